@@ -1,0 +1,44 @@
+"""The errors and warnings that skeif raises."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+__all__ = [
+    "LearnerWarning",
+    "NotPathwiseDifferentiableError",
+    "OverlapWarning",
+    "SkeifWarning",
+    "WeakInstrumentWarning",
+]
+
+
+class NotPathwiseDifferentiableError(ValueError):
+    """The quantity has no influence function of finite variance, so no root-n estimator."""
+
+
+class SkeifWarning(UserWarning):
+    """Base of every warning from skeif: the number returned needs a second look."""
+
+
+class OverlapWarning(SkeifWarning):
+    """The data hold few rows like those that the estimand asks about."""
+
+
+class WeakInstrumentWarning(SkeifWarning):
+    """The instrument barely moves the treatment, so the usual interval is unreliable."""
+
+
+class LearnerWarning(SkeifWarning):
+    """A learner ignores the weights, did not converge, or predicts worse than a constant."""
+
+
+def warn(message: str, category: type[Warning] = SkeifWarning) -> None:
+    """Warn at the user's line of code, however deep in the package the cause was found."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

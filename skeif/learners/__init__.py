@@ -1,0 +1,1 @@
+"""Plain scikit-learn estimators for the nuisances."""
