@@ -1,0 +1,1 @@
+"""Simulations and timings too long for the tests."""

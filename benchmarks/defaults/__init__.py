@@ -1,0 +1,1 @@
+"""Do intervals cover with the default learners? Run `python -m benchmarks.defaults`."""
