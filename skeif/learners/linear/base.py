@@ -1,0 +1,122 @@
+"""What the linear learners share: checking input, and fitting one training set or many."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from skeif.learners.linear.blocks import Blocks, Data, batches
+from skeif.learners.linear.table import Table
+
+
+class LinearLearner(BaseEstimator, ABC):
+    """A linear model whose ``fit`` is the one-set case of ``fit_folds``."""
+
+    coef_: np.ndarray
+    intercept_: Any
+
+    def __init__(self, alpha: float = 0.0) -> None:
+        self.alpha = alpha
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, as numbers.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of two counts a row twice, and a weight of zero leaves it out altogether.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        data = self._check(X, y, sample_weight)
+        self._fit_sets(Blocks.of_rows(data, np.arange(data.table.n_rows)), [self])
+        return self._note_columns(X)
+
+    def fit_folds(
+        self,
+        X: Any,
+        y: ArrayLike,
+        trains: Sequence[np.ndarray],
+        sample_weight: ArrayLike | None = None,
+    ) -> list[Self]:
+        """Fit a clone to each training set, sharing the work on rows that they have in common.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features, as numbers.
+        y : array-like of shape (n_samples,)
+            The target. Rows that are in no training set are ignored, whatever they hold.
+        trains : sequence of integer arrays
+            The row positions of each training set. Work is shared among sorted ones.
+        sample_weight : array-like of shape (n_samples,), default=None
+            As in `fit`.
+
+        Returns
+        -------
+        list of estimators
+            For each training set, the model that `fit` gives on those rows alone. This estimator
+            is left as it was.
+        """
+        data = self._check(X, y, sample_weight)
+        models: list[Self] = []
+        for blocks in batches(data, trains, range(len(trains))):
+            clones = [clone(self) for _ in range(blocks.n_sets)]
+            self._fit_sets(blocks, clones)
+            models += [model._note_columns(X) for model in clones]
+        return models
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @abstractmethod
+    def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
+        """Give each model the coefficients of its own set."""
+
+    def _check(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
+        name = type(self).__name__
+        if not isinstance(self.alpha, Real):
+            raise TypeError(f"alpha must be a number, not {self.alpha!r}; 0.0 means no penalty.")
+        if not 0 <= self.alpha < np.inf:
+            raise ValueError(f"alpha must be finite and at least 0, not {self.alpha!r}.")
+        if y is None:
+            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+        table = Table(X, name)
+        target = column_or_1d(y, warn=True)
+        weight = None if sample_weight is None else np.asarray(sample_weight)
+        if weight is not None and weight.ndim == 0:
+            weight = np.broadcast_to(weight, table.n_rows)
+        for argument, values in [("y", target), ("sample_weight", weight)]:
+            if values is not None and values.shape != (table.n_rows,):
+                raise ValueError(
+                    f"{argument} has shape {values.shape} but X has {table.n_rows} rows: "
+                    "inconsistent numbers of samples. Give one value for each row."
+                )
+        return Data(table, target, weight)
+
+    def _note_columns(self, X: Any) -> Self:
+        validate_data(self, X, skip_check_array=True)
+        return self
+
+    def _linear_predictor(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        table = Table(X, type(self).__name__)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        predictor = table.times(self.coef_)
+        predictor += self.intercept_
+        return predictor

@@ -1,0 +1,105 @@
+"""Linear regression that shares its work across folds."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import assert_all_finite
+
+from skeif.exceptions import LearnerWarning, warn
+from skeif.learners.linear.base import LinearLearner
+from skeif.learners.linear.blocks import Blocks
+from skeif.learners.linear.spread import Spread, spreads
+from skeif.learners.linear.whitening import whitening_basis
+from skeif.learners.linear.wide import sparse_least_squares
+
+
+class LeastSquares(RegressorMixin, LinearLearner):
+    """Least squares or ridge regression, fitted to all the folds in one pass over X.
+
+    Minimises ``sum(weight * (y - intercept - X @ coef) ** 2) + alpha * sum(coef ** 2)``. Where
+    collinear columns allow many solutions, it takes the one with the shortest ``coef``.
+
+    Parameters
+    ----------
+    alpha : float, default=0.0
+        The ridge penalty, as in scikit-learn's ``Ridge``. The intercept is not penalised.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The slopes.
+    intercept_ : float
+        The prediction where every feature is zero.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X was a frame with strings for names.
+
+    Examples
+    --------
+    >>> from skeif.learners import LeastSquares
+    >>> LeastSquares().fit([[0], [1], [2]], [1, 3, 5]).predict([[3]]).round(6)
+    array([7.])
+    """
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the mean of the target.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predictions.
+        """
+        return self._linear_predictor(X)
+
+    def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
+        blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]
+        alpha = float(self.alpha)
+        if blocks.table.is_wide_sparse:
+            solutions = [_iterate(blocks.alone(index), alpha) for index in range(blocks.n_sets)]
+        else:
+            solutions = [_solve(spread, alpha) for spread in spreads(blocks, with_y=True)]
+        for model, solution in zip(models, solutions, strict=True):
+            model.intercept_, model.coef_ = float(solution[0]), solution[1:]
+
+
+def _numbers(y: np.ndarray) -> np.ndarray:
+    try:
+        if y.dtype.kind == "c":
+            raise ValueError("Complex data not supported")
+        y = y.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"y must hold real numbers ({error}). For classes use Logistic."
+        ) from error
+    if not np.isfinite(y).all():
+        assert_all_finite(y, input_name="y")
+    return y
+
+
+def _solve(spread: Spread, alpha: float) -> np.ndarray:
+    """The intercept followed by the slopes."""
+    x, y = spread.root[:, :-1], spread.root[:, -1]
+    basis = whitening_basis(spread, x.shape[1], alpha)
+    whitened, slopes = x @ basis, np.zeros(x.shape[1])
+    # The first round solves the normal equations, and the second removes its rounding error.
+    for _ in range(2):
+        slopes += basis @ ((y - x @ slopes) @ whitened - alpha * slopes @ basis)
+    return np.r_[spread.mean[-1] - spread.mean[:-1] @ slopes, slopes]
+
+
+def _iterate(blocks: Blocks, alpha: float) -> np.ndarray:
+    solution, converged = sparse_least_squares(blocks, alpha)
+    if not converged:
+        warn(
+            "LeastSquares did not converge: the columns of this wide sparse X are nearly "
+            f"collinear. Raise alpha, now {alpha:g}, or drop columns.",
+            LearnerWarning,
+        )
+    return solution

@@ -1,0 +1,179 @@
+"""Fit one logistic regression by damped Newton steps, however hard the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from skeif.learners.linear import likelihood
+from skeif.learners.linear.blocks import Blocks, Chunk
+from skeif.learners.linear.spread import spreads
+from skeif.learners.linear.whitening import whitening_basis
+
+MAX_STEPS = 200
+# Convergence is quadratic, so the error left after a step this small is far smaller still.
+SETTLED = 1e-7
+# A longer step could leap to where separated rows round to certainty, and go unnoticed there.
+LONGEST_STEP = 2.0
+# A change in the loss, per unit of weight, that is lost in rounding.
+NEGLIGIBLE = 1e-13
+# An eigenvalue this far below the largest is rounding error.
+FLAT = 1e-14
+
+
+class Newton(ABC):
+    """The iteration. A subclass says how the columns are held and how a step is solved for."""
+
+    coefficients: np.ndarray
+
+    def __init__(self, chunks: list[Chunk], alpha: float) -> None:
+        self.chunks = chunks
+        self.weight = sum(chunk.weight.sum() for chunk in chunks)
+        self.class_penalty = likelihood.class_penalty(len(chunks[0].y), alpha)
+
+    @abstractmethod
+    def propose(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The gradient, the Newton step, and whether that step could be solved for in full."""
+
+    @abstractmethod
+    def log_odds(self, coefficients: np.ndarray) -> Iterator[tuple[Chunk, np.ndarray]]:
+        """Each chunk with its log odds under a stack of coefficients."""
+
+    @abstractmethod
+    def slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        """The slopes in the units of X."""
+
+    def start(self, n_slopes: int) -> None:
+        """Begin at the model with no slopes."""
+        intercepts = likelihood.null_log_odds(self.chunks)
+        self.coefficients = np.column_stack([intercepts, np.zeros((len(intercepts), n_slopes))])
+
+    def run(self, enough: float = 0.0) -> bool:
+        """Improve the coefficients, and tell whether they reached a maximum of the likelihood.
+
+        Under separation the loss stops falling while some rows' log odds march on. So it is the
+        log odds that must settle. For a rough fit, stop once a step gains less than `enough`.
+        """
+        loss, stalled = self._try(np.zeros_like(self.coefficients))[0], 0
+        negligible = NEGLIGIBLE * self.weight
+        for _ in range(MAX_STEPS):
+            gradient, step, solved = self.propose()
+            gain = -np.vdot(gradient, step)
+            new_loss, movement = self._try(step)
+            if movement < SETTLED or gain < enough:
+                self.coefficients += step
+                return solved
+            fraction = 1.0
+            while not (
+                fraction * movement <= LONGEST_STEP * 1.001
+                and new_loss <= loss - 1e-4 * fraction * gain + negligible
+            ):
+                fraction = min(fraction / 2, LONGEST_STEP / movement)
+                if not fraction * movement > SETTLED / 1000:
+                    return False
+                new_loss = self._try(fraction * step)[0]
+            self.coefficients += fraction * step
+            loss = new_loss
+            stalled = stalled + 1 if gain < negligible else 0
+            if stalled == 5:
+                break
+        return False
+
+    def _try(self, step: np.ndarray) -> tuple[float, float]:
+        """The penalised loss after a step, and the largest relative move in a row's log odds."""
+        slopes = self.slopes(self.coefficients + step)
+        loss, movement = float(np.vdot(slopes, self.class_penalty @ slopes)) / 2, 0.0
+        for chunk, (now, change) in self.log_odds(np.stack([self.coefficients, step])):
+            loss += likelihood.log_loss(now + change, chunk.y, chunk.weight)
+            movement = max(movement, np.max(np.abs(change) / (5 + np.abs(now))))
+        return loss, movement
+
+
+class WhitenedNewton(Newton):
+    """Exact steps in the columns ``(X - centre) @ basis``, where scale and collinearity vanish."""
+
+    def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float) -> None:
+        super().__init__(likelihood.coded_chunks(blocks, classes), alpha)
+        self.table = blocks.table
+        (self.spread,) = spreads(blocks)
+        self.centre = self.spread.mean
+        self.basis = whitening_basis(self.spread, len(self.centre), alpha) * np.sqrt(self.weight)
+        self.start(self.basis.shape[1])
+        self._flat = False
+        self._kept_design: np.ndarray | None = None
+
+    def solution(self, origin: np.ndarray | float = 0.0) -> np.ndarray:
+        """The intercepts and slopes for ``X - origin``."""
+        centred = np.column_stack([self.coefficients[:, 0], self.slopes(self.coefficients)])
+        return likelihood.uncentred(centred, self.centre - origin)
+
+    def slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients[:, 1:] @ self.basis.T
+
+    def log_odds(self, coefficients: np.ndarray) -> Iterator[tuple[Chunk, np.ndarray]]:
+        return ((chunk, coefficients @ self._design(chunk)) for chunk in self.chunks)
+
+    def propose(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        gradient, hessian = self._derivatives()
+        # Rows fitted with near certainty drop out of the Hessian. If they were what set the
+        # scale, as an outlier does, the columns must be whitened anew for the rows that remain.
+        if not self._flat and _least_eigenvalue(self._over_classes(hessian)) < 1e-4:
+            self._whiten_again(self._over_classes(hessian))
+            gradient, hessian = self._derivatives()
+            self._flat = _least_eigenvalue(self._over_classes(hessian)) < FLAT
+        values, vectors = np.linalg.eigh(hessian)
+        curved = values > FLAT * values[-1]
+        step = -vectors[:, curved] @ (gradient.ravel() @ vectors[:, curved] / values[curved])
+        return gradient, step.reshape(gradient.shape), bool(curved.all())
+
+    def _design(self, chunk: Chunk) -> np.ndarray:
+        if self._kept_design is not None:
+            return self._kept_design
+        x = self.table.take(chunk.rows)
+        x -= self.centre
+        design = np.ones((1 + self.basis.shape[1], len(x)))
+        np.matmul(self.basis.T, x.T, out=design[1:])
+        if len(self.chunks) == 1:
+            self._kept_design = design
+        return design
+
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        # Without a penalty the basis may be too large to square, and is not needed.
+        penalised = self.basis * self.class_penalty.any()
+        ridge = likelihood.with_constant(penalised.T @ penalised)
+        ridge[0, 0] = 0.0
+        gradient = self.class_penalty @ self.coefficients @ ridge
+        hessian = np.kron(self.class_penalty, ridge)
+        for chunk in self.chunks:
+            design = self._design(chunk)
+            chance = likelihood.probabilities(self.coefficients @ design)
+            gradient += (chunk.weight * (chance - chunk.y)) @ design.T
+            hessian += likelihood.information(design, chance, chunk.weight)
+        return gradient, hessian
+
+    def _over_classes(self, hessian: np.ndarray) -> np.ndarray:
+        """The design's sums of products, with rows weighted by how uncertain their class is."""
+        return np.einsum("kikj->ij", hessian.reshape(self.coefficients.shape * 2))
+
+    def _whiten_again(self, products: np.ndarray) -> None:
+        """Change the centre and basis, and the coefficients with them, but not the model."""
+        total, shift = 0.0, np.zeros_like(self.centre)
+        for chunk, log_odds in self.log_odds(self.coefficients):
+            chance = likelihood.probabilities(log_odds)
+            doubt = chunk.weight * (chance * (1 - chance)).sum(axis=0)
+            total += doubt.sum()
+            shift += doubt @ (self.table.take(chunk.rows) - self.centre)
+        centre = self.centre + shift / total
+        self.coefficients[:, 0] += self.slopes(self.coefficients) @ (centre - self.centre)
+
+        mean = products[0, 1:] / total
+        values, vectors = np.linalg.eigh(products[1:, 1:] / total - np.outer(mean, mean))
+        deviation = np.sqrt(np.maximum(values, FLAT * max(1.0, values[-1])))
+        self.coefficients[:, 1:] = self.coefficients[:, 1:] @ vectors * deviation
+        self.centre, self.basis, self._kept_design = centre, self.basis @ vectors / deviation, None
+
+
+def _least_eigenvalue(matrix: np.ndarray) -> float:
+    """As a share of the largest."""
+    values = np.linalg.eigvalsh(matrix)
+    return values[0] / values[-1]

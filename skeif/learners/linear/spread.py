@@ -1,0 +1,148 @@
+"""The mean and scatter of the columns in each training set, from one pass over the blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skeif.learners.linear.blocks import Blocks, Chunk
+
+# Sums of products lose digits in proportion to 1 / (least eigenvalue of the correlations).
+# Down to this eigenvalue, about ten are left.
+LEAST_EIGENVALUE = 1e-6
+
+
+class Spread(NamedTuple):
+    """``root.T @ root`` is the weighted sum of products of the columns about their mean.
+
+    Where y is the last column, its own sum of squares is not kept: no fit needs it.
+    """
+
+    n_rows: int
+    weight: float
+    mean: np.ndarray
+    root: np.ndarray
+
+
+class _Centre(NamedTuple):
+    """A chunk's mean is ``origin + shift``; apart, they keep the digits of a far-off column."""
+
+    block: int
+    weight: float
+    origin: np.ndarray
+    shift: np.ndarray
+
+
+def spreads(blocks: Blocks, *, with_y: bool = False) -> list[Spread]:
+    """The spread of X, or of X and y side by side, in each set.
+
+    Sums of products are tried first, as the fastest. They square the condition number, so a set
+    with collinear, far-off or extreme columns is done again by QR decomposition, which does not.
+    """
+    n_columns = blocks.table.n_columns
+    block_sizes = np.zeros(blocks.n_blocks, dtype=int)
+    for chunk in blocks.chunks:
+        block_sizes[chunk.block] += len(chunk.rows)
+    sizes = blocks.member @ block_sizes
+
+    found: dict[int, Spread] = {}
+    if sizes.max() > n_columns:
+        with np.errstate(all="ignore"):
+            centres, products = _sum_products(blocks, with_y)
+            for index, member in enumerate(blocks.member):
+                weight, mean, between = _pool(centres, member)
+                scatter = products[member].sum(axis=0) + between.T @ between
+                root = _safe_root(scatter, weight, mean, n_columns)
+                if root is not None:
+                    found[index] = Spread(sizes[index], weight, mean, root)
+
+    left = [index for index in range(blocks.n_sets) if index not in found]
+    if left:
+        centres, roots = _decompose(blocks, with_y)
+        for index in left:
+            member = blocks.member[index]
+            weight, mean, between = _pool(centres, member)
+            within = [root for block in np.flatnonzero(member) for root in roots[block]]
+            found[index] = Spread(sizes[index], weight, mean, _triangle([*within, between]))
+    return [found[index] for index in range(blocks.n_sets)]
+
+
+def _sum_products(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], np.ndarray]:
+    """Each chunk's mean, and each block's sums of products about its chunks' means."""
+    p = blocks.table.n_columns
+    centres, products = [], np.zeros((blocks.n_blocks, p + with_y, p + with_y))
+    for chunk in blocks.chunks:
+        x, weight = blocks.table.take(chunk.rows), np.ascontiguousarray(chunk.weight)
+        total = weight.sum()
+        mean = weight @ x / total
+        x -= mean
+        if with_y:
+            mean = np.append(mean, weight @ chunk.y / total)
+            y = chunk.y - mean[p]
+            products[chunk.block, :p, p] += (weight * y) @ x
+            products[chunk.block, p, p] += (weight * y) @ y
+        if blocks.is_weighted:
+            x *= np.sqrt(weight)[:, None]
+        products[chunk.block, :p, :p] += x.T @ x
+        centres.append(_Centre(chunk.block, total, mean, np.zeros_like(mean)))
+    return centres, products
+
+
+def _safe_root(scatter: np.ndarray, weight: float, mean: np.ndarray, p: int) -> np.ndarray | None:
+    """The Cholesky root of the scatter, or None if rounding may have spoilt it."""
+    scale = np.sqrt(np.diag(scatter))
+    # Below this scale the squares underflow.
+    if not np.isfinite(scatter).all() or scale.min() < 1e-140:
+        return None
+    # The chunks' means are rounded too, the more so the farther they lie from zero.
+    offset = np.max(np.abs(mean) * np.sqrt(weight) / scale)
+    correlation = scatter / scale / scale[:, None]
+    if np.linalg.eigvalsh(correlation[:p, :p])[0] < LEAST_EIGENVALUE * max(1, offset / 10):
+        return None
+    lower = np.linalg.cholesky(correlation[:p, :p])
+    if len(scale) == p:
+        return lower.T * scale
+    y_part = linalg.solve_triangular(lower, correlation[:p, p], lower=True, check_finite=False)
+    return np.column_stack([lower.T, y_part]) * scale
+
+
+def _decompose(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], list[list[np.ndarray]]]:
+    """Each chunk's mean, and for each block some matrices that stack to a root of its scatter."""
+    centres = []
+    roots: list[list[np.ndarray]] = [[] for _ in range(blocks.n_blocks)]
+    for chunk in blocks.chunks:
+        x = blocks.table.take(chunk.rows)
+        blocks.table.require_finite(x)
+        centre, root = _decompose_chunk(np.column_stack([x, chunk.y]) if with_y else x, chunk)
+        centres.append(centre)
+        stack = roots[chunk.block]
+        stack.append(root)
+        if sum(map(len, stack)) > 8 * root.shape[1]:
+            stack[:] = [_triangle(stack)]
+    return centres, roots
+
+
+def _decompose_chunk(values: np.ndarray, chunk: Chunk) -> tuple[_Centre, np.ndarray]:
+    # Measured from a real row, a constant column is exactly zero.
+    origin = values[chunk.weight.argmax()].copy()
+    design = np.ones((len(values), 1 + len(origin)), order="F")
+    np.subtract(values, origin, out=design[:, 1:])
+    design *= np.sqrt(chunk.weight)[:, None]
+    # Taking the constant first is what centres the other columns.
+    triangle = np.linalg.qr(design, mode="r")
+    shift = triangle[0, 1:] / triangle[0, 0]
+    return _Centre(chunk.block, chunk.weight.sum(), origin, shift), triangle[1:, 1:]
+
+
+def _pool(centres: list[_Centre], member: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """A set's weight and mean, and a root of the scatter between its chunks."""
+    own = [centre for centre in centres if member[centre.block]]
+    weights = np.array([centre.weight for centre in own])
+    origin = own[weights.argmax()].origin
+    means = np.array([centre.origin for centre in own]) - origin + [centre.shift for centre in own]
+    shift = weights @ means / weights.sum()
+    return weights.sum(), origin + shift, np.sqrt(weights)[:, None] * (means - shift)
+
+
+def _triangle(stack: list[np.ndarray]) -> np.ndarray:
+    return np.linalg.qr(np.vstack(stack), mode="r")
