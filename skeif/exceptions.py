@@ -3,6 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 __all__ = [
@@ -34,8 +37,24 @@ class LearnerWarning(SkeifWarning):
     """A learner ignores the weights, did not converge, or predicts worse than a constant."""
 
 
+# Unlike warnings.catch_warnings, this is safe when fits run in threads.
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back skeif's warnings, for refits of data that has already been warned about."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str, category: type[Warning] = SkeifWarning) -> None:
     """Warn at the user's line of code, however deep in the package the cause was found."""
+    if _silent.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

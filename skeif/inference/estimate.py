@@ -1,0 +1,276 @@
+"""`Estimate`: a value with its influence values, closed under the chain rule."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from copy import copy
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skeif.exceptions import warn
+from skeif.inference import intervals
+from skeif.inference.rows import Array, Rows
+from skeif.inference.rules import PARTIALS
+
+
+def _operator(function: np.ufunc, reflected: bool = False) -> Callable[[Any, Any], "Estimate"]:
+    def method(self: "Estimate", other: Any) -> "Estimate":
+        return _chain(function, (other, self) if reflected else (self, other))
+
+    return method
+
+
+class Estimate:
+    """An estimated number, or a labelled vector of them, with its influence values.
+
+    Arithmetic and numpy's smooth ufuncs apply the chain rule, so any smooth function of
+    estimates from the same rows has a valid standard error.
+
+    Parameters
+    ----------
+    value : float or array of shape (k,)
+        The estimate.
+    influence : array of shape (n,) or (n, k)
+        Each row's influence, times its sampling weight scaled to mean 1.
+    labels : sequence of k hashables, optional
+        Names of a vector's entries. Positions by default.
+    rows : Rows, optional
+        The clusters and the identity of the rows. A `Sample` supplies it.
+    null : float or array of shape (k,), default NaN
+        The value that means "no effect". NaN for a level, which has none.
+    log_scale : bool, default False
+        Whether intervals and tests are made for the logarithm.
+    one_sided : bool, default False
+        Whether only values above the null count against it.
+    """
+
+    def __init__(
+        self,
+        value: ArrayLike,
+        influence: ArrayLike,
+        labels: Sequence[Hashable] | None = None,
+        *,
+        rows: Rows | None = None,
+        null: ArrayLike = np.nan,
+        log_scale: bool = False,
+        one_sided: bool = False,
+    ) -> None:
+        values = np.asarray(value, dtype=float)
+        self.influence: Array = np.asarray(influence, dtype=float)
+        if values.ndim > 1 or self.influence.shape[1:] != values.shape or not self.influence.ndim:
+            raise ValueError(
+                f"influence has shape {self.influence.shape} and value has shape {values.shape}. "
+                "Give shape (n,) for one value, or (n, k) for k values."
+            )
+        if labels is not None and values.shape != (len(labels),):
+            raise ValueError(f"There are {len(labels)} labels for a value of shape {values.shape}.")
+        self.value: Any = values if values.ndim else float(values)
+        self.labels: Any = None
+        if values.ndim:
+            self.labels = list(range(len(values)) if labels is None else labels)
+        self._rows = rows or Rows(len(self.influence))
+        self._null = np.broadcast_to(np.asarray(null, dtype=float), values.shape)
+        self._log_scale, self._one_sided = log_scale, one_sided
+
+    @classmethod
+    def stack(cls, parts: Mapping[Any, "Estimate"]) -> "Estimate":
+        """Gather single estimates from the same rows into a vector, labelled by their keys."""
+        first, *_ = estimates = list(parts.values())
+        for estimate in estimates:
+            first._rows.check_same(estimate._rows)
+        return cls(
+            [estimate.value for estimate in estimates],
+            np.stack([estimate.influence for estimate in estimates]).T,
+            list(parts),
+            rows=first._rows,
+            null=[estimate._null for estimate in estimates],
+            log_scale=all(estimate._log_scale for estimate in estimates),
+            one_sided=all(estimate._one_sided for estimate in estimates),
+        )
+
+    def against(
+        self, null: ArrayLike, *, log_scale: bool = False, one_sided: bool = False
+    ) -> "Estimate":
+        """The same estimate, to be tested against `null`."""
+        options: dict[str, Any] = {"null": null, "log_scale": log_scale, "one_sided": one_sided}
+        return Estimate(self.value, self.influence, self.labels, rows=self._rows, **options)
+
+    def with_value(self, value: ArrayLike) -> "Estimate":
+        """The same influence around a value that differs only to second order."""
+        moved = copy(self)
+        moved.value = float(value) if self.labels is None else np.asarray(value, dtype=float)  # type: ignore[arg-type]
+        return moved
+
+    @property
+    def stderr(self) -> Any:
+        """The standard error: a float, or one per label."""
+        totals = self._rows.totals(self.influence)
+        spread = np.sqrt(len(totals)) * totals.std(axis=0, ddof=1) / self._rows.count
+        return float(spread[0]) if self.labels is None else spread
+
+    @property
+    def covariance(self) -> Array:
+        """The sampling covariance of the entries, of shape (k, k)."""
+        totals = self._rows.totals(self.influence)
+        return len(totals) * np.atleast_2d(np.cov(totals, rowvar=False)) / self._rows.count**2
+
+    @property
+    def degrees_of_freedom(self) -> int | None:
+        """One less than the number of clusters, or None where the normal law is used."""
+        return None if self._rows.clusters is None else self._rows.n_units - 1
+
+    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
+        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
+        if self._log_scale:
+            return np.exp(_chain(np.log, (self,)).conf_int(alpha, joint=joint))
+        if joint:
+            width = intervals.joint_critical_value(self.covariance, alpha, self.degrees_of_freedom)
+        else:
+            width = intervals.critical_value(alpha, self.degrees_of_freedom)
+        margin = width * self.stderr
+        return np.stack([self.value - margin, self.value + margin], axis=-1)
+
+    def pvalue(self, null: ArrayLike | None = None) -> Any:
+        """The p-value against `null`: by default "no effect", and NaN where that has no meaning."""
+        null = self._null if null is None else np.asarray(null, dtype=float)
+        if self._log_scale:
+            if np.any(null <= 0):
+                raise ValueError(
+                    f"A ratio is tested against a positive null, such as 1; got {null}."
+                )
+            return _chain(np.log, (self,)).pvalue(np.log(null))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = (self.value - null) / self.stderr
+        if self._one_sided:
+            tail = intervals.upper_tail(statistic, self.degrees_of_freedom)
+        else:
+            tail = 2 * intervals.upper_tail(np.abs(statistic), self.degrees_of_freedom)
+        return tail if np.ndim(tail) else float(tail)
+
+    def joint_pvalue(self, null: ArrayLike = 0.0) -> float:
+        """The Wald p-value of the hypothesis that every entry equals `null`."""
+        distance = np.atleast_1d(self.value - np.asarray(null, dtype=float))
+        return intervals.wald_pvalue(distance, self.covariance, self.degrees_of_freedom)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per label: estimate, standard error, interval and p-value."""
+        lower, upper = np.atleast_2d(self.conf_int(alpha)).T
+        columns = {"estimate": self.value, "stderr": self.stderr, "lower": lower, "upper": upper}
+        index = pd.Index(self.labels or ["estimate"], tupleize_cols=False)
+        return pd.DataFrame({**columns, "pvalue": self.pvalue()}, index=index)
+
+    def __getitem__(self, label: Any) -> "Estimate":
+        if self.labels is None:
+            raise TypeError("This estimate is a single number, with no labels to select by.")
+        if isinstance(label, list):
+            return Estimate.stack({each: self[each] for each in label})
+        position = self._position(label)
+        part = Estimate(self.value[position], self.influence[:, position], rows=self._rows)
+        return part.against(
+            self._null[position], log_scale=self._log_scale, one_sided=self._one_sided
+        )
+
+    def _position(self, label: Hashable) -> int:
+        if label in self.labels:
+            return int(self.labels.index(label))
+        if isinstance(label, float):  # a grid made by arithmetic holds 0.30000000000000004
+            for position, known in enumerate(self.labels):
+                if isinstance(known, float) and abs(known - label) <= 1e-12 * abs(label):
+                    return position
+        near = get_close_matches(str(label), [str(known) for known in self.labels], n=1)
+        hint = f" Did you mean {near[0]}?" if near else ""
+        raise KeyError(f"There is no label {label!r}; the labels are {self.labels}.{hint}")
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        if self.labels is None:
+            raise TypeError("This estimate is a single number, and cannot be iterated over.")
+        return (self[label] for label in self.labels)
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or function not in PARTIALS:
+            raise TypeError(
+                f"np.{function.__name__} cannot be applied to an Estimate in this way: only smooth "
+                "functions, called plainly, carry a standard error. Use .value for the number."
+            )
+        return _chain(function, inputs)
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
+
+    def __neg__(self) -> "Estimate":
+        return _chain(np.negative, (self,))
+
+    def __repr__(self) -> str:
+        if self.labels is None:
+            return f"Estimate(value={self.value:.6g}, stderr={self.stderr:.3g})"
+        entries = zip(self.labels, self.value, self.stderr, strict=True)
+        shown = (f"{label!r}: {value:.6g} (stderr {error:.3g})" for label, value, error in entries)
+        return f"Estimate({', '.join(shown)})"
+
+
+def average(estimates: Sequence[Estimate]) -> Estimate:
+    """The mean value and mean influence of repeated estimates of one quantity."""
+    mean = estimates[0].with_value(np.mean([each.value for each in estimates], axis=0))
+    mean.influence = sum(each.influence for each in estimates) / len(estimates)  # type: ignore[assignment]
+    return mean
+
+
+def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
+    """Apply `function` to estimates and constants, and the chain rule to the influences."""
+    inputs, labels = _align(inputs)
+    estimates = [each for each in inputs if isinstance(each, Estimate)]
+    rows = estimates[0]._rows
+    rows.check_same(estimates[-1]._rows)
+    values = [np.asarray(getattr(each, "value", each), dtype=float) for each in inputs]
+    with np.errstate(all="ignore"):
+        value = function(*values)
+        shape = (rows.count, -1) if value.ndim else (rows.count,)
+        first, *others = (
+            each.influence.reshape(shape) * np.broadcast_to(partial(*values), value.shape)
+            for each, partial in zip(inputs, PARTIALS[function], strict=True)
+            if isinstance(each, Estimate)
+        )
+        influence = sum(others, first)
+    finite_inputs = all(np.isfinite(each).all() for each in values)
+    if finite_inputs and not (np.isfinite(value).all() and np.isfinite(influence[0]).all()):
+        shown = ", ".join(str(each) for each in values)
+        warn(f"{function.__name__}({shown}) has no finite value or no finite standard error.")
+    return Estimate(value, influence, labels, rows=rows, null=_null_of(function, inputs))
+
+
+def _null_of(function: np.ufunc, inputs: Sequence[Any]) -> Any:
+    """A difference is tested against zero, and so is a multiple or a sum of effects."""
+    nulls = [each._null for each in inputs if isinstance(each, Estimate)]
+    if function is np.subtract and len(nulls) == 2:
+        return 0.0
+    scaled = function in (np.negative, np.multiply) or (
+        function is np.divide and isinstance(inputs[0], Estimate)
+    )
+    if (scaled and len(nulls) == 1) or (function is np.add and len(nulls) == 2):
+        return 0.0 if not any(np.any(null != 0) for null in nulls) else np.nan
+    if function is np.log:
+        return np.where(nulls[0] == 1, 0.0, np.nan)
+    return np.nan
+
+
+def _align(inputs: Sequence[Any]) -> tuple[Sequence[Any], list[Hashable] | None]:
+    """Match two vectors by label where they have the same labels, and otherwise by position."""
+    vectors = [each for each in inputs if isinstance(each, Estimate) and each.labels is not None]
+    if len(vectors) < 2:
+        return inputs, vectors[0].labels if vectors else None
+    left, right = vectors
+    if left.labels == right.labels:
+        return inputs, left.labels
+    if set(left.labels) == set(right.labels):
+        return (left, right[left.labels]), left.labels
+    if len(left.labels) != len(right.labels):
+        raise ValueError(
+            f"Estimates labelled {left.labels} and {right.labels} differ in length. "
+            "Select matching entries with result[label]."
+        )
+    return inputs, list(zip(left.labels, right.labels, strict=True))

@@ -1,0 +1,77 @@
+"""Critical values and tail areas: normal, or Student's when there are clusters."""
+
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from skeif.inference.rows import Array
+
+BAND_DRAWS = 200_000
+BAND_CHUNK = 10_000
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise ValueError(
+            f"alpha must be between 0 and 1, got {alpha!r}. Use alpha=0.05 for a 95% interval."
+        )
+
+
+def critical_value(alpha: float, degrees: int | None) -> float:
+    """The multiple of the standard error in a two-sided interval."""
+    check_alpha(alpha)
+    if degrees is None:
+        return float(-special.ndtri(alpha / 2))
+    return float(-special.stdtrit(degrees, alpha / 2))
+
+
+def upper_tail(statistic: Array, degrees: int | None) -> Array:
+    return special.ndtr(-statistic) if degrees is None else special.stdtr(degrees, -statistic)
+
+
+def correlation_of(covariance: Array) -> tuple[Array, Array]:
+    """The correlations of the quantities that vary at all, and every standard deviation."""
+    spread = np.sqrt(np.diag(covariance))
+    varies = spread > 0
+    return covariance[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies]), spread
+
+
+def joint_critical_value(covariance: Array, alpha: float, degrees: int | None) -> float:
+    """The 1 − alpha quantile of the largest absolute standardised error, by simulation."""
+    pointwise = critical_value(alpha, degrees)
+    correlation, _ = correlation_of(covariance)
+    size = len(correlation)
+    if size < 2:
+        return pointwise
+    # The symmetric root is unique, so that rounding in the input cannot change the draws.
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
+    rng = np.random.default_rng(0)  # a fixed stream: the same fit always gives the same band
+    largest = np.concatenate(
+        [
+            np.abs(root @ rng.standard_normal((size, BAND_CHUNK))).max(axis=0)
+            for _ in range(BAND_DRAWS // BAND_CHUNK)
+        ]
+    )
+    if degrees is not None:
+        largest /= np.sqrt(rng.chisquare(degrees, BAND_DRAWS) / degrees)
+    sidak = critical_value(1 - (1 - alpha) ** (1 / size), degrees)
+    if alpha * BAND_DRAWS < 100:  # too far in the tail to simulate: use the bound
+        return sidak
+    return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, sidak))
+
+
+def wald_pvalue(distance: Array, covariance: Array, degrees: int | None) -> float:
+    """The p-value of the hypothesis that every entry of `distance` has mean zero."""
+    correlation, spread = correlation_of(covariance)
+    if not len(correlation):
+        return np.nan
+    standardised = distance[spread > 0] / spread[spread > 0]
+    rank = np.linalg.matrix_rank(correlation, tol=1e-10, hermitian=True)
+    statistic = standardised @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ standardised
+    if degrees is None:
+        return float(special.chdtrc(rank, statistic))
+    # Hotelling's scaling: with few clusters the covariance is itself noisy.
+    remaining = degrees - rank + 1
+    return float(special.fdtrc(rank, remaining, statistic * remaining / (degrees * rank)))
