@@ -1,0 +1,112 @@
+"""Find each argument of `fit`: an array-like, or the name of a column of X."""
+
+from collections.abc import Hashable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skeif.data import tables
+
+
+class Inputs:
+    """Turns arguments into columns, and checks that they all describe the same rows."""
+
+    def __init__(self, X: Any) -> None:
+        self.table = tables.as_table(X)
+        self.names = tables.column_names(self.table)
+        self.named: dict[str, Any] = {}  # argument -> the name, or names, that it was given as
+        self.positions: dict[str, list[int]] = {}
+        self.count: int | None = None
+        self.index: pd.Index | None = None
+        self._counted = self._indexed = "X"
+        if self.table is not None:
+            self.align("X", self.table)
+
+    def align(self, argument: str, values: Any) -> None:
+        """Check that `values` has as many rows, and the same index, as what came before."""
+        if self.count is None:
+            self.count, self._counted = values.shape[0], argument
+        elif values.shape[0] != self.count:
+            raise ValueError(
+                f"{argument} has {values.shape[0]} rows but {self._counted} has {self.count}: "
+                "the lengths differ. Give one value for each row, in the same order."
+            )
+        if not isinstance(values, pd.DataFrame | pd.Series):
+            return
+        if self.index is None:
+            self.index, self._indexed = values.index, argument
+        elif not self.index.equals(values.index):
+            raise ValueError(
+                f"The indexes of {self._indexed} and {argument} differ, and rows are matched by "
+                f"position. Align them with .loc, or pass {argument}.to_numpy() if the order is "
+                "already right."
+            )
+
+    def column(self, argument: str, value: Any) -> pd.Series:
+        """The one column that `value` is or names."""
+        first, *others = self.columns(argument, value)
+        if others:
+            raise ValueError(
+                f"{argument} must be one column, got {1 + len(others)}. Pass a 1-D array or the "
+                "name of one column, and fit once for each."
+            )
+        return first
+
+    def columns(self, argument: str, value: Any) -> list[pd.Series]:
+        """The columns that `value` is or names."""
+        if self.is_name(value):
+            wanted = value if isinstance(value, list) else [value]
+            self.named[argument] = value
+            self.positions[argument] = [find_column(self.names, name, argument) for name in wanted]
+            return [tables.get_column(self.table, j) for j in self.positions[argument]]
+        if isinstance(value, Mapping | set):
+            raise TypeError(
+                f"{argument} must be array-like or a column name, got a {type(value).__name__}."
+            )
+        if isinstance(value, pd.Series):
+            self.align(argument, value)
+            return [value]
+        flat = isinstance(value, list | tuple) and not (value and np.ndim(value[0]))
+        if flat or isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
+            self.align(argument, np.empty(len(value), dtype=bool))
+            return [pd.Series(value)]
+        table = tables.as_table(value, argument)
+        self.align(argument, table)
+        if not table.shape[1]:
+            raise ValueError(f"{argument} has no columns. Give at least one.")
+        return [tables.get_column(table, j) for j in range(table.shape[1])]
+
+    def is_name(self, value: Any) -> bool:
+        """Whether `value` names columns, and does not hold values."""
+        if isinstance(value, list) and 0 < len(value) != self.count:
+            if not all(isinstance(each, Hashable) for each in value):
+                return False
+            distinct = len(set(value)) == len(value)
+            words = all(isinstance(each, str) for each in value)
+            known = [each in (self.names or ()) for each in value]
+            return distinct and (all(known) or (words and (any(known) or len(value) < 10)))
+        if isinstance(value, tuple):
+            return all(np.isscalar(part) for part in value) and value in (self.names or ())
+        return np.isscalar(value) and not sparse.issparse(value)
+
+
+def find_column(names: list[Hashable] | None, name: Hashable, argument: str) -> int:
+    """The position of the column called `name`."""
+    if names is None:
+        raise ValueError(
+            f"{argument}={name!r} names a column, but X has no column names. Pass X as a data "
+            f"frame, or {argument} as an array with one value per row."
+        )
+    if names.count(name) > 1:
+        raise ValueError(
+            f"{argument}={name!r} names {names.count(name)} columns of X. Rename them."
+        )
+    if name in names:
+        return names.index(name)
+    folded = {str(each).strip().casefold(): each for each in names}
+    near = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f"Did you mean {folded[near[0]]!r}?" if near else f"Its columns begin {names[:10]}."
+    raise ValueError(f"{argument}={name!r} is not a column of X. {hint}")

@@ -1,0 +1,143 @@
+"""`Sample`: the checked data that every formula reads."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skeif.data.tables import Table
+from skeif.data.variables import Variable, two_values
+from skeif.inference import Estimate
+from skeif.inference.rows import Array, Positions, Rows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Role:
+    """How an estimand reads one argument of `fit`.
+
+    Parameters
+    ----------
+    kind : {"levels", "number", "columns", "chance"}
+        Discrete levels; a number (two words count as 0 and 1); one or more columns of numbers
+        or words; or the known chance of each level of the role named by `of`.
+    required : bool, default True
+    two_levels : bool, default False
+        Whether more than two levels are refused.
+    signed : bool, default True
+        Whether the sign of the estimate depends on which level is the reference.
+    covariate : bool, default False
+        Whether the role is also a covariate: named, it stays in X; as an array, it is added.
+    of : str, default "treatment"
+        For a chance, the role whose levels it belongs to.
+    """
+
+    kind: Literal["levels", "number", "columns", "chance"]
+    required: bool = True
+    two_levels: bool = False
+    signed: bool = True
+    covariate: bool = False
+    of: str = "treatment"
+
+
+@dataclass
+class Schema:
+    """How `fit` read its table, so that `score` and `predict` read new rows in the same way."""
+
+    names: list[Hashable] | None = None
+    width: int = 0
+    covariates: list[int] = field(default_factory=list)
+    named: dict[str, Any] = field(default_factory=dict)
+    added: dict[str, list[int]] = field(default_factory=dict)
+    levels: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
+    settled: dict[Hashable, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Checked data. `sample["treatment"]` is a role, as a `Variable`.
+
+    Attributes
+    ----------
+    X : table or None
+        The covariates, in the container that they came in.
+    y : array of shape (n,)
+        The outcome as floats.
+    weights : array of shape (n,)
+        Sampling weights with mean 1.
+    variables : mapping
+        Each role's columns.
+    propensity : list of arrays, or None
+        The known chance of each level.
+    """
+
+    X: Table
+    outcome: Variable
+    variables: Mapping[str, tuple[Variable, ...]]
+    sample_weight: Array | None
+    propensity: Sequence[Array] | None
+    rows: Rows
+    index: pd.Index | None
+    schema: Schema
+
+    def __getitem__(self, role: str) -> Variable:
+        return self.variables[role][0]
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.variables
+
+    def get(self, role: str) -> Variable | None:
+        return self[role] if role in self.variables else None
+
+    def __len__(self) -> int:
+        return self.rows.count
+
+    @property
+    def y(self) -> Array:
+        return self.outcome.values
+
+    @property
+    def clusters(self) -> Positions | None:
+        return self.rows.clusters
+
+    @property
+    def weights(self) -> Array:
+        if self.sample_weight is None:
+            return np.broadcast_to(1.0, len(self))
+        return self.sample_weight
+
+    @cached_property
+    def bounds(self) -> tuple[float, float] | None:
+        """The two values of a binary outcome, or None for any other."""
+        return two_values(self.y)
+
+    def average(self, values: np.ndarray) -> Any:
+        """The weighted mean over rows, as a plain number or vector."""
+        if self.sample_weight is None:
+            return np.mean(values, axis=0)
+        return self.sample_weight @ values / len(self)
+
+    def mean(self, values: ArrayLike, labels: Sequence[Hashable] | None = None) -> Estimate:
+        """The weighted mean over rows of an (n,) or (n, k) array, with its influence."""
+        values = np.asarray(values, dtype=float)
+        value = self.average(values)
+        return self.estimate(value, values - value, labels)
+
+    def estimate(
+        self, value: ArrayLike, influence: Array, labels: Sequence[Hashable] | None = None
+    ) -> Estimate:
+        """An `Estimate` from a value and its influence function at each row, before weighting."""
+        if self.sample_weight is not None:
+            influence = (influence.T * self.sample_weight).T
+        return Estimate(value, influence, labels, rows=self.rows)
+
+    def settle(self, question: Hashable, decide: Callable[[], T]) -> T:
+        """Decide something from the data once, in `fit`, and give that answer in `score` too."""
+        if question not in self.schema.settled:
+            self.schema.settled[question] = decide()
+        return self.schema.settled[question]
