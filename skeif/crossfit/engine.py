@@ -1,0 +1,168 @@
+"""The engine: run every fit of every fold and repeat, and gather out-of-fold predictions."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skeif.crossfit.fitted import Block, Model, Outputs
+from skeif.crossfit.folds import Partition
+from skeif.crossfit.nuisance import Nuisance
+from skeif.crossfit.pool import Pool
+from skeif.crossfit.training import Trainer, naming, warn_of_ignored_weights
+from skeif.data import Sample
+from skeif.inference.rows import Array
+
+Models = dict[str, list[Model | None]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that the tasks share. It is sent to each worker once."""
+
+    nuisances: Mapping[str, Nuisance]
+    trainers: Mapping[str, Trainer]
+    partitions: Sequence[Partition]
+    keep_models: bool
+
+    def place(self, repeat: int, fold: int | None = None) -> str:
+        size = self.partitions[repeat].size
+        place = f"in folds 1 to {size}" if fold is None else f"in fold {fold + 1} of {size}"
+        return place + (f", repeat {repeat + 1}" if len(self.partitions) > 1 else "")
+
+
+@dataclass(frozen=True)
+class Task:
+    """Nuisances to fit on one fold, in order. Those in `ready` only need to predict."""
+
+    repeat: int
+    fold: int
+    names: Sequence[str]
+    ready: Mapping[str, Model] = field(default_factory=dict)
+
+
+def cross_fit(
+    nuisances: Sequence[Nuisance],
+    sample: Sample,
+    partitions: Sequence[Partition],
+    *,
+    seed: int,
+    keep_models: bool,
+    n_jobs: int | None,
+    verbose: bool | str,
+) -> tuple[list[dict[str, Array]], Models]:
+    """Each repeat's out-of-fold predictions by column, and each nuisance's models by fold."""
+    trainers = {each.name: Trainer(each, sample, seed) for each in nuisances if not each.known}
+    for trainer in trainers.values():
+        for partition in partitions:
+            trainer.check_rows(partition)
+    warn_of_ignored_weights(list(trainers.values()))
+    plan = Plan({each.name: each for each in nuisances}, trainers, partitions, keep_models)
+    predictions = [
+        {column: np.empty(len(sample)) for each in nuisances for column in each.columns}
+        for _ in partitions
+    ]
+    models: Models = {name: [] for name in trainers if keep_models}
+    total = len(trainers) * sum(partition.size for partition in partitions)
+    with Pool(plan, n_jobs=n_jobs if trainers else 1, verbose=verbose, total=total) as pool:
+        tasks = _tasks(plan, pool)
+        for task, (outputs, fitted) in zip(tasks, pool.map(_fit_fold, tasks), strict=True):
+            test = partitions[task.repeat].test(task.fold)
+            for column, values in outputs.items():
+                predictions[task.repeat][column][test] = values
+            for name, model in fitted.items():
+                models[name].append(model)
+    return predictions, models
+
+
+def _tasks(plan: Plan, pool: Pool) -> list[Task]:
+    """One task per fold and chain of nuisances, after the learners that fit all folds at once."""
+    shared = [
+        (repeat, name)
+        for repeat, partition in enumerate(plan.partitions)
+        for name, trainer in plan.trainers.items()
+        if trainer.shares_work(partition)
+    ]
+    ready = dict(zip(shared, pool.map(_fit_all_folds, shared), strict=True))
+    # Alone, a worker takes a whole fold, so that its rows are copied once.
+    groups = chains(list(plan.nuisances.values())) if pool.is_parallel else [list(plan.nuisances)]
+    return [
+        Task(
+            repeat, fold, names, {n: ready[repeat, n][fold] for n in names if (repeat, n) in ready}
+        )
+        for names in groups
+        for repeat, partition in enumerate(plan.partitions)
+        for fold in range(partition.size)
+    ]
+
+
+def chains(nuisances: Sequence[Nuisance]) -> list[list[str]]:
+    """The names of the nuisances, grouped with those that they need or are needed by."""
+    group_of: dict[str, set[str]] = {}
+    for nuisance in nuisances:
+        if nuisance.name in group_of or not set(nuisance.needs) <= set(group_of):
+            raise ValueError(
+                f"The nuisance {nuisance.name!r} needs a name of its own, and must be declared "
+                f"after all that it needs: {list(nuisance.needs)}."
+            )
+        group = {nuisance.name}.union(*(group_of[name] for name in nuisance.needs))
+        group_of |= dict.fromkeys([nuisance.name, *group], group)
+    distinct = {id(group): group for group in group_of.values()}
+    return [[name for name in group_of if name in group] for group in distinct.values()]
+
+
+def _fit_all_folds(plan: Plan, task: tuple[int, str], count: Callable[[int], Any]) -> list[Model]:
+    repeat, name = task
+    with naming(plan.nuisances[name], plan.place(repeat)):
+        models = plan.trainers[name].fit_folds(plan.partitions[repeat])
+    count(len(models))
+    return models
+
+
+def _fit_fold(
+    plan: Plan, task: Task, count: Callable[[int], Any]
+) -> tuple[dict[str, Array], dict[str, Model | None]]:
+    partition, fold = plan.partitions[task.repeat], task.fold
+    nuisances = [plan.nuisances[name] for name in task.names]
+    needed = {name for nuisance in nuisances for name in nuisance.needs}
+    models: dict[Nuisance, Model | None] = {}
+    tested = Outputs(models, Block(partition.test(fold)), fold)
+    # Nuisances with the same training rows share them, until the last has been fitted.
+    keys = {each: (id(each.rows), each.sequential) for each in nuisances}
+    uses, trained = Counter(keys.values()), {}
+    outputs: dict[str, Array] = {}
+    kept = {}
+    for nuisance, key in keys.items():
+        model = task.ready.get(nuisance.name)
+        with naming(nuisance, plan.place(task.repeat, fold)):
+            if model is None and not nuisance.known:
+                if key not in trained:
+                    rows = partition.train(fold, nuisance.rows, nuisance.sequential)
+                    trained[key] = Outputs(models, Block(rows), fold)
+                if len(trained[key].block.rows):
+                    model = plan.trainers[nuisance.name].fit(trained[key].block, trained[key])
+                count(1)
+            models[nuisance] = model
+            outputs |= {column: tested[column] for column in nuisance.columns}
+        uses[key] -= 1
+        if not uses[key] and key in trained:
+            trained.pop(key).release()
+        tested.release()
+        if plan.keep_models and not nuisance.known:
+            kept[nuisance.name] = model
+        if nuisance.name not in needed:
+            del models[nuisance]
+    return outputs, kept
+
+
+def fit_everywhere(nuisance: Nuisance, sample: Sample, seed: int) -> Model:
+    """Fit one nuisance on all its rows, for a model that is to serve new ones."""
+    trainer = Trainer(nuisance, sample, seed)
+    warn_of_ignored_weights([trainer])
+    block = Block(
+        np.arange(len(sample)) if nuisance.rows is None else np.flatnonzero(nuisance.rows)
+    )
+    with naming(nuisance, "on all rows"):
+        return trainer.fit(block, Outputs({}, block, 0))

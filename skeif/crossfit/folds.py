@@ -1,0 +1,223 @@
+"""Turn `cv` and `n_repeats` into checked partitions of the rows."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import KFold, StratifiedKFold
+
+from skeif.data import Sample, Variable
+from skeif.exceptions import warn
+from skeif.inference.rows import Mask, Positions
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """One split into folds: each row's fold, and the training sets if not simply the other rows."""
+
+    fold_of: Positions
+    size: int
+    trains: Sequence[Positions] | None = None
+
+    def test(self, fold: int) -> Positions:
+        return np.flatnonzero(self.fold_of == fold)
+
+    def train(self, fold: int, rows: Mask | None = None, sequential: bool = False) -> Positions:
+        """A fold's training rows among `rows`: if `sequential`, from the earlier folds only."""
+        if self.trains is None:
+            kept = self.fold_of != fold if self.size > 1 else np.ones(len(self.fold_of), bool)
+        else:
+            kept = np.zeros(len(self.fold_of), bool)
+            kept[self.trains[fold]] = True
+        if sequential:
+            kept &= self.fold_of < fold
+        return np.flatnonzero(kept if rows is None else kept & rows)
+
+    def first_without(self, rows: Mask | None, sequential: bool = False) -> int | None:
+        """The first fold that has none of `rows` to train on, if there is one."""
+        if self.trains is None and not sequential and self.size > 1:
+            # Rows in two folds are in every training set, and a few rows usually show that.
+            for stop in (1000, None):
+                folds = self.fold_of[:stop] if rows is None else self.fold_of[:stop][rows[:stop]]
+                if len(folds) and folds.min() < folds.max():
+                    return None
+        folds_to_check = range(int(sequential), self.size)
+        return next((f for f in folds_to_check if not len(self.train(f, rows, sequential))), None)
+
+    def pairs(self) -> list[tuple[Positions, Positions]]:
+        return [(self.train(fold), self.test(fold)) for fold in range(self.size)]
+
+
+def make_partitions(
+    cv: Any, n_repeats: int, sample: Sample, strata: Variable | None, seed: int
+) -> list[Partition]:
+    """One partition per repeat."""
+    if isinstance(cv, Integral) and not isinstance(cv, bool):
+        return _shuffled(int(cv), n_repeats, sample, strata, seed)
+    if hasattr(cv, "split") and not isinstance(cv, str | type):
+        splitters = [_reseeded(cv, repeat, seed) for repeat in range(n_repeats)]
+        partitions = [
+            each for one in splitters for each in _read(_split(one, sample, strata), sample)
+        ]
+    elif isinstance(cv, Iterable) and not isinstance(cv, str):
+        partitions = list(_read(cv, sample)) * n_repeats
+    else:
+        raise TypeError(
+            f"cv must be an int, a splitter or a list of (train, test) positions, got {cv!r}."
+        )
+    again = partitions[len(partitions) // n_repeats % len(partitions)]
+    if n_repeats > 1 and np.array_equal(partitions[0].fold_of, again.fold_of):
+        _warn_of_idle_repeats(n_repeats)
+    return partitions
+
+
+def _warn_of_idle_repeats(n_repeats: int) -> None:
+    warn(
+        f"n_repeats={n_repeats} repeats the same folds, since cv does not shuffle. "
+        "Use an int above 1 or a shuffling splitter, or leave n_repeats=1."
+    )
+
+
+def _shuffled(
+    size: int, n_repeats: int, sample: Sample, strata: Variable | None, seed: int
+) -> list[Partition]:
+    if size < 1:
+        raise ValueError(f"cv must be at least 1, got {size}. The default is 5 folds.")
+    if size == 1:
+        if n_repeats > 1:
+            _warn_of_idle_repeats(n_repeats)
+        return [Partition(np.zeros(len(sample), np.int8), 1)] * n_repeats
+    if sample.rows.n_units < size:
+        units = "rows" if sample.clusters is None else "clusters"
+        raise ValueError(
+            f"cv={size} needs at least {size} {units}, but there are {sample.rows.n_units} "
+            f"(n_samples={len(sample)}). Lower cv."
+        )
+    for level, mask in zip(strata.levels, strata.masks, strict=True) if strata else ():
+        if (count := np.count_nonzero(mask)) < size:
+            raise ValueError(
+                f"The arm {strata.name} = {level!r} has {count} rows, too few for cv={size} folds. "  # type: ignore[union-attr]
+                "Lower cv, merge the arm with another, or drop it."
+            )
+    rng = np.random.RandomState(seed)
+    partitions = []
+    for _ in range(n_repeats):
+        fold_of = np.empty(len(sample), np.min_scalar_type(-size))
+        if sample.clusters is not None:
+            fold_of[:] = _deal_clusters(sample.clusters, strata, size, rng)
+        else:
+            splitter = (StratifiedKFold if strata else KFold)(size, shuffle=True, random_state=rng)
+            for fold, (_, test) in enumerate(splitter.split(fold_of, strata and strata.values)):
+                fold_of[test] = fold
+        partitions.append(Partition(fold_of, size))
+    return partitions
+
+
+def _deal_clusters(
+    clusters: Positions, strata: Variable | None, size: int, rng: np.random.RandomState
+) -> Positions:
+    """Deal shuffled clusters out like cards, those that hold the rarest arm first.
+
+    StratifiedGroupKFold does this job with a Python loop over clusters, too slow for large data.
+    """
+    count = int(clusters.max()) + 1
+    rarity = np.zeros(count, int)
+    if strata:
+        by_size = sorted(strata.masks, key=lambda mask: (-mask.sum(), mask.argmax()))
+        for rank, mask in enumerate(by_size):
+            rarity[clusters[mask]] = -rank
+    order = rng.permutation(count)
+    order = order[np.argsort(rarity[order], kind="stable")]
+    fold_of = np.empty(count, int)
+    fold_of[order] = np.arange(count) % size
+    return fold_of[clusters]
+
+
+def shuffles_unseeded(splitter: Any) -> bool:
+    return getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True)
+
+
+def _reseeded(splitter: Any, repeat: int, seed: int) -> Any:
+    """A copy of a shuffling splitter with a seed for this repeat. The first keeps its own."""
+    splitter = deepcopy(splitter)
+    if shuffles_unseeded(splitter):
+        splitter.random_state = (seed + repeat) % 2**32
+    elif repeat and getattr(splitter, "random_state", None) is not None:
+        own = splitter.random_state
+        splitter.random_state = ((int(own) if isinstance(own, Integral) else seed) + repeat) % 2**32
+    return splitter
+
+
+def takes_groups(splitter: Any) -> bool:
+    """Whether `split` uses its groups. scikit-learn's other splitters warn when given any."""
+    if not hasattr(splitter, "get_metadata_routing"):
+        return hasattr(splitter, "split")
+    own = not type(splitter).__module__.startswith("sklearn.")
+    return own or bool(splitter.get_metadata_routing().consumes("split", ["groups"]))
+
+
+def _split(splitter: Any, sample: Sample, strata: Variable | None) -> list[Any]:
+    X = np.zeros((len(sample), 1)) if sample.X is None else sample.X
+    grouped = sample.clusters is not None and takes_groups(splitter)
+    try:
+        groups = {"groups": sample.clusters} if grouped else {}
+        return list(splitter.split(X, strata.values if strata else sample.y, **groups))
+    except ValueError as error:
+        hint = " Pass the groups to fit as clusters=." if "groups" in str(error) else ""
+        raise ValueError(f"cv={splitter!r} could not split the rows: {error}{hint}") from error
+
+
+def _read(pairs: Iterable[Any], sample: Sample) -> Iterator[Partition]:
+    """Cut a run of (train, test) pairs into partitions, each complete when all rows are tested."""
+    count, found = len(sample), 0
+    fold_of = np.full(count, -1, np.int32)
+    trains: list[Positions] = []
+    for number, pair in enumerate(pairs, start=1):
+        train, test = _positions(pair, count, number)
+        if (fold_of[test] >= 0).any() or len(np.unique(test)) < len(test):
+            raise ValueError(
+                f"The test sets of cv must partition the rows, but split {number} tests a row "
+                "again before every row has been tested. Use a K-fold splitter, or an int."
+            )
+        fold_of[test] = len(trains)
+        if shared := np.count_nonzero(fold_of[train] == len(trains)):
+            raise ValueError(
+                f"In split {number} of cv the test set overlaps its training set in {shared} rows, "
+                "whose predictions would leak. Keep them apart, or use cv=1 for no splitting."
+            )
+        if sample.clusters is not None:
+            _refuse_cut_clusters(sample.clusters, train, test, number)
+        trains.append(train)
+        if (fold_of >= 0).all():
+            yield Partition(fold_of, len(trains), trains)
+            fold_of, trains, found = np.full(count, -1, np.int32), [], found + 1
+    if trains or not found:
+        raise ValueError(
+            f"The test sets of cv must partition the rows, but {(fold_of < 0).sum()} of {count} "
+            "rows are in none. Use a K-fold splitter or an int; make a generator into a list."
+        )
+
+
+def _positions(pair: Any, count: int, number: int) -> list[Positions]:
+    sets = [np.asarray(each) for each in pair] if isinstance(pair, Iterable) else []
+    sets = [np.flatnonzero(each) if each.dtype == bool else each for each in sets]
+    valid = [each.ndim == 1 and each.size and each.dtype.kind in "iu" for each in sets]
+    if len(sets) != 2 or not all(valid) or any(e.min() < 0 or e.max() >= count for e in sets):
+        raise ValueError(
+            f"Split {number} of cv must be a (train, test) pair of non-empty integer positions "
+            f"from 0 to {count - 1}. Give positions in these rows, not index labels."
+        )
+    return sets
+
+
+def _refuse_cut_clusters(
+    clusters: Positions, train: Positions, test: Positions, number: int
+) -> None:
+    if cut := len(np.intersect1d(clusters[train], clusters[test])):
+        raise ValueError(
+            f"Split {number} of cv cuts {cut} clusters, with rows on both sides, so predictions "
+            "would leak. Use an int or a group splitter such as GroupKFold."
+        )

@@ -1,0 +1,91 @@
+"""`predictions_` as a frame, and such a frame read back in place of fitting."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeif.crossfit.engine import chains
+from skeif.crossfit.nuisance import Nuisance, Predictions
+from skeif.inference.rows import Array
+
+
+def to_frame(repeats: Sequence[Predictions], count: int, index: pd.Index | None) -> pd.DataFrame:
+    index = pd.RangeIndex(count) if index is None else index
+    if len(repeats) == 1:
+        return pd.DataFrame(dict(repeats[0]), index=index, copy=False)
+    columns = {(r, name): values for r, each in enumerate(repeats) for name, values in each.items()}
+    frame = pd.DataFrame(columns, index=index, copy=False)
+    return frame.rename_axis(columns=["repeat", "nuisance"])
+
+
+def from_frame(frame: Any, nuisances: Sequence[Nuisance]) -> list[dict[str, Array]]:
+    """For each repeat in `frame`, the columns that can stand in for fitting."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"predictions must be a pandas DataFrame shaped like predictions_, got a "
+            f"{type(frame).__name__}. Pass another fit's predictions_, or some of its columns."
+        )
+    repeats = [frame]
+    if frame.columns.nlevels == 2:
+        repeats = [frame[repeat] for repeat in frame.columns.get_level_values(0).unique()]
+    held = set(frame.columns.get_level_values(-1)).intersection(*(set(each) for each in repeats))
+    usable = _usable(nuisances, held)
+    if not any(usable.values()):
+        wanted = [column for each in nuisances if not each.known for column in each.columns]
+        raise ValueError(
+            f"predictions has no usable column: it holds {sorted(map(str, held))}, and this fit "
+            f"needs {wanted}. A nuisance that another trains on is reused only together with that "
+            "other. Pass predictions_ of a fit that shares nuisances with this one, or none."
+        )
+    return [_read(each, usable) for each in repeats]
+
+
+def _usable(nuisances: Sequence[Nuisance], held: set[str]) -> dict[Nuisance, list[str]]:
+    by_name = {each.name: each for each in nuisances}
+    usable: dict[Nuisance, list[str]] = {}
+    for names in chains(nuisances):
+        chain = [by_name[name] for name in names if not by_name[name].known]
+        found = {each: [column for column in each.columns if column in held] for each in chain}
+        enough = [len(found[each]) >= len(each.columns) - _has_complement(each) for each in chain]
+        # Some arms of a pooled model can stand alone; part of a chain or a distribution cannot.
+        if all(enough) or (len(chain) == 1 and not chain[0].n_classes):
+            usable |= found
+    return usable
+
+
+def _has_complement(nuisance: Nuisance) -> bool:
+    """Whether the outputs are the chances of all classes, so that the others imply one."""
+    return nuisance.n_classes == len(nuisance.columns)
+
+
+def _read(frame: pd.DataFrame, usable: dict[Nuisance, list[str]]) -> dict[str, Array]:
+    columns: dict[str, Array] = {}
+    for nuisance, names in usable.items():
+        read = {name: _numbers(frame, name, chance=bool(nuisance.n_classes)) for name in names}
+        if _has_complement(nuisance):
+            remainder = 1 - sum(read.values())
+            for name in set(nuisance.columns).difference(names):
+                read[name] = np.maximum(remainder, 0)
+        columns |= read
+    return columns
+
+
+def _numbers(frame: pd.DataFrame, name: str, chance: bool) -> Array:
+    column = frame[name]
+    if column.ndim > 1:
+        raise ValueError(f"predictions has several columns called {name!r}. Keep one.")
+    values = np.array(pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
+    bad = ~((values >= 0) & (values <= 1)) if chance else ~np.isfinite(values)
+    if bad.any():
+        wanted = "probabilities between 0 and 1" if chance else "finite numbers"
+        raise ValueError(
+            f"predictions[{name!r}] must hold {wanted}, but {bad.sum()} values are not, such as "
+            f"{column.iloc[bad.argmax()]!r}. Correct them, or drop the column to have it fitted."
+        )
+    return values
+
+
+def left_to_fit(nuisances: Sequence[Nuisance], held: Predictions) -> list[Nuisance]:
+    return [each for each in nuisances if not all(column in held for column in each.columns)]
