@@ -1,0 +1,129 @@
+"""What every estimand class is given when it is defined: signatures and shared documentation."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from functools import wraps
+from textwrap import indent
+from typing import Any
+
+PARAMETERS = {
+    "outcome_model": (
+        "estimator, default None",
+        "Learns the outcome: a regressor or, for a binary outcome, a classifier too.\n"
+        "None is the default learner.",
+    ),
+    "propensity_model": (
+        "classifier, default None",
+        "Learns the chance of each arm, through `predict_proba`. None is the default learner.",
+    ),
+    "treatment_model": (
+        "estimator, default None",
+        "Learns the treatment: a regressor or, for a binary treatment, a classifier too.\n"
+        "None is the default learner.",
+    ),
+    "instrument_model": (
+        "estimator, default None",
+        "Learns the instrument from the covariates. None is the default learner.",
+    ),
+    "effect_model": (
+        "regressor, default None",
+        "Learns the effect from the difference of the arm scores. None is the default learner.",
+    ),
+    "missingness_model": (
+        "classifier, default None",
+        "Learns the chance that the outcome is observed. None is the default learner.",
+    ),
+    "missing": (
+        '{"raise", "adjust"}, default "raise"',
+        '"adjust" takes missing outcomes to be missing at random given treatment and covariates.',
+    ),
+    "method": (
+        '{"one_step", "estimating_equation", "tmle"}, default "one_step"',
+        "How the plug-in's bias is removed. Where the first two coincide, both give that number.",
+    ),
+    "cv": (
+        "int, splitter or list of (train, test) positions, default 5",
+        "An int makes shuffled folds, stratified by a discrete treatment and keeping clusters\n"
+        "whole. Test sets must partition the rows. 1 fits and predicts on all rows.",
+    ),
+    "n_repeats": (
+        "int, default 1",
+        "Repeats the split. The estimate and the influence are means over the repeats.",
+    ),
+    "keep_models": ("bool, default True", "False drops each fitted learner once it has predicted."),
+    "n_jobs": ("int, default None", "Parallel fits, as in joblib. Results do not depend on it."),
+    "random_state": (
+        "int, RandomState, Generator or None, default None",
+        "Seeds the folds and every learner left unseeded, nested ones too.",
+    ),
+    "verbose": (
+        '"auto" or bool, default "auto"',
+        '"auto" shows a progress bar once a fit passes two seconds in a terminal or notebook.',
+    ),
+    "clip": (
+        '"auto", float or None, default "auto"',
+        'A floor on the probabilities that are divided by. "auto" shrinks as the arm grows and\n'
+        "scales with its share of the rows.",
+    ),
+    "calibrate": (
+        "bool, default False",
+        "True recalibrates the out-of-fold propensities before they are used.",
+    ),
+    "reference": (
+        "a level of the treatment, default None",
+        "The level that the others are compared with. By default the smallest number, False, an\n"
+        "ordered categorical's first level, or a baseline word such as no, control or placebo.",
+    ),
+    "pool": (
+        '"auto" or bool, default "auto"',
+        "False fits one outcome model per arm; True fits one, with the treatment as a feature.\n"
+        '"auto" is per arm for a learner that you give; the default learner does what suits it.',
+    ),
+}
+
+
+def documented(docstring: str | None, parameters: Iterable[str]) -> str:
+    """The docstring with a Parameters section that also describes the shared parameters."""
+    text = inspect.cleandoc(docstring or "")
+    text, heading, attributes = text.partition("\n\nAttributes\n----------")
+    text, _, own = text.partition("\n\nParameters\n----------")
+    entries: dict[str, str] = {}
+    name = ""
+    for line in own.strip("\n").splitlines():
+        name = line.split(" :")[0] if line[:1].strip() else name
+        entries[name] = entries.get(name, "") + line + "\n"
+    described = [
+        entries.get(name)
+        or f"{name} : {PARAMETERS[name][0]}\n{indent(PARAMETERS[name][1], '    ')}"
+        for name in parameters
+        if name in entries or name in PARAMETERS
+    ]
+    if described:
+        text += "\n\nParameters\n----------\n" + "\n".join(each.rstrip() for each in described)
+    return text + heading + attributes
+
+
+def with_roles(method: Callable[..., Any], roles: Iterable[str]) -> Callable[..., Any]:
+    """`method` with its `**roles` spelt out, for `help`, for routing and to catch misspellings."""
+    method = inspect.unwrap(method)
+    signature = inspect.signature(method)
+    kept = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+    names = [name for name in roles if name not in signature.parameters]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in names
+    ]
+    accepted = [each.name for each in kept[1:] + added]
+
+    @wraps(method)
+    def spelt_out(self: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name not in accepted:
+                hint = " Pass groups as clusters=." if name == "groups" else ""
+                raise TypeError(
+                    f"{type(self).__name__}.{method.__name__}() got an unexpected keyword argument "
+                    f"{name!r}. It takes {', '.join(accepted)}.{hint}"
+                )
+        return method(self, *arguments, **keywords)
+
+    spelt_out.__signature__ = signature.replace(parameters=kept + added)  # type: ignore[attr-defined]
+    return spelt_out

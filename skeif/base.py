@@ -1,0 +1,426 @@
+"""The road that every estimand travels: table, sample, folds, predictions, formula, estimate."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from skeif import _parameters, _protocol, learners
+from skeif.crossfit import Nuisance, Predictions, reuse, scoring
+from skeif.crossfit.engine import Models, chains, cross_fit
+from skeif.crossfit.folds import Partition, make_partitions
+from skeif.data import Role, Sample, Variable
+from skeif.data.reading import read_sample
+from skeif.data.variables import two_values
+from skeif.exceptions import warn
+from skeif.inference import Estimate, display
+from skeif.inference.estimate import average
+from skeif.inference.notebook import NotebookDisplay
+from skeif.inference.rows import Array, Positions
+
+__all__ = ["BaseEstimand", "CrossFitEstimand", "Solution"]
+
+METHODS = ("one_step", "estimating_equation", "tmle")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a formula returns for one set of out-of-fold predictions.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    plug_in : float or array, optional
+        The estimate before debiasing. By default the estimate itself.
+    extras : mapping, optional
+        More fitted attributes by name, such as `"means_"`. Estimates, numbers and the float
+        columns of frames are averaged over repeats.
+    """
+
+    estimate: Estimate
+    plug_in: Any = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass_transform(eq_default=False)
+class BaseEstimand(NotebookDisplay, BaseEstimator):
+    """Base of every estimand. A subclass declares its `roles` and writes `solve`.
+
+    Annotated class attributes become constructor parameters, as in a dataclass. To fit
+    nuisances, subclass `CrossFitEstimand`.
+
+    Attributes
+    ----------
+    estimate_, stderr_, pvalue_, plug_in_ : float, or array of shape (k,)
+        The estimate, its standard error, the p-value against no effect (NaN for a level), and
+        the estimate before debiasing, which has no valid interval.
+    labels_ : list or None
+        The names of a vector's entries.
+    influence_ : array of shape (n,) or (n, k)
+        Each row's influence, in input order, times the weights scaled to mean 1.
+    result_ : Estimate
+        The estimate with its influence, for arithmetic.
+    reference_ : level or None
+        The level of a discrete treatment that the others are compared with.
+    predictions_ : DataFrame
+        Out-of-fold predictions, before calibration and clipping. Repeats add an outer level.
+    losses_ : dict
+        Each nuisance's out-of-fold loss.
+    folds_ : list of (train, test)
+    models_ : dict
+        Each nuisance's fitted learners, in the order of `folds_`.
+    """
+
+    roles: ClassVar[Mapping[str, Role]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if "__init__" not in vars(cls) and (inspect.get_annotations(cls) or len(cls.__bases__) > 1):
+            docstring = cls.__doc__
+            dataclass(eq=False, repr=False, match_args=False)(cls)
+            cls.__doc__ = docstring
+        own = [] if cls.__init__ is object.__init__ else list(inspect.signature(cls).parameters)
+        cls.__doc__ = _protocol.documented(cls.__doc__, own)
+        for name in ("fit", "score"):
+            method = getattr(cls, name)
+            if inspect.unwrap(method) is getattr(BaseEstimand, name):
+                setattr(cls, name, method := _protocol.with_roles(method, cls.roles))
+            parameters = inspect.signature(method).parameters.values()
+            metadata = [
+                each.name for each in parameters if each.default is None and each.name != "y"
+            ]
+            setattr(
+                cls, f"_{cls.__name__}__metadata_request__{name}", dict.fromkeys(metadata, True)
+            )
+        super().__init_subclass__(**options)
+
+    # What a subclass supplies.
+
+    def check_parameters(self) -> None:
+        """Raise if a constructor parameter is wrong. Called before the data are read."""
+
+    def declared_roles(self) -> Mapping[str, Role]:
+        """The roles of this instance: `roles`, unless they depend on its parameters."""
+        return self.roles
+
+    def nuisances(self, sample: Sample) -> Sequence[Nuisance]:
+        """What must be learned, each after those that it needs."""
+        return []
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        """The formula: from out-of-fold predictions, by column name, to an estimate."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve(sample, predicted).")
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        """Warn of what the fit shows, or add attributes. Called once, when the others are set."""
+
+    def fixed_parameters(self) -> dict[str, Any]:
+        """Parameters that this fit chose from the data, and that a resample must keep."""
+        return {}
+
+    # The road.
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        *,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        predictions: pd.DataFrame | None = None,
+        **roles: Any,
+    ) -> Self:
+        """Estimate the quantity.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or None
+            The covariates. They reach the learners as they came.
+        y : array-like or column name
+            The outcome.
+        treatment : array-like or column name
+            A named column leaves the covariates. So it is with the estimand's other roles.
+        sample_weight : array-like or column name, optional
+            Sampling weights. They reach the learners, the estimate and the standard error.
+        clusters : array-like or column name, optional
+            Rows with the same value are dependent: they share a fold, and count as one unit.
+        predictions : DataFrame, optional
+            Shaped like `predictions_`. The nuisances that it holds are not fitted.
+
+        Returns
+        -------
+        self
+        """
+        self._forget()
+        given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
+        sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
+        nuisances = self._declare(sample)
+        held = [] if predictions is None else reuse.from_frame(predictions, nuisances)
+        try:
+            repeats = self._predict(sample, nuisances, held)
+            # A division by zero shows as a result that is not finite, which is refused by name.
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                solutions = [self.solve(sample, predicted) for predicted in repeats]
+            self._record(sample, nuisances, repeats, solutions)
+            self.conclude(sample, repeats)
+        except BaseException:
+            self._forget()
+            raise
+        return self
+
+    def _forget(self) -> None:
+        """Drop an earlier fit, so that a failed one cannot leave its numbers behind."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
+    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        self.check_parameters()
+        roles = self.declared_roles()
+        for name, value in arguments.items():
+            common = name in ("y", "sample_weight", "clusters", "predictions")
+            if value is not None and not common and name not in roles:
+                raise TypeError(
+                    f"{name} was given, but {type(self).__name__} has no use for it. Leave it out, "
+                    "or choose an estimand that has this role."
+                )
+        return read_sample(
+            X,
+            arguments,
+            roles,
+            reference=getattr(self, "reference", None),
+            missing=getattr(self, "missing", None),
+            adjusts=isinstance(self, CrossFitEstimand),
+            like=self._schema if new_rows else None,
+        )
+
+    def _declare(self, sample: Sample) -> list[Nuisance]:
+        nuisances = [with_default_learner(each) for each in self.nuisances(sample)]
+        chains(nuisances)  # checks the names and the order
+        return nuisances
+
+    def _predict(
+        self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
+    ) -> Sequence[Predictions]:
+        if nuisances:
+            raise TypeError(f"{type(self).__name__} has nuisances: subclass CrossFitEstimand.")
+        self._partitions: Sequence[Partition] = []
+        self._models: Models = {}
+        return [{}]
+
+    def _record(
+        self,
+        sample: Sample,
+        nuisances: Sequence[Nuisance],
+        repeats: Sequence[Predictions],
+        solutions: Sequence[Solution],
+    ) -> None:
+        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
+        self.estimate_, self.influence_, self.labels_ = (
+            result.value,
+            result.influence,
+            result.labels,
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            self.stderr_ = result.stderr
+        _check_result(type(self).__name__, result.value, self.stderr_, result.labels)
+        self.pvalue_ = result.pvalue()
+        self.plug_in_ = _mean_over_repeats(
+            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
+        )
+        for name in solutions[0].extras:
+            setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
+        self.predictions_ = reuse.to_frame(repeats, len(sample), sample.index)
+        measured = scoring.measure(nuisances, sample, repeats)
+        self.losses_ = {name: each.loss for name, each in measured.items()}
+        self._own_score = float(sum(each.score for each in measured.values()))
+        self.models_ = {
+            name: [model and model.learner for model in models]
+            for name, models in self._models.items()
+        }
+        self._schema = sample.schema
+        self.n_features_in_ = sample.schema.width
+        if sample.schema.names and all(isinstance(name, str) for name in sample.schema.names):
+            self.feature_names_in_ = np.array(sample.schema.names, dtype=object)
+        treatment = sample.get("treatment")
+        if treatment and not treatment.levels:
+            treatment = None
+        self.reference_ = treatment.levels[treatment.reference] if treatment else None
+        self._caption = display.Caption(
+            type(self).__name__,
+            (treatment.name, self.reference_) if treatment else None,
+            (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
+        )
+
+    # After the fit.
+
+    @property
+    def folds_(self) -> list[tuple[Positions, Positions]]:
+        check_is_fitted(self)
+        return [pair for partition in self._partitions for pair in partition.pairs()]
+
+    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
+        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
+        check_is_fitted(self)
+        return self.result_.conf_int(alpha, joint=joint)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per label, under a heading that names the reference level and the event."""
+        check_is_fitted(self)
+        return self._caption.over(self.result_.summary(alpha), single=self.labels_ is None)
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        **roles: Any,
+    ) -> float:
+        """Minus the sum of the logs of the nuisances' losses on these rows: higher is better.
+
+        It judges the learners, and never looks at the estimate. Roles that `fit` got as column
+        names are read from `X` again. If a role cannot be found, the fit's own out-of-fold score
+        is returned with a warning.
+        """
+        check_is_fitted(self)
+        if not self.losses_:
+            return 0.0
+        given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
+        given = self._schema.named | {name: v for name, v in given.items() if v is not None}
+        used = {*self._schema.levels, "sample_weight"}
+        given = {name: value for name, value in given.items() if name in used}
+        absent = [name for name in self._schema.levels if name not in given]
+        if absent or not self._models:
+            cause = (
+                f"{' and '.join(absent)} did not reach score: give fit a column name, or turn on "
+                "metadata routing"
+                if absent
+                else "the fit kept no models: set keep_models=True, and pass no predictions="
+            )
+            warn(f"Returning the fit's own out-of-fold score, since {cause}.")
+            return self._own_score
+        sample = self._read(X, given, new_rows=True)
+        return scoring.held_out_score(self._declare(sample), sample, self._models)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "result_" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.categorical = False
+        return tags
+
+
+class CrossFitEstimand(BaseEstimand):
+    """Base of the estimands that fit nuisances. A subclass also writes `nuisances`."""
+
+    _: KW_ONLY
+    method: str = "one_step"
+    cv: Any = 5
+    n_repeats: int = 1
+    keep_models: bool = True
+    n_jobs: int | None = None
+    random_state: Any = None
+    verbose: bool | str = "auto"
+
+    methods: ClassVar[tuple[str, ...]] = METHODS
+
+    def check_parameters(self) -> None:
+        _parameters.check_choice("method", self.method, METHODS)
+        if self.method not in self.methods:
+            raise ValueError(
+                f"method={self.method!r} has no meaning for {type(self).__name__}; its "
+                f"documentation says why. Use one of {', '.join(map(repr, self.methods))}."
+            )
+        _parameters.check_count("n_repeats", self.n_repeats)
+        _parameters.check_choice("keep_models", self.keep_models, (True, False))
+        _parameters.check_choice("verbose", self.verbose, ("auto", True, False, 0, 1))
+        _parameters.check_n_jobs(self.n_jobs)
+        for name, value in self.get_params(deep=False).items():
+            if name.endswith("_model"):
+                _parameters.check_learner(name, value)
+
+    def strata(self, sample: Sample) -> Variable | None:
+        """The levels to spread evenly over the folds: a discrete treatment's, by default."""
+        if "treatment" not in sample:
+            return None
+        treatment = sample["treatment"]
+        if treatment.values.dtype.kind == "i":
+            return treatment
+        if values := two_values(treatment.values):
+            codes = (treatment.values == values[1]).astype(np.int8)
+            return Variable(treatment.name, codes, treatment.levels or values)
+        return None
+
+    def _split(self, sample: Sample, n_repeats: int) -> list[Partition]:
+        self._seed = _parameters.draw_seed(self.random_state)
+        return make_partitions(self.cv, n_repeats, sample, self.strata(sample), self._seed)
+
+    def _predict(
+        self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
+    ) -> Sequence[Predictions]:
+        adopts = self.n_repeats == 1 and isinstance(self.cv, int) and self.cv > 1
+        self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
+        if len(held) > 1 and len(held) != len(self._partitions):
+            raise ValueError(
+                f"predictions holds {len(held)} repeats, but cv and n_repeats make "
+                f"{len(self._partitions)}. Make them agree, or pass one repeat: predictions[0]."
+            )
+        held = list(held or [{}])
+        fresh, self._models = cross_fit(
+            reuse.left_to_fit(nuisances, held[0]),
+            sample,
+            self._partitions,
+            seed=self._seed,
+            keep_models=self.keep_models,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        columns = [column for nuisance in nuisances for column in nuisance.columns]
+        merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
+        return [{column: each[column] for column in columns} for each in merged]
+
+
+def with_default_learner(nuisance: Nuisance) -> Nuisance:
+    if nuisance.learner is not None or nuisance.known:
+        return nuisance
+    default = learners.DefaultClassifier if nuisance.classes else learners.DefaultRegressor
+    return replace(nuisance, learner=default())
+
+
+def _mean_over_repeats(values: Sequence[Any]) -> Any:
+    first = values[0]
+    if isinstance(first, Estimate):
+        return first if len(values) == 1 else average(values)
+    if isinstance(first, pd.DataFrame):
+        floats = first.select_dtypes("float").columns if len(values) > 1 else []
+        means = {name: np.mean([each[name] for each in values], axis=0) for name in floats}
+        return first.assign(**means) if means else first
+    mean = np.mean(values, axis=0)
+    return mean if mean.ndim else float(mean)
+
+
+def _check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
+    if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
+        raise ValueError(
+            f"{name} is not finite on these data (estimate {value}, standard error {stderr}): its "
+            "formula divides by zero or overflows. The usual causes are a predicted probability of "
+            'zero, which clip="auto" prevents, and a treatment or instrument with no variation '
+            "left given X."
+        )
+    flat = np.atleast_1d(stderr <= 1e-14 * np.abs(value))
+    if flat.any():
+        where = f" at {[labels[j] for j in np.flatnonzero(flat)]}" if labels else ""
+        warn(
+            f"The standard error of {name} is zero{where}: nothing varies in the rows that inform "
+            "it, as beyond the range of the data. The interval there understates the uncertainty."
+        )

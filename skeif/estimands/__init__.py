@@ -1,0 +1,1 @@
+"""One file per family of estimands: what to learn, and the formula."""
