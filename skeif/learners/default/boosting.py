@@ -1,0 +1,88 @@
+"""Boosted trees, stopped on held-out clusters."""
+
+from typing import Any
+
+import numpy as np
+
+from skeif.learners.default.encoding import Matrix, blocks
+from skeif.learners.default.response import Response
+
+ROWS_FOR_THREADS = 50_000
+
+
+class Bins:
+    """Quantile codes of some columns: a byte for each value, and the same for any container."""
+
+    def __init__(self, sample: np.ndarray, columns: np.ndarray) -> None:
+        self.columns = columns
+        self.count = int(np.clip(len(sample) // 25, 16, 128))
+        ordered = np.sort(sample[:, columns], axis=0)
+        positions = np.arange(1, self.count) * len(sample) // self.count
+        self.edges = [np.unique(edges) for edges in ordered[np.append(0, positions[1:])].T]
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        codes = np.empty((len(X), len(self.columns)), dtype=np.uint8)
+        for position, (column, edges) in enumerate(zip(self.columns, self.edges, strict=True)):
+            codes[:, position] = np.searchsorted(edges, X[:, column])
+        return codes
+
+    def of_all(self, X: Matrix) -> np.ndarray:
+        return np.concatenate([self(block) for _, block in blocks(X)])
+
+
+class Trees:
+    """One booster for each inner fold, grown in step and averaged."""
+
+    def __init__(self, max_depth: int, learning_rate: float, max_rounds: int) -> None:
+        self.max_depth, self.learning_rate, self.max_rounds = max_depth, learning_rate, max_rounds
+
+    def fit_held_out(
+        self, codes: np.ndarray, response: Response, start: np.ndarray, fold: np.ndarray
+    ) -> np.ndarray:
+        """Boost from the margins `start`, and return them as improved without each row's fold.
+
+        Rows in fold -1 are always trained on, and their margins are returned unchanged.
+        """
+        import xgboost
+
+        threads = {"nthread": 1} if len(codes) < ROWS_FOR_THREADS else {}
+        curvature = response.slopes(start)[1].mean()
+        options = {
+            "objective": "binary:logistic" if response.binary else "reg:squarederror",
+            "base_score": 0.5 if response.binary else 0.0,
+            "max_depth": self.max_depth,
+            "eta": self.learning_rate,
+            "min_child_weight": 5 * curvature,
+            "lambda": 5.0,
+            "max_bin": int(codes.max()) + 2,
+            **threads,
+        }
+        tests = [fold == k for k in range(fold.max() + 1)]
+        # Held-out rows have weight zero, so that each booster keeps their margins up to date.
+        tables = [
+            xgboost.DMatrix(
+                codes, response.y, weight=response.weight * ~test, base_margin=start, **threads
+            )
+            for test in tests
+        ]
+        self.boosters: list[Any] = [xgboost.Booster(options, [table]) for table in tables]
+        scored = response.take(np.flatnonzero(fold >= 0))
+        best, best_loss, best_rounds, rounds = start, scored.loss(start[fold >= 0]).sum(), 0, 0
+        while rounds < min(self.max_rounds, 1.3 * best_rounds + 3):
+            stride = range(rounds, min(rounds + 3 + rounds // 5, self.max_rounds))
+            margin = start.copy()
+            for booster, table, test in zip(self.boosters, tables, tests, strict=True):
+                for number in stride:
+                    booster.update(table, number)
+                margin[test] = booster.predict(table, output_margin=True)[test]
+            rounds, loss = stride.stop, scored.loss(margin[fold >= 0]).sum()
+            if loss < best_loss * (1 - 1e-4):
+                best, best_loss, best_rounds = margin, loss, rounds
+        # The rounds past the best are kept: bias from stopping early would pass to the estimate,
+        # while their noise is averaged over the folds. Copies let go of the training tables.
+        self.boosters = [booster[:rounds] for booster in self.boosters] if best_rounds else []
+        return best
+
+    def margin(self, codes: np.ndarray) -> np.ndarray:
+        parts = [booster.inplace_predict(codes, predict_type="margin") for booster in self.boosters]
+        return np.mean(parts, axis=0, dtype=float)

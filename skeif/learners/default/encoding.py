@@ -1,0 +1,213 @@
+"""Turn any table into finite numbers, the same whatever its container."""
+
+import datetime
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+MAX_LEVELS = 200
+BLOCK_ROWS = 16_384
+
+# A dense array, or a CSR array that is made dense one block of rows at a time.
+Matrix = Any
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
+    """Dense blocks of rows, so that memory for the work on them does not grow with the table."""
+    for start in range(0, matrix.shape[0], BLOCK_ROWS):
+        rows = slice(start, start + BLOCK_ROWS)
+        yield rows, np.ascontiguousarray(dense(matrix[rows]))
+
+
+def is_frame(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) or nw.dependencies.is_into_dataframe(X)
+
+
+class Encoder:
+    """Numbers and dates as they are, an indicator per level, and one per column with gaps.
+
+    Columns that are constant on `rows`, and levels seen only once, are dropped. Of the rest, the
+    `max_columns` most correlated with a column of `targets` are kept, and all those in `focus`.
+    """
+
+    def fit_transform(
+        self,
+        X: Any,
+        rows: np.ndarray,
+        targets: np.ndarray,
+        focus: list[int],
+        max_columns: int,
+    ) -> Matrix:
+        columns = _columns(X)
+        self.levels = {
+            position: _common_levels(column[rows])
+            for position, column in enumerate(columns or [])
+            if column.dtype == object
+        }
+        matrix, source = self._numbers(X, columns)
+        matrix = matrix if len(rows) == matrix.shape[0] else matrix[rows]
+        self.fill, self.flagged = _fill_values(matrix)
+        matrix, source = self._fill(matrix), np.append(source, source[self.flagged])
+
+        varies = np.ravel(dense(matrix.max(axis=0)) > dense(matrix.min(axis=0)))
+        in_focus = np.isin(source, focus)
+        others = np.flatnonzero(varies & ~in_focus)
+        self.n_screened_out = max(len(others) - max_columns, 0)
+        if self.n_screened_out:
+            strength = _association(matrix[:, others], targets)
+            others = np.sort(others[np.argsort(-strength, kind="stable")[:max_columns]])
+        self.kept = np.append(others, np.flatnonzero(varies & in_focus))
+        self.n_focus = len(self.kept) - len(others)
+        return self._select(matrix)
+
+    def transform(self, X: Any) -> Matrix:
+        return self._select(self._fill(self._numbers(X, _columns(X, self.levels))[0]))
+
+    def _select(self, matrix: Matrix) -> Matrix:
+        keeps_all = np.array_equal(self.kept, np.arange(matrix.shape[1]))
+        return matrix if keeps_all else matrix[:, self.kept]
+
+    def _numbers(self, X: Any, columns: list[np.ndarray] | None) -> tuple[Matrix, np.ndarray]:
+        """The table as floats with NaN for gaps, and the column of X behind each of them."""
+        if sparse.issparse(X):
+            matrix = sparse.csr_array(X, dtype=float, copy=True)
+            matrix.sum_duplicates()
+            return matrix, np.arange(X.shape[1])
+        if columns is None:
+            return np.asarray(X, dtype=float), np.arange(X.shape[1])
+        parts = []
+        for position, column in enumerate(columns):
+            if position in self.levels:
+                levels = self.levels[position]
+                parts.append(levels.get_indexer(column)[:, None] == np.arange(len(levels)))
+            elif column.dtype == object:
+                raise ValueError(
+                    f"Column {position} of X held numbers in fit, and now holds text. "
+                    "Give it the same type in both tables."
+                )
+            else:
+                parts.append(column[:, None])
+        source = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+        if sum(map(len, self.levels.values())) > MAX_LEVELS:
+            return sparse.hstack([sparse.csr_array(part) for part in parts], "csr", float), source
+        return np.concatenate(parts, axis=1, dtype=float), source
+
+    def _fill(self, matrix: Matrix) -> Matrix:
+        """Fill the gaps, and append an indicator for each column that had some in `fit`."""
+        is_sparse = sparse.issparse(matrix)
+        gaps = ~np.isfinite(matrix.data if is_sparse else matrix)
+        if not self.flagged and not gaps.any():
+            return matrix
+        if not is_sparse:
+            return np.hstack([np.where(gaps, self.fill, matrix), gaps[:, self.flagged]])
+        layout = (matrix.indices, matrix.indptr)
+        values = np.where(gaps, self.fill[matrix.indices], matrix.data)
+        filled = sparse.csr_array((values, *layout), matrix.shape)
+        flags = sparse.csr_array((gaps.astype(float), *layout), matrix.shape)[:, self.flagged]
+        return sparse.hstack([filled, flags], "csr")
+
+
+def _columns(X: Any, as_labels: Any = ()) -> list[np.ndarray] | None:
+    """Each column as floats, or as objects if it holds labels. None for a table of numbers."""
+    if sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype.kind in "biuf"):
+        if not as_labels:
+            return None
+        X = dense(X)
+    if isinstance(X, pd.DataFrame):
+        series = [column for _, column in X.items()]
+    elif isinstance(X, np.ndarray):
+        series = [pd.Series(column) for column in X.T]
+    else:
+        frame = nw.from_native(X, eager_only=True)
+        series = [_to_pandas(frame.get_column(name)) for name in frame.columns]
+    return [_read(column, position in as_labels) for position, column in enumerate(series)]
+
+
+def _to_pandas(column: Any) -> pd.Series:
+    if column.dtype.is_numeric():
+        return pd.Series(column.cast(nw.Float64).to_numpy())
+    return pd.Series(column.to_numpy())
+
+
+def _read(column: pd.Series, as_labels: bool) -> np.ndarray:
+    if as_labels or isinstance(column.dtype, pd.CategoricalDtype):
+        return _labels(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    kind = column.dtype.kind
+    if kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if kind == "c":
+        raise ValueError("Complex data not supported: split X into real and imaginary parts.")
+    present = column.dropna()
+    if not len(present):
+        return np.full(len(column), np.nan)
+    for type_, to_seconds in [(datetime.date, _since_1970), (datetime.timedelta, _duration)]:
+        if kind not in "mM" and not all(isinstance(value, type_) for value in present):
+            continue
+        if isinstance(present.iloc[0], type_):
+            return to_seconds(column).to_numpy(dtype=float, na_value=np.nan)
+    if any(isinstance(value, str | bytes | datetime.time | tuple) for value in present):
+        return _labels(column)
+    return column.to_numpy(dtype=object, na_value=np.nan).astype(float)
+
+
+def _since_1970(column: pd.Series) -> pd.Series:
+    moments = pd.to_datetime(
+        column.astype(object) if column.dtype.kind != "M" else column, utc=True
+    )
+    return (moments - pd.Timestamp(0, unit="s", tz="UTC")).dt.total_seconds()
+
+
+def _duration(column: pd.Series) -> pd.Series:
+    return pd.to_timedelta(column).dt.total_seconds()
+
+
+def _labels(column: pd.Series) -> np.ndarray:
+    """Labels as text, so that they sort and match across containers. A gap is a level too."""
+    codes, levels = pd.factorize(column)
+    names = [
+        repr(float(level)) if isinstance(level, int | float | np.number) else str(level)
+        for level in levels
+    ]
+    return np.array([*names, "\0missing"], dtype=object)[codes]
+
+
+def _common_levels(labels: np.ndarray) -> pd.Index:
+    counts = pd.Series(labels, dtype=object).value_counts().sort_index()
+    common = counts[counts > 1].sort_values(ascending=False, kind="stable")[:MAX_LEVELS]
+    # Of two levels, the second says nothing new.
+    return pd.Index(common.index[: 1 if len(counts) == 2 else None], dtype=object).sort_values()
+
+
+def _fill_values(matrix: Matrix) -> tuple[np.ndarray, list[int]]:
+    """A central value for each column, and the columns with gaps. Infinities count as gaps."""
+    if sparse.issparse(matrix):
+        with_gaps = np.unique(matrix.indices[~np.isfinite(matrix.data)])
+    else:
+        with_gaps = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
+    with np.errstate(invalid="ignore"):
+        fill = np.ravel(matrix.mean(axis=0))
+    for position in with_gaps:
+        column = dense(matrix[:, [position]])
+        present = column[np.isfinite(column)]
+        fill[position] = np.median(present) if len(present) else 0.0
+    return fill, with_gaps.tolist()
+
+
+def _association(matrix: Matrix, targets: np.ndarray) -> np.ndarray:
+    """Each column's largest squared correlation with a target, rounded so that ties stay ties."""
+    targets = targets - targets.mean(axis=0)
+    targets /= np.maximum(np.linalg.norm(targets, axis=0), 1e-300)
+    if not sparse.issparse(matrix):
+        matrix = matrix - matrix.mean(axis=0)
+    spread = np.ravel((matrix * matrix).sum(axis=0) - matrix.sum(axis=0) ** 2 / len(targets))
+    return np.round(((matrix.T @ targets) ** 2).max(axis=1) / np.maximum(spread, 1e-300), 10)

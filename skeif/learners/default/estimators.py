@@ -1,0 +1,294 @@
+"""The scikit-learn face of the default learners."""
+
+from functools import cache
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags, check_array, check_random_state, check_scalar, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import assert_all_finite, check_is_fitted, validate_data
+from threadpoolctl import ThreadpoolController
+
+from skeif.learners.default.boosting import Trees
+from skeif.learners.default.encoding import Encoder, is_frame
+from skeif.learners.default.expansion import Expansion
+from skeif.learners.default.response import Response
+from skeif.learners.default.rows import arrange
+from skeif.learners.default.stack import Stack
+
+_SHARED_DOC = """
+
+    Parameters
+    ----------
+    max_passes : int, default=6
+        The most searches of the ridge's residuals for curves, products and steps.
+    max_rounds : int, default=300
+        The most rounds of boosting; held-out rows decide how many are used. 0 means no trees.
+    max_depth : int or None, default=None
+        The depth of the trees. None grows with the number of rows, from 3 to 6.
+    learning_rate : float, default=0.2
+        The shrinkage of each tree.
+    max_columns : int, default=250
+        The most encoded columns to keep, those most correlated with the target, beside the focus.
+    random_state : int, RandomState or None, default=None
+        Seeds the inner folds, and the rows of a large table on which terms are chosen.
+
+    Attributes
+    ----------
+    stack_weights_ : ndarray of shape (n_models, 3)
+        The weights of the ridge, the ridge with trees on its residuals, and trees alone. There is
+        one model, or with more than two classes one for each.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
+    """
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _DefaultLearner(BaseEstimator):
+    # Tells pool="auto" to fit one outcome model, with the treatment as a feature.
+    prefers_pooling = True
+
+    def __init__(
+        self,
+        *,
+        max_passes: int = 6,
+        max_rounds: int = 300,
+        max_depth: int | None = None,
+        learning_rate: float = 0.2,
+        max_columns: int = 250,
+        random_state: Any = None,
+    ) -> None:
+        self.max_passes = max_passes
+        self.max_rounds = max_rounds
+        self.max_depth = max_depth
+        self.learning_rate = learning_rate
+        self.max_columns = max_columns
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        return tags
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        focus: list[int] | None = None,
+    ) -> Self:
+        """Fit the learner.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame
+            Numbers, text, categories and dates, with or without missing values.
+        y : array-like of shape (n_rows,)
+            The target.
+        sample_weight : array-like of shape (n_rows,), optional
+            Sampling weights. Their scale does not matter.
+        groups : array-like of shape (n_rows,), optional
+            Clusters. Each is left out as a whole wherever the learner checks itself.
+        focus : list of int, optional
+            Positions of the columns whose effect is being estimated, such as a treatment. They are
+            never screened out, their slopes are not shrunk, and their interactions are offered.
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        X = self._check_table(X, reset=True)
+        n = X.shape[0]
+        y = _one_per_row(column_or_1d(y, warn=True), "y", n)
+        weight = _check_weights(sample_weight, n)
+        rows = np.flatnonzero(weight)
+        clusters = None if groups is None else _one_per_row(np.asarray(groups), "groups", n)[rows]
+        focus = [] if focus is None else list(focus)
+        if not all(isinstance(j, Integral) and 0 <= j < X.shape[1] for j in focus):
+            raise ValueError(f"focus must hold column positions below {X.shape[1]}; got {focus}.")
+        y, weight = self._code_target(y)[rows], weight[rows]
+
+        # More threads only slow down matrices this small, and would change the last digits.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            self._encoder = Encoder()
+            table = self._encoder.fit_transform(
+                X, rows, self._screening_targets(y), focus, self.max_columns
+            )
+            order, weight, clusters = arrange(table, y, weight, clusters)
+            table, targets = table[order], self._targets(y[order], weight)
+            self._means = [np.average(target, weights=weight) for target in targets]
+            seed = check_random_state(self.random_state).randint(2**31 - 1)
+            binary = isinstance(self, ClassifierMixin)
+            self._stacks = [
+                self._new_stack(len(order)).fit(
+                    table, Response(target, weight, clusters, binary), seed
+                )
+                if table.shape[1] and np.ptp(target)
+                else None
+                for target in targets
+            ]
+        self.stack_weights_ = np.array(
+            [stack.weights if stack else [1.0, 0, 0] for stack in self._stacks]
+        )
+        return self
+
+    def _code_target(self, y: np.ndarray) -> np.ndarray:
+        """The checked target as numbers."""
+        raise NotImplementedError
+
+    def _screening_targets(self, y: np.ndarray) -> np.ndarray:
+        """Columns that a covariate is kept for being correlated with."""
+        raise NotImplementedError
+
+    def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+        """The target of each model."""
+        raise NotImplementedError
+
+    def _new_stack(self, n_rows: int) -> Stack:
+        depth = self.max_depth or int(np.clip(np.log10(n_rows) + 0.5, 3, 6))
+        expansion = Expansion(self._encoder.n_focus, self._encoder.n_screened_out, self.max_passes)
+        return Stack(expansion, *(Trees(depth, self.learning_rate, self.max_rounds) for _ in "12"))
+
+    def _predict_targets(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        table = self._encoder.transform(self._check_table(X, reset=False))
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return np.column_stack(
+                [
+                    stack.predict(table) if stack else np.full(table.shape[0], mean)
+                    for stack, mean in zip(self._stacks, self._means, strict=True)
+                ]
+            )
+
+    def _check_parameters(self) -> None:
+        check_scalar(self.max_passes, "max_passes", Integral, min_val=0)
+        check_scalar(self.max_rounds, "max_rounds", Integral, min_val=0)
+        check_scalar(self.max_columns, "max_columns", Integral, min_val=1)
+        check_scalar(
+            self.learning_rate,
+            "learning_rate",
+            Real,
+            min_val=0,
+            max_val=1,
+            include_boundaries="right",
+        )
+        if self.max_depth is not None:
+            check_scalar(self.max_depth, "max_depth", Integral, min_val=1)
+
+    def _check_table(self, X: Any, reset: bool) -> Any:
+        if not is_frame(X):
+            if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
+                X = np.array(X, dtype=object)  # Or numbers beside text would become text.
+            X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
+        elif 0 in X.shape:
+            raise ValueError(f"X needs at least one row and one column; its shape is {X.shape}.")
+        names = list(getattr(X, "columns", []))
+        # scikit-learn refuses mixed and repeated names; such columns match by position.
+        is_plain = all(type(name) is str for name in names) and len(set(names)) == len(names)
+        validate_data(
+            self, X if is_plain else sparse.coo_array(X.shape), reset=reset, skip_check_array=True
+        )
+        return X
+
+
+class DefaultRegressor(RegressorMixin, _DefaultLearner):
+    """The regression that an estimand fits when it is given none.
+
+    A ridge on lines, curves, products and steps, each with a learned penalty, stacked with boosted
+    trees where they earn their place. It shrinks clear effects as little as it can, because that
+    bias would pass to the estimate."""
+
+    __doc__ = (__doc__ or "") + _SHARED_DOC
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the mean of the target for each row of X."""
+        standardised = np.clip(self._predict_targets(X)[:, 0], *self._bounds)
+        return self._location + self._scale * standardised
+
+    def _code_target(self, y: np.ndarray) -> np.ndarray:
+        return check_array(y, ensure_2d=False, dtype=float, input_name="y")
+
+    def _screening_targets(self, y: np.ndarray) -> np.ndarray:
+        return y[:, None]
+
+    def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+        self._location = np.average(y, weights=weight) if np.ptp(y) else y[0]
+        self._scale = np.sqrt(np.average((y - self._location) ** 2, weights=weight)) or 1.0
+        # Rounding makes the target the same to the last bit in any units, and so every choice.
+        target = np.round((y - self._location) / self._scale * 2**24) / 2**24
+        self._bounds = target.min() - np.ptp(target) / 2, target.max() + np.ptp(target) / 2
+        return [target]
+
+
+class DefaultClassifier(ClassifierMixin, _DefaultLearner):
+    """The classifier that an estimand fits when it is given none.
+
+    The logistic twin of `DefaultRegressor`, made for honest probabilities, which are never 0 or 1.
+    More than two classes are each fitted against the rest. Their labels are in `classes_`."""
+
+    __doc__ = (__doc__ or "") + _SHARED_DOC
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Predict the probability of each class in `classes_` for each row of X."""
+        chances = self._predict_targets(X)
+        if len(self.classes_) == 2:
+            chances = np.column_stack([1 - chances, chances])
+        chances = np.maximum(chances, self._floor)
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the most probable class for each row of X."""
+        most_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[most_probable]
+
+    def _code_target(self, y: np.ndarray) -> np.ndarray:
+        assert_all_finite(y, input_name="y")
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        return codes
+
+    def _screening_targets(self, y: np.ndarray) -> np.ndarray:
+        return (y[:, None] == np.arange(len(self.classes_))).astype(float)
+
+    def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+        # No sample can show that a chance is far below one in its size.
+        self._floor = 0.05 / len(y)
+        modelled = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+        return [(y == code).astype(float) for code in modelled]
+
+
+def _one_per_row(values: np.ndarray, name: str, n: int) -> np.ndarray:
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} must have one value for each of the {n} rows of X; its shape is {values.shape}."
+        )
+    return values
+
+
+def _check_weights(sample_weight: ArrayLike | None, n: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(n)
+    weight = _one_per_row(np.asarray(sample_weight, dtype=float), "sample_weight", n)
+    if not np.all(np.isfinite(weight) & (weight >= 0)):
+        raise ValueError("sample_weight must be finite and not negative.")
+    if not weight.any():
+        raise ValueError(
+            "sample_weight is zero for all rows; at least one weight must be positive."
+        )
+    return weight

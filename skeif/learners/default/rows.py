@@ -1,0 +1,39 @@
+"""Put the training rows in an order of their own, so that a fit does not depend on the user's."""
+
+import numpy as np
+import pandas as pd
+
+from skeif.learners.default.encoding import Matrix, blocks
+
+MAX_MEAN_COPIES = 5
+
+
+def arrange(
+    X: Matrix, y: np.ndarray, weight: np.ndarray, groups: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The positions of the rows to train on, their weights with mean 1, and their cluster codes.
+
+    If equal rows of X always have equal targets, and are few, they are copies and no coincidence.
+    Each then becomes one row with their total weight, so that a copy cannot vouch for another.
+    """
+    key = np.concatenate([_fingerprint(block) for _, block in blocks(X)])
+    order = np.lexsort((weight, y, key))
+    key, y, weight = key[order], y[order], weight[order]
+    codes = None if groups is None else pd.factorize(groups[order], use_na_sentinel=False)[0]
+
+    is_repeat = key[1:] == key[:-1]
+    differs = np.diff(y) != 0 if codes is None else (np.diff(y) != 0) | (np.diff(codes) != 0)
+    firsts = np.flatnonzero(np.append(True, ~is_repeat))
+    if not differs[is_repeat].any() and len(order) <= MAX_MEAN_COPIES * len(firsts):
+        order, weight = order[firsts], np.add.reduceat(weight, firsts)
+        codes = None if codes is None else codes[firsts]
+    if codes is not None and codes.max() + 1 in (1, len(codes)):
+        codes = None
+    return order, weight / weight.mean(), codes
+
+
+def _fingerprint(block: np.ndarray) -> np.ndarray:
+    """A hash of each row. Adding zero makes -0.0 and 0.0 alike."""
+    hashes = pd.util.hash_array((block + 0.0).ravel()).reshape(block.shape)
+    odd = pd.util.hash_array(np.arange(block.shape[1])) | np.uint64(1)
+    return (hashes * odd).sum(axis=1, dtype=np.uint64)
