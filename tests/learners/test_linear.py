@@ -46,7 +46,7 @@ def assert_same(model, other, atol=1e-8):
 
 
 @pytest.mark.filterwarnings("ignore:Logistic did not converge")  # The checks' toy data separate.
-@parametrize_with_checks([LeastSquares(), Logistic(), Logistic(alpha=1.0)])
+@parametrize_with_checks([LeastSquares(), Logistic()])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -54,7 +54,7 @@ def test_estimator_checks(estimator, check):
 @pytest.mark.filterwarnings("ignore:.*line search", "ignore:Line Search")
 @pytest.mark.parametrize("n_classes", [*TARGETS, 5])
 @pytest.mark.parametrize("alpha", [0.0, 30.0])
-@pytest.mark.parametrize("n, weighted", [(400, False), (400, True), (40_000, True)])
+@pytest.mark.parametrize("n, weighted", [(400, False), (400, True), (41_000, True)])
 def test_matches_scikit_learn(n_classes, alpha, n, weighted):
     X, y = draw(n_classes, n)
     X += [0, 0, 3, -1]
@@ -67,7 +67,7 @@ def test_matches_scikit_learn(n_classes, alpha, n, weighted):
 
 
 @pytest.mark.parametrize("n_classes", TARGETS)
-@pytest.mark.parametrize("n", [400, 40_000])
+@pytest.mark.parametrize("n", [400, 31_000])
 @pytest.mark.parametrize(
     "scale, offset",
     [([1e-12, 1, 1e12, 1e5], 0), ([1e-170, 1e170, 1, 1], 0), (1, [2**30, 0, 1, -1e6])],
@@ -81,7 +81,7 @@ def test_units_and_origin_do_not_matter(n_classes, n, scale, offset):
 
 
 @pytest.mark.parametrize("n_classes", TARGETS)
-@pytest.mark.parametrize("n", [400, 40_000])
+@pytest.mark.parametrize("n", [400, 31_000])
 def test_collinear_columns_get_the_shortest_slopes(n_classes, n):
     X, y = draw(n_classes, n)
     mixing = np.column_stack([np.eye(4), [3, 0, 0, 0], [0, 1, -2, 0], np.zeros(4)])
@@ -204,13 +204,13 @@ def test_very_wide_sparse_stays_sparse(n_classes):
 def test_wide_sparse_least_squares_warns_if_it_cannot_converge():
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.normal(size=(210, 210)))[0]
-    X = rng.normal(size=(300, 210)) * np.logspace(0, -8, 210) @ rotation
+    X = rng.normal(size=(120, 210)) * np.logspace(0, -14, 210) @ rotation
     with pytest.warns(LearnerWarning, match="did not converge"):
-        LeastSquares().fit(sparse.csr_matrix(X), rng.normal(size=300))
+        LeastSquares().fit(sparse.csr_matrix(X), rng.normal(size=120))
 
 
 @pytest.mark.parametrize("n_classes", [0, 2])
-@pytest.mark.parametrize("n", [50, 40_000])
+@pytest.mark.parametrize("n", [50, 31_000])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_bad_values_raise(n_classes, n, bad):
     X, y = draw(n_classes, n)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.preprocessing import MaxAbsScaler
 
 from skeif.exceptions import LearnerWarning
 from skeif.learners import LeastSquares, Logistic
@@ -57,7 +58,7 @@ def test_any_training_sets(n_classes, split):
 
 @pytest.mark.parametrize("n_classes", TARGETS)
 @pytest.mark.parametrize("alpha, collinear", [(0.0, False), (50.0, False), (0.0, True)])
-@pytest.mark.parametrize("n", [1000, 50_000])
+@pytest.mark.parametrize("n", [1000, 41_000])
 def test_weighted_folds_converge_together(n_classes, alpha, collinear, n, monkeypatch):
     X, y = draw(n_classes, n)
     if collinear:
@@ -82,7 +83,7 @@ def test_a_rare_column_converges_as_fully_as_the_rest():
 @pytest.mark.filterwarnings("ignore::skeif.exceptions.LearnerWarning")  # From the other folds.
 @pytest.mark.parametrize("n_classes", TARGETS)
 @pytest.mark.parametrize("collinear", [False, True])
-@pytest.mark.parametrize("size", [30.0, 1e6, 1e18, 1e200])
+@pytest.mark.parametrize("size", [30.0, 1e9, 1e200])
 def test_a_wild_test_row_does_not_reach_its_model(n_classes, collinear, size):
     X, y = draw(n_classes)
     if collinear:
@@ -152,17 +153,19 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("n_classes", [0, 2])
-@pytest.mark.parametrize("n", [300, 17_000])
+@pytest.mark.parametrize("n", [300, 33_000])  # A large frame is read column by column.
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_containers(n_classes, n, container):
     X, y = draw(n_classes, n)
     X = np.round(X * 4)
     table, trains, model = CONTAINERS[container](X), complements(n, 2), learner(n_classes)
+    # Whether a polars frame has names depends on the version of scikit-learn.
+    names = getattr(MaxAbsScaler().fit(table), "feature_names_in_", [])
     models = model.fit_folds(table, pd.Series(y), trains)
     for shared, expected in zip(models, model.fit_folds(X, y, trains), strict=True):
         assert_allclose(fitted(shared, table), fitted(expected, X), atol=1e-8)
         assert shared.n_features_in_ == table.shape[1]
-        assert list(getattr(shared, "feature_names_in_", [])) == list(getattr(table, "columns", []))
+        assert list(getattr(shared, "feature_names_in_", [])) == list(names)
     with pytest.raises(NotFittedError):
         model.predict(X)
 

@@ -121,13 +121,11 @@ def _cut(data: Data, trains: Sequence[np.ndarray], which: range) -> Blocks | Non
         flag = np.zeros_like(code)
         flag[train] = 1 << bit
         code |= flag
-    order = np.argsort(code, kind="stable")
-    code = code[order]
-    starts = np.flatnonzero(np.r_[code[0] > 0, code[1:] != code[:-1]])
-    if len(starts) > MAX_BLOCKS:
+    codes = np.flatnonzero(np.bincount(code)[1:]) + 1
+    if len(codes) > MAX_BLOCKS:
         return None
-    member = (code[starts] >> np.arange(len(which))[:, None]) & 1
-    return Blocks(data, np.split(order, starts)[1:], member.astype(bool))
+    member = (codes >> np.arange(len(which))[:, None]) & 1
+    return Blocks(data, [np.flatnonzero(code == each) for each in codes.tolist()], member == 1)
 
 
 def _positions(train: np.ndarray, n_rows: int) -> np.ndarray:
@@ -142,4 +140,4 @@ def _positions(train: np.ndarray, n_rows: int) -> np.ndarray:
             f"trains holds positions from {train.min()} to {train.max()}, "
             f"but the rows of X are numbered 0 to {n_rows - 1}."
         )
-    return train.astype(np.intp, copy=False)
+    return train if train.size else train.astype(int)

@@ -11,7 +11,6 @@ from sklearn.utils.multiclass import check_classification_targets
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
-from skeif.learners.linear.likelihood import probabilities
 from skeif.learners.linear.newton import WhitenedNewton
 from skeif.learners.linear.shared import fit_together, subsample_step
 from skeif.learners.linear.wide import SparseNewton
@@ -88,8 +87,12 @@ class Logistic(ClassifierMixin, LinearLearner):
         scores = self._linear_predictor(X)
         if len(self.classes_) != 2:
             return softmax(scores, axis=1)
-        # Not one minus the other, which would round a small probability to zero.
-        return np.vstack([probabilities(-scores.T), probabilities(scores.T)]).T
+        # The first is not one minus the second, which would round a small probability to zero.
+        chances = np.empty((2, len(scores)))
+        odds = np.exp(np.minimum(scores, 700.0, out=scores), out=scores)[:, 0]
+        np.reciprocal(np.add(odds, 1.0, out=chances[0]), out=chances[0])
+        np.multiply(odds, chances[0], out=chances[1])
+        return chances.T
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the most probable class.

@@ -25,6 +25,8 @@ MAX_PASSES = 40
 NEAR = 0.05
 # and its Hessian says little about a point this far from it.
 FAR = 3.0
+# A set has converged when this much is left to go, on a million rows or more.
+TOLERANCE = 5e-7
 
 
 def subsample_step(blocks: Blocks, n_classes: int) -> int:
@@ -63,8 +65,8 @@ def fit_together(
             return {}
         found = _descend(expansion, loss, {index: bases[index] for index in sets})
     solutions = {index: likelihood.uncentred(found[index], loss.centre) for index in found}
-    if own_spreads:
-        for index, solution in solutions.items():
+    for index, solution in solutions.items():
+        if bases[index].shape[1] < len(mean):
             solutions[index] = _shortest(solution, own_spreads[index], bases[index], alpha)
     return solutions
 
@@ -190,8 +192,8 @@ def _descend(
 ) -> dict[int, np.ndarray]:
     """Step each set from the anchor to its own optimum, keeping the anchor's Hessian."""
     member, anchor = loss.blocks.member, expansion.anchor
-    # On few rows a pass costs next to nothing, so more digits are worth having.
-    tolerance = np.clip(1e-14 * loss.blocks.n_rows, 1e-11, 1e-8)
+    # The fewer the rows, the less another pass costs, and the more digits are worth having.
+    tolerance = np.clip(TOLERANCE * (loss.blocks.n_rows / 1e6) ** 2, 1e-11, TOLERANCE)
     inverses, current, last_length, found = {}, {}, {}, {}
     for index, basis in bases.items():
         inverse = expansion.inverse_hessian(member[index], basis)

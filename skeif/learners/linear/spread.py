@@ -129,7 +129,7 @@ def _decompose_chunk(values: np.ndarray, chunk: Chunk) -> tuple[_Centre, np.ndar
     np.subtract(values, origin, out=design[:, 1:])
     design *= np.sqrt(chunk.weight)[:, None]
     # Taking the constant first is what centres the other columns.
-    triangle = np.linalg.qr(design, mode="r")
+    triangle = _triangle([design])
     shift = triangle[0, 1:] / triangle[0, 0]
     return _Centre(chunk.block, chunk.weight.sum(), origin, shift), triangle[1:, 1:]
 
@@ -145,4 +145,5 @@ def _pool(centres: list[_Centre], member: np.ndarray) -> tuple[float, np.ndarray
 
 
 def _triangle(stack: list[np.ndarray]) -> np.ndarray:
-    return np.linalg.qr(np.vstack(stack), mode="r")
+    """The R of the stacked matrices' QR decomposition: the same sums of products in few rows."""
+    return np.asarray(np.linalg.qr(np.vstack(stack), mode="r"))

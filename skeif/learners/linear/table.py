@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.utils import assert_all_finite, check_array
 
 # A chunk of this many numbers stays in the processor's cache while it is worked on.
-CHUNK_CELLS = 2**16
+CHUNK_CELLS = 2**17
 # Past this width, sums of squares and products of a sparse X cost more than iterating on it.
 WIDE_SPARSE_COLUMNS = 200
 

@@ -124,7 +124,7 @@ class SparseNewton(Newton):
             return self._backward(response, direction).ravel() + damping * flat
 
         hessian = LinearOperator((gradient.size, gradient.size), hessian_times, dtype=float)
-        size = np.linalg.norm(gradient)
+        size = float(np.linalg.norm(gradient))
         step, failed = cg(hessian, -gradient.ravel(), atol=1e-3 * size, maxiter=500)
         return gradient, step.reshape(gradient.shape), not failed or size < 1e-10 * self.weight
 
