@@ -67,6 +67,8 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
         The estimate with its influence, for arithmetic.
     reference_ : level or None
         The level of a discrete treatment that the others are compared with.
+    named_columns_ : list
+        The columns of X that were named as the outcome or another role, and so are no covariates.
     predictions_ : DataFrame
         Out-of-fold predictions, before calibration and clipping. Repeats add an outer level.
     losses_ : dict
@@ -246,6 +248,8 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
         self.n_features_in_ = sample.schema.width
         if sample.schema.names and all(isinstance(name, str) for name in sample.schema.names):
             self.feature_names_in_ = np.array(sample.schema.names, dtype=object)
+        names, covariates = sample.schema.names or [], set(sample.schema.covariates)
+        self.named_columns_ = [name for j, name in enumerate(names) if j not in covariates]
         treatment = sample.get("treatment")
         if treatment and not treatment.levels:
             treatment = None
@@ -254,6 +258,8 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
             type(self).__name__,
             (treatment.name, self.reference_) if treatment else None,
             (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
+            display.settings(self),
+            display.design(sample.rows, sample.sample_weight is not None, self._partitions),
         )
 
     # After the fit.

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skeif.exceptions import warn
-from skeif.inference import intervals
+from skeif.inference import display, intervals
 from skeif.inference.rows import Array, Rows
 from skeif.inference.rules import PARTIALS
 
@@ -102,6 +102,16 @@ class Estimate:
         moved = copy(self)
         moved.value = float(value) if self.labels is None else np.asarray(value, dtype=float)  # type: ignore[arg-type]
         return moved
+
+    @property
+    def null(self) -> Any:
+        """The value that means "no effect": a float, or one per label. NaN for a level."""
+        return float(self._null) if self.labels is None else self._null
+
+    @property
+    def log_scale(self) -> bool:
+        """Whether intervals and tests are made for the logarithm."""
+        return self._log_scale
 
     @property
     def stderr(self) -> Any:
@@ -204,6 +214,9 @@ class Estimate:
 
     def __neg__(self) -> "Estimate":
         return _chain(np.negative, (self,))
+
+    def _repr_html_(self) -> str | None:
+        return display.estimate_html(self.summary(), single=self.labels is None)
 
     def __repr__(self) -> str:
         if self.labels is None:
