@@ -2,7 +2,13 @@
 
 from skeif import datasets, exceptions, learners
 from skeif.estimands.average_effect import AverageTreatmentEffect, PotentialOutcomeMean
+from skeif.estimands.distribution import PotentialOutcomeCDF, QuantileTreatmentEffect
+from skeif.estimands.importance import VariableImportance
+from skeif.estimands.incremental import IncrementalEffect
+from skeif.estimands.individual import ConditionalEffect, OptimalRuleValue
 from skeif.estimands.local_effect import LocalAverageTreatmentEffect
+from skeif.estimands.mediation import InterventionalDirectEffect
+from skeif.estimands.modification import EffectModification, SubgroupEffect
 from skeif.estimands.partially_linear import ExpectedConditionalCovariance, PartiallyLinearEffect
 from skeif.estimands.summaries import (
     CDF,
@@ -22,16 +28,25 @@ __all__ = [
     "CDF",
     "AverageTreatmentEffect",
     "ConditionalCDF",
+    "ConditionalEffect",
     "ConditionalMean",
     "Covariance",
+    "EffectModification",
     "Estimate",
     "ExpectedConditionalCovariance",
+    "IncrementalEffect",
+    "InterventionalDirectEffect",
     "LocalAverageTreatmentEffect",
     "Mean",
+    "OptimalRuleValue",
     "PartiallyLinearEffect",
+    "PotentialOutcomeCDF",
     "PotentialOutcomeMean",
     "Quantile",
+    "QuantileTreatmentEffect",
+    "SubgroupEffect",
     "TailMean",
+    "VariableImportance",
     "bootstrap",
     "datasets",
     "exceptions",

@@ -9,7 +9,7 @@ from skeif.exceptions import warn
 
 __all__ = ["fluctuate"]
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 EDGE = 1e-9  # keeps the logit of a prediction of 0 or 1 finite
 LONGEST_STEP = 80.0  # on the logit scale: carries any prediction to the other end

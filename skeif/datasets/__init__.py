@@ -1,5 +1,21 @@
 """One real data set, and simulators that know their truth."""
 
+from skeif.datasets.discrete import (
+    make_binary_treatment,
+    make_importance,
+    make_instrument,
+    make_mediation,
+    make_two_groups,
+)
 from skeif.datasets.nhefs import load_nhefs
+from skeif.datasets.simulation import Simulation
 
-__all__ = ["load_nhefs"]
+__all__ = [
+    "Simulation",
+    "load_nhefs",
+    "make_binary_treatment",
+    "make_importance",
+    "make_instrument",
+    "make_mediation",
+    "make_two_groups",
+]

@@ -268,6 +268,17 @@ def against_reference(arms: Variable, values: Sequence[Any], contrast: Any = np.
     return gather(compared, single=len(compared) == 1)
 
 
+def by_level_and_point(arms: Variable, parts: Mapping[float, Sequence[Any]], single: bool) -> Any:
+    """Each point's values by arm as one vector, level first. A `single` point is left unnamed."""
+    return gather(
+        {
+            level if single else (level, point): values[code]
+            for code, level in enumerate(arms.levels)
+            for point, values in parts.items()
+        }
+    )
+
+
 def gather(parts: Mapping[Any, Any], single: bool = False) -> Any:
     """Labelled estimates or numbers as a vector, or the only one of them if `single`."""
     first = next(iter(parts.values()))

@@ -9,7 +9,7 @@ from skeif import _parameters
 from skeif.base import BaseEstimand, Solution
 from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.arms import gather
+from skeif.estimands.arms import by_level_and_point, gather
 from skeif.inference import Estimate
 from skeif.inference.quantiles import Distribution
 from skeif.inference.rows import Array, Mask
@@ -106,16 +106,12 @@ class ConditionalCDF(BaseEstimand):
     roles: ClassVar = {"treatment": Role("levels", signed=False)}
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms = sample["treatment"]
         shares = {
-            (level, point) if np.ndim(self.at) else level: mean_within(
-                sample, sample.y <= point, rows
-            )
-            for level, rows in zip(
-                sample["treatment"].levels, sample["treatment"].masks, strict=True
-            )
+            point: [mean_within(sample, sample.y <= point, rows) for rows in arms.masks]
             for point in _parameters.read_points("at", self.at)
         }
-        return Solution(gather(shares))
+        return Solution(by_level_and_point(arms, shares, single=np.ndim(self.at) == 0))
 
 
 class TailMean(BaseEstimand):

@@ -49,9 +49,9 @@ class Distribution:
                 return spread / (upper - lower)
             reach *= 1.5
 
-    def warn_if_irregular(self, level: float, subject: str) -> None:
+    def warn_if_irregular(self, level: float, subject: str, point: float | None = None) -> None:
         """Warn where the normal interval fails: on a mass point, or with few rows beyond."""
-        point = self.quantile(level)
+        point = self.quantile(level) if point is None else point
         ties = np.searchsorted(self.values, point, "right") - np.searchsorted(self.values, point)
         mass = self.cdf(point) - self.cdf(point, strict=True)
         # Ties matter once they outweigh the sampling error of the CDF.

@@ -1,0 +1,245 @@
+"""Simulated studies with a binary treatment, or with none, and their true values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, ndtr, ndtri
+
+from skeif.datasets.simulation import Array, Simulation, draw_covariates, expectation, generator
+
+Columns = Mapping[str, Array]
+
+
+def _chance(x: Columns) -> Array:
+    return expit(0.7 * x["x0"] + 0.6 * np.sin(1.5 * x["x1"]) - 0.5 * x["x2"] + 0.1)
+
+
+def _baseline(x: Columns) -> Array:
+    return x["x0"] + np.sin(1.5 * x["x1"]) + 0.5 * x["x0"] * x["x2"] + 0.3 * x["x1"] ** 2
+
+
+def _effect(x: Columns) -> Array:
+    return 0.75 + 0.75 * x["x0"] + 0.5 * x["x2"]
+
+
+def _regression(x: Columns, level: Any) -> Array:
+    return _baseline(x) + level * _effect(x)
+
+
+def _normal_density(z: Any) -> Any:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def make_two_groups(n: int = 1000, *, random_state: Any = None) -> Simulation:
+    """A normal outcome in two groups, without covariates.
+
+    40% are in group 1, where the outcome is N(1, 1); in group 0 it is N(0, 1).
+
+    Returns
+    -------
+    Simulation
+        Its truths are `mean`, `covariance`, `cdf(at)`, `quantile(q)`, `lower_tail_mean(threshold)`,
+        `conditional_mean(level)` and `conditional_cdf(level, at)`.
+    """
+    rng = generator(n, random_state)
+    group = rng.binomial(1, 0.4, n)
+
+    def cdf(at: float) -> float:
+        return float(0.6 * ndtr(at) + 0.4 * ndtr(at - 1))
+
+    def lower_tail_mean(t: float) -> float:
+        return float(0.4 * (ndtr(t - 1) - _normal_density(t - 1)) - 0.6 * _normal_density(t)) / cdf(
+            t
+        )
+
+    truth = {
+        "mean": 0.4,
+        "covariance": 0.4 * 0.6,
+        "cdf": cdf,
+        "quantile": lambda q: brentq(lambda at: cdf(at) - q, ndtri(q), ndtri(q) + 1),
+        "lower_tail_mean": lower_tail_mean,
+        "conditional_mean": float,
+        "conditional_cdf": lambda level, at: float(ndtr(at - level)),
+    }
+    return Simulation(None, group + rng.standard_normal(n), {"treatment": group}, truth)
+
+
+def make_binary_treatment(
+    n: int = 1000, *, binary_outcome: bool = False, missing: bool = False, random_state: Any = None
+) -> Simulation:
+    """An observational study with non-linear confounding, whose effect varies with `x0` and `x2`.
+
+    Parameters
+    ----------
+    n : int, default 1000
+    binary_outcome : bool, default False
+        Report only whether the outcome exceeds 1.
+    missing : bool, default False
+        Hide about a fifth of the outcomes, at random given treatment and covariates.
+    random_state : int, Generator or None
+
+    Returns
+    -------
+    Simulation
+        Its truths are `average_effect`, `effect_on_treated`, `effect_on_control`,
+        `partially_linear_effect`, `conditional_covariance`, `potential_outcome_mean(level)`,
+        `incremental_effect(odds_multiplier)`, `subgroup_effect(x2)`, `regression(X, level)`,
+        `conditional_effect(X)` and `propensity(X)`. A continuous outcome adds
+        `potential_outcome_cdf(level, at)` and `quantile_effect(q)`.
+    """
+    rng = generator(n, random_state)
+    X = draw_covariates(n, rng)
+    x = {name: X[name].to_numpy() for name in X}
+    treatment = rng.binomial(1, _chance(x))
+    y = _regression(x, treatment) + rng.standard_normal(n)
+    if binary_outcome:
+        y = 1.0 * (y > 1)
+    if missing:
+        y[rng.random(n) > expit(1.5 + 0.7 * x["x0"] - 0.5 * treatment + 0.5 * x["x2"])] = np.nan
+    truth = _mean_truths(binary_outcome) | ({} if binary_outcome else _distribution_truths())
+    return Simulation(X, y, {"treatment": treatment}, truth)
+
+
+def _mean_truths(binary_outcome: bool) -> dict[str, Any]:
+    def regression(x: Columns, level: Any) -> Array:
+        return ndtr(_regression(x, level) - 1) if binary_outcome else _regression(x, level)
+
+    def effect(x: Columns) -> Array:
+        return regression(x, 1) - regression(x, 0)
+
+    def weighted(weight: Any) -> float:
+        return expectation(lambda x: weight(x) * effect(x)) / expectation(weight)
+
+    def variance(x: Columns) -> Array:
+        return _chance(x) * (1 - _chance(x))
+
+    def incremental(delta: float) -> float:
+        def mean(x: Columns) -> Array:
+            odds = delta * _chance(x) / (1 - _chance(x))
+            return regression(x, 0) + odds / (1 + odds) * effect(x)
+
+        return expectation(mean)
+
+    return {
+        "average_effect": expectation(effect),
+        "effect_on_treated": weighted(_chance),
+        "effect_on_control": weighted(lambda x: 1 - _chance(x)),
+        "partially_linear_effect": weighted(variance),
+        "conditional_covariance": expectation(lambda x: variance(x) * effect(x)),
+        "potential_outcome_mean": lambda level: expectation(lambda x: regression(x, level)),
+        "incremental_effect": incremental,
+        "subgroup_effect": lambda x2: weighted(lambda x: x["x2"] == x2),
+        "regression": regression,
+        "conditional_effect": effect,
+        "propensity": _chance,
+    }
+
+
+def _distribution_truths() -> dict[str, Any]:
+    def cdf(level: int, at: float) -> float:
+        return expectation(lambda x: ndtr(at - _regression(x, level)))
+
+    def quantile(level: int, q: float) -> float:
+        return brentq(lambda at: cdf(level, at) - q, -30, 30)
+
+    return {
+        "potential_outcome_cdf": cdf,
+        "quantile_effect": lambda q: quantile(1, q) - quantile(0, q),
+    }
+
+
+def make_instrument(
+    n: int = 1000, *, one_sided: bool = False, strength: float = 1.0, random_state: Any = None
+) -> Simulation:
+    """A binary instrument that is random given X, for a treatment with a hidden confounder.
+
+    Parameters
+    ----------
+    n : int, default 1000
+    one_sided : bool, default False
+        Nobody is treated without the instrument.
+    strength : float, default 1.0
+        From 0 to 1: scales the share of compliers, which is about 55% at 1.
+    random_state : int, Generator or None
+
+    Returns
+    -------
+    Simulation
+        Its truths are `local_effect` and `partially_linear_effect`.
+    """
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength must be from 0 to 1, got {strength!r}.")
+    rng = generator(n, random_state)
+    X = draw_covariates(n, rng)
+    x = {name: X[name].to_numpy() for name in X}
+
+    def compliance(x: Columns) -> Array:
+        return 0.3 + 0.5 * expit(x["x0"])
+
+    instrument, reluctance = rng.binomial(1, _chance(x)), rng.random(n)
+    always = 0.0 if one_sided else 0.15
+    treatment = 1 * (reluctance < always + strength * instrument * compliance(x))
+    y = _regression(x, treatment) + 2 * (0.5 - reluctance) + rng.standard_normal(n)
+
+    def weighted(weight: Any) -> float:
+        return expectation(lambda x: weight(x) * _effect(x)) / expectation(weight)
+
+    truth = {
+        "local_effect": weighted(compliance),
+        "partially_linear_effect": weighted(
+            lambda x: compliance(x) * _chance(x) * (1 - _chance(x))
+        ),
+    }
+    return Simulation(X, y, {"treatment": treatment, "instrument": instrument}, truth)
+
+
+def make_mediation(n: int = 1000, *, random_state: Any = None) -> Simulation:
+    """A treatment that acts directly and through two mediators, one continuous and one binary.
+
+    Returns
+    -------
+    Simulation
+        Its truths are `direct`, `indirect`, `total` and `cross_world_mean`.
+    """
+    rng = generator(n, random_state)
+    X = draw_covariates(n, rng)
+    x = {name: X[name].to_numpy() for name in X}
+
+    def means(x: Columns, level: Any) -> tuple[Array, Array]:
+        return 0.6 * level + 0.5 * np.tanh(x["x0"]), expit(0.8 * level - 0.4 + 0.5 * x["x1"])
+
+    def outcome(x: Columns, level: Any, continuous: Array, binary: Array) -> Array:
+        return _regression(x, level) + (0.6 + 0.3 * level) * continuous + 0.7 * binary
+
+    def theta(level: int, mediators_at: int) -> float:
+        return expectation(lambda x: outcome(x, level, *means(x, mediators_at)))
+
+    treatment = rng.binomial(1, _chance(x))
+    centre, chance = means(x, treatment)
+    mediators = np.column_stack([centre + rng.standard_normal(n), rng.binomial(1, chance)])
+    y = outcome(x, treatment, *mediators.T) + rng.standard_normal(n)
+    truth = {
+        "direct": theta(1, 0) - theta(0, 0),
+        "indirect": theta(1, 1) - theta(1, 0),
+        "total": theta(1, 1) - theta(0, 0),
+        "cross_world_mean": theta(1, 0),
+    }
+    return Simulation(X, y, {"treatment": treatment, "mediator": mediators}, truth)
+
+
+def make_importance(n: int = 1000, *, random_state: Any = None) -> Simulation:
+    """An outcome that depends on `x0`, `x1` and `x2`, and not on `x3` or `x4`.
+
+    Returns
+    -------
+    Simulation
+        Its truth `importance` maps each column to the share of variance that it alone explains.
+    """
+    rng = generator(n, random_state)
+    X = draw_covariates(n, rng)
+    y = X["x0"] + np.sin(1.5 * X["x1"]) + X["x2"] + rng.standard_normal(n)
+    parts = {"x0": 1.0, "x1": (1 - np.exp(-4.5)) / 2, "x2": 0.25, "x3": 0.0, "x4": 0.0}
+    importance = {name: float(part / (1 + sum(parts.values()))) for name, part in parts.items()}
+    return Simulation(X, y.to_numpy(), {}, {"importance": importance})
