@@ -52,12 +52,15 @@ class Caption:
         return facts | {key: str(value) for key, value in self.settings.items() if key != "method"}
 
     def over(self, summary: pd.DataFrame, single: bool) -> pd.DataFrame:
-        """`summary` with the facts as the name of its index, where printing shows them."""
+        """`summary` with the facts in `attrs`, and the levels also as the name of its index.
+
+        Printing shows that name. A longer one would make pandas hide the interval's columns.
+        """
         if single:
             summary.index = pd.Index([self.estimand])
-        summary.index.name = (
-            "; ".join(f"{key}: {text}" for key, text in self.facts().items()) or None
-        )
+        summary.attrs = facts = self.facts()
+        levels = {key: text for key, text in facts.items() if key not in self.settings}
+        summary.index.name = facts_text(levels) or None
         return summary
 
 
@@ -81,6 +84,10 @@ def design(rows: Rows, weighted: bool, partitions: Sequence[Any]) -> dict[str, s
         folds = "1, so no cross-fitting" if size == 1 else str(size)
         facts["folds"] = folds + f", repeated {repeats} times" * (repeats > 1)
     return facts
+
+
+def facts_text(facts: Mapping[Any, str]) -> str:
+    return "; ".join(f"{key}: {text}" for key, text in facts.items())
 
 
 def label_text(label: Any) -> str:
