@@ -1,6 +1,6 @@
 """scikit-learn estimators built on efficient influence functions."""
 
-from skeif import datasets, exceptions, learners
+from skeif import datasets, diagnostics, exceptions, learners
 from skeif.estimands.average_effect import AverageTreatmentEffect, PotentialOutcomeMean
 from skeif.estimands.distribution import PotentialOutcomeCDF, QuantileTreatmentEffect
 from skeif.estimands.importance import VariableImportance
@@ -49,6 +49,7 @@ __all__ = [
     "VariableImportance",
     "bootstrap",
     "datasets",
+    "diagnostics",
     "exceptions",
     "learners",
 ]

@@ -1,0 +1,21 @@
+"""Whether to trust a fit: tables, a sensitivity analysis and plots."""
+
+from skeif.diagnostics.confounding import Sensitivity, sensitivity
+from skeif.diagnostics.estimates_plot import plot_estimates
+from skeif.diagnostics.imbalance import balance
+from skeif.diagnostics.influence import influential_rows
+from skeif.diagnostics.plots import plot_balance, plot_influence, plot_overlap, plot_sensitivity
+from skeif.diagnostics.weights import overlap
+
+__all__ = [
+    "Sensitivity",
+    "balance",
+    "influential_rows",
+    "overlap",
+    "plot_balance",
+    "plot_estimates",
+    "plot_influence",
+    "plot_overlap",
+    "plot_sensitivity",
+    "sensitivity",
+]

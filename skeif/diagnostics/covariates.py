@@ -1,0 +1,72 @@
+"""Turn covariates of any kind into named columns of numbers, whose means can be compared."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skeif.data import tables
+from skeif.data.variables import MAX_LEVELS, is_missing
+from skeif.inference.display import label_text
+
+# Some columns with their names. A missing value is a stored NaN.
+Block = tuple[Sequence[Hashable], sparse.csc_array]
+
+RARE_ROWS = 10
+NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def blocks(table: tables.Table, names: dict[int, Hashable]) -> Iterator[Block]:
+    """The columns at the positions in `names`, a few at a time so that memory stays small."""
+    if sparse.issparse(table):
+        matrix = sparse.csc_array(table, dtype=float)[:, list(names)]
+        matrix.sum_duplicates()
+        yield from _numbers(list(names.values()), matrix)
+        return
+    for position, name in names.items():
+        column = tables.get_column(table, position)
+        values = _as_numbers(column)
+        if values is None:
+            yield _levels(name, column)
+        else:
+            layout = (values, np.arange(len(values)), [0, len(values)])
+            yield from _numbers([name], sparse.csc_array(layout, shape=(len(values), 1), copy=True))
+
+
+def _as_numbers(column: pd.Series) -> Any:
+    """Numbers, dates and durations as floats, or None. Digits held as text are codes."""
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in ("date", "datetime", "datetime64"):
+        column = pd.to_datetime(column, utc=True)
+        return _as_numbers(column - column.min())
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column).dt.total_seconds().to_numpy(float, na_value=np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan) if kind in NUMBERS else None
+
+
+def _numbers(names: Sequence[Hashable], matrix: sparse.csc_array) -> Iterator[Block]:
+    """The columns, and an indicator for each that has gaps: those can differ by arm too."""
+    gaps = ~np.isfinite(matrix.data)
+    matrix.data[gaps] = np.nan
+    yield names, matrix
+    if gaps.any():
+        indicators = sparse.csc_array((1.0 * gaps, matrix.indices, matrix.indptr), matrix.shape)
+        holed = np.flatnonzero(indicators.sum(axis=0))
+        yield [f"{names[j]} (missing)" for j in holed], indicators[:, holed]
+
+
+def _levels(name: Hashable, column: pd.Series) -> Block:
+    if pd.api.types.infer_dtype(column, skipna=True) in ("mixed", "unknown-array"):
+        column = column.astype(str).where(column.notna())  # cells such as lists cannot be hashed
+    codes, levels = pd.factorize(column.where(~is_missing(column)), sort=True)
+    labels = [*(f"{name} = {label_text(level)}" for level in levels), f"{name} (missing)"]
+    codes = np.where(codes < 0, len(levels), codes)
+    if len(levels) > MAX_LEVELS:  # free text would give a row of the table to each row of data
+        rare = (np.bincount(codes)[codes] < RARE_ROWS) & (codes < len(levels))
+        codes = np.where(rare, len(labels), codes)
+        labels.append(f"{name} (rare levels)")
+    used, codes = np.unique(codes, return_inverse=True)
+    indicators = sparse.csc_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+    return [labels[code] for code in used], indicators

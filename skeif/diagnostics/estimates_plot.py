@@ -1,0 +1,126 @@
+"""Draw estimates with their intervals: a forest plot, or a curve with its band."""
+
+from collections import defaultdict
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import result_of
+from skeif.inference import Estimate
+from skeif.inference.display import POINT_PARAMETERS, label_text
+from skeif.inference.rows import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POINT_NAMES = {
+    "q": "quantile",
+    "at": "outcome",
+    "grid": "dose",
+    "odds_multiplier": "odds multiplier",
+}
+
+
+def plot_estimates(
+    fit: Any,
+    ax: "Axes | None" = None,
+    *,
+    alpha: float = 0.05,
+    joint: bool = False,
+    kind: str = "auto",
+) -> "Axes":
+    """Draw the estimates with their intervals, and a line at "no effect" where there is one.
+
+    Parameters
+    ----------
+    fit : fitted estimand or Estimate
+        An `Estimate` may be a part of a fit, such as `means_`, or several from `Estimate.stack`.
+    ax : matplotlib Axes, optional
+    alpha : float, default 0.05
+    joint : bool, default False
+        Whether the intervals cover every entry at once.
+    kind : {"auto", "forest", "curve"}, default "auto"
+        "auto" draws a curve for an estimand that was given several points (`q`, `at`,
+        `threshold`, `shift`, `odds_multiplier` or `grid`), and a forest plot for any other.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    if kind not in ("auto", "forest", "curve"):
+        raise ValueError(f"kind must be 'auto', 'forest' or 'curve', got {kind!r}.")
+    bare = isinstance(fit, Estimate)
+    result = fit if bare else result_of(fit)
+    parameter = None if bare else _point_parameter(fit)
+    curves = _curves(result.labels)
+    if kind == "curve" and not curves:
+        raise ValueError(
+            f"A curve needs several points, labelled by numbers or by (level, number), but the "
+            f"labels are {result.labels}. Use kind='forest'."
+        )
+    intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
+    title = [] if bare else canvas.heading(canvas.name_of(fit), fit)
+    scale = f"estimate and {100 * (1 - alpha):g}% {'joint ' * joint}interval"
+
+    if kind == "curve" or (kind == "auto" and parameter and curves):
+        ax = canvas.axes(ax)
+        legend = _draw_curves(ax, result, intervals, curves)
+        if parameter == "odds_multiplier":
+            canvas.log_x_axis(ax)
+        points = POINT_NAMES.get(parameter, parameter) if parameter else "point"
+        return canvas.finish(ax, title, points, scale, legend)
+
+    ax = canvas.axes(ax, result.labels or ["estimate"])
+    lines = np.arange(len(intervals))
+    ax.hlines(lines, *intervals.T, color=canvas.COLOURS[0], linewidth=2)
+    ax.plot(np.atleast_1d(result.value), lines, linestyle="", **canvas.style(0))
+    for null in _nulls(result):
+        ax.axvline(null, **canvas.GUIDE)
+    if result.log_scale:
+        canvas.log_x_axis(ax)
+    return canvas.finish(ax, title, scale + ", log scale" * result.log_scale, "")
+
+
+def _point_parameter(fit: Any) -> str | None:
+    """The parameter that holds the points. Numeric labels alone may be a treatment's levels."""
+    parameters = fit.get_params(deep=False)
+    held = (name for name in POINT_PARAMETERS if name in parameters)
+    return next((name for name in held if name == "grid" or np.ndim(parameters[name])), None)
+
+
+def _curves(labels: Any) -> dict[Any, list[tuple[Any, int]]]:
+    """Each level's (point, position) in order, or nothing if the labels make no curves."""
+    curves = defaultdict(list)
+    for position, label in enumerate(labels or ()):
+        level, point = label if isinstance(label, tuple) and len(label) == 2 else (None, label)
+        if not isinstance(point, Real):
+            return {}
+        curves[level].append((point, position))
+    enough = all(len(points) > 1 for points in curves.values())
+    return {level: sorted(points) for level, points in curves.items()} if enough else {}
+
+
+def _draw_curves(
+    ax: "Axes", result: Estimate, intervals: Array, curves: dict[Any, list[tuple[Any, int]]]
+) -> list[tuple[Any, str]]:
+    legend = []
+    for number, (level, pairs) in enumerate(curves.items()):
+        points, positions = map(list, zip(*pairs, strict=True))
+        style = canvas.style(number)
+        band = ax.fill_between(
+            points, *intervals[positions].T, color=style["color"], alpha=0.2, lw=0
+        )
+        every = 1 + len(points) // 25
+        (line,) = ax.plot(points, result.value[positions], markersize=4, markevery=every, **style)
+        if level is not None:
+            legend.append(((band, line), label_text(level)))
+    for null in _nulls(result):
+        ax.axhline(null, **canvas.GUIDE)
+    return legend
+
+
+def _nulls(result: Estimate) -> Array:
+    nulls = np.unique(result.null)
+    return nulls[np.isfinite(nulls)]

@@ -1,0 +1,121 @@
+"""How alike the arms' covariates are, before and after weighting."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skeif.data import tables
+from skeif.diagnostics.covariates import blocks
+from skeif.diagnostics.weights import Weighting
+from skeif.inference.rows import Array
+
+
+def balance(fit: Any, X: Any) -> pd.DataFrame:
+    """Standardised mean differences of the covariates, before and after weighting.
+
+    Each is the other arm's mean minus the reference's, over the root of the arms' mean variance
+    before weighting. With three arms or more it is the largest gap between any two, unsigned.
+    A common rule of thumb takes less than 0.1 as balanced.
+
+    Parameters
+    ----------
+    fit : fitted estimand
+        One that weights the arms of a discrete treatment, or of an instrument.
+    X : array, sparse matrix or data frame
+        The rows that `fit` got, in the same order. Columns that were named as the outcome or
+        another role are left out. Columns that the fit never saw, such as squares, may be added.
+
+    Returns
+    -------
+    DataFrame
+        The columns `before`, under the sampling weights alone, and `after`. There is a row per
+        number or date, and one per level of a text or categorical column. Missing values are
+        left out of a mean, and compared in a row of their own. A covariate that an arm never
+        records gives NaN, and one that tells the arms apart exactly gives infinity.
+    """
+    weighting, table = Weighting.of(fit, "balance"), tables.as_table(X)
+    names = _covariates(weighting, table)
+    masks = np.column_stack(weighting.masks)
+    before, after = (
+        np.where(masks, weighting[column][:, None], 0.0) for column in ("sample_weight", "weight")
+    )
+    labels: list[Hashable] = []
+    differences = []
+    for block_labels, block in blocks(table, names):
+        labels += block_labels
+        differences.append(_differences(block, before, after, weighting.arms.reference))
+    index = pd.Index(labels, name="covariate", tupleize_cols=False)
+    return pd.DataFrame(np.vstack(differences), index=index, columns=["before", "after"])
+
+
+def _covariates(weighting: Weighting, table: tables.Table) -> dict[int, Hashable]:
+    """The names of the columns to compare, by position."""
+    fit, covariates = weighting.fit, {}
+    if table is not None:
+        names: Any = tables.column_names(table)
+        if names is None and table.shape[1] == fit.n_features_in_:
+            names = getattr(fit, "feature_names_in_", None)
+        names = [f"x{j}" for j in range(table.shape[1])] if names is None else list(names)
+        _check_rows(weighting, table, names)
+        covariates = {j: name for j, name in enumerate(names) if name not in fit.named_columns_}
+    if not covariates:
+        raise ValueError("X holds no covariates to compare. Pass the table that fit got.")
+    return covariates
+
+
+def _check_rows(weighting: Weighting, table: tables.Table, names: list[Hashable]) -> None:
+    index, arms = weighting.frame.index, weighting.arms
+    advice = "Pass the rows that fit got, in the same order."
+    if table.shape[0] != len(index):
+        raise ValueError(f"X has {table.shape[0]} rows, but the fit has {len(index)}. {advice}")
+    if isinstance(table, pd.DataFrame) and not table.index.equals(index):
+        # A plain range says nothing about the rows, unless the other index is a shuffle of it.
+        plain = any(each.equals(pd.RangeIndex(len(index))) for each in (index, table.index))
+        if not plain or set(index) == set(table.index):
+            raise ValueError(
+                f"The index of X differs from the fit's, and rows are matched by position. {advice} "
+                "If they are already, pass X.reset_index(drop=True)."
+            )
+    if arms.name in weighting.fit.named_columns_ and arms.name in names:
+        found = pd.factorize(tables.get_column(table, names.index(arms.name)))[0]
+        if not np.array_equal(found, pd.factorize(arms.values)[0]):
+            raise ValueError(f"Column {arms.name!r} of X does not match the fit's arms. {advice}")
+
+
+def _differences(block: sparse.csc_array, before: Array, after: Array, reference: int) -> Array:
+    """For each column, the standardised difference under each of two (rows, arms) weights."""
+    values, gaps = _centred(block)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        totals = [_observed(gaps, weights) for weights in (before, after)]
+        means = np.stack([values.T @ before / totals[0], values.T @ after / totals[1]], axis=1)
+        squares = values.power(2).T @ before / totals[0]
+        variances = squares - means[:, 0] ** 2
+        size = totals[0] ** 2 / _observed(gaps, before**2)
+        varies = variances > 1e-11 * squares  # what is left of a constant is rounding
+        spread = np.sqrt(np.where(varies, variances * size / (size - 1), 0).mean(axis=1))
+        if before.shape[1] == 2:
+            gap = means[..., 1 - reference] - means[..., reference]
+        else:
+            gap = np.ptp(means, axis=-1)
+        return np.where(np.abs(gap) <= 1e-11 * np.abs(means).max(axis=-1), 0, gap / spread[:, None])
+
+
+def _centred(block: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array]:
+    """The values with zero in the gaps, and the gaps. A full column loses its offset."""
+    missing, counts = np.isnan(block.data), np.diff(block.indptr)
+    values = block.copy()
+    for j in np.flatnonzero(counts == block.shape[0]):
+        column = values.data[block.indptr[j] : block.indptr[j + 1]]
+        column -= column[np.isfinite(column).argmax()]
+    values.data[missing] = 0
+    return values, sparse.csc_array((1.0 * missing, block.indices, block.indptr), block.shape)
+
+
+def _observed(gaps: sparse.csc_array, weights: Array) -> Array:
+    """Each arm's weight on the rows where a column is observed, or NaN if there are none."""
+    whole = weights.sum(axis=0)
+    left = whole - gaps.T @ weights
+    return np.where(left > 1e-10 * whole, left, np.nan)

@@ -1,0 +1,205 @@
+"""Draw the diagnostics."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import check_count, check_share, result_of
+from skeif.diagnostics.confounding import sensitivity
+from skeif.diagnostics.imbalance import balance
+from skeif.diagnostics.influence import influential_rows
+from skeif.diagnostics.weights import Weighting
+from skeif.inference.display import label_text
+from skeif.inference.rows import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BINS = 30
+BALANCED = 0.1
+
+
+def plot_overlap(fit: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the propensities of an arm's rows upwards, and those of the other rows downwards.
+
+    Where one side has rows and the other has none, the estimate rests on extrapolation. With
+    three arms or more, each arm gets such a pair.
+
+    Parameters
+    ----------
+    fit : fitted estimand
+        One that weights the arms of a discrete treatment, or of an instrument.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    weighting = Weighting.of(fit, "plot_overlap")
+    arms, weights = weighting.arms, weighting["sample_weight"]
+    names = [f"{arms.name} = {label_text(level)}" for level in arms.levels]
+    two = len(names) == 2
+    codes = arms.others if two else range(len(names))
+    chances = [weighting.chance_of(code) for code in codes]
+    # A rare treatment's chances would all fall into the first bin of the whole range.
+    largest = max(chance[weights > 0].max() for chance in chances)
+    edges = np.linspace(0, 1 if largest > 0.4 else 1.1 * largest, BINS + 1)
+
+    ax = canvas.axes(ax, () if two else names, line_height=0.9)
+    for line, (code, chance) in enumerate(zip(codes, chances, strict=True)):
+        inside, outside = (
+            np.histogram(chance[rows], edges, weights=weights[rows])[0] / weights[rows].sum()
+            for rows in (arms.masks[code], ~arms.masks[code])
+        )
+        # The lines of several arms run down the page, so that up is negative.
+        unit = 1 if two else -0.45 / max(inside.max(), outside.max())
+        up = ax.stairs(line + unit * inside, edges, baseline=line, fill=True)
+        down = ax.stairs(line - unit * outside, edges, baseline=line, fill=True)
+        up.set(color=canvas.COLOURS[0], linewidth=0)
+        down.set(color=canvas.COLOURS[4], linewidth=0)
+        ax.axhline(line, **canvas.GUIDE)
+    ax.set_xlim(0, edges[-1])
+    if two:
+        ax.yaxis.set_major_formatter(lambda share, _: f"{abs(share):g}")
+        legend = [(up, names[codes[0]]), (down, names[arms.reference])]
+        return canvas.finish(
+            ax, ["Overlap"], f"chance of {legend[0][1]}", "share of the arm", legend
+        )
+    legend = [(up, "rows in this arm"), (down, "rows in the other arms")]
+    return canvas.finish(ax, ["Overlap"], "chance of this arm", "arm", legend)
+
+
+def plot_balance(fit: Any, X: Any, ax: "Axes | None" = None, *, n: int = 30) -> "Axes":
+    """Draw the sizes of the differences in `balance`, with a line at 0.1.
+
+    Parameters
+    ----------
+    fit : fitted estimand
+        One that weights the arms of a discrete treatment, or of an instrument.
+    X : array, sparse matrix or data frame
+        The rows that `fit` got, in the same order.
+    ax : matplotlib Axes, optional
+    n : int, default 30
+        The most covariates to show: the worst after weighting and the worst before, in turn.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    check_count(n)
+    sizes = balance(fit, X).abs()
+    ranks = sizes.rank(ascending=False, method="first", na_option="top") + np.array([0.5, 0])
+    shown = sizes.iloc[np.argsort(ranks.min(axis=1).to_numpy())[:n]]
+    shown = shown.sort_values("before", ascending=False, na_position="first", kind="stable")
+    values = shown.to_numpy()
+    notes = np.select(
+        [np.isinf(values).any(axis=1), np.isnan(values).any(axis=1)],
+        [" (infinite)", " (absent in an arm)"],
+        "",
+    )
+    ax = canvas.axes(
+        ax, [label_text(name) + note for name, note in zip(shown.index, notes, strict=True)]
+    )
+    edge = 1.1 * values[np.isfinite(values)].max(initial=BALANCED)
+    before, after = np.minimum(values, edge).T
+    lines = np.arange(len(shown))
+    ax.hlines(lines, before, after, **canvas.GUIDE, alpha=0.4)
+    marks: dict[str, Any] = {"linestyle": "", "clip_on": False}
+    legend = [
+        (*ax.plot(before, lines, fillstyle="none", **marks, **canvas.style(1)), "before weighting"),
+        (*ax.plot(after, lines, **marks, **canvas.style(0)), "after"),
+        (ax.axvline(BALANCED, linestyle="--", **canvas.GUIDE), f"{BALANCED}, a rule of thumb"),
+    ]
+    ax.set_xlim(0, edge)
+    title = "Balance" + f": the worst {n} of {len(sizes):,}" * (len(sizes) > n)
+    size = "absolute" if len(fit.weighting_["arm"].cat.categories) == 2 else "largest"
+    return canvas.finish(ax, [title], f"{size} standardised mean difference", "covariate", legend)
+
+
+def plot_influence(fit: Any, ax: "Axes | None" = None, *, n: int = 15) -> "Axes":
+    """Draw how far the estimate moves without each of its most influential rows.
+
+    A shaded band holds the moves of 95% of all rows, for comparison.
+
+    Parameters
+    ----------
+    fit : fitted estimand
+    ax : matplotlib Axes, optional
+    n : int, default 15
+        How many rows to show. They are labelled as the input was.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    check_count(n)
+    table = influential_rows(fit, len(result_of(fit).influence))
+    moves, top = table["change_in_stderrs"].to_numpy(), table.iloc[:n]
+    labels = [label_text(row) for row in top.index]
+    if "label" in top:
+        entries = zip(labels, top["label"], strict=True)
+        labels = [f"{row} (on {label_text(entry)})" for row, entry in entries]
+    ax = canvas.axes(ax, labels)
+    usual = np.quantile(np.abs(moves), 0.95)
+    band = ax.axvspan(-usual, usual, color="0.5", alpha=0.2, linewidth=0)
+    lines = np.arange(len(top))
+    ax.hlines(lines, 0, moves[:n], color=canvas.COLOURS[0], linewidth=1)
+    ax.plot(moves[:n], lines, linestyle="", **canvas.style(0))
+    ax.axvline(0, **canvas.GUIDE)
+    title = [f"The most influential of {len(table):,} rows"]
+    x_label = "change without the row, in standard errors"
+    return canvas.finish(ax, title, x_label, "row", [(band, "95% of rows")])
+
+
+def plot_sensitivity(
+    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, max_share: float | None = None
+) -> "Axes":
+    """Draw the bounds of `sensitivity` and their interval, as a hidden confounder grows stronger.
+
+    The confounder explains equal shares of outcome and treatment. A marker shows the robustness
+    value. For a vector estimand, only the side of each entry that moves toward zero is drawn.
+
+    Parameters
+    ----------
+    fit : fitted estimand
+        One that `sensitivity` applies to.
+    ax : matplotlib Axes, optional
+    alpha : float, default 0.05
+    max_share : float, optional
+        Where the horizontal axis ends. By default, somewhat past the robustness value.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    analysis = sensitivity(fit)
+    values = np.atleast_1d(analysis.robustness_value)
+    if max_share is None:
+        max_share = float(np.clip(min(1.5 * values.max(), (1 + values.max()) / 2), 0.05, 0.999))
+    check_share("max_share", max_share)
+    shares = np.linspace(0, max_share, 41)
+    steps = (analysis.at(share, share) for share in shares)
+    ends: Array = np.array([np.atleast_2d(each.bounds, each.conf_int(alpha)) for each in steps])
+    bounds, intervals = ends[:, 0], ends[:, 1]  # each by share, entry and side
+
+    ax, legend = canvas.axes(ax), []
+    for entry, value in enumerate(values):
+        style = canvas.style(entry)
+        colour, name = style["color"], "bounds"
+        sides = [0, 1]
+        if analysis.labels is not None:
+            sides, name = [int(bounds[0, entry, 0] < 0)], label_text(analysis.labels[entry])
+        for side in sides:
+            inner, outer = bounds[:, entry, side], intervals[:, entry, side]
+            (line,) = ax.plot(shares, inner, color=colour)
+            band = ax.fill_between(shares, inner, outer, color=colour, alpha=0.2, linewidth=0)
+        (mark,) = ax.plot(value, 0, linestyle="", **style)
+        legend.append(((line, mark), f"{name}: robustness value {value:.2g}"))
+    legend.append((band, f"{100 * (1 - alpha):g}% interval"))
+    ax.axhline(0, **canvas.GUIDE)
+    ax.set_xlim(0, max_share)
+    title = canvas.heading("Sensitivity to a hidden confounder", fit)
+    x_label = "share that it explains, of both outcome and treatment"
+    y_label = "bounds on the effect" if analysis.labels is None else "bound toward zero"
+    return canvas.finish(ax, title, x_label, y_label, legend)

@@ -1,0 +1,94 @@
+"""How a fit weighted its arms, and whether they overlap."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeif.data import Variable
+from skeif.diagnostics.arguments import result_of
+from skeif.inference.quantiles import effective_size
+from skeif.inference.rows import Array, Mask
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A fit's `weighting_`, read into arms and the rows of each that count at all."""
+
+    fit: Any
+    frame: pd.DataFrame
+    arms: Variable
+
+    @classmethod
+    def of(cls, fit: Any, diagnostic: str) -> "Weighting":
+        result_of(fit)
+        if not hasattr(fit, "weighting_"):
+            raise ValueError(
+                f"{diagnostic} does not apply to this {type(fit).__name__}: it does not weight "
+                "the arms of a discrete treatment by their propensity. influential_rows shows, "
+                "for any fit, whether a few rows carry the estimate."
+            )
+        arm = fit.weighting_["arm"].cat
+        levels = tuple(arm.categories)
+        # With an instrument the arms are its levels, and reference_ belongs to the treatment.
+        own = fit.reference_ is not None and not hasattr(fit, "stages_")
+        reference = levels.index(fit.reference_) if own else 0
+        arms = Variable(arm.categories.name, arm.codes.to_numpy(), levels, reference)
+        return cls(fit, fit.weighting_, arms)
+
+    def __getitem__(self, column: str) -> Any:
+        return self.frame[column].to_numpy()
+
+    @property
+    def masks(self) -> list[Mask]:
+        return [mask & (self["sample_weight"] > 0) for mask in self.arms.masks]
+
+    def chance_of(self, code: int) -> Array:
+        """Every row's chance of one arm. With three arms or more, it is before calibration."""
+        if len(self.arms.levels) == 2:
+            return np.where(self.arms.masks[code], self["propensity"], 1 - self["propensity"])
+        predictions = self.fit.predictions_
+        wanted = predictions.columns.get_level_values(-1) == f"propensity[{self.arms.texts[code]}]"
+        return predictions.loc[:, wanted].to_numpy().mean(axis=1)
+
+
+def overlap(fit: Any) -> pd.DataFrame:
+    """Whether each arm holds enough rows like those that it must stand for.
+
+    Parameters
+    ----------
+    fit : fitted estimand
+        One that weights the arms of a discrete treatment, or of an instrument.
+
+    Returns
+    -------
+    DataFrame
+        A row per arm, with the columns
+
+        - `rows`: how many have a positive sampling weight;
+        - `effective_size`: (Σw)² / Σw², the number of equally weighted rows that they are worth;
+        - `min_propensity`, `max_propensity`: the range of their chance of this arm, unclipped;
+        - `min_elsewhere`: the smallest chance of this arm among the other arms' rows. Near zero,
+          it shows rows that have no counterpart here, however even the weights are;
+        - `share_clipped`: the share of this arm's rows whose chance was raised to the floor;
+        - `max_weight_share`: the heaviest row's share of this arm's weight.
+    """
+    weighting = Weighting.of(fit, "overlap")
+    masks, rows = weighting.masks, []
+    counted = np.any(masks, axis=0)
+    for code, mask in enumerate(masks):
+        weights, chances = weighting["weight"][mask], weighting["propensity"][mask]
+        rows.append(
+            {
+                "rows": len(weights),
+                "effective_size": effective_size(weights) if weights.any() else 0.0,
+                "min_propensity": chances.min(),
+                "max_propensity": chances.max(),
+                "min_elsewhere": weighting.chance_of(code)[counted & ~mask].min(),
+                "share_clipped": weighting["clipped"][mask].mean(),
+                "max_weight_share": weights.max() / weights.sum() if weights.any() else np.nan,
+            }
+        )
+    arms = weighting.arms
+    return pd.DataFrame(rows, index=pd.Index(arms.levels, name=arms.name, tupleize_cols=False))
