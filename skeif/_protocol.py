@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import wraps
 from textwrap import indent
 from typing import Any
@@ -80,6 +81,23 @@ PARAMETERS = {
         '"auto" is per arm for a learner that you give; the default learner does what suits it.',
     ),
 }
+
+
+def prepare_class(cls: Any, base: type) -> None:
+    """Give a subclass of `base` its constructor, its signatures and its routing requests."""
+    if "__init__" not in vars(cls) and (inspect.get_annotations(cls) or len(cls.__bases__) > 1):
+        docstring = cls.__doc__
+        dataclass(eq=False, repr=False, match_args=False)(cls)
+        cls.__doc__ = docstring
+    own = [] if cls.__init__ is object.__init__ else list(inspect.signature(cls).parameters)
+    cls.__doc__ = documented(cls.__doc__, own)
+    for name in ("fit", "score"):
+        method = getattr(cls, name)
+        if inspect.unwrap(method) is getattr(base, name):
+            setattr(cls, name, method := with_roles(method, cls.roles))
+        parameters = inspect.signature(method).parameters.values()
+        metadata = [each.name for each in parameters if each.default is None and each.name != "y"]
+        setattr(cls, f"_{cls.__name__}__metadata_request__{name}", dict.fromkeys(metadata, True))
 
 
 def documented(docstring: str | None, parameters: Iterable[str]) -> str:

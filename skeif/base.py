@@ -1,8 +1,7 @@
 """The road that every estimand travels: table, sample, folds, predictions, formula, estimate."""
 
-import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skeif import _parameters, _protocol, learners
+from skeif._results import Results, Solution
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
@@ -18,37 +18,15 @@ from skeif.data import Role, Sample, Variable
 from skeif.data.reading import read_sample
 from skeif.data.variables import two_values
 from skeif.exceptions import warn
-from skeif.inference import Estimate, display
-from skeif.inference.estimate import average
 from skeif.inference.notebook import NotebookDisplay
-from skeif.inference.rows import Array, Positions
 
 __all__ = ["BaseEstimand", "CrossFitEstimand", "Solution"]
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 
 
-@dataclass(frozen=True)
-class Solution:
-    """What a formula returns for one set of out-of-fold predictions.
-
-    Parameters
-    ----------
-    estimate : Estimate
-    plug_in : float or array, optional
-        The estimate before debiasing. By default the estimate itself.
-    extras : mapping, optional
-        More fitted attributes by name, such as `"means_"`. Estimates, numbers and the float
-        columns of frames are averaged over repeats.
-    """
-
-    estimate: Estimate
-    plug_in: Any = None
-    extras: Mapping[str, Any] = field(default_factory=dict)
-
-
 @dataclass_transform(eq_default=False)
-class BaseEstimand(NotebookDisplay, BaseEstimator):
+class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
     """Base of every estimand. A subclass declares its `roles` and writes `solve`.
 
     Annotated class attributes become constructor parameters, as in a dataclass. To fit
@@ -81,23 +59,7 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
     roles: ClassVar[Mapping[str, Role]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
-        if "__init__" not in vars(cls) and (inspect.get_annotations(cls) or len(cls.__bases__) > 1):
-            docstring = cls.__doc__
-            dataclass(eq=False, repr=False, match_args=False)(cls)
-            cls.__doc__ = docstring
-        own = [] if cls.__init__ is object.__init__ else list(inspect.signature(cls).parameters)
-        cls.__doc__ = _protocol.documented(cls.__doc__, own)
-        for name in ("fit", "score"):
-            method = getattr(cls, name)
-            if inspect.unwrap(method) is getattr(BaseEstimand, name):
-                setattr(cls, name, method := _protocol.with_roles(method, cls.roles))
-            parameters = inspect.signature(method).parameters.values()
-            metadata = [
-                each.name for each in parameters if each.default is None and each.name != "y"
-            ]
-            setattr(
-                cls, f"_{cls.__name__}__metadata_request__{name}", dict.fromkeys(metadata, True)
-            )
+        _protocol.prepare_class(cls, BaseEstimand)
         super().__init_subclass__(**options)
 
     # What a subclass supplies.
@@ -175,11 +137,6 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
             raise
         return self
 
-    def _forget(self) -> None:
-        """Drop an earlier fit, so that a failed one cannot leave its numbers behind."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         self.check_parameters()
         roles = self.declared_roles()
@@ -213,71 +170,6 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
         self._partitions: Sequence[Partition] = []
         self._models: Models = {}
         return [{}]
-
-    def _record(
-        self,
-        sample: Sample,
-        nuisances: Sequence[Nuisance],
-        repeats: Sequence[Predictions],
-        solutions: Sequence[Solution],
-    ) -> None:
-        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
-        self.estimate_, self.influence_, self.labels_ = (
-            result.value,
-            result.influence,
-            result.labels,
-        )
-        with np.errstate(invalid="ignore", over="ignore"):
-            self.stderr_ = result.stderr
-        _check_result(type(self).__name__, result.value, self.stderr_, result.labels)
-        self.pvalue_ = result.pvalue()
-        self.plug_in_ = _mean_over_repeats(
-            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
-        )
-        for name in solutions[0].extras:
-            setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
-        self.predictions_ = reuse.to_frame(repeats, len(sample), sample.index)
-        measured = scoring.measure(nuisances, sample, repeats)
-        self.losses_ = {name: each.loss for name, each in measured.items()}
-        self._own_score = float(sum(each.score for each in measured.values()))
-        self.models_ = {
-            name: [model and model.learner for model in models]
-            for name, models in self._models.items()
-        }
-        self._schema = sample.schema
-        self.n_features_in_ = sample.schema.width
-        if sample.schema.names and all(isinstance(name, str) for name in sample.schema.names):
-            self.feature_names_in_ = np.array(sample.schema.names, dtype=object)
-        names, covariates = sample.schema.names or [], set(sample.schema.covariates)
-        self.named_columns_ = [name for j, name in enumerate(names) if j not in covariates]
-        treatment = sample.get("treatment")
-        if treatment and not treatment.levels:
-            treatment = None
-        self.reference_ = treatment.levels[treatment.reference] if treatment else None
-        self._caption = display.Caption(
-            type(self).__name__,
-            (treatment.name, self.reference_) if treatment else None,
-            (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
-            display.settings(self),
-            display.design(sample.rows, sample.sample_weight is not None, self._partitions),
-        )
-
-    # After the fit.
-
-    @property
-    def folds_(self) -> list[tuple[Positions, Positions]]:
-        check_is_fitted(self)
-        return [pair for partition in self._partitions for pair in partition.pairs()]
-
-    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
-        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
-        check_is_fitted(self)
-        return self.result_.conf_int(alpha, joint=joint)
-
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per label, under a heading that names the reference level and the event."""
-        check_is_fitted(self)
-        return self._caption.over(self.result_.summary(alpha), single=self.labels_ is None)
 
     def score(
         self,
@@ -314,9 +206,6 @@ class BaseEstimand(NotebookDisplay, BaseEstimator):
             return self._own_score
         sample = self._read(X, given, new_rows=True)
         return scoring.held_out_score(self._declare(sample), sample, self._models)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "result_" in vars(self)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -401,32 +290,3 @@ def with_default_learner(nuisance: Nuisance) -> Nuisance:
         return nuisance
     default = learners.DefaultClassifier if nuisance.classes else learners.DefaultRegressor
     return replace(nuisance, learner=default())
-
-
-def _mean_over_repeats(values: Sequence[Any]) -> Any:
-    first = values[0]
-    if isinstance(first, Estimate):
-        return first if len(values) == 1 else average(values)
-    if isinstance(first, pd.DataFrame):
-        floats = first.select_dtypes("float").columns if len(values) > 1 else []
-        means = {name: np.mean([each[name] for each in values], axis=0) for name in floats}
-        return first.assign(**means) if means else first
-    mean = np.mean(values, axis=0)
-    return mean if mean.ndim else float(mean)
-
-
-def _check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
-    if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
-        raise ValueError(
-            f"{name} is not finite on these data (estimate {value}, standard error {stderr}): its "
-            "formula divides by zero or overflows. The usual causes are a predicted probability of "
-            'zero, which clip="auto" prevents, and a treatment or instrument with no variation '
-            "left given X."
-        )
-    flat = np.atleast_1d(stderr <= 1e-14 * np.abs(value))
-    if flat.any():
-        where = f" at {[labels[j] for j in np.flatnonzero(flat)]}" if labels else ""
-        warn(
-            f"The standard error of {name} is zero{where}: nothing varies in the rows that inform "
-            "it, as beyond the range of the data. The interval there understates the uncertainty."
-        )
