@@ -1,4 +1,15 @@
 """Plain scikit-learn estimators for the nuisances."""
 
 from skeif.learners.default import DefaultClassifier, DefaultRegressor
+from skeif.learners.density import KernelDensity
 from skeif.learners.linear import LeastSquares, Logistic
+from skeif.learners.riesz import RieszRegressor
+
+__all__ = [
+    "DefaultClassifier",
+    "DefaultRegressor",
+    "KernelDensity",
+    "LeastSquares",
+    "Logistic",
+    "RieszRegressor",
+]

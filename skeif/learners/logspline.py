@@ -1,0 +1,84 @@
+"""A density whose logarithm is smooth enough to differentiate, and normal unless shown not to be."""
+
+import numpy as np
+from scipy.interpolate import BSpline, CubicSpline
+
+from skeif.learners import line
+from skeif.learners.line import Array
+
+N_POINTS = 200
+N_PIECES = 20
+PENALTIES = np.geomspace(1e5, 0.03, 12)
+# Above Akaike's 2, as the slope of the log density is noisier than the log density.
+PRICE_OF_A_PARAMETER = 4.0
+
+
+class LogSpline:
+    """A parabola plus a penalised spline, fitted by likelihood to the log density of `values`.
+
+    `units` is the effective number of independent rows.
+    """
+
+    def __init__(self, values: Array, weights: Array, units: float) -> None:
+        self.centre, self.spread = line.centre_and_spread(values, weights)
+        self.spread = self.spread or 1.0
+        self.stray_share = 0.5 / units
+        kept = weights > 0
+        compressed = np.arcsinh((values[kept] - self.centre) / self.spread)
+        points = np.linspace(compressed.min() - 0.25, compressed.max() + 0.25, N_POINTS)
+        step = points[1] - points[0]
+        shares = line.bin_linearly((compressed - points[0]) / step, weights[kept], N_POINTS)
+        self.ends = np.sinh(points[[0, -1]])
+        log_widths = np.log(step * np.cosh(points))
+        log_shares = _fit(np.sinh(points), log_widths, units * shares / shares.sum())
+        self.curve = CubicSpline(np.sinh(points), log_shares - log_widths)
+        self.decay = np.maximum(self.curve(self.ends, 1) * [1, -1], 1.0)
+
+    def log_density(self, values: Array) -> Array:
+        values = (values - self.centre) / self.spread
+        within = np.clip(values, *self.ends)
+        beyond = np.abs(values - within) * np.where(values < within, *self.decay)
+        # A fraction of one row is spread as a Cauchy law, so that ratios stay bounded.
+        stray = np.log(self.stray_share / np.pi) - 2 * np.log(np.hypot(1, values))
+        return np.logaddexp(self.curve(within) - beyond, stray) - np.log(self.spread)
+
+
+def _fit(points: Array, log_widths: Array, counts: Array) -> Array:
+    """The log share of each point, under the penalty with the best information criterion."""
+    knots = np.arange(-3.0, N_PIECES + 4)
+    splines = BSpline.design_matrix(np.linspace(0, N_PIECES, N_POINTS), knots, 3).toarray()
+    reach = np.abs(points).max()
+    basis = np.column_stack([points / reach, (points / reach) ** 2, splines])
+    bends = np.diff(np.eye(splines.shape[1]), 2, axis=0)
+    roughness = np.zeros((basis.shape[1],) * 2)
+    roughness[2:, 2:] = bends.T @ bends + 1e-3 * np.eye(splines.shape[1])
+    total = counts.sum()
+
+    def log_shares(coefficients: Array) -> Array:
+        heights = basis @ coefficients + log_widths
+        return heights - np.logaddexp.reduce(heights)
+
+    def cost(coefficients: Array, penalty: Array) -> float:
+        return float(coefficients @ penalty @ coefficients / 2 - counts @ log_shares(coefficients))
+
+    coefficients = np.zeros(basis.shape[1])
+    coefficients[1] = -0.5 * reach**2 * total / max(counts @ points**2, 0.1 * total)
+    fits = []
+    for strength in PENALTIES:
+        penalty = strength * roughness + 1e-12 * np.eye(len(roughness))
+        for _ in range(50):
+            shares = np.exp(log_shares(coefficients))
+            centred = basis - shares @ basis
+            information = total * (centred.T * shares) @ centred
+            gradient = centred.T @ counts - penalty @ coefficients
+            step = np.linalg.solve(information + penalty, gradient)
+            if step @ gradient < 1e-8:
+                break
+            before = cost(coefficients, penalty)
+            while cost(coefficients + step, penalty) > before and step @ gradient > 1e-10:
+                step /= 2
+            coefficients = coefficients + step
+        freedom = np.trace(np.linalg.solve(information + penalty, information))
+        fitted = log_shares(coefficients)
+        fits.append((PRICE_OF_A_PARAMETER * freedom - 2 * counts @ fitted, fitted))
+    return min(fits, key=lambda each: each[0])[1]
