@@ -124,7 +124,7 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
         sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
         nuisances = self._declare(sample)
-        held = [] if predictions is None else reuse.from_frame(predictions, nuisances)
+        held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)
             # A division by zero shows as a result that is not finite, which is refused by name.
@@ -263,7 +263,7 @@ class CrossFitEstimand(BaseEstimand):
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
     ) -> Sequence[Predictions]:
-        adopts = self.n_repeats == 1 and isinstance(self.cv, int) and self.cv > 1
+        adopts = self.n_repeats == 1 and isinstance(self.cv, int | np.integer) and self.cv > 1
         self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
         if len(held) > 1 and len(held) != len(self._partitions):
             raise ValueError(
