@@ -88,7 +88,7 @@ class Results:
         )
         for name in solutions[0].extras:
             setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
-        self.predictions_ = reuse.to_frame(repeats, len(sample), sample.index)
+        self.predictions_ = reuse.to_frame(repeats, nuisances, sample)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
         self._own_score = float(sum(each.score for each in measured.values()))

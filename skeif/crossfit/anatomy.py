@@ -3,10 +3,13 @@
 import inspect
 import re
 from collections.abc import Hashable, Iterator, Mapping
+from itertools import count
 from typing import Any
 
 import numpy as np
-from sklearn import get_config
+import pandas as pd
+from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
@@ -65,14 +68,16 @@ def _is_frozen(learner: Any) -> bool:
 
 
 def seeded(learner: Any, seed: int) -> Any:
-    """A clone in which everything left unseeded, however deep, has `seed`."""
+    """A clone in which everything left unseeded, however deep, has a seed made from `seed`."""
     learner = clone(learner)
+    # One seed for all would make twins of like members of an ensemble.
+    seeds = ((seed + number) % 2**32 for number in count())
     for part in parts(learner):
         if not hasattr(part, "get_params"):
             if shuffles_unseeded(part):
-                part.random_state = seed
+                part.random_state = next(seeds)
         elif part.get_params(deep=False).get("random_state", 0) is None:
-            part.set_params(random_state=seed)
+            part.set_params(random_state=next(seeds))
     return learner
 
 
@@ -87,6 +92,8 @@ def keywords_for(learner: Any, name: str) -> list[str]:
     passes_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     inner, members = _wrapped(learner), _members(learner)
     if members:
+        final = getattr(learner, "final_estimator", None)
+        members += [] if final is None else [final]
         reaches = name == "sample_weight" and all(keywords_for(m, name) == [name] for m in members)
         return [name] if reaches else []
     if name == "groups" and passes_on and hasattr(learner, "refit"):
@@ -95,14 +102,20 @@ def keywords_for(learner: Any, name: str) -> list[str]:
         return [name, *below] if takes_groups(getattr(learner, "cv", None)) else below
     if name in parameters:
         return [name] if inner is None or name in keywords_for(inner, name) or not passes_on else []
-    return keywords_for(inner, name) if passes_on and inner is not None else []
+    if not passes_on or inner is None:
+        return []
+    # Bagging refuses other keywords, and a selector of features moves the columns.
+    plain = not hasattr(learner, "n_estimators") and not hasattr(learner, "get_support")
+    return keywords_for(inner, name) if plain or name == "sample_weight" else []
 
 
 def requests(learner: Any, name: str) -> bool:
-    """Whether metadata routing is on and the user has asked for `name` somewhere in the learner."""
-    if not get_config()["enable_metadata_routing"]:
+    """Whether something in the learner requests `name`, as a group splitter does unasked."""
+    try:
+        with config_context(enable_metadata_routing=True):
+            return bool(get_routing_for_object(learner).consumes("fit", [name]))
+    except NotImplementedError:  # AdaBoost has no routing
         return False
-    return bool(get_routing_for_object(learner).consumes("fit", [name]))
 
 
 def accepted_names(learner: Any, names: list[Hashable]) -> list[str] | None:
@@ -140,6 +153,27 @@ def drops_column(learner: Any, design: tables.Table, position: int) -> bool:
         return False
     inner = [_wrapped(learner), *_members(learner)]
     return any(drops_column(each, design, position) for each in inner if each is not None)
+
+
+def loses_change(learner: Any, before: tables.Table, after: tables.Table) -> bool:
+    """Whether a column transformer in a fitted pipeline makes two different tables the same."""
+    learner = getattr(learner, "best_estimator_", learner)
+    if not isinstance(learner, Pipeline):
+        return False
+    *steps, last = (step for _, step in learner.steps)
+    for step in (step for step in steps if hasattr(step, "transform")):
+        before, after = step.transform(before), step.transform(after)
+        if _same(before, after):
+            return any(isinstance(part, ColumnTransformer) for part in parts(step))
+    return loses_change(last, before, after)
+
+
+def _same(one: Any, other: Any) -> bool:
+    first, second = (
+        pd.DataFrame(each.toarray() if sparse.issparse(each) else np.asarray(each))
+        for each in (one, other)
+    )
+    return first.equals(second)
 
 
 def _unselected(transformer: ColumnTransformer, design: tables.Table, position: int) -> bool:

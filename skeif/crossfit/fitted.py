@@ -28,12 +28,22 @@ class Model:
     def probabilities(self, design: tables.Table) -> Array:
         """One column per class, in the order of `classes`, whatever the learner's own order."""
         found = np.asarray(self.learner.predict_proba(design), dtype=float)
-        codes = np.asarray(getattr(self.learner, "classes_", range(found.shape[1]))).astype(int)
-        count = len(self.classes or ())
-        if np.array_equal(codes, np.arange(count)):
+        codes = np.asarray(getattr(self.learner, "classes_", range(found.shape[1]))).tolist()
+        wanted = list(range(len(self.classes or ())))
+        if not all(code in wanted for code in codes):  # as when it was frozen after another fit
+            raise ValueError(
+                f"its classes_ are {codes}, but it was given the classes {wanted}, which number the "
+                "levels in order. Pass an unfitted learner, or its predictions as predictions=."
+            )
+        if not (found.min() >= -1e-6 and found.max() <= 1 + 1e-6) and np.isfinite(found).all():
+            raise ValueError(
+                f"its predict_proba gave values from {found.min():g} to {found.max():g}, outside "
+                "0 to 1. Use a classifier that gives probabilities."
+            )
+        if codes == wanted:
             return found
-        chances = np.zeros((len(found), count))
-        chances[:, codes] = found
+        chances = np.zeros((len(found), len(wanted)))
+        chances[:, np.array(codes, dtype=int)] = found
         return chances
 
     def predict(self, design: tables.Table) -> Array:
@@ -49,7 +59,7 @@ class Block:
 
     def __init__(self, rows: Positions) -> None:
         self.rows = rows
-        self._taken: dict[int, tuple[tables.Table, bytes | None]] = {}
+        self._taken: dict[int, tuple[tables.Table, Any]] = {}
 
     def design(
         self, features: Features, names: list[str] | None = None, at: Settings | None = None
@@ -72,7 +82,7 @@ class Block:
     def _covariates(self, table: tables.Table) -> tables.Table:
         # A learner may write into its input (copy_X=False), which the next must not inherit.
         taken, mark = self._taken.get(id(table), (None, None))
-        if taken is None or mark != _mark(taken):
+        if taken is None or _overwritten(taken, mark):
             taken = tables.take_rows(table, self.rows)
             self._taken[id(table)] = taken, _mark(taken)
         if isinstance(taken, pd.DataFrame):
@@ -80,12 +90,18 @@ class Block:
         return taken.clone() if hasattr(taken, "clone") else taken
 
 
-def _mark(table: tables.Table) -> bytes | None:
-    """A few rows' bytes, enough to notice that an array was overwritten."""
+def _mark(table: tables.Table) -> Any:
+    """A copy of a few rows, enough to notice that the table was overwritten."""
+    if isinstance(table, pd.DataFrame):  # scikit-learn writes past pandas' copy-on-write
+        return table.iloc[:: max(1, len(table) // 256)].copy() if COPY_ON_WRITE else None
     if tables.is_frame(table):
         return None
     values = table.data if sparse.issparse(table) else table
     return values[:: max(1, len(values) // 256)].tobytes()
+
+
+def _overwritten(table: tables.Table, mark: Any) -> bool:
+    return not mark.equals(_mark(table)) if isinstance(mark, pd.DataFrame) else mark != _mark(table)
 
 
 class Fitted:

@@ -8,19 +8,35 @@ import pandas as pd
 
 from skeif.crossfit.engine import chains
 from skeif.crossfit.nuisance import Nuisance, Predictions
+from skeif.data import Sample
+from skeif.exceptions import warn
 from skeif.inference.rows import Array
 
+# The key in a frame's `attrs` that says which outcome its regressions were fitted to.
+ORIGIN = "skeif_outcome"
 
-def to_frame(repeats: Sequence[Predictions], count: int, index: pd.Index | None) -> pd.DataFrame:
-    index = pd.RangeIndex(count) if index is None else index
+
+def to_frame(
+    repeats: Sequence[Predictions], nuisances: Sequence[Nuisance], sample: Sample
+) -> pd.DataFrame:
+    index = pd.RangeIndex(len(sample)) if sample.index is None else sample.index
     if len(repeats) == 1:
-        return pd.DataFrame(dict(repeats[0]), index=index, copy=False)
-    columns = {(r, name): values for r, each in enumerate(repeats) for name, values in each.items()}
-    frame = pd.DataFrame(columns, index=index, copy=False)
-    return frame.rename_axis(columns=["repeat", "nuisance"])
+        frame = pd.DataFrame(dict(repeats[0]), index=index, copy=False)
+    else:
+        columns = {(r, name): each[name] for r, each in enumerate(repeats) for name in each}
+        frame = pd.DataFrame(columns, index=index, copy=False)
+        frame.columns.names = ["repeat", "nuisance"]
+    if about_y := _about_y(nuisances, sample):
+        firsts = [float(each[column][0]) for each in repeats for column in about_y]
+        frame.attrs[ORIGIN] = {"checksum": sample.rows.outcome, "first_row": firsts}
+    return frame
 
 
-def from_frame(frame: Any, nuisances: Sequence[Nuisance]) -> list[dict[str, Array]]:
+def _about_y(nuisances: Sequence[Nuisance], sample: Sample) -> list[str]:
+    return [column for each in nuisances if each.target is sample.y for column in each.columns]
+
+
+def from_frame(frame: Any, nuisances: Sequence[Nuisance], sample: Sample) -> list[dict[str, Array]]:
     """For each repeat in `frame`, the columns that can stand in for fitting."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
@@ -39,7 +55,24 @@ def from_frame(frame: Any, nuisances: Sequence[Nuisance]) -> list[dict[str, Arra
             f"needs {wanted}. A nuisance that another trains on is reused only together with that "
             "other. Pass predictions_ of a fit that shares nuisances with this one, or none."
         )
-    return [_read(each, usable) for each in repeats]
+    read = [_read(each, usable) for each in repeats]
+    _warn_of_other_outcome(frame, read[0], _about_y(nuisances, sample), sample)
+    return read
+
+
+def _warn_of_other_outcome(
+    frame: pd.DataFrame, held: Predictions, about_y: list[str], sample: Sample
+) -> None:
+    origin = frame.attrs.get(ORIGIN)
+    if not origin or origin["checksum"] == sample.rows.outcome:
+        return
+    # Columns that the user has rescaled or replaced are theirs to vouch for.
+    stale = [name for name in about_y if name in held and held[name][0] in origin["first_row"]]
+    if stale:
+        warn(
+            f"The columns {stale} of predictions were fitted to another outcome than this y, or to "
+            "its rows in another order. Drop them from predictions, so that they are fitted anew."
+        )
 
 
 def _usable(nuisances: Sequence[Nuisance], held: set[str]) -> dict[Nuisance, list[str]]:
@@ -68,6 +101,13 @@ def _read(frame: pd.DataFrame, usable: dict[Nuisance, list[str]]) -> dict[str, A
             remainder = 1 - sum(read.values())
             for name in set(nuisance.columns).difference(names):
                 read[name] = np.maximum(remainder, 0)
+            total = sum(read.values())
+            if (gap := np.abs(total - 1)).max() > 0.05:
+                warn(
+                    f"The columns {names} of predictions are the chances of the arms, but in one row "
+                    f"they sum to {total[gap.argmax()]:.3g}, not 1. If you replaced one of two, drop "
+                    "the other: it is implied."
+                )
         columns |= read
     return columns
 

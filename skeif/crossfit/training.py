@@ -1,12 +1,14 @@
 """Check a nuisance's learner, and fit it on some rows."""
 
+import inspect
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from sklearn import config_context, get_config
 from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from skeif.crossfit import anatomy
@@ -24,9 +26,10 @@ class Trainer:
     def __init__(self, nuisance: Nuisance, sample: Sample, seed: int) -> None:
         self.nuisance = nuisance
         self.weights, self.clusters = sample.sample_weight, sample.clusters
+        self.counted = None if self.weights is None or self.weights.all() else self.weights > 0
         self.learner, self.names = nuisance.learner, None
         self.keywords: dict[str, list[str]] = {}
-        self.routed = False
+        self.routed = self.selects = False
         if nuisance.features.empty:  # nothing to learn from but the target's mean
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
         _check_kind(nuisance)
@@ -41,6 +44,12 @@ class Trainer:
     def ignores_weights(self) -> bool:
         return self.weights is not None and not self.keywords["sample_weight"]
 
+    @property
+    def usable(self) -> Mask | None:
+        """The nuisance's rows that have a positive weight, or None for all."""
+        rows, counted = self.nuisance.rows, self.counted
+        return rows if counted is None else counted if rows is None else rows & counted
+
     def _find_keywords(self) -> None:
         needed = {
             "sample_weight": self.weights is not None or self.nuisance.fit_params is not None,
@@ -49,31 +58,43 @@ class Trainer:
         }
         names = [name for name, wanted in needed.items() if wanted]
         self.keywords = {name: anatomy.keywords_for(self.learner, name) for name in names}
-        # The user's own routing requests reach places that plain keywords cannot.
-        asked = [name for name in names if anatomy.requests(self.learner, name)]
-        if any(not self.keywords[name] for name in asked):
+        # Routing requests reach places that plain keywords cannot.
+        if any(anatomy.requests(self.learner, name) for name in names if not self.keywords[name]):
             self.routed = True
+            own = inspect.signature(self.learner.fit).parameters
+            asked = [name for name in names if name in own or anatomy.requests(self.learner, name)]
             self.keywords = {name: [name] * (name in asked) for name in names}
 
     def _refuse_dropped_roles(self, count: int) -> None:
         roles = list(self.nuisance.features.roles)
-        if not roles:
+        selectors = sum(isinstance(part, ColumnTransformer) for part in anatomy.parts(self.learner))
+        if not roles or not selectors:
             return
         design = Block(np.arange(min(count, 20))).design(self.nuisance.features, self.names)
         for position, role in enumerate(roles, start=design.shape[1] - len(roles)):
             if anatomy.drops_column(self.learner, design, position):
-                raise ValueError(
-                    f"The learner for {self.nuisance.name!r} needs {role!r}, which is appended as "
-                    f"column {position}, but a ColumnTransformer in it drops that column: the effect "
-                    'would be a false zero. Select it too, or set remainder="passthrough".'
-                )
+                raise self._dropped(role)
+        self.selects = True
+
+    def _refuse_lost_roles(self, learner: Any, rows: Positions) -> None:
+        """What only a fitted learner shows: a transformer that selects among another's outputs."""
+        features, few = self.nuisance.features, Block(rows[:5])
+        for role, values in features.roles.items():
+            ends = values[rows].min(), values[rows].max()
+            lowest, highest = (few.design(features, self.names, {role: end}) for end in ends)
+            if ends[0] < ends[1] and anatomy.loses_change(learner, lowest, highest):
+                raise self._dropped(role)
+
+    def _dropped(self, role: str) -> ValueError:
+        return ValueError(
+            f"The learner for {self.nuisance.name!r} needs {role!r}, which is appended after the "
+            "covariates, but a ColumnTransformer in it drops that column: the effect would be a "
+            'false zero. Select it too, or set remainder="passthrough".'
+        )
 
     def check_rows(self, partition: Partition) -> None:
         """Raise if some fold leaves nothing to train on, or no example of a class."""
-        nuisance = self.nuisance
-        usable = nuisance.rows
-        if self.weights is not None:
-            usable = self.weights > 0 if usable is None else usable & (self.weights > 0)
+        nuisance, usable = self.nuisance, self.usable
         needed = [usable]
         if nuisance.n_classes and isinstance(nuisance.target, np.ndarray):
             each_class = (nuisance.target == code for code in range(nuisance.n_classes))
@@ -91,12 +112,18 @@ class Trainer:
         """Fit a clone on the rows of `block`."""
         nuisance, rows = self.nuisance, block.rows
         target = nuisance.target_at(rows, earlier)
-        if target is not None and not nuisance.n_classes and target.min() == target.max():
-            constant = DummyRegressor(strategy="constant", constant=target[0])
-            return Model(constant.fit(np.zeros((1, 1)), target[:1]))
+        if target is not None and not nuisance.n_classes:
+            counted = target if self.counted is None else target[self.counted[rows]]
+            if counted.min() == counted.max():
+                constant = DummyRegressor(strategy="constant", constant=counted[0])
+                return Model(constant.fit(np.zeros((1, 1)), counted[:1]))
         design = block.design(nuisance.features, self.names)
         extra = dict(nuisance.fit_params(rows, earlier)) if nuisance.fit_params else {}
         weights = extra.pop("sample_weight", None)
+        if weights is not None and not self.keywords["sample_weight"]:
+            raise TypeError(
+                "it must be fitted with weights. Use a learner that takes sample_weight."
+            )
         if self.weights is not None:
             weights = self.weights[rows] * (1.0 if weights is None else weights)
         width = design.shape[1]
@@ -112,6 +139,8 @@ class Trainer:
         routing = self.routed or (get_config()["enable_metadata_routing"] and not extra)
         with config_context(enable_metadata_routing=routing):
             learner.fit(design, *([] if target is None else [self._coded(target)]), **extra)
+        if self.selects:
+            self._refuse_lost_roles(learner, rows)
         return Model(learner, self.names, self.classes)
 
     def _coded(self, target: np.ndarray) -> np.ndarray:
@@ -128,12 +157,12 @@ class Trainer:
         ):
             return False
         # A target that is constant in some training set is not the learner's to fit.
-        head = target[:1000]
-        inside = True if nuisance.rows is None else nuisance.rows[:1000]
+        head, usable = target[:1000], self.usable
+        inside = True if usable is None else usable[:1000]
         few = (head[(partition.fold_of[:1000] == fold) & inside] for fold in range(partition.size))
         if partition.trains is None and sum(len(np.unique(each)) > 1 for each in few) > 1:
             return True
-        return all(np.ptp(target[train]) > 0 for train in TrainingSets(partition, nuisance.rows))
+        return all(np.ptp(target[train]) > 0 for train in TrainingSets(partition, usable))
 
     def fit_folds(self, partition: Partition) -> list[Model]:
         """Fit every fold of a partition through the learner's `fit_folds`."""
@@ -193,6 +222,13 @@ def _check_kind(nuisance: Nuisance) -> None:
         )
     if nuisance.n_classes or classifier:
         require_probabilities(learner, subject)
+    elif nuisance.outputs is None and not any(
+        hasattr(e, "predict") for e in (learner, type(learner))
+    ):
+        raise TypeError(
+            f"{subject} is {type(learner).__name__}, which has no predict. Use a regressor, or put "
+            "one after it in a Pipeline."
+        )
 
 
 def warn_of_ignored_weights(trainers: Sequence[Trainer]) -> None:
@@ -223,8 +259,13 @@ def naming(nuisance: Nuisance, place: str) -> Iterator[None]:
             f"{type(nuisance.learner).__name__} failed on the nuisance {nuisance.name!r} {place}: "
             f"{error}"
         )
-        try:
-            named: Exception = type(error)(message)
-        except TypeError:  # its constructor takes other arguments
-            named = RuntimeError(f"{message} ({type(error).__name__})")
-        raise named from error
+        raise _reworded(error, message) from error
+
+
+def _reworded(error: Exception, message: str) -> Exception:
+    """An error of the same type or, if that takes other arguments, of its nearest base."""
+    for kind in type(error).__mro__:
+        with suppress(TypeError, ValueError, AttributeError):
+            if isinstance(named := kind(message), Exception) and named.args[:1] == (message,):
+                return named
+    return RuntimeError(message)

@@ -1,7 +1,8 @@
 """Recognise columns: a role left among the covariates, and the same rows in another fit."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,32 +22,26 @@ def _probe(count: int) -> Positions:
 
 def refuse_copies(X: tables.Table, roles: Mapping[str, tuple[Variable, ...]]) -> None:
     """Raise if a covariate repeats a role, even in other units or under other labels."""
-    targets = [
-        (role, values)
-        for role, variables in roles.items()
-        for variable in variables
-        for values in (variable.values, *(variable.masks if len(variable.levels) > 2 else ()))
-    ]
-    # A few rows rule out nearly every column. They include each target's extremes, so it varies.
-    extremes = [find(values) for _, values in targets for find in (np.nanargmin, np.nanargmax)]
-    rows = np.union1d(_probe(X.shape[0]), extremes)
+    targets = [(role, variable) for role, variables in roles.items() for variable in variables]
+    # A few rows rule out nearly every column. They include each level, or both extremes.
+    rows = np.unique(np.concatenate([_probe(X.shape[0]), *(_range(each) for _, each in targets)]))
     probe = tables.take_rows(X, rows)
     numbers, numeric = tables.numeric_part(probe)
     words = {
         j: tables.get_column(probe, j) for j in sorted(set(range(X.shape[1])).difference(numeric))
     }
-    for role, values in targets:
-        seen = values[rows].astype(float)
-        suspects = [numeric[j] for j in _collinear(numbers, seen)]
-        suspects += [j for j, column in words.items() if _is_copy(column, seen)]
+    for role, variable in targets:
+        seen, discrete = variable.values[rows].astype(float), bool(variable.levels)
+        suspects = [numeric[j] for j in _determined(numbers, seen, discrete)]
+        suspects += [j for j, column in words.items() if _is_copy(column, seen, discrete)]
         for position in suspects:
-            if _is_copy(tables.get_column(X, position), values.astype(float)):
+            if _is_copy(tables.get_column(X, position), variable.values.astype(float), discrete):
                 names = tables.column_names(X)
                 column = repr(names[position]) if names else f"number {position}"
                 by_name = f", or pass {role}={column} so that it leaves X" if names else ""
                 raise ValueError(
-                    f"Column {column} of X is a copy of {_described(role)}, and adjusting for it "
-                    f"would erase what is to be estimated. Drop it from X{by_name}."
+                    f"Column {column} of X is a copy of {_described(role)}, or a recoding of it, and "
+                    f"adjusting for it would erase what is to be estimated. Drop it from X{by_name}."
                 )
 
 
@@ -54,30 +49,45 @@ def _described(role: str) -> str:
     return "the outcome y" if role == "y" else f"the {role}"
 
 
-def _collinear(numbers: np.ndarray, target: Array) -> Iterator[int]:
-    """The columns that are a linear function of `target`, wherever it is observed."""
+def _range(variable: Variable) -> list[np.intp]:
+    if len(variable.levels) > 2:
+        return [mask.argmax() for mask in variable.masks]
+    return [np.nanargmin(variable.values), np.nanargmax(variable.values)]
+
+
+def _determined(numbers: Any, target: Array, discrete: bool) -> list[int]:
+    """The columns that are a linear function of `target`, or any function of a discrete one."""
     observed = np.flatnonzero(~np.isnan(target))
-    numbers, centred = numbers[observed], target[observed] - target[observed].mean()
+    numbers, target = numbers[observed], target[observed]
     with np.errstate(all="ignore"):
         if sparse.issparse(numbers):
-            means = np.ravel(numbers.mean(axis=0))
-            squares = np.ravel(numbers.power(2).sum(axis=0)) - len(observed) * means**2  # type: ignore[attr-defined]
+            offset = len(observed) * np.ravel(numbers.mean(axis=0)) ** 2
+            squares = np.ravel(numbers.power(2).sum(axis=0)) - offset
         else:
-            numbers = numbers - numbers.mean(axis=0)
+            numbers, offset = numbers - numbers[0], 0.0  # so that a constant becomes exactly zero
+            numbers -= numbers.mean(axis=0)
             squares = (numbers**2).sum(axis=0)
-        explained = (numbers.T @ centred) ** 2 / (squares * (centred @ centred))
-    return iter(np.flatnonzero((squares > 0) & (np.abs(explained - 1) < 1e-10)).tolist())
+        if discrete:
+            masks = (target == level for level in np.unique(target))
+            explained = sum((numbers.T @ mask) ** 2 / mask.sum() for mask in masks) - offset
+        else:
+            centred = target - target.mean()
+            explained = (numbers.T @ centred) ** 2 / (centred @ centred)
+        copied = (squares > 1e-9 * offset) & (np.abs(explained / squares - 1) < 1e-10)
+    return np.flatnonzero(copied).tolist()
 
 
-def _is_copy(column: pd.Series, target: Array) -> bool:
+def _is_copy(column: pd.Series, target: Array, discrete: bool) -> bool:
+    observed = ~np.isnan(target)
     try:
         numbers = as_numbers(column, "X")
-        if numbers is not None:
-            return any(True for _ in _collinear(numbers[:, None], target))
-        observed = ~np.isnan(target)
-        codes, levels = pd.factorize(column[observed])
+        if numbers is not None and not np.isnan(numbers[observed]).any():
+            return bool(_determined(numbers[:, None], target, discrete))
+        codes, levels = pd.factorize(column[observed], use_na_sentinel=False)
     except TypeError:  # cells such as lists cannot be compared, and are no copy
         return False
+    if discrete:
+        return bool(_determined(codes[:, None].astype(float), target[observed], True))
     # An identifier matches any column without ties, so only repeated labels count.
     few = 1 < len(levels) <= len(codes) / 2
     return few and np.array_equal(codes, pd.factorize(target[observed])[0])

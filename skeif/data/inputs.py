@@ -69,6 +69,8 @@ class Inputs:
         if isinstance(value, pd.Series):
             self.align(argument, value)
             return [value]
+        if type(value) is np.ndarray and value.dtype == object and value.ndim == 1:
+            value = value.tolist()  # as a table it would become floats, which merge long ids
         flat = isinstance(value, list | tuple) and not (value and np.ndim(value[0]))
         if flat or isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
             self.align(argument, np.empty(len(value), dtype=bool))
@@ -81,7 +83,7 @@ class Inputs:
 
     def is_name(self, value: Any) -> bool:
         """Whether `value` names columns, and does not hold values."""
-        if isinstance(value, list) and 0 < len(value) != self.count:
+        if isinstance(value, list) and self.count is not None and 0 < len(value) != self.count:
             if not all(isinstance(each, Hashable) for each in value):
                 return False
             distinct = len(set(value)) == len(value)

@@ -1,26 +1,23 @@
 """Check the arguments of `fit` and build the `Sample`."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeif.data import copies, tables
+from skeif.data import copies, design, tables
 from skeif.data.inputs import Inputs, find_column
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.variables import (
     Variable,
     as_numbers,
-    is_missing,
     read_levels,
     read_number,
     read_outcome,
-    refuse_infinite,
     refuse_missing,
 )
-from skeif.inference.rows import Array, Positions, Rows
+from skeif.inference.rows import Array, Rows
 
 
 def read_sample(
@@ -53,11 +50,14 @@ def read_sample(
         if name in given and role.kind != "chance":
             chosen = reference if name == "treatment" else None
             variables[name] = _role(inputs, name, role, given[name], chosen, known.get(name))
-    weights = _weights(inputs, given["sample_weight"]) if "sample_weight" in given else None
-    clusters = _clusters(inputs, given["clusters"]) if "clusters" in given else None
+    weights = (
+        design.read_weights(inputs, given["sample_weight"]) if "sample_weight" in given else None
+    )
+    clusters = design.read_clusters(inputs, given["clusters"]) if "clusters" in given else None
     chances = None
     if "propensity" in given:
-        chances = _chances(inputs, given["propensity"], variables[roles["propensity"].of][0])
+        arms = variables[roles["propensity"].of][0]
+        chances = design.read_chances(inputs, given["propensity"], arms)
     if isinstance(given.get("predictions"), pd.DataFrame):
         frame = given["predictions"]
         # A frame made from arrays has a plain range, which says nothing about its rows.
@@ -69,6 +69,8 @@ def read_sample(
     rows = Rows(len(outcome.values), clusters)
     if like is None:
         _refuse_too_little(rows, weights, outcome, variables, roles)
+        if chances is not None:
+            design.warn_if_contradicted(chances, arms, weights, rows)
         if adjusts and covariates is not None:
             apart = {name: each for name, each in variables.items() if not roles[name].covariate}
             copies.refuse_copies(covariates, {**apart, "y": (outcome,)})
@@ -182,71 +184,6 @@ def _columns(columns: list[pd.Series], role: str, known: Any) -> tuple[Variable,
     return tuple(variables)
 
 
-def _finite_numbers(series: pd.Series, argument: str) -> Array:
-    values = as_numbers(series, argument)
-    if values is None:
-        raise TypeError(f"{argument} must hold numbers, got values such as {series.iloc[0]!r}.")
-    refuse_missing(np.isnan(values), argument)
-    refuse_infinite(values, argument)
-    return values
-
-
-def _weights(inputs: Inputs, value: Any) -> Array:
-    weights = _finite_numbers(inputs.column("sample_weight", value), "sample_weight")
-    if (weights < 0).any():
-        raise ValueError(
-            f"sample_weight has {(weights < 0).sum()} negative values, the smallest "
-            f"{weights.min():g}. Sampling weights must be zero or more: drop or correct those rows."
-        )
-    if not weights.any():
-        raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
-    return weights / weights.mean()
-
-
-def _clusters(inputs: Inputs, value: Any) -> Positions:
-    series = inputs.column("clusters", value)
-    refuse_missing(is_missing(series), "clusters")
-    return pd.factorize(series)[0]
-
-
-def _chances(inputs: Inputs, value: Any, arms: Variable) -> list[Array]:
-    """The known chance of each level, from one number, one per row, or a mapping by level."""
-    if not isinstance(value, Mapping):
-        if len(arms.levels) > 2:
-            raise ValueError(
-                f"With {len(arms.levels)} arms, propensity must map each of the levels "
-                f"{list(arms.levels)} to its chance: one number, or one per row."
-            )
-        value, arguments = {arms.levels[-1 - arms.reference]: value}, ["propensity"]
-    else:
-        arguments = [f"propensity[{level!r}]" for level in value]
-    chances: dict[int, Any] = {}
-    for argument, (level, chance) in zip(arguments, value.items(), strict=True):
-        if isinstance(chance, Real) or getattr(chance, "ndim", None) == 0:
-            values = np.full(len(arms.values), float(chance))
-        else:
-            values = _finite_numbers(inputs.column(argument, chance), argument).copy()
-        outside = ~((values > 0) & (values < 1))
-        if outside.any():
-            raise ValueError(
-                f"{argument} must lie strictly between 0 and 1, but {outside.sum()} values do not, "
-                f"such as {values[outside][0]:g}. Give probabilities, not percentages, and drop "
-                "rows whose arm was certain."
-            )
-        chances[arms.code(level, "The propensity's key")] = values
-    absent = [code for code in range(len(arms.levels)) if code not in chances]
-    if len(absent) == 1:
-        chances[absent[0]] = 1 - sum(chances.values())
-    elif absent:
-        raise ValueError(f"propensity lacks the levels {[arms.levels[code] for code in absent]}.")
-    if np.abs(sum(chances.values()) - 1).max() > 1e-6 or min(map(np.min, chances.values())) <= 0:
-        raise ValueError(
-            f"The propensities of the levels {list(arms.levels)} must be positive and sum to 1 in "
-            "every row. Check them against the design, and give them unrounded."
-        )
-    return [chances[code] for code in range(len(arms.levels))]
-
-
 def _refuse_too_little(
     rows: Rows,
     weights: Array | None,
@@ -280,4 +217,10 @@ def _refuse_too_little(
                 raise ValueError(
                     f"Level {level!r} of {name} has {size} row(s){usable}: too few for folds or "
                     "a standard error. Merge it with another level, or drop its rows."
+                )
+            if rows.clusters is not None and np.ptp(rows.clusters[mask & counted]) == 0:
+                raise ValueError(
+                    f"Level {level!r} of {name} lies in one cluster, so nothing shows how its "
+                    "clusters vary, and there is no standard error. Merge it with another level, "
+                    "drop its rows, or cluster more finely."
                 )

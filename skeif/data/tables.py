@@ -31,7 +31,7 @@ def as_table(X: Any, argument: str = "X") -> Table:
 
 def _as_array(X: Any, argument: str) -> np.ndarray:
     if np.ma.isMaskedArray(X):
-        X = np.ma.filled(X.astype(float), np.nan)
+        X = np.ma.filled(X.astype(float if X.dtype.kind in "biuf" else object), np.nan)
     try:
         array = np.asarray(X)
     except ValueError as error:

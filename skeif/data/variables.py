@@ -1,25 +1,21 @@
 """Read one column as numbers or as levels, and decide which level is the reference."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from functools import cached_property
-from numbers import Real
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skeif.data import words
 from skeif.exceptions import NotPathwiseDifferentiableError, warn
 from skeif.inference.rows import Array, Mask
 
 MAX_LEVELS = 50
-NEGATIVE_WORDS = frozenset({"no", "n", "false", "0"})
-POSITIVE_WORDS = frozenset({"yes", "y", "true", "1"})
-BASELINE_WORDS = NEGATIVE_WORDS | {
-    *("control", "ctrl", "placebo", "sham", "baseline", "reference", "none", "never", "off"),
-    *("untreated", "not treated", "no treatment", "unexposed", "not exposed", "usual care"),
-}
+SELF_ORDERED = (Number, date, timedelta, pd.Interval, pd.Period)
 CATEGORICAL_HINT = (
     'If these levels are meant, say so with a categorical dtype: .astype("category").'
 )
@@ -108,23 +104,32 @@ def as_numbers(series: pd.Series, argument: str) -> Array | None:
     if series.dtype.kind in "mM":
         return None
     try:
-        return series.astype(object).where(~is_missing(series), np.nan).to_numpy(dtype=float)
+        cells = series.astype(object).where(~is_missing(series), np.nan).to_numpy()
+        numbers = cells.astype(float)
     except (TypeError, ValueError):
         return None
+    # Python reads the label 1_2 as twelve.
+    return None if any(isinstance(cell, str) and "_" in cell for cell in cells) else numbers
 
 
 def is_missing(series: pd.Series) -> Mask:
     missing = series.isna().to_numpy()
     if series.dtype.kind in "biufmM":
         return missing
-    blanks = [value for value in series.unique() if isinstance(value, str) and not value.strip()]
+    try:
+        blanks = [value for value in series.unique() if words.means_missing(value)]
+    except TypeError as error:
+        raise TypeError(
+            f"The column {series.name!r} holds values such as {series.iloc[0]!r}, where a single "
+            "number or word is needed in each row. Unpack them first."
+        ) from error
     return missing | series.isin(blanks).to_numpy()
 
 
 def refuse_missing(missing: Mask, argument: str, way_out: str = "") -> None:
     if missing.any():
         raise ValueError(
-            f"{argument} has {missing.sum()} missing (NaN or blank) of {len(missing)} values, the "
+            f"{argument} has {missing.sum()} missing (NaN, blank or N/A) of {len(missing)} values, the "
             f"first at position {missing.argmax()}. Drop those rows or fill them in{way_out}."
         )
 
@@ -156,18 +161,17 @@ def _event_levels(series: pd.Series) -> list[Any]:
     levels = _sorted_levels(series)
     if _is_ordered(series) and len(series.cat.categories) == 2:
         return list(series.cat.categories)
-    _refuse_near_copies(series, levels, "y")
-    if len(levels) == 2:
-        for absent, event in (levels, levels[::-1]):
-            plain = _plain(absent) in NEGATIVE_WORDS and _plain(event) in POSITIVE_WORDS
-            if plain or _is_ordered(series):
-                return [absent, event]
-    words = [level for level in levels if as_numbers(pd.Series([level]), "y") is None]
-    if len(levels) > 2 and (len(words) < len(levels) or len(levels) > MAX_LEVELS):
+    if len(levels) == 2 and _is_ordered(series):
+        return levels
+    if (absent := words.absence(levels)) is not None:
+        return [levels[absent], levels[1 - absent]]
+    texts = [level for level in levels if words.numeral(level) is None]
+    if len(levels) > 2 and (len(texts) < len(levels) or len(levels) > MAX_LEVELS):
         raise ValueError(
-            f"y must hold numbers, but has values such as {_shown(words[:3])}. Convert it first, "
+            f"y must hold numbers, but has values such as {_shown(texts[:3])}. Convert it first, "
             "for example with pd.to_numeric, minding decimal commas, units and codes for missing."
         )
+    _refuse_near_copies(series, levels, "y")
     examples = " or ".join(f'y == "{level}"' for level in levels[:3])
     raise ValueError(
         f"y holds {_shown(levels)}, and which is the event is not plain. Pass {examples}."
@@ -182,6 +186,7 @@ def read_number(series: pd.Series, role: str, known: Sequence[Any] | None = None
         refuse_infinite(numbers, role)
         return Variable(_name(series, role), numbers)
     if not known and series.nunique() > 2:
+        _refuse_near_copies(series, _sorted_levels(series), role)
         raise ValueError(
             f"{role} must hold numbers or two levels, but holds {_shown(_sorted_levels(series))}. "
             "Convert it with pd.to_numeric, or compare the levels with AverageTreatmentEffect."
@@ -206,26 +211,27 @@ def read_levels(
         levels = _sorted_levels(series)
         _refuse_continuous(series, levels, role)
         _refuse_near_copies(series, levels, role)
-        if not _is_ordered(series) and any(isinstance(level, str) for level in levels):
-            first = _baseline(levels, role, reference, way_out)
-            levels.insert(0, levels.pop(first))
+        if not _is_ordered(series) and not all(isinstance(each, SELF_ORDERED) for each in levels):
+            levels = _baseline_first(levels, role, reference, way_out)
     position = 0 if reference is None else _position(levels, reference, "reference")
     return Variable(_name(series, role), _codes(series, levels, role), tuple(levels), position)
 
 
-def _baseline(levels: list[Any], role: str, reference: Any, way_out: str | None) -> int:
+def _baseline_first(levels: list[Any], role: str, reference: Any, way_out: str | None) -> list[Any]:
+    if all(words.numeral(level) is not None for level in levels):
+        return sorted(levels, key=words.numeral)  # type: ignore[arg-type]
+    first = words.baseline(levels)
     if reference is not None:
-        return _position(levels, reference, "reference")
-    plain = [position for position, level in enumerate(levels) if _plain(level) in BASELINE_WORDS]
-    if len(plain) == 1:
-        return plain[0]
+        first = _position(levels, reference, "reference")
+    if first is not None:
+        return [levels[first], *levels[:first], *levels[first + 1 :]]
     if way_out and len(levels) > 1:
         warn(
-            f"None of the {role}'s levels {_shown(levels)} is plainly the baseline, so the "
+            f"Among the {role}'s levels {_shown(levels)} there is no plain baseline, so the "
             f"reference is {levels[0]!r}, the first in sort order. The sign of the effect "
             f"depends on it: {way_out} to choose."
         )
-    return 0
+    return levels
 
 
 def _sorted_levels(series: pd.Series) -> list[Any]:
@@ -277,25 +283,16 @@ def _refuse_continuous(series: pd.Series, levels: list[Any], role: str) -> None:
 
 
 def _refuse_near_copies(series: pd.Series, levels: list[Any], role: str) -> None:
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return
-    alike = defaultdict(list)
-    for level in levels:
-        alike["".join(str(level).casefold().split())].append(level)
-    for group in alike.values():
-        if len(group) > 1:
-            raise ValueError(
-                f"{role} has levels that differ only by case or spaces: {_shown(group)}. "
-                f"Clean them, for example with .str.strip().str.lower(). {CATEGORICAL_HINT}"
-            )
+    if not isinstance(series.dtype, pd.CategoricalDtype) and (group := words.near_copies(levels)):
+        raise ValueError(
+            f"{role} has levels that differ only by case or spaces, or in how a number is written: "
+            f"{_shown(group)}. Clean them, for example with .str.strip().str.lower() or "
+            f"pd.to_numeric. {CATEGORICAL_HINT}"
+        )
 
 
 def _is_ordered(series: pd.Series) -> bool:
     return isinstance(series.dtype, pd.CategoricalDtype) and bool(series.dtype.ordered)
-
-
-def _plain(level: Any) -> str:
-    return " ".join(str(level).casefold().replace("_", " ").replace("-", " ").split())
 
 
 def _name(series: pd.Series, role: str) -> str:
