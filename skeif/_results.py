@@ -110,6 +110,7 @@ class Results:
             type(self).__name__,
             (treatment.name, self.reference_) if treatment else None,
             (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
+            {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
             display.settings(self),
             display.design(sample.rows, sample.sample_weight is not None, self._partitions),
         )

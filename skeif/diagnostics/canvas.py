@@ -43,7 +43,7 @@ def wrapped(text: str, width: int = LABEL_WIDTH, lines: int = 2) -> str:
     """`text` in a few lines. If it must be cut the middle goes, since the end names the level."""
     parts = textwrap.wrap(text, width)
     if len(parts) > lines:
-        parts = [*parts[: lines - 1], "…" + " ".join(text.split())[1 - width :]]
+        parts = [*parts[: lines - 1], "…" + textwrap.wrap(text[::-1], width - 1)[0][::-1]]
     return "\n".join(parts)
 
 
@@ -58,7 +58,7 @@ def name_of(fit: Any) -> str:
 
 
 def heading(title: str, fit: Any) -> list[str]:
-    return [title, facts_text(fit.summary().attrs)]
+    return [title, facts_text(fit.summary().attrs["facts"])]
 
 
 def finish(
@@ -85,7 +85,8 @@ def _add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], width: int, drop
     from matplotlib.transforms import offset_copy
 
     texts = [wrapped(text, 36) for _, text in entries]
-    longest = max(len(line) for text in texts for line in text.splitlines() or [""])
+    sizes = [7 + max(map(len, text.split("\n"))) for text in texts]
+    room = width + 18  # the legend's type is smaller
     points = drop * float(ax.xaxis.label.get_fontsize())
     legend = ax.legend(
         [handle for handle, _ in entries],
@@ -94,7 +95,7 @@ def _add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], width: int, drop
         bbox_to_anchor=(0.5, 0),
         bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-points, units="points"),  # type: ignore[arg-type]
         borderaxespad=0,
-        ncols=max(1, (width + 12) // (longest + 7)),
+        ncols=len(sizes) if sum(sizes) <= room else max(1, room // max(sizes)),
         fontsize="small",
         frameon=False,
     )
@@ -109,7 +110,7 @@ def log_x_axis(ax: "Axes") -> None:
     ax.set_xscale("log")
     lower, upper = ax.get_xlim()
     steps = (1.0, 2.0, 5.0) if upper / lower < 300 else (1.0,)
-    narrow = upper / lower < 6
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(6) if narrow else ticker.LogLocator(subs=steps))
+    even = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    ax.xaxis.set_major_locator(even if upper / lower < 6 else ticker.LogLocator(subs=steps))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(ticker.NullLocator())

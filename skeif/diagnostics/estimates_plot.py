@@ -15,13 +15,6 @@ from skeif.inference.rows import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POINT_NAMES = {
-    "q": "quantile",
-    "at": "outcome",
-    "grid": "dose",
-    "odds_multiplier": "odds multiplier",
-}
-
 
 def plot_estimates(
     fit: Any,
@@ -62,6 +55,8 @@ def plot_estimates(
         )
     intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
     title = [] if bare else canvas.heading(canvas.name_of(fit), fit)
+    names = {} if bare else fit.summary().attrs["names"]
+    points = _point_name(parameter, names)
     scale = f"estimate and {100 * (1 - alpha):g}% {'joint ' * joint}interval"
 
     if kind == "curve" or (kind == "auto" and parameter and curves):
@@ -69,10 +64,15 @@ def plot_estimates(
         legend = _draw_curves(ax, result, intervals, curves)
         if parameter == "odds_multiplier":
             canvas.log_x_axis(ax)
-        points = POINT_NAMES.get(parameter, parameter) if parameter else "point"
+        if "treatment" in names:
+            legend = [(handle, f"{names['treatment']} = {level}") for handle, level in legend]
         return canvas.finish(ax, title, points, scale, legend)
 
-    ax = canvas.axes(ax, result.labels or ["estimate"])
+    if result.labels is None:
+        rows, rows_name = [names.get("y", "estimate")], "outcome" if names else "quantity"
+    else:
+        rows, rows_name = result.labels, points if parameter else _labels_name(fit, names)
+    ax = canvas.axes(ax, rows)
     lines = np.arange(len(intervals))
     ax.hlines(lines, *intervals.T, color=canvas.COLOURS[0], linewidth=2)
     ax.plot(np.atleast_1d(result.value), lines, linestyle="", **canvas.style(0))
@@ -80,7 +80,7 @@ def plot_estimates(
         ax.axvline(null, **canvas.GUIDE)
     if result.log_scale:
         canvas.log_x_axis(ax)
-    return canvas.finish(ax, title, scale + ", log scale" * result.log_scale, "")
+    return canvas.finish(ax, title, scale + ", log scale" * result.log_scale, rows_name)
 
 
 def _point_parameter(fit: Any) -> str | None:
@@ -88,6 +88,27 @@ def _point_parameter(fit: Any) -> str | None:
     parameters = fit.get_params(deep=False)
     held = (name for name in POINT_PARAMETERS if name in parameters)
     return next((name for name in held if name == "grid" or np.ndim(parameters[name])), None)
+
+
+def _point_name(parameter: str | None, names: dict[str, str]) -> str:
+    outcome, treatment = names.get("y"), names.get("treatment")
+    return {
+        "q": f"quantile of {outcome}",
+        "at": f"value of {outcome}",
+        "threshold": f"threshold on {outcome}",
+        "shift": f"shift in {treatment}",
+        "odds_multiplier": "odds multiplier",
+        "grid": f"{treatment}",
+    }.get(parameter or "", "point")
+
+
+def _labels_name(fit: Any, names: dict[str, str]) -> str:
+    """What the labels of a vector without points are: levels of a column, terms or features."""
+    if "modifiers" in names:
+        return "term"
+    if hasattr(fit, "features"):
+        return "feature"
+    return names.get("subgroup") or names.get("treatment") or "quantity"
 
 
 def _curves(labels: Any) -> dict[Any, list[tuple[Any, int]]]:

@@ -77,7 +77,7 @@ def _check_rows(weighting: Weighting, table: tables.Table, names: list[Hashable]
         if not plain or set(index) == set(table.index):
             raise ValueError(
                 f"The index of X differs from the fit's, and rows are matched by position. {advice} "
-                "If they are already, pass X.reset_index(drop=True)."
+                "If they are already, pass X.set_axis(fit.weighting_.index)."
             )
     if arms.name in weighting.fit.named_columns_ and arms.name in names:
         found = pd.factorize(tables.get_column(table, names.index(arms.name)))[0]

@@ -193,9 +193,12 @@ def plot_sensitivity(
         for side in sides:
             inner, outer = bounds[:, entry, side], intervals[:, entry, side]
             (line,) = ax.plot(shares, inner, color=colour)
-            band = ax.fill_between(shares, inner, outer, color=colour, alpha=0.2, linewidth=0)
+            ax.fill_between(shares, inner, outer, color=colour, alpha=0.2, linewidth=0)
+        if len(sides) == 2:
+            ax.fill_between(shares, *bounds[:, entry].T, color=colour, alpha=0.07, linewidth=0)
         (mark,) = ax.plot(value, 0, linestyle="", **style)
         legend.append(((line, mark), f"{name}: robustness value {value:.2g}"))
+    band = ax.fill_between([], [], color=colour if len(values) == 1 else "0.4", alpha=0.2, lw=0)
     legend.append((band, f"{100 * (1 - alpha):g}% interval"))
     ax.axhline(0, **canvas.GUIDE)
     ax.set_xlim(0, max_share)

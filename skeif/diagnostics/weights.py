@@ -71,7 +71,8 @@ def overlap(fit: Any) -> pd.DataFrame:
         - `min_propensity`, `max_propensity`: the range of their chance of this arm, unclipped;
         - `min_elsewhere`: the smallest chance of this arm among the other arms' rows. Near zero,
           it shows rows that have no counterpart here, however even the weights are;
-        - `share_clipped`: the share of this arm's rows whose chance was raised to the floor;
+        - `share_clipped`: the share of this arm's rows whose chance was raised to the floor (with
+          repeats, in the first);
         - `max_weight_share`: the heaviest row's share of this arm's weight.
     """
     weighting = Weighting.of(fit, "overlap")

@@ -33,12 +33,14 @@ NUMBER = "text-align:right;white-space:nowrap;font-variant-numeric:tabular-nums;
 class Caption:
     """`treatment` is (its name, the reference); `event` is (the outcome's name, its level).
 
-    It is taken during `fit`, so that a later `set_params` cannot mislabel the numbers.
+    `names` holds each role's column name. All is taken during `fit`, so that a later `set_params`
+    cannot mislabel the numbers.
     """
 
     estimand: str
     treatment: tuple[str, Any] | None
     event: tuple[str, Any] | None
+    names: Mapping[str, str]
     settings: Mapping[str, Any]
     design: Mapping[str, str]
 
@@ -52,13 +54,14 @@ class Caption:
         return facts | {key: str(value) for key, value in self.settings.items() if key != "method"}
 
     def over(self, summary: pd.DataFrame, single: bool) -> pd.DataFrame:
-        """`summary` with the facts in `attrs`, and the levels also as the name of its index.
+        """`summary` with facts and names in `attrs`, and the levels also as the name of its index.
 
         Printing shows that name. A longer one would make pandas hide the interval's columns.
         """
         if single:
             summary.index = pd.Index([self.estimand])
-        summary.attrs = facts = self.facts()
+        facts = self.facts()
+        summary.attrs = {"facts": facts, "names": dict(self.names)}
         levels = {key: text for key, text in facts.items() if key not in self.settings}
         summary.index.name = facts_text(levels) or None
         return summary
