@@ -1,0 +1,87 @@
+"""Each diagnostic works on each exported estimand, or says that it does not apply."""
+
+import inspect
+
+import numpy as np
+import pytest
+
+import skeif
+from skeif import diagnostics
+from skeif.base import BaseEstimand
+from skeif.exceptions import silenced
+from skeif.learners import LeastSquares, Logistic
+
+ESTIMANDS = [
+    each
+    for each in map(vars(skeif).get, skeif.__all__)
+    if inspect.isclass(each) and issubclass(each, BaseEstimand)
+]
+POINTS = {
+    "q": [0.4, 0.6],
+    "at": [0.0, 1.0],
+    "threshold": [0.0, 1.0],
+    "shift": [0.1, 0.2],
+    "odds_multiplier": [0.5, 2.0],
+    "grid": [0.0, 0.5],
+}
+SETTINGS = {
+    **POINTS,
+    **{f"{name}_model": LeastSquares() for name in ("outcome", "treatment", "nested", "effect")},
+    **{f"{name}_model": Logistic() for name in ("propensity", "instrument")},
+    "regressor": LeastSquares(),
+    "classifier": Logistic(),
+    "cv": 2,
+    "n_repeats": 2,
+    "random_state": 0,
+}
+ROLES = {"instrument": "z", "mediator": "m", "subgroup": "arm", "modifiers": ["v"]}
+
+
+@pytest.mark.parametrize("kind", ESTIMANDS, ids=lambda kind: kind.__name__)
+def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
+    parameters = inspect.signature(kind).parameters
+    settings = {name: value for name, value in SETTINGS.items() if name in parameters}
+    if "expression" in parameters:
+        from skeif.calculus import A, E, X, Y
+
+        regression = E(Y, given=(A, X))
+        settings["expression"] = E(regression.at(A, 1) - regression.at(A, 0))
+    required = [name for name, role in kind.roles.items() if role.required]
+    roles = {name: ROLES[name] for name in required if name in ROLES}
+    if "treatment" in required or "expression" in parameters:
+        dose = "treatment" in required and kind.roles["treatment"].kind == "number"
+        roles["treatment"] = "dose" if dose else "a"
+    noise = np.random.default_rng(1).normal(size=600)
+    data = study.assign(
+        z=study.a + noise / 2 > 0.5,
+        m=study.a + noise,
+        dose=study.a + noise,
+        site=np.arange(600) // 4,
+    )
+    named = {name for name in roles.values() if isinstance(name, str)}
+    table = data[["u", "v", "y", "w", "site", *named]]
+    with silenced():
+        fit = kind(**settings).fit(table, "y", sample_weight="w", clusters="site", **roles)
+
+    rows = diagnostics.influential_rows(fit, 3)
+    assert list(rows.index) == list(table.index[rows["position"]])
+    assert np.isfinite(rows["change"]).all()
+    assert kind.__name__ in fit._repr_html_().partition("<style")[0]
+    curve = not diagnostics.plot_estimates(fit).yaxis_inverted()
+    assert curve == bool(set(POINTS) & set(parameters))
+
+    if hasattr(fit, "weighting_"):
+        assert diagnostics.overlap(fit)["rows"].sum() == 600
+        found = diagnostics.balance(fit, table)
+        assert set(found.index) == {"u", "v", *named & {"arm"}}
+        assert np.isfinite(found).all(axis=None)
+    else:
+        for diagnose in (diagnostics.overlap, lambda fit: diagnostics.balance(fit, table)):
+            with pytest.raises(ValueError, match=f"does not apply to this {kind.__name__}"):
+                diagnose(fit)
+    if hasattr(fit, "riesz_variance_"):
+        lower, upper = diagnostics.sensitivity(fit).bounds.T
+        assert np.all((lower < fit.estimate_) & (fit.estimate_ < upper))
+    else:
+        with pytest.raises(ValueError, match=f"does not apply to this {kind.__name__}"):
+            diagnostics.sensitivity(fit)
