@@ -1,5 +1,7 @@
 """The TMLE fluctuations: move a regression until its residuals satisfy a score equation."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
@@ -9,7 +11,7 @@ from skeif.exceptions import warn
 
 __all__ = ["fluctuate"]
 
-Array = NDArray[np.floating]
+Array = NDArray[Any]  # floats
 
 EDGE = 1e-9  # keeps the logit of a prediction of 0 or 1 finite
 LONGEST_STEP = 80.0  # on the logit scale: carries any prediction to the other end

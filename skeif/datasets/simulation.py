@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating]
+Array = NDArray[Any]  # floats
 
 
 @dataclass(frozen=True, eq=False)

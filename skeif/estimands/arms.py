@@ -141,16 +141,20 @@ class ArmsEstimand(CrossFitEstimand):
             return chances
         return propensity.calibrated(chances, sample[self._arm_role].masks, sample.weights)
 
+    def _floors(self, sample: Sample, fitted: bool = False) -> list[float]:
+        """Each arm's floor. Known chances have none, unless the ones meant are `fitted`."""
+        clip = self.clip if fitted or sample.propensity is None else None
+        return [propensity.floor_for(clip, sample, mask) for mask in sample[self._arm_role].masks]
+
     def _floored(
         self, sample: Sample, chances: Sequence[Array], fitted: bool = False
     ) -> list[Array]:
-        """The chances as they are divided by. Known ones are left alone, unless these are `fitted`."""
-        if self.clip is None or (sample.propensity is not None and not fitted):
+        """The chances as they are divided by. Those of two arms still sum to one."""
+        floors = self._floors(sample, fitted)
+        if not any(floors):
             return list(chances)
-        return [
-            np.maximum(chance, propensity.floor_for(self.clip, sample, mask))
-            for chance, mask in zip(chances, sample[self._arm_role].masks, strict=True)
-        ]
+        ceilings = [1 - floor for floor in floors[::-1]] if len(floors) == 2 else [1] * len(floors)
+        return [np.clip(*each) for each in zip(chances, floors, ceilings, strict=True)]
 
     def _inverse_weights(self, sample: Sample, chances: Sequence[Array]) -> list[Array]:
         """1{A = a} / π_a for each arm."""
@@ -192,11 +196,9 @@ class ArmsEstimand(CrossFitEstimand):
     ) -> pd.DataFrame:
         """`weighting_`: how each row was weighted to stand for the population."""
         arms = sample[self._arm_role]
-        own, used = (
-            pick(list(each), arms.values) for each in (chances, self._floored(sample, chances))
-        )
-        divided = np.isin(range(len(arms.levels)), self._divides_by(sample))
-        clipped = own < used if divided.all() else (own < used) & divided[arms.values]
+        own, divided = pick(list(chances), arms.values), self._divides_by(sample)
+        floors = [floor * (code in divided) for code, floor in enumerate(self._floors(sample))]
+        clipped = own < np.take(floors, arms.values)
         return weighting_frame(sample, arms, own, sum(weights[1:], weights[0]), clipped)
 
     # Review.

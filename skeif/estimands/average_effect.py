@@ -65,11 +65,13 @@ class MeansEstimand(TreatmentEstimand):
     def _means(self, sample: Sample, predicted: Predictions, among: int | None = None) -> Means:
         """E[μ_a] for each arm or, `among` the rows of one arm b, E[μ_a | A = b]."""
         masks, chances = sample["treatment"].masks, self._chances(sample, predicted)
-        inverses = [1 / chance for chance in self._floored(sample, chances)]
-        member: Any = 1.0
-        if among is not None:  # the odds π_b / π_a, and 1 in arm b itself
-            member = masks[among]
-            inverses = [np.ones(len(sample)) if a == among else inverses[a] - 1 for a in (0, 1)]
+        if among is None:
+            member: Any = 1.0
+            inverses = [1 / chance for chance in self._floored(sample, chances)]
+        else:  # the odds π_b / π_a, and 1 in arm b itself, whose chance is never divided by
+            member, other = masks[among], 1 - among
+            odds = 1 / np.maximum(chances[other], self._floors(sample)[other]) - 1
+            inverses = [odds if a == other else np.ones(len(sample)) for a in (0, 1)]
         weights = [np.where(mask, each, 0.0) for mask, each in zip(masks, inverses, strict=True)]
         outcome = sample.y
         if self.missing == "adjust":

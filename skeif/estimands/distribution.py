@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
-from skeif import _parameters, propensity
+from skeif import _parameters
 from skeif.base import Solution
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.nuisance import Reader, pick
@@ -142,8 +142,7 @@ class QuantileTreatmentEffect(TreatmentEstimand):
     def _guess(self, sample: Sample, chance: Nuisance, code: int) -> Nuisance:
         """An arm's inverse-weighted quantiles in the training fold."""
         rows, column = sample["treatment"].masks[code], chance.columns[code]
-        floor = 0 if chance.known else propensity.floor_for(self.clip, sample, rows)
-        floor = max(floor, np.finfo(float).eps)
+        floor = max(self._floors(sample)[code], float(np.finfo(float).eps))
 
         def weigh(rows: Positions, earlier: Predictions) -> dict[str, Array]:
             return {"sample_weight": 1 / np.maximum(earlier[column], floor)}

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skeif import propensity
 from skeif.base import Solution, with_default_learner
 from skeif.crossfit import Features, Nuisance, Predictions, anatomy
 from skeif.crossfit.engine import fit_everywhere
@@ -155,8 +154,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
         arms, y = sample["treatment"], sample.y
         outcomes = self._columns(sample, "earlier_outcome")
         chances = self._columns(sample, "earlier_propensity")
-        clip = self.clip if sample.propensity is None else None
-        floors = [max(propensity.floor_for(clip, sample, mask), 1e-12) for mask in arms.masks]
+        floors = np.maximum(self._floors(sample), np.finfo(float).eps)
 
         def target(rows: Positions, earlier: Predictions) -> Array:
             def score(a: int) -> Array:

@@ -1,11 +1,12 @@
 """The rows that an estimate was computed from: their clusters, and how to recognise them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating]
+Array = NDArray[Any]  # floats
 Positions = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 
@@ -65,5 +66,5 @@ class Rows:
         if self.covariates and other.covariates:
             return True
         # Two bare outcomes hold no evidence either way, and rows match by position.
-        mine, theirs = (rows.roles | {rows.outcome} for rows in (self, other))
+        mine, theirs = (rows.roles | rows.covariates for rows in (self, other))
         return bool(self.roles and other.roles and not mine & theirs)
