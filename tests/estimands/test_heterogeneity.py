@@ -1,0 +1,165 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
+
+import skeif
+from skeif.datasets import make_binary_treatment, make_importance
+from skeif.exceptions import OverlapWarning
+
+LINEAR = LinearRegression(), LogisticRegression()
+DATA = make_binary_treatment(2000, random_state=0)
+X, Y, A = DATA.X, DATA.y, DATA.roles["treatment"]
+REGION = pd.Series(np.array(["south", "north", "east"])[np.arange(len(Y)) % 3], name="region")
+
+
+def test_two_subgroups_and_their_indicator_as_a_modifier_tell_the_same_story():
+    groups = skeif.SubgroupEffect(*LINEAR, random_state=0).fit(X, Y, A, subgroup="x2")
+    slopes = skeif.EffectModification(*LINEAR, random_state=0).fit(X, Y, A, modifiers="x2")
+    gap = groups.result_[1] - groups.result_[0]
+    assert slopes.labels_ == ["intercept", "x2"]
+    assert_allclose(slopes.estimate_, [groups.estimate_[0], gap.value])
+    assert_allclose([groups.homogeneity_pvalue_, slopes.homogeneity_pvalue_], gap.pvalue())
+    assert gap.pvalue() < 0.01
+
+
+def test_labels_come_from_the_users_levels_and_arrays_become_covariates():
+    groups = skeif.SubgroupEffect(*LINEAR, random_state=0).fit(X, Y, A, subgroup=REGION)
+    modifiers = pd.concat([X["x0"], REGION], axis=1)
+    slopes = skeif.EffectModification(*LINEAR, random_state=0).fit(X, Y, A, modifiers=modifiers)
+    assert groups.labels_ == ["east", "north", "south"]
+    assert slopes.labels_ == ["intercept", "x0", "region[north]", "region[south]"]
+    for fit in (groups, slopes):
+        seen = fit.models_["propensity"][0].feature_names_in_
+        assert list(seen) == [*X, "region_north", "region_south"]
+    assert groups.homogeneity_pvalue_ > 0.01 > slopes.homogeneity_pvalue_
+
+
+def test_a_far_offset_modifier_keeps_its_slope():
+    shared = skeif.AverageTreatmentEffect(*LINEAR, random_state=0).fit(X, Y, A).predictions_
+    near, far = (
+        skeif.EffectModification(method="tmle").fit(
+            X, Y, A, modifiers=X["x0"] + offset, predictions=shared
+        )
+        for offset in (0, 1e6)
+    )
+    assert_allclose(far.result_["x0"].conf_int(), near.result_["x0"].conf_int(), rtol=1e-4)
+
+
+def test_subgroups_and_modifiers_that_cannot_be_estimated_are_named():
+    group = np.where((A == 1) & (X["x0"] > 1), "alone", "rest")
+    with pytest.raises(ValueError, match="'alone' has 0 rows with treatment = 0"):
+        skeif.SubgroupEffect(*LINEAR).fit(X, Y, A, subgroup=group)
+    group[np.flatnonzero(A == 0)[:3]] = "alone"
+    with pytest.warns(OverlapWarning, match="'alone' has 3 rows"):
+        skeif.SubgroupEffect(*LINEAR, random_state=0).fit(X, Y, A, subgroup=group, propensity=0.5)
+    with pytest.raises(ValueError, match="'twice' is a linear combination"):
+        skeif.EffectModification(*LINEAR).fit(
+            X.assign(twice=2 * X["x0"]), Y, A, modifiers=["x0", "twice"]
+        )
+
+
+def test_the_conditional_effect_serves_new_rows_with_or_without_the_roles():
+    fit = skeif.ConditionalEffect(*LINEAR, LinearRegression(), random_state=0)
+    fit.fit(X.assign(a=A, y=Y), "y", treatment="a", propensity=DATA.truth["propensity"](X))
+    new = make_binary_treatment(500, random_state=1).X
+    predicted = fit.predict(new)
+    assert np.sqrt(np.mean((predicted - DATA.truth["conditional_effect"](new)) ** 2)) < 0.25
+    assert_allclose(fit.predict(new.assign(a=0, y=0).iloc[:, ::-1]), predicted)
+    assert_allclose(fit.predict(X).mean(), fit.estimate_)
+    with pytest.raises(ValueError, match="x4"):
+        fit.predict(new.drop(columns="x4"))
+
+
+def test_with_three_arms_the_rule_picks_the_best_and_answers_in_the_users_words():
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=(6000, 1)), rng.choice(["placebo", "left", "right"], 6000)
+    y = (
+        (arm == "left") * (-x[:, 0] - 0.5)
+        + (arm == "right") * (x[:, 0] - 0.5)
+        + rng.normal(size=6000)
+    )
+    rule = skeif.OptimalRuleValue(*LINEAR, LinearRegression(), random_state=0).fit(x, y, arm)
+    assert list(rule.predict([[-2], [0], [2]])) == ["left", "placebo", "right"]
+    assert abs(rule.estimate_ - 0.3956) < 3 * rule.stderr_  # E[max(|x| − 0.5, 0)]
+    effects = skeif.ConditionalEffect(*LINEAR, LinearRegression(), random_state=0).fit(x, y, arm)
+    assert effects.labels_ == ["left", "right"]
+    assert_allclose(effects.predict([[1.0]]), [[-1.5, 0.5]], atol=0.15)
+
+
+def test_a_fold_s_rule_depends_on_earlier_folds_only():
+    rule = skeif.OptimalRuleValue(*LINEAR, LinearRegression(), random_state=0).fit(X, Y, A)
+    tests = [test for _, test in rule.folds_]
+    changed = Y.copy()
+    changed[np.concatenate(tests[2:])] *= -1
+    before, after = (
+        fit.predictions_["effect[1 vs 0]"].to_numpy()
+        for fit in (rule, clone(rule).fit(X, changed, A))
+    )
+    for fold, test in enumerate(tests):
+        assert np.array_equal(before[test], after[test]) == (fold <= 2)
+    assert_allclose(rule.influence_[tests[0]], 0, atol=1e-14)
+
+
+@pytest.mark.parametrize("method", ["one_step", "tmle"])
+def test_a_rule_that_memorises_noise_is_not_credited_for_it(method):
+    noise = np.random.default_rng(0).normal(size=len(Y))
+    rule = skeif.OptimalRuleValue(*LINEAR, DecisionTreeRegressor(), method=method, random_state=0)
+    assert abs(rule.fit(X, noise, A).estimate_) < 3 * rule.stderr_ < 0.15
+
+
+@pytest.mark.parametrize(
+    ("estimand", "covariates", "message"),
+    [
+        (skeif.OptimalRuleValue(cv=1), X, "cv=1"),
+        (skeif.ConditionalEffect(), None, "needs covariates"),
+        (skeif.ConditionalEffect(effect_model=LogisticRegression()), X, "must be a regressor"),
+    ],
+)
+def test_learned_effects_refuse_what_has_no_meaning(estimand, covariates, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        estimand.fit(covariates, Y, A)
+
+
+def importance(**options):
+    return skeif.VariableImportance(LinearRegression(), random_state=0, **options)
+
+
+def test_importance_of_columns_and_named_sets():
+    data = make_importance(20_000, random_state=0)
+    sets = {"both": ["x0", "x2"], "one": "x2", "noise": ["x3", 4]}
+    fit = importance(features=sets).fit(data.X, data.y)
+    shares = data.truth["importance"]
+    assert fit.labels_ == list(sets)
+    assert (
+        np.abs(fit.estimate_ - [shares["x0"] + shares["x2"], shares["x2"], 0]) < 3 * fit.stderr_
+    ).all()
+    assert_allclose(fit.pvalue_[2], 1 - (-fit.result_["noise"]).against(0, one_sided=True).pvalue())
+    assert importance(features=["x1", ["x0", "x2"]]).fit(data.X, data.y).labels_ == [
+        "x1",
+        "x0 + x2",
+    ]
+
+
+def test_the_importance_test_keeps_its_level_at_zero():
+    draws = (make_importance(400, random_state=draw) for draw in range(300))
+    fits = (importance(features=[3], cv=2).fit(data.X.to_numpy(), data.y) for data in draws)
+    statistics = np.array([fit.estimate_[0] / fit.stderr_[0] for fit in fits])
+    assert np.mean(statistics > 1.645) <= 0.07
+    assert 0.88 < statistics.std() < 1.12
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "tmle"}, "no meaning"),
+        ({"features": ["xx0"]}, "Did you mean 'x0'"),
+        ({"features": {"none": []}}, "no column"),
+    ],
+)
+def test_importance_refuses_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        importance(**options).fit(X, Y)
