@@ -67,6 +67,8 @@ def cross_fit(
     models: Models = {name: [] for name in trainers if keep_models}
     total = len(trainers) * sum(partition.size for partition in partitions)
     with Pool(plan, n_jobs=n_jobs if trainers else 1, verbose=verbose, total=total) as pool:
+        for trainer in trainers.values():
+            pool.restrain(trainer.learner)
         tasks = _tasks(plan, pool)
         for task, (outputs, fitted) in zip(tasks, pool.map(_fit_fold, tasks), strict=True):
             test = partitions[task.repeat].test(task.fold)

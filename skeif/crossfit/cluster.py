@@ -1,0 +1,69 @@
+"""Run tasks on a Dask cluster, with the data sent once to each worker.
+
+joblib's own Dask backend sends nested data with every task, and hangs if the worker that holds
+them is lost. So only its client is used.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any
+
+MOST_LOSSES = 3
+
+
+def is_dask(backend: Any) -> bool:
+    return type(getattr(backend, "client", None)).__module__.startswith("distributed.")
+
+
+def inside_worker() -> bool:
+    """Whether this is itself a task of the cluster, which must not wait for further ones."""
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+class Cluster:
+    """Maps `run(shared, task)` over tasks."""
+
+    def __init__(self, client: Any, shared: Any) -> None:
+        self._client, self._shared = client, shared
+        self._sent: Any = None
+        self._futures: list[Any] = []
+
+    def map(self, run: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+        """The results in order. Dask reruns a lost worker's tasks; lost data are sent again."""
+        done = losses = 0
+        while done < len(tasks):
+            if self._sent is None:
+                self._client.wait_for_workers(1)
+                (self._sent,) = self._client.scatter([self._shared], broadcast=True, hash=False)
+            self._futures = [
+                self._client.submit(partial(_skeif_task, run, task), self._sent, pure=False)
+                for task in tasks[done:]
+            ]
+            try:
+                while self._futures:
+                    result = self._futures[0].result()
+                    del self._futures[0]
+                    done += 1
+                    yield result
+            except CancelledError:
+                losses += 1
+                if losses > MOST_LOSSES:
+                    raise
+                self.close()
+
+    def close(self) -> None:
+        """Stop what is still running, and free the data."""
+        if self._sent is not None:
+            self._client.cancel([*self._futures, self._sent])
+        self._sent, self._futures = None, []
+
+
+def _skeif_task(run: Callable[[Any, Any], Any], task: Any, shared: Any) -> Any:
+    return run(shared, task)
