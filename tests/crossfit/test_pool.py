@@ -102,7 +102,8 @@ class Endless(LinearRegression):
         started.touch()
         time.sleep(3600)
 data = skeif.datasets.make_binary_treatment(100)
-skeif.PartiallyLinearEffect(Endless(), Endless(), n_jobs=int(sys.argv[2])).fit(data.X, data.y, **data.roles)
+effect = skeif.PartiallyLinearEffect(Endless(), Endless(), n_jobs=int(sys.argv[2]))
+effect.fit(data.X, data.y, **data.roles)
 """
 
 

@@ -1,0 +1,1 @@
+"""Quantile effects beside DoubleML, and conditional effects beside EconML, on the same draws."""
