@@ -2,7 +2,10 @@
 
 from skeif import datasets, diagnostics, exceptions, learners
 from skeif.estimands.average_effect import AverageTreatmentEffect, PotentialOutcomeMean
+from skeif.estimands.density import AverageDensity
+from skeif.estimands.derivative import AverageDerivative
 from skeif.estimands.distribution import PotentialOutcomeCDF, QuantileTreatmentEffect
+from skeif.estimands.dose_response import DoseResponseCurve
 from skeif.estimands.importance import VariableImportance
 from skeif.estimands.incremental import IncrementalEffect
 from skeif.estimands.individual import ConditionalEffect, OptimalRuleValue
@@ -10,6 +13,7 @@ from skeif.estimands.local_effect import LocalAverageTreatmentEffect
 from skeif.estimands.mediation import InterventionalDirectEffect
 from skeif.estimands.modification import EffectModification, SubgroupEffect
 from skeif.estimands.partially_linear import ExpectedConditionalCovariance, PartiallyLinearEffect
+from skeif.estimands.shift import ShiftEffect
 from skeif.estimands.summaries import (
     CDF,
     ConditionalCDF,
@@ -26,11 +30,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CDF",
+    "AverageDensity",
+    "AverageDerivative",
     "AverageTreatmentEffect",
     "ConditionalCDF",
     "ConditionalEffect",
     "ConditionalMean",
     "Covariance",
+    "DoseResponseCurve",
     "EffectModification",
     "Estimate",
     "ExpectedConditionalCovariance",
@@ -44,6 +51,7 @@ __all__ = [
     "PotentialOutcomeMean",
     "Quantile",
     "QuantileTreatmentEffect",
+    "ShiftEffect",
     "SubgroupEffect",
     "TailMean",
     "VariableImportance",

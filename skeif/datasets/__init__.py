@@ -1,5 +1,6 @@
 """One real data set, and simulators that know their truth."""
 
+from skeif.datasets.continuous import make_continuous_treatment, make_density
 from skeif.datasets.discrete import (
     make_binary_treatment,
     make_importance,
@@ -14,6 +15,8 @@ __all__ = [
     "Simulation",
     "load_nhefs",
     "make_binary_treatment",
+    "make_continuous_treatment",
+    "make_density",
     "make_importance",
     "make_instrument",
     "make_mediation",

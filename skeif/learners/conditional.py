@@ -100,7 +100,7 @@ class ConditionalDensity(BaseEstimator):
             "sample_weight": None if sample_weight is None else weights * len(values),
             "groups": clusters,
         }
-        self._largest_ratio = largest_ratio(np.count_nonzero(weights))
+        self._largest_ratio = largest_ratio(int(np.count_nonzero(weights)))
         self.treatment_model_, keywords = self._fit_one(
             self.treatment_model, covariates, values, given
         )

@@ -180,7 +180,7 @@ def _axes(values: Array, units: float) -> Iterator[Axis]:
     scales = [(0.0, 4.0), (0.0, 0.7)]
     if edges[0][-1] and lowest < 0:
         scales.append((lowest, -0.15 * lowest))
-    for (origin, unit), hard_lower, hard_upper in product(scales, *edges):
+    for (origin, unit), hard_lower, hard_upper in product(scales, edges[0], edges[1]):
         lower, upper = np.arcsinh((np.array([lowest - gaps[0], highest + gaps[1]]) - origin) / unit)
         margin = 0.2 * (upper - lower)
         yield Axis(

@@ -56,7 +56,8 @@ def bin_linearly(positions: Array, weights: Array, size: int) -> Array:
     positions = np.clip(positions, 0, size - 1)
     left = np.minimum(positions.astype(np.intp), size - 2)
     right_share = weights * (positions - left)
-    return np.bincount(left, weights - right_share, size) + np.bincount(left + 1, right_share, size)
+    totals = np.bincount(left, weights - right_share, size)
+    return np.asarray(totals + np.bincount(left + 1, right_share, size), dtype=float)
 
 
 def unit_ranks(values: Array, groups: Codes | None) -> Codes:

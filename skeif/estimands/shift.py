@@ -1,0 +1,140 @@
+"""The effect of moving everyone's dose by the same amount."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skeif import _parameters
+from skeif.base import Solution
+from skeif.continuous.representers import levels_for, shift_nuisance
+from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.fitted import Fitted
+from skeif.data import Sample, Variable
+from skeif.data.variables import level_text
+from skeif.estimands.arms import gather
+from skeif.estimands.dose import OBSERVED, DoseEstimand, abrupt_end
+from skeif.exceptions import OverlapWarning, warn
+from skeif.inference.quantiles import effective_size
+from skeif.inference.rows import Array
+from skeif.targeting import fluctuate
+
+
+class ShiftEffect(DoseEstimand):
+    """The change in the mean outcome if everyone's treatment were d higher than it is.
+
+        ψ = E[μ(A + d, X)] − E[Y],    φ = μ(A + d, X) + α (Y − μ) − Y − ψ,
+
+    with μ = E[Y | A, X] and α = f(A − d | X) / f(A | X). It is causal if X holds every common cause
+    of treatment and outcome, and the shifted doses occur among rows with the same X. Beyond the
+    data the outcome model extrapolates unchecked, and `fit` warns if many rows are taken there.
+
+    Parameters
+    ----------
+    riesz_model : estimator, default None
+        Learns α: a `skeif.learners.RieszRegressor`, which None means; a regressor, to serve as its
+        `treatment_model`; or a classifier, to tell shifted copies of the rows from the originals.
+        If the treatment has at most ten values and the shifts move between them, it learns the
+        chance of each value instead.
+    shift : float or list of float, default 1.0
+        In the treatment's units. A number gives a float, and a list a vector.
+
+    Attributes
+    ----------
+    residual_variance_, riesz_variance_ : Estimate
+        E[(Y − μ)²] and E[(α − 1)²], which bound the bias from a hidden confounder.
+
+    Examples
+    --------
+    >>> from skeif import ShiftEffect
+    >>> from skeif.datasets import make_continuous_treatment
+    >>> data = make_continuous_treatment(2000, random_state=0)
+    >>> effect = ShiftEffect(shift=0.5, random_state=0).fit(data.X, data.y, **data.roles)
+    >>> bool(abs(effect.estimate_ - data.truth["shift_effect"](0.5)) < 0.05)
+    True
+    """
+
+    riesz_model: Any = None
+    _: KW_ONLY
+    shift: Any = 1.0
+
+    @property
+    def _shifts(self) -> list[float]:
+        return _parameters.read_points("shift", self.shift)
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if not any(self._shifts):
+            raise ValueError("shift=0 changes nothing. Give a shift in the treatment's units.")
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        features, treatment = self._features(sample), sample["treatment"]
+        shifted = {_column("outcome", d): partial(_at_shift, treatment, d) for d in self._shifts}
+        ratios = {_column("riesz", d): d for d in self._shifts}
+        return [
+            self._outcome(sample, shifted),
+            shift_nuisance(sample, "riesz", self.riesz_model, features, treatment.name, ratios),
+        ]
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        effects, plug_ins, squares = {}, {}, {}
+        for d in self._shifts:
+            observed, shifted = predicted[OBSERVED], predicted[_column("outcome", d)]
+            ratio = predicted[_column("riesz", d)]
+            plug_ins[d] = sample.average(shifted - observed)
+            if self.method == "tmle" and ratio.any():
+                observed, shifted = _targeted(sample, observed, shifted, ratio)
+            effects[d] = sample.mean(shifted - observed + (ratio - 1) * (sample.y - observed))
+            change = predicted[_column("riesz", d) + "[shifted]"] - ratio
+            squares[d] = sample.mean(2 * change - (ratio - 1) ** 2)
+        single = np.ndim(self.shift) == 0
+        extras = {
+            "residual_variance_": sample.mean((sample.y - predicted[OBSERVED]) ** 2),
+            "riesz_variance_": gather(squares, single),
+        }
+        return Solution(gather(effects, single).against(0), gather(plug_ins, single), extras)
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        treatment = sample["treatment"]
+        if levels_for(sample, treatment.name, treatment.values, self._shifts) is None:
+            self._warn_if_discrete(sample)
+        causes = {d: _leaving(sample, d, repeats[0][_column("riesz", d)]) for d in self._shifts}
+        if found := [f"shift={d:g} {cause}" for d, cause in causes.items() if cause]:
+            warn(
+                f"The shift leaves the data: {'; '.join(found)}. There the estimate rests on the "
+                "outcome model's extrapolation, and the interval may miss. Use a smaller shift.",
+                OverlapWarning,
+            )
+
+
+def _column(name: str, shift: float) -> str:
+    return f"{name}[shift={level_text(shift)}]"
+
+
+def _at_shift(treatment: Variable, shift: float, fitted: Fitted) -> Array:
+    return fitted.predict({treatment.name: treatment.values + shift})
+
+
+def _targeted(sample: Sample, observed: Array, shifted: Array, ratio: Array) -> list[Array]:
+    """Both readings of μ, moved by the intercept that is fitted with the weights α."""
+    weights = np.append(sample.weights * np.maximum(ratio, 0), np.zeros(len(sample)))
+    both = np.append(observed, shifted)
+    return np.split(fluctuate(both, np.tile(sample.y, 2), weights, bounds=sample.bounds), 2)
+
+
+def _leaving(sample: Sample, shift: float, ratio: Array) -> str | None:
+    """How a shift takes rows away from the data, if it does."""
+    doses, side = sample["treatment"].values, 1 if shift > 0 else -1
+    seen = side * doses[sample.weights > 0]
+    outside = sample.average(side * (doses + shift) > seen.max() + 1e-9 * np.ptp(seen))
+    # Any shift takes a few rows past the last one in a thin tail. Past a hard limit, few are many.
+    if outside > max(0.1, 2 / np.sqrt(len(seen))) or (outside > 0.02 and abrupt_end(sample, side)):
+        return f"takes {outside:.0%} of the rows outside the observed range of the treatment"
+    covered = sample.mean(ratio)
+    if covered.value + 2 * covered.stderr < 0.75:
+        return f"gives about {1 - covered.value:.0%} of the rows a dose not seen with their X"
+    if (rows := effective_size(sample.weights * ratio)) < 0.04 * effective_size(sample.weights):
+        return f"leaves about {rows:.0f} effective rows to check the outcome model against"
+    return None
