@@ -1,0 +1,73 @@
+"""Every python block of the README and the manual runs, in order, in an empty folder."""
+
+import doctest
+import re
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import config_context
+
+import skeif
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def simulated_savings():
+    """A table with the columns of the 401(k) data, which are not ours to ship."""
+    rng, n = np.random.default_rng(0), 1000
+    flags = {name: rng.integers(2, size=n) for name in ("marr", "twoearn", "db", "pira", "hown")}
+    counts = {
+        "age": rng.integers(25, 65, n),
+        "educ": rng.integers(8, 19, n),
+        "fsize": rng.integers(1, 7, n),
+    }
+    income = rng.lognormal(10.3, 0.6, n)
+    eligible = rng.binomial(1, income / (income + 50_000))
+    enrolled = eligible * rng.binomial(1, 0.7, n)
+    assets = 0.3 * income + 11_000 * enrolled + 10_000 * rng.standard_t(4, n)
+    return pd.DataFrame(
+        {"net_tfa": assets, "inc": income, "e401": eligible, "p401": enrolled, **counts, **flags}
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_the_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("Agg")
+    text, scope = page.read_text("utf-8"), {"__name__": "__main__"}
+    if page.name == "401k.md":
+        simulated_savings().to_csv("sipp1991_401k.csv.gz", index=False)
+    with config_context():
+        for block in BLOCK.finditer(text):
+            # Blank lines in front make a traceback point at the page's own line.
+            source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+            exec(compile(source, str(page), "exec"), scope)
+    plt.close("all")
+
+
+def test_the_readme_lists_every_page_and_its_links_exist():
+    links = set(re.findall(r"\]\((docs/[^)#]+)", (ROOT / "README.md").read_text("utf-8")))
+    assert {f"docs/{page.name}" for page in PAGES[1:]} - links == {"docs/index.md"}
+    assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+@pytest.mark.parametrize("page", ["api.md", "estimands.md"])
+def test_every_estimand_is_in_the_manual(page):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    classes = [name for name in skeif.__all__ if name[0].isupper()]
+    assert [name for name in classes if not re.search(rf"\b{name}\b", text)] == []
+
+
+def test_the_docstring_example_runs():
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder(recurse=False).find(skeif.AverageTreatmentEffect):
+        runner.run(example)
+    assert runner.tries > 0 == runner.failures
