@@ -81,7 +81,7 @@ def finish(
     return ax
 
 
-def _add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], width: int, drop: float) -> None:
+def _add_legend(ax: Any, entries: Sequence[tuple[Any, str]], width: int, drop: float) -> None:
     from matplotlib.transforms import offset_copy
 
     texts = [wrapped(text, 36) for _, text in entries]
@@ -93,7 +93,7 @@ def _add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], width: int, drop
         ["?"] * len(entries),  # matplotlib drops a label that begins with an underscore
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-points, units="points"),  # type: ignore[arg-type]
+        bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-points, units="points"),
         borderaxespad=0,
         ncols=len(sizes) if sum(sizes) <= room else max(1, room // max(sizes)),
         fontsize="small",

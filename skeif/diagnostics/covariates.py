@@ -53,7 +53,7 @@ def _numbers(names: Sequence[Hashable], matrix: sparse.csc_array) -> Iterator[Bl
     yield names, matrix
     if gaps.any():
         indicators = sparse.csc_array((1.0 * gaps, matrix.indices, matrix.indptr), matrix.shape)
-        holed = np.flatnonzero(indicators.sum(axis=0))
+        holed = np.flatnonzero(indicators.sum(axis=0)).tolist()
         yield [f"{names[j]} (missing)" for j in holed], indicators[:, holed]
 
 

@@ -106,7 +106,7 @@ def plot_balance(fit: Any, X: Any, ax: "Axes | None" = None, *, n: int = 30) -> 
     lines = np.arange(len(shown))
     ax.hlines(lines, before, after, **canvas.GUIDE, alpha=0.4)
     marks: dict[str, Any] = {"linestyle": "", "clip_on": False}
-    legend = [
+    legend: list[Any] = [
         (*ax.plot(before, lines, fillstyle="none", **marks, **canvas.style(1)), "before weighting"),
         (*ax.plot(after, lines, **marks, **canvas.style(0)), "after"),
         (ax.axvline(BALANCED, linestyle="--", **canvas.GUIDE), f"{BALANCED}, a rule of thumb"),
@@ -183,7 +183,8 @@ def plot_sensitivity(
     ends: Array = np.array([np.atleast_2d(each.bounds, each.conf_int(alpha)) for each in steps])
     bounds, intervals = ends[:, 0], ends[:, 1]  # each by share, entry and side
 
-    ax, legend = canvas.axes(ax), []
+    ax = canvas.axes(ax)
+    legend: list[Any] = []
     for entry, value in enumerate(values):
         style = canvas.style(entry)
         colour, name = style["color"], "bounds"
