@@ -75,7 +75,8 @@ def finish(
     ax.set_title("\n".join(lines), loc="left", fontsize="medium", **PLAIN)
     x_label = wrapped(x_label, width, 3)
     ax.set_xlabel(x_label, **PLAIN)
-    ax.set_ylabel(wrapped(y_label, 45), **PLAIN)
+    inches = ax.bbox.height / ax.figure.dpi
+    ax.set_ylabel(wrapped(y_label, max(12, int(10 * inches))), **PLAIN)
     if legend:
         _add_legend(ax, legend, width, drop=2.4 + 1.2 * len(x_label.splitlines()))
     return ax

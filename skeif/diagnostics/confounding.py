@@ -46,7 +46,9 @@ class Sensitivity:
         bias = scale * np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
         self._lower, self._upper = effect - bias, effect + bias
         self.bounds = np.stack([self._lower.value, self._upper.value], axis=-1)
-        self.robustness_value = _equal_share(np.abs(effect.value) / scale.value)
+        self.robustness_value = _equal_share(
+            np.abs(effect.value) / np.where(scale.value, scale.value, 1)
+        )
 
     def at(self, outcome_share: float, treatment_share: float) -> "Sensitivity":
         """The same analysis for a confounder of another strength."""
@@ -96,8 +98,8 @@ def sensitivity(
     Parameters
     ----------
     fit : fitted estimand
-        One with `residual_variance_` and `riesz_variance_`, such as an average effect as a
-        difference, in any population, or a partially linear effect with no instrument.
+        One with `residual_variance_` and `riesz_variance_`: an average effect as a difference,
+        a partially linear effect with no instrument, an average derivative or a shift effect.
     outcome_share : float, default 0.03
         The share of the outcome's residual variance that the confounder explains.
     treatment_share : float, default 0.03
@@ -113,16 +115,18 @@ def sensitivity(
     if not hasattr(fit, "riesz_variance_"):
         raise ValueError(
             f"sensitivity does not apply to this {type(fit).__name__}{_obstacle(fit)}. It bounds "
-            "effects such as AverageTreatmentEffect as a difference with no outcome missing, and "
-            "PartiallyLinearEffect with no instrument."
+            "AverageTreatmentEffect as a difference with no outcome missing, PartiallyLinearEffect "
+            "with no instrument, AverageDerivative and ShiftEffect."
         )
-    riesz = fit.riesz_variance_
+    # An entry with no weights at all, such as a shift of zero, cannot be biased.
+    idle = 1.0 * ((fit.riesz_variance_.value == 0) & (fit.riesz_variance_.stderr == 0))
+    riesz = fit.riesz_variance_ + idle
     if fit.residual_variance_.value <= 0:
         raise ValueError(
             "The outcome is predicted exactly, so there is no residual variance for a confounder "
             "to explain. Look for a column of X that records it, and use cv above 1."
         )
-    advice = "Regularise the model behind the weights, or calibrate or clip the propensity."
+    advice = "Regularise the propensity or Riesz model, or calibrate or clip the propensity."
     if np.any(riesz.value <= 0):
         raise ValueError(
             f"The weights are too erratic to bound the bias: their mean square, riesz_variance_, "
@@ -131,11 +135,11 @@ def sensitivity(
     # Errors in the weights bias this estimate down, which makes an effect look more robust.
     if (noise := np.max(riesz.stderr / riesz.value)) > 0.25:
         warn(
-            f"The bounds may be too narrow: a few heavy weights leave riesz_variance_ with a "
+            f"The bounds may be too narrow: the weights' mean square, riesz_variance_, has a "
             f"standard error of {noise:.0%} of its value. {advice}",
             OverlapWarning,
         )
-    scale: Any = np.sqrt(fit.residual_variance_ * riesz)
+    scale: Any = np.sqrt(fit.residual_variance_ * riesz) * (1 - idle)
     return Sensitivity(effect, scale, outcome_share, treatment_share)
 
 

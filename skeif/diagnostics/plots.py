@@ -41,7 +41,8 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None) -> "Axes":
     names = [f"{arms.name} = {label_text(level)}" for level in arms.levels]
     two = len(names) == 2
     codes = arms.others if two else range(len(names))
-    chances = [weighting.chance_of(code) for code in codes]
+    # Rounded, so that p and 1 − (1 − p) cannot fall on two sides of a bin's edge.
+    chances = [weighting.chance_of(code).round(12) for code in codes]
     # A rare treatment's chances would all fall into the first bin of the whole range.
     largest = max(chance[weights > 0].max() for chance in chances)
     edges = np.linspace(0, 1 if largest > 0.4 else 1.1 * largest, BINS + 1)

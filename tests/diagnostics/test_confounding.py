@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from skeif import AverageTreatmentEffect, PartiallyLinearEffect
+from skeif import AverageTreatmentEffect, PartiallyLinearEffect, ShiftEffect
 from skeif.diagnostics import sensitivity
-from skeif.exceptions import OverlapWarning, SkeifWarning
+from skeif.exceptions import OverlapWarning, SkeifWarning, silenced
 from skeif.learners import LeastSquares
 
 
@@ -104,6 +104,19 @@ def test_an_interval_that_holds_zero_has_no_robustness(study, effect, fit):
     assert found.interval_robustness_value() == 0
     assert found.robustness_value == pytest.approx(0, abs=1e-6)
     assert "robustness_value" in repr(found)
+
+
+def test_a_shift_of_zero_has_no_bias_and_leaves_the_others_alone(study):
+    def analysis(shift):
+        estimand = ShiftEffect(LeastSquares(), shift=shift, cv=2, random_state=0)
+        with silenced():  # of the zero standard error
+            fit = estimand.fit(study[["u"]], study.y, study.v)
+        return sensitivity(fit)
+
+    found = analysis([0, 0.5])
+    assert (found.summary().loc[0] == 0).all()
+    assert found.interval_robustness_value()[0] == 0
+    np.testing.assert_allclose(found.conf_int()[1], analysis(0.5).conf_int())
 
 
 def test_fits_without_a_bound_say_why(study, effect):

@@ -13,6 +13,7 @@ from skeif.diagnostics import (
     plot_overlap,
     plot_sensitivity,
 )
+from skeif.exceptions import silenced
 
 pytestmark = pytest.mark.usefixtures("pyplot")
 
@@ -70,6 +71,14 @@ def test_overlap_draws_each_arms_chances(study, fit):
         np.testing.assert_allclose(sign * heights, counts / (study.a == arm).sum())
 
 
+@pytest.mark.parametrize("chance", [0.1, 13 / 30, 0.7])
+def test_one_known_chance_puts_both_arms_in_one_bin(study, effect, chance):
+    with silenced():  # the chance need not suit these arms
+        fit = effect().fit(None, study.y, study.a, propensity=chance)
+    up, down = (patch.get_data()[0] for patch in plot_overlap(fit).patches)
+    np.testing.assert_allclose(up, -down)
+
+
 def test_balance_keeps_the_worst_covariate_after_weighting(study, fit):
     X = pd.DataFrame({f"u{j}": study.u + j * study.v / 9 for j in range(9)})
     X["unseen"] = (2 * study.a - 1) * (fit.weighting_["weight"] > 4)
@@ -96,7 +105,7 @@ def test_influence_and_sensitivity_draw_their_tables(fit):
 def test_awkward_labels_stay_text_inside_the_figure(study, effect, name):
     X = study[["u", "v"]].set_axis(LEVELS[1:], axis=1).add_prefix(LEVELS[1], axis=0)
     arms = pd.Series(
-        pd.Categorical.from_codes(study.arm, LEVELS, ordered=True), X.index, name="$^$"
+        pd.Categorical.from_codes(study.arm, LEVELS, ordered=True), X.index, name="$^$ arm" * 9
     )
     fit = effect().fit(X, study.y.to_numpy(), arms)
     ax = getattr(diagnostics, f"plot_{name}")(fit, *[X] * (name == "balance"))
