@@ -1,6 +1,7 @@
 """scikit-learn estimators built on efficient influence functions."""
 
-from skeif import datasets, diagnostics, exceptions, learners
+from skeif import calculus, datasets, diagnostics, exceptions, learners
+from skeif.calculus.functional import Functional
 from skeif.estimands.average_effect import AverageTreatmentEffect, PotentialOutcomeMean
 from skeif.estimands.density import AverageDensity
 from skeif.estimands.derivative import AverageDerivative
@@ -41,6 +42,7 @@ __all__ = [
     "EffectModification",
     "Estimate",
     "ExpectedConditionalCovariance",
+    "Functional",
     "IncrementalEffect",
     "InterventionalDirectEffect",
     "LocalAverageTreatmentEffect",
@@ -56,6 +58,7 @@ __all__ = [
     "TailMean",
     "VariableImportance",
     "bootstrap",
+    "calculus",
     "datasets",
     "diagnostics",
     "exceptions",

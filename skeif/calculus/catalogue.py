@@ -1,0 +1,92 @@
+"""The fitted functions that a derivation reads: which share a model, and what each is called."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skeif.calculus import nodes
+from skeif.calculus.algebra import number
+from skeif.calculus.conditioning import Levels, event, tested_level
+from skeif.calculus.nodes import OUTCOME, TREATMENT, Chances, Density, Draw, Node, Regression, Riesz
+from skeif.calculus.observations import Observations
+from skeif.calculus.printing import Text
+from skeif.data.variables import level_text
+
+SMALLEST_CLASS = 5
+COVARIATES = (nodes.Covariates(),)
+
+
+def is_scored(node: Regression) -> bool:
+    """Whether a reading can be compared with the target, on the rows that have its settings."""
+    return not node.along and not any(value.free for _, value in node.settings)
+
+
+class Catalogue:
+    """`readings` holds, for each distinct model, the nodes that are read from it."""
+
+    def __init__(self, used: Sequence[Node], data: Observations, levels: Levels) -> None:
+        self.data, self.levels = data, levels
+        self.write = Text(data.labels())
+        self._shared = self._shared_names()
+        self.readings: dict[Node, list[Any]] = defaultdict(list)
+        for node in used:
+            if isinstance(node, nodes.Function):
+                self.readings[self.model(node)].append(node)
+        for model, readings in self.readings.items():
+            self._complete(model, readings)
+
+    def model(self, node: Node) -> Node:
+        if isinstance(node, Density | Draw):
+            return Density(node.variable, node.variable)
+        if isinstance(node, Riesz):
+            return replace(node, settings=(), slope=False)
+        assert isinstance(node, Regression)
+        tested = tested_level(node.target)
+        if tested and not node.along and tested[1] in self.classes(tested[0]):
+            return Chances(tested[0], node.given)
+        return Regression(node.target, node.given)
+
+    def classes(self, variable: nodes.Variable) -> tuple[float, ...]:
+        """The levels, if they are few and each has rows enough for one classifier to learn all."""
+        sample, levels = self.data.sample, self.levels.get(variable, ())
+
+        def enough() -> bool:
+            values = self.data[variable][sample.weights > 0]
+            return all(np.count_nonzero(values == each) >= SMALLEST_CLASS for each in levels)
+
+        return levels if len(levels) > 1 and sample.settle(("classes", variable), enough) else ()
+
+    def name(self, node: Node) -> str:
+        return self._shared.get(node) or self.write(node)
+
+    def columns(self) -> dict[Node, str]:
+        return {node: self.name(node) for readings in self.readings.values() for node in readings}
+
+    def _complete(self, model: Node, readings: list[Any]) -> None:
+        """Add the readings that a model's loss needs."""
+        if isinstance(model, Regression | Chances) and not any(map(is_scored, readings)):
+            readings.append(Regression(readings[0].target, model.given))
+        if isinstance(model, Chances):
+            events = [event(((model.variable, number(v)),)) for v in self.levels[model.variable]]
+            settings = dict.fromkeys(each.settings for each in readings)
+            readings[:] = [Regression(each, model.given, at) for at in settings for each in events]
+
+    def _shared_names(self) -> dict[Node, str]:
+        """The regressions that the named estimands also have keep the names that they have there."""
+        names: dict[Node, str] = {
+            Regression(OUTCOME, COVARIATES): "outcome",
+            Regression(TREATMENT, COVARIATES): "treatment",
+            Chances(TREATMENT, COVARIATES): "propensity",
+        }
+        for level in self.levels.get(TREATMENT, ()):
+            arm, setting = (
+                self.write.labels[TREATMENT].get(level, level),
+                (TREATMENT, number(level)),
+            )
+            outcome = Regression(OUTCOME, (TREATMENT, *COVARIATES), (setting,))
+            names[outcome] = f"outcome[{level_text(arm)}]"
+            names[Regression(event((setting,)), COVARIATES)] = f"propensity[{level_text(arm)}]"
+        return names

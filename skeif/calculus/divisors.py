@@ -1,0 +1,76 @@
+"""The fitted probabilities that a derivation divides by: their floors, and warnings of overlap."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from skeif import propensity
+from skeif.calculus import nodes
+from skeif.calculus.algebra import subtract
+from skeif.calculus.catalogue import is_scored
+from skeif.calculus.conditioning import event
+from skeif.calculus.evaluation import Evaluator
+from skeif.calculus.nodes import ONE, Node, Regression
+from skeif.calculus.printing import Text
+from skeif.data import Sample
+from skeif.inference.quantiles import effective_size
+from skeif.inference.rows import Mask
+
+
+class Divisor(NamedTuple):
+    """The chance of an event that happens in the rows `met`, out of those `among` if not all."""
+
+    met: Mask
+    among: Mask | None
+
+
+def find_divisors(used: Iterable[Node], evaluate: Evaluator) -> dict[Node, Divisor]:
+    """Each regression of a 0/1 function of the data, or one minus it, that has a negative power."""
+    divisors = {}
+    products = (node for node in used if isinstance(node, nodes.Product))
+    for base in dict.fromkeys(f for each in products for f, power in each.factors if power < 0):
+        chance = base if isinstance(base, Regression) else subtract(ONE, base)
+        if not isinstance(chance, Regression) or chance.target.estimated or chance.slope:
+            continue
+        values = evaluate.rows_of(chance.target)
+        met = values == (chance == base)
+        if not (np.isin(values, (0, 1)).all() and met.any()):
+            continue
+        divisors[base] = Divisor(met, None)
+        if chance.settings and is_scored(chance):
+            among = evaluate.rows_of(event(chance.settings)) > 0
+            if (met & among).any():
+                divisors[base] = Divisor(met & among, among)
+    return divisors
+
+
+def floors(
+    divisors: Mapping[Node, Divisor], sample: Sample, clip: propensity.Clip
+) -> dict[Node, float]:
+    if clip is None:
+        return {}
+    return {
+        base: propensity.floor_for(clip, sample, each.met, each.among)
+        for base, each in divisors.items()
+    }
+
+
+def warn_of_overlap(
+    divisors: Mapping[Node, Divisor], evaluate: Evaluator, clip: propensity.Clip, write: Text
+) -> None:
+    """Warn once, of the first chance that is too often too small."""
+    sample = evaluate.data.sample
+    for base, each in divisors.items():
+        what = f"the event of {write(base)}"
+        if propensity.warn_of_small_chances(sample, evaluate(base), each.met, clip, what):
+            return
+        weights = (sample.weights / evaluate.divisor(base))[each.met & (sample.weights > 0)]
+        rest = ~each.met & (True if each.among is None else each.among)
+        smallest = min(
+            effective_size(sample.weights[rows])
+            for rows in (each.met, rest)
+            if sample.weights[rows].any()
+        )
+        if len(weights) and propensity.warn_of_heavy_weights(weights, smallest, what):
+            return

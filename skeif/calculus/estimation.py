@@ -1,0 +1,104 @@
+"""From out-of-fold predictions to the estimate: debias each estimated number, inner ones first.
+
+Each mean is corrected with the numbers inside it already corrected. So a smooth function of means
+is that function of their one-step estimates, which also solves the estimating equation.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skeif.calculus import nodes, rules, targeting
+from skeif.calculus.algebra import multiply
+from skeif.calculus.conditioning import substitute
+from skeif.calculus.derivation import Derivation
+from skeif.calculus.evaluation import Evaluator
+from skeif.calculus.nodes import Mean, Node, Quantile, Variable
+from skeif.calculus.traversal import Linearisation
+from skeif.inference.rows import Array
+
+
+class Solved(NamedTuple):
+    """Each estimated number's value, and its influence before weighting."""
+
+    values: dict[Node, Any]
+    influences: dict[Node, Array]
+
+
+def nodes_read(derivation: Derivation, method: str) -> Iterator[Node]:
+    """All that `solve` and `plug_in` evaluate, so that the functions in it can be fitted."""
+    for scalar, step in derivation.steps.items():
+        yield _plugged(scalar, step)
+        yield from (each.term for each in step.corrections)
+        yield from step.scalars.values()
+        for variable, u in step.densities.items():
+            yield from (u, _drawn(u, variable))
+        if method == "tmle":
+            for each in step.corrections:
+                yield from (each.weight, each.direction, targeting.path(each))
+    yield derivation.root
+
+
+def solve(derivation: Derivation, method: str, blank: Evaluator) -> Solved:
+    solved = Solved({}, {})
+    for scalar, step in derivation.steps.items():
+        evaluate = replace(blank, known=dict(solved.values))
+        if isinstance(scalar, Quantile):
+            value, influence = _quantile(scalar, evaluate)
+        else:
+            assert isinstance(scalar, Mean)
+            value, influence, evaluate = _mean(scalar, step, method, evaluate)
+        for inner, slope in step.scalars.items():
+            influence = influence + evaluate.average(evaluate(slope)) * solved.influences[inner]
+        solved.values[scalar] = value
+        solved.influences[scalar] = np.where(evaluate.weights > 0, influence, 0.0)
+    return solved
+
+
+def _quantile(node: Quantile, evaluate: Evaluator) -> tuple[Any, Array]:
+    law, level = evaluate.law(node.target), node.level
+    below = law.below(evaluate.rows_of(node.target), level)
+    return evaluate(node), (level - below) * law.sparsity(level)
+
+
+def _mean(
+    node: Mean, step: Linearisation, method: str, evaluate: Evaluator
+) -> tuple[Any, Array, Evaluator]:
+    if method == "tmle":
+        evaluate, terms = targeting.target(step.corrections, evaluate)
+    else:
+        terms = [evaluate(each.term) for each in step.corrections]
+    for variable, u in step.densities.items():
+        # The estimating equation takes ∫ u f for the unknown that it is, and so gains nothing.
+        integral = (
+            np.mean(evaluate(_drawn(u, variable)))
+            if method == "one_step"
+            else evaluate.average(evaluate(u))
+        )
+        terms.append(evaluate(u) - integral)
+    weight = rules.mean(node)
+    plain = evaluate.rows_of(multiply(weight, node.target))
+    score = sum(terms, plain)
+    value = evaluate.average(plain if method == "tmle" else score)
+    return value, score - evaluate(weight) * value, evaluate
+
+
+def plug_in(derivation: Derivation, blank: Evaluator) -> float:
+    values: dict[Node, Any] = {}
+    for scalar, step in derivation.steps.items():
+        values[scalar] = np.mean(replace(blank, known=dict(values))(_plugged(scalar, step)))
+    return float(values[derivation.root])
+
+
+def _plugged(scalar: nodes.Scalar, step: Linearisation) -> Node:
+    """Where a fitted density covers all that varies, the plug-in integrates against it."""
+    for variable in step.densities:
+        if isinstance(scalar, Mean) and not scalar.settings and scalar.target.free == {variable}:
+            return _drawn(scalar.target, variable)
+    return scalar
+
+
+def _drawn(node: Node, variable: Variable) -> Node:
+    return substitute(node, {variable: nodes.Draw(variable)})

@@ -1,0 +1,137 @@
+"""`Functional`: the estimator of any estimand that can be written down."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from skeif import _parameters
+from skeif.base import CrossFitEstimand, Solution
+from skeif.calculus import divisors, estimation, nodes, review, targeting
+from skeif.calculus.algebra import as_node
+from skeif.calculus.binding import derive_for
+from skeif.calculus.catalogue import Catalogue
+from skeif.calculus.derivation import Derivation, require_number
+from skeif.calculus.evaluation import Evaluator
+from skeif.calculus.expressions import Expression
+from skeif.calculus.observations import Observations, role_name, roles_for, variables_in
+from skeif.calculus.planning import Planner
+from skeif.crossfit import Nuisance, Predictions
+from skeif.data import Role, Sample, Variable
+
+
+class Prepared(NamedTuple):
+    derivation: Derivation
+    catalogue: Catalogue
+    divisors: Mapping[nodes.Node, divisors.Divisor]
+    evaluator: Evaluator
+
+
+class Functional(CrossFitEstimand):
+    """Any estimand that is written as an expression of `skeif.calculus`.
+
+    Its influence function φ is derived by reverse-mode differentiation, and
+    `expression.influence_function()` shows it. The regressions in φ are cross-fitted, each distinct
+    one once per fold. Whether the number is causal depends on what the expression says.
+
+    The one-step of a function of means is that function of their one-steps, so it differs from the
+    estimating equation only where there is a density. TMLE is offered where each mean is linear in
+    regressions. Where φ is zero, as for a variance of effects that is truly zero, the interval
+    cannot be trusted.
+
+    Parameters
+    ----------
+    expression : Expression
+        One number, such as `E(mu.at(A, 1) - mu.at(A, 0))` with `mu = E(Y, given=(A, X))`.
+    regressor : estimator, default None
+        Learns each regression whose target is not binary. None is the default learner. Where only
+        a few discrete values are given, plain group means take the place of either learner.
+    classifier : classifier, default None
+        Learns each binary target, and the chances of levels. None is the default learner.
+
+    Examples
+    --------
+    >>> from skeif import Functional
+    >>> from skeif.calculus import E, Y, quantile
+    >>> import numpy as np
+    >>> income = np.random.default_rng(0).lognormal(size=50_000)
+    >>> poverty = Functional(E(Y <= 0.6 * quantile(Y, 0.5))).fit(None, income)
+    >>> round(poverty.estimate_, 1)
+    0.3
+    """
+
+    expression: Any = None
+    regressor: Any = None
+    classifier: Any = None
+    _: KW_ONLY
+    clip: float | str | None = "auto"
+
+    roles: ClassVar = {"treatment": Role("columns", required=False)}
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if not isinstance(self.expression, Expression):
+            raise TypeError(
+                "expression must be built from skeif.calculus, such as E(Y) or E(E(Y, given=(A, "
+                f"X)).at(A, 1)); got {self.expression!r}."
+            )
+        require_number(as_node(self.expression))
+        _parameters.check_learner("regressor", self.regressor)
+        _parameters.check_learner("classifier", self.classifier)
+        _parameters.check_clip(self.clip)
+
+    def declared_roles(self) -> Mapping[str, Role]:
+        if not isinstance(self.expression, Expression):
+            return self.roles
+        return roles_for(as_node(self.expression))
+
+    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        self.check_parameters()
+        variables = variables_in(as_node(self.expression))
+        columns = {role_name(each): each.name for each in variables if each.kind == "column"}
+        return super()._read(X, {**arguments, **columns}, new_rows)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        root = as_node(self.expression)
+        data = Observations(root, sample)
+        derivation = sample.settle("derivation", lambda: derive_for(root, data))
+        if self.method == "tmle":
+            targeting.require_linear(derivation)
+        used = nodes.walk(*estimation.nodes_read(derivation, self.method))
+        catalogue = Catalogue(used, data, derivation.levels)
+        divided = divisors.find_divisors(used, Evaluator(data))
+        floors = divisors.floors(divided, sample, self.clip)
+        return Prepared(
+            derivation, catalogue, divided, Evaluator(data, catalogue.columns(), floors)
+        )
+
+    def strata(self, sample: Sample) -> Variable | None:
+        """The levels of the first variable whose chances are learned, or of a binary treatment."""
+        catalogue = self._prepare(sample).catalogue
+        learned = [each.variable for each in catalogue.readings if isinstance(each, nodes.Chances)]
+        if not learned:
+            return super().strata(sample)
+        variable = min(learned, key=nodes.place)
+        levels, column = catalogue.levels[variable], catalogue.data.column(variable)
+        codes = np.searchsorted(levels, catalogue.data[variable]).astype(np.int8)
+        return Variable(column.name, codes, column.levels or levels)
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        _, catalogue, _, blank = self._prepare(sample)
+        return Planner(catalogue, blank, self.regressor, self.classifier).nuisances()
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        derivation, _, _, blank = self._prepare(sample)
+        blank = replace(blank, predicted=predicted)
+        values, influences = estimation.solve(derivation, self.method, blank)
+        estimate = sample.estimate(values[derivation.root], influences[derivation.root])
+        if review.is_contrast(as_node(self.expression)):
+            estimate = estimate.against(0)
+        return Solution(estimate, estimation.plug_in(derivation, blank))
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        derivation, catalogue, divided, blank = self._prepare(sample)
+        blank = replace(blank, predicted=repeats[0])
+        divisors.warn_of_overlap(divided, blank, self.clip, catalogue.write)
+        review.warn_of_mass_points(derivation, self.method, blank, catalogue.write)

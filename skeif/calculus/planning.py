@@ -1,0 +1,193 @@
+"""Declare one nuisance for each distinct function that a derivation reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skeif.calculus import nodes
+from skeif.calculus.algebra import is_binary
+from skeif.calculus.catalogue import Catalogue, is_scored
+from skeif.calculus.conditioning import event
+from skeif.calculus.designs import Design
+from skeif.calculus.evaluation import Evaluator
+from skeif.calculus.groups import GroupMeans, GroupShares
+from skeif.calculus.nodes import Chances, Density, Draw, Node, Regression, Riesz
+from skeif.calculus.slopes import read_move
+from skeif.continuous import Smoother, density_nuisance
+from skeif.continuous.density import density_at
+from skeif.continuous.representers import STEP, derivative_nuisance, shift_nuisance
+from skeif.continuous.smoothing import spread_of
+from skeif.crossfit import Loss, Nuisance, Predictions
+from skeif.crossfit.fitted import Fitted
+from skeif.inference.rows import Array, Mask, Positions
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+@dataclass
+class Planner:
+    """Declares the models of a catalogue. `blank` is an evaluator that lacks their predictions."""
+
+    catalogue: Catalogue
+    blank: Evaluator
+    regressor: Any
+    classifier: Any
+
+    def nuisances(self) -> list[Nuisance]:
+        catalogue, declared = self.catalogue, []
+        declare: dict[type, Any] = {
+            Regression: self._regression,
+            Chances: self._chances,
+            Riesz: self._riesz,
+            Density: self._density,
+        }
+        # Densities go first, since any other model may be read at their draws.
+        for model in sorted(catalogue.readings, key=lambda m: (type(m) is not Density, m.depth)):
+            readings = catalogue.readings[model]
+            below = nodes.walk(*(child for each in readings for child in each.children))
+            needed = (catalogue.model(each) for each in below if isinstance(each, nodes.Function))
+            needs = tuple(dict.fromkeys(catalogue.name(each) for each in needed if each != model))
+            declared.append(replace(declare[type(model)](model, readings), needs=needs))
+        return declared
+
+    def _design(self, model: nodes.Conditional, **coordinates: Any) -> Design:
+        readings = self.catalogue.readings[model]
+        changed = {variable for each in readings for variable, _ in each.settings}
+        changed |= {each.along for each in readings if isinstance(each, Regression) and each.along}
+        changed |= {model.variable} if isinstance(model, Riesz) else set()
+        return Design(self.blank, self.catalogue.levels, model.given, changed, **coordinates)
+
+    def _with_learner(self, model: nodes.Conditional, nuisance: Nuisance) -> Nuisance:
+        data = self.blank.data
+
+        def grouped() -> bool:
+            smoothed = any(each.along for each in self.catalogue.readings[model])
+            if smoothed or any(isinstance(each, nodes.Covariates) for each in model.given):
+                return False
+            count = len(data.sample)
+            return data.cells(model.given) <= min(max(20, count**0.5), count / 2)
+
+        if data.sample.settle(("grouped", model), grouped):
+            return replace(nuisance, learner=GroupShares() if nuisance.classes else GroupMeans())
+        return replace(nuisance, learner=self.classifier if nuisance.classes else self.regressor)
+
+    def _scored(self, readings: Sequence[Regression]) -> list[Regression]:
+        scored = list(filter(is_scored, readings))
+        return [each for each in scored if not each.settings] or scored
+
+    def _among(self, node: Regression) -> Mask | None:
+        return self.blank.rows_of(event(node.settings)) > 0 if node.settings else None
+
+    def _regression(self, model: Regression, readings: Sequence[Regression]) -> Nuisance:
+        blank, design, name = self.blank, self._design(model), self.catalogue.name(model)
+        smoothers = {
+            along: Smoother.along(blank.data.sample, design.name(along), blank.data[along])
+            for along in {each.along for each in readings if each.along}
+        }
+
+        def read(node: Regression, fitted: Fitted) -> Array:
+            at = design.at(node.settings, fitted)
+            if node.along is None:
+                return fitted.predict(at)
+            smoother = smoothers[node.along]
+            return smoother.slope(fitted, at) if node.slope else smoother.value(fitted, at)
+
+        def target(rows: Positions | slice, earlier: Predictions) -> Array:
+            # Estimated numbers come from these rows too, so the test fold never reaches a target.
+            values = replace(blank, predicted=earlier, rows=rows, known={}).rows_of(model.target)
+            if undefined := np.count_nonzero(~np.isfinite(values)):
+                raise ValueError(
+                    f"The target of {name} is not finite in {undefined} rows. Look in it for a "
+                    "division by zero, or a function such as log outside its domain."
+                )
+            return np.array(values)
+
+        chance = isinstance(model.target, nodes.Indicator)
+        loss = (lambda column, rows: Loss.log([column], rows)) if chance else Loss.squared
+        scored = {blank.names[each]: self._among(each) for each in self._scored(readings)}
+        made = Nuisance(
+            name,
+            None,
+            target if model.target.estimated else target(slice(None), {}),
+            design.features,
+            outputs={blank.names[each]: partial(read, each) for each in readings},
+            losses={column: loss(column, rows) for column, rows in scored.items()},
+            binary=is_binary(model.target),
+        )
+        return self._with_learner(model, made)
+
+    def _chances(self, model: Chances, readings: Sequence[Regression]) -> Nuisance:
+        """`readings` holds every level in order, for each setting in turn."""
+        levels, values = self.catalogue.levels[model.variable], self.blank.data[model.variable]
+        names, design, count = self.blank.names, self._design(model), len(levels)
+        if not np.isin(values, levels).all():
+            raise ValueError(
+                f"{self.catalogue.write(model.variable)} has values that the fit did not see."
+            )
+
+        def read(code: int, node: Regression, fitted: Fitted) -> Array:
+            return fitted.probability(code, design.at(node.settings, fitted))
+
+        scored, losses = self._scored(readings), {}
+        for start in range(0, len(scored), count):
+            group = scored[start : start + count]
+            name = self.catalogue.name(replace(model, settings=group[0].settings))
+            losses[name] = Loss.log([names[each] for each in group], self._among(group[0]))
+        made = Nuisance(
+            self.catalogue.name(model),
+            None,
+            np.searchsorted(levels, values),
+            design.features,
+            outputs={names[r]: partial(read, j % count, r) for j, r in enumerate(readings)},
+            losses=losses,
+            n_classes=count,
+        )
+        return self._with_learner(model, made)
+
+    def _riesz(self, model: Riesz, readings: Sequence[Riesz]) -> Nuisance:
+        move, name, sample = read_move(model), self.catalogue.name(model), self.blank.data.sample
+        assert move is not None
+        design = self._design(model, coordinates={model.variable: move.coordinate})
+        role, features = design.name(model.variable), design.features
+        if move.shift is None:
+            made = derivative_nuisance(sample, name, None, features, role)
+        else:
+            made = shift_nuisance(sample, name, None, features, role, {name: move.shift})
+        step = STEP * spread_of(sample, role, features.roles[role])
+
+        def read(node: Riesz, fitted: Fitted) -> Array:
+            at = design.at(node.settings, fitted)
+            if not node.slope:
+                return fitted.predict(at)
+            own = at.get(role, features.roles[role])
+            up, down = (fitted.predict(at | {role: own + each}) for each in (step, -step))
+            return (up - down) / (2 * step)
+
+        further = {self.blank.names[r]: partial(read, r) for r in readings if r != model}
+        return replace(made, outputs={**made.readers, **further})
+
+    def _density(self, model: Density, readings: Sequence[Node]) -> Nuisance:
+        data, write, draw = self.blank.data, self.catalogue.write, Draw(model.variable)
+        count, column = len(data.sample), write(draw)
+        # Evenly spaced levels, dealt out so that each fold's share is even too.
+        levels = (np.argsort(np.argsort(np.arange(count) * GOLDEN_RATIO % 1)) + 0.5) / count
+
+        def draws(points: Array, heights: Array, masses: Array) -> Array:
+            order = np.argsort(points)
+            return np.interp(levels, np.cumsum(masses[order]) - masses[order] / 2, points[order])
+
+        made = density_nuisance(
+            data.sample, write(model), None, data[model.variable], {column: draws}
+        )
+        for_all_rows = made.readers[column]
+        outputs = {
+            **made.readers,
+            column: lambda fitted: for_all_rows(fitted)[fitted.rows],
+            write(replace(model, point=draw)): lambda fitted: density_at(
+                fitted.learner, fitted.earlier[column]
+            ),
+        }
+        return replace(made, outputs=outputs)

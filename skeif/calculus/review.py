@@ -1,0 +1,56 @@
+"""What a fitted expression warns of, besides overlap, and what it is tested against."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skeif.calculus import nodes
+from skeif.calculus.algebra import is_threshold, subtract
+from skeif.calculus.derivation import Derivation
+from skeif.calculus.estimation import solve
+from skeif.calculus.evaluation import Evaluator
+from skeif.calculus.nodes import ONE, Node
+from skeif.calculus.observations import distinct_values
+from skeif.calculus.printing import Text
+from skeif.exceptions import warn
+
+
+def is_contrast(node: Node) -> bool:
+    """Whether zero plainly means "no effect": a difference or a slope, or a multiple of one."""
+    if isinstance(node, nodes.Mean):
+        return is_contrast(node.target)
+    if isinstance(node, nodes.Product):
+        return any(power == 1 and is_contrast(factor) for factor, power in node.factors)
+    if isinstance(node, nodes.Sum):
+        if ONE in node.parts:
+            return False
+        return sum(scale for _, scale in node.terms) == 0 or all(map(is_contrast, node.parts))
+    return isinstance(node, nodes.Regression) and node.slope
+
+
+def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, write: Text) -> None:
+    """Warn where a quantile, or an estimated threshold, sits on tied values."""
+    everything = nodes.walk(derivation.root)
+    quantiles = [node for node in everything if isinstance(node, nodes.Quantile)]
+    thresholds = list(filter(is_threshold, everything))
+    if not quantiles and not thresholds:
+        return
+    values, influences = solve(derivation, method, blank)
+    evaluate, sample = replace(blank, known=dict(values)), blank.data.sample
+    for node in quantiles:
+        evaluate.law(node.target).warn_if_irregular(node.level, write(node))
+    for node in thresholds:
+        if not distinct_values(evaluate.rows_of(subtract(*node.parts))):
+            continue
+        inside = [each for each in nodes.walk_inline(node) if isinstance(each, nodes.Mean)]
+        nudged = (
+            values | {each: values[each] + side * sample.estimate(0, influences[each]).stderr}
+            for each in inside
+            for side in (-2, 2)
+        )
+        if any(np.any(replace(blank, known=known)(node) != evaluate(node)) for known in nudged):
+            warn(
+                f"The threshold in {write(node)} is within two standard errors of a mass point, so "
+                "another sample could move all those rows across it. The interval ignores that. "
+                "Give the threshold as a number."
+            )
