@@ -10,9 +10,10 @@ from skeif.base import Solution
 from skeif.continuous import Smoother
 from skeif.continuous.representers import derivative_nuisance
 from skeif.continuous.smoothing import spread_of
+from skeif.continuous.support import abrupt_end
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
-from skeif.estimands.dose import OBSERVED, DoseEstimand, abrupt_end
+from skeif.estimands.dose import OBSERVED, DoseEstimand
 from skeif.exceptions import NotPathwiseDifferentiableError, OverlapWarning, warn
 from skeif.inference.rows import Array
 
@@ -100,7 +101,9 @@ class AverageDerivative(DoseEstimand):
         treatment = sample["treatment"]
         weight = _Weight(self.weight, sample).at(treatment.values)
         sides = {"lower": -1, "upper": 1}
-        if ends := [end for end, side in sides.items() if abrupt_end(sample, side, weight)]:
+        if ends := [
+            end for end, side in sides.items() if abrupt_end(sample, treatment, side, weight)
+        ]:
             warn(
                 f"The weight times the density of {treatment.name} does not vanish at the "
                 f"{' and '.join(ends)} end of its range. There the slope rests on the outcome model, "

@@ -3,17 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import numpy as np
-
 from skeif.base import CrossFitEstimand
 from skeif.continuous.representers import few_levels
-from skeif.continuous.smoothing import spread_of
 from skeif.crossfit import Features, Nuisance
 from skeif.crossfit.nuisance import Loss, Reader
 from skeif.data import Role, Sample
 from skeif.data.variables import two_values
 from skeif.exceptions import warn
-from skeif.inference.rows import Array
 
 # μ(A, X). Plain "outcome" is the regression on X alone.
 OBSERVED = "outcome[shift=0]"
@@ -55,23 +51,3 @@ class DoseEstimand(CrossFitEstimand):
                 "the levels with AverageTreatmentEffect, or shift by whole levels with ShiftEffect."
             )
         return levels is not None
-
-
-def abrupt_end(sample: Sample, side: int, weight: Array | None = None) -> bool:
-    """Whether `weight` times the treatment's density plainly does not vanish at one end of its range.
-
-    The lower end is `side=-1`. Such an end is both dense and flat: a density that rises from zero
-    has its outermost rows spread more thinly than the next.
-    """
-    treatment, counted = sample["treatment"], sample.weights > 0
-    few = max(10, int(np.count_nonzero(counted) ** 0.4))
-    if np.count_nonzero(counted) < 10 * few:
-        return False
-    spread = spread_of(sample, treatment.name, treatment.values)
-    depth = -side * treatment.values[counted]
-    depth -= depth.min()
-    mass = (sample.weights * (1.0 if weight is None else np.abs(weight)))[counted]
-    outer, inner = np.partition(depth, [few, 5 * few])[[few, 5 * few]]
-    outer, inner = max(outer, 0.01 * spread), max(inner, 0.05 * spread)
-    at_end, nearby = (mass[depth < reach].sum() / reach for reach in (outer, inner))
-    return bool(at_end * spread > 0.15 * mass.sum() and at_end > 0.6 * nearby)

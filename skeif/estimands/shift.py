@@ -10,14 +10,14 @@ import numpy as np
 from skeif import _parameters
 from skeif.base import Solution
 from skeif.continuous.representers import levels_for, shift_nuisance
+from skeif.continuous.support import leaving
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample, Variable
 from skeif.data.variables import level_text
 from skeif.estimands.arms import gather
-from skeif.estimands.dose import OBSERVED, DoseEstimand, abrupt_end
+from skeif.estimands.dose import OBSERVED, DoseEstimand
 from skeif.exceptions import OverlapWarning, warn
-from skeif.inference.quantiles import effective_size
 from skeif.inference.rows import Array
 from skeif.targeting import fluctuate
 
@@ -100,7 +100,9 @@ class ShiftEffect(DoseEstimand):
         treatment = sample["treatment"]
         if levels_for(sample, treatment.name, treatment.values, self._shifts) is None:
             self._warn_if_discrete(sample)
-        causes = {d: _leaving(sample, d, repeats[0][_column("riesz", d)]) for d in self._shifts}
+        causes = {
+            d: leaving(sample, treatment, d, repeats[0][_column("riesz", d)]) for d in self._shifts
+        }
         if found := [f"shift={d:g} {cause}" for d, cause in causes.items() if cause]:
             warn(
                 f"The shift leaves the data: {'; '.join(found)}. There the estimate rests on the "
@@ -122,19 +124,3 @@ def _targeted(sample: Sample, observed: Array, shifted: Array, ratio: Array) -> 
     weights = np.append(sample.weights * np.maximum(ratio, 0), np.zeros(len(sample)))
     both = np.append(observed, shifted)
     return np.split(fluctuate(both, np.tile(sample.y, 2), weights, bounds=sample.bounds), 2)
-
-
-def _leaving(sample: Sample, shift: float, ratio: Array) -> str | None:
-    """How a shift takes rows away from the data, if it does."""
-    doses, side = sample["treatment"].values, 1 if shift > 0 else -1
-    seen = side * doses[sample.weights > 0]
-    outside = sample.average(side * (doses + shift) > seen.max() + 1e-9 * np.ptp(seen))
-    # Any shift takes a few rows past the last one in a thin tail. Past a hard limit, few are many.
-    if outside > max(0.1, 2 / np.sqrt(len(seen))) or (outside > 0.02 and abrupt_end(sample, side)):
-        return f"takes {outside:.0%} of the rows outside the observed range of the treatment"
-    covered = sample.mean(ratio)
-    if covered.value + 2 * covered.stderr < 0.75:
-        return f"gives about {1 - covered.value:.0%} of the rows a dose not seen with their X"
-    if (rows := effective_size(sample.weights * ratio)) < 0.04 * effective_size(sample.weights):
-        return f"leaves about {rows:.0f} effective rows to check the outcome model against"
-    return None

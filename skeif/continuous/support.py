@@ -1,0 +1,46 @@
+"""Whether the data reach as far as a shift or a derivative in a continuous variable needs."""
+
+import numpy as np
+
+from skeif.continuous.smoothing import spread_of
+from skeif.data import Sample, Variable
+from skeif.inference.quantiles import effective_size
+from skeif.inference.rows import Array
+
+
+def abrupt_end(sample: Sample, treatment: Variable, side: int, weight: Array | None = None) -> bool:
+    """Whether `weight` times the treatment's density plainly does not vanish at one end of its range.
+
+    The lower end is `side=-1`. Such an end is both dense and flat: a density that rises from zero
+    has its outermost rows spread more thinly than the next.
+    """
+    counted = sample.weights > 0
+    few = max(10, int(np.count_nonzero(counted) ** 0.4))
+    if np.count_nonzero(counted) < 10 * few:
+        return False
+    spread = spread_of(sample, treatment.name, treatment.values)
+    depth = -side * treatment.values[counted]
+    depth -= depth.min()
+    mass = (sample.weights * (1.0 if weight is None else np.abs(weight)))[counted]
+    outer, inner = np.partition(depth, [few, 5 * few])[[few, 5 * few]]
+    outer, inner = max(outer, 0.01 * spread), max(inner, 0.05 * spread)
+    at_end, nearby = (mass[depth < reach].sum() / reach for reach in (outer, inner))
+    return bool(at_end * spread > 0.15 * mass.sum() and at_end > 0.6 * nearby)
+
+
+def leaving(sample: Sample, treatment: Variable, shift: float, ratio: Array) -> str | None:
+    """How a shift takes rows away from the data, if it does."""
+    doses, side = treatment.values, 1 if shift > 0 else -1
+    seen = side * doses[sample.weights > 0]
+    outside = sample.average(side * (doses + shift) > seen.max() + 1e-9 * np.ptp(seen))
+    # Any shift takes a few rows past the last one in a thin tail. Past a hard limit, few are many.
+    if outside > max(0.1, 2 / np.sqrt(len(seen))) or (
+        outside > 0.02 and abrupt_end(sample, treatment, side)
+    ):
+        return f"takes {outside:.0%} of the rows outside the observed range of the treatment"
+    covered = sample.mean(ratio)
+    if covered.value + 2 * covered.stderr < 0.75:
+        return f"gives about {1 - covered.value:.0%} of the rows a dose not seen with their X"
+    if (rows := effective_size(sample.weights * ratio)) < 0.04 * effective_size(sample.weights):
+        return f"leaves about {rows:.0f} effective rows to check the outcome model against"
+    return None
