@@ -15,7 +15,7 @@ from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.data import Role, Sample, Variable
-from skeif.data.reading import read_sample
+from skeif.data.reading import read_sample, refuse_copies
 from skeif.data.variables import two_values
 from skeif.exceptions import warn
 from skeif.inference.notebook import NotebookDisplay
@@ -123,7 +123,10 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         self._forget()
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
         sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
+        sample.schema.owner = type(self).__name__
         nuisances = self._declare(sample)
+        if any(each.features.covariates is not None for each in nuisances):
+            refuse_copies(sample, self.declared_roles())
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)
@@ -153,7 +156,6 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
             roles,
             reference=getattr(self, "reference", None),
             missing=getattr(self, "missing", None),
-            adjusts=isinstance(self, CrossFitEstimand),
             like=self._schema if new_rows else None,
         )
 

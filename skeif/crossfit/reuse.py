@@ -102,7 +102,7 @@ def _read(frame: pd.DataFrame, usable: dict[Nuisance, list[str]]) -> dict[str, A
             for name in set(nuisance.columns).difference(names):
                 read[name] = np.maximum(remainder, 0)
             total = sum(read.values())
-            if (gap := np.abs(total - 1)).max() > 0.05:
+            if (gap := np.abs(total - 1)).max() > 0.05 and not nuisance.sequential:
                 warn(
                     f"The columns {names} of predictions are the chances of the arms, but in one row "
                     f"they sum to {total[gap.argmax()]:.3g}, not 1. If you replaced one of two, drop "

@@ -114,7 +114,7 @@ def identify_rows(
     """What a result keeps of its rows, so that it can refuse to combine with others."""
     rows = _probe(len(y))
     covariates = set()
-    if X is not None:
+    if X is not None and X.shape[1]:
         probe = tables.take_rows(X, rows)
         probe = tables.take_columns(probe, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
         numbers, numeric = tables.numeric_part(probe)

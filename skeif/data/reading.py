@@ -27,14 +27,12 @@ def read_sample(
     *,
     reference: Any = None,
     missing: str | None = None,
-    adjusts: bool = True,
     like: Schema | None = None,
 ) -> Sample:
     """Read `X` and the other `arguments` (y, the roles, sample_weight, clusters).
 
-    `missing` is the estimand's parameter of that name, if it has one. `adjusts` says whether the
-    covariates are used. With `like`, these are new rows for an earlier fit: they are coded as its
-    rows were, and need not be enough to fit on.
+    `missing` is the estimand's parameter of that name, if it has one. With `like`, these are new
+    rows for an earlier fit: they are coded as its rows were, and need not be enough to fit on.
     """
     inputs = Inputs(X)
     given = {name: value for name, value in arguments.items() if value is not None}
@@ -71,11 +69,15 @@ def read_sample(
         _refuse_too_little(rows, weights, outcome, variables, roles)
         if chances is not None:
             design.warn_if_contradicted(chances, arms, weights, rows)
-        if adjusts and covariates is not None:
-            apart = {name: each for name, each in variables.items() if not roles[name].covariate}
-            copies.refuse_copies(covariates, {**apart, "y": (outcome,)})
         rows = copies.identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
     return Sample(covariates, outcome, variables, weights, chances, rows, inputs.index, schema)
+
+
+def refuse_copies(sample: Sample, roles: Mapping[str, Role]) -> None:
+    """Raise if the covariates repeat the outcome, or a role that is not meant to be among them."""
+    apart = {name: each for name, each in sample.variables.items() if not roles[name].covariate}
+    if sample.X is not None:
+        copies.refuse_copies(sample.X, {**apart, "y": (sample.outcome,)})
 
 
 def covariates_like(
@@ -90,8 +92,10 @@ def covariates_like(
         positions = list(range(width))
     elif width != schema.width:
         raise ValueError(
-            f"X has {width} features, but the estimand is expecting {schema.width} features as "
+            f"X has {width} features, but {schema.owner} is expecting {schema.width} features as "
             "input. Pass the columns that it was fitted on."
+            + " Reshape your data with .reshape(1, -1) if it is a single row."
+            * (width == 1)
         )
     added = {
         name: values

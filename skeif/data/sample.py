@@ -56,6 +56,7 @@ class Schema:
     added: dict[str, list[int]] = field(default_factory=dict)
     levels: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
     settled: dict[Hashable, Any] = field(default_factory=dict)
+    owner: str = "the estimand"
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,8 @@ def take_rows(table: Table, rows: Positions) -> Table:
     if isinstance(table, np.ndarray):
         return table.take(rows, axis=0) if table.flags.c_contiguous else table[rows]
     if isinstance(table, pd.DataFrame):
-        return table.take(rows)
+        # Taking every row in order gives a view in pandas 3, and a learner can write through it.
+        return table.take(rows).copy() if len(rows) == len(table) else table.take(rows)
     return table[rows] if sparse.issparse(table) else _wrap(table)[rows].to_native()
 
 
