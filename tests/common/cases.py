@@ -1,0 +1,177 @@
+"""Every exported estimand, with data and quick learners built from what its class declares."""
+
+import inspect
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
+
+import skeif
+from skeif.base import BaseEstimand, CrossFitEstimand
+from skeif.learners import RieszRegressor
+from tests.common.learners import Discriminant, Line
+
+CLASSIFIERS = {"propensity_model", "missingness_model", "instrument_model", "classifier"}
+# These are neither regressors nor classifiers.
+SPECIAL_LEARNERS = {"density_model": None, "riesz_model": RieszRegressor(Line(), DummyRegressor())}
+
+
+def average_effect():
+    from skeif.calculus import A, E, X, Y
+
+    regression = E(Y, given=(A, X))
+    return E(regression.at(A, 1) - regression.at(A, 0))
+
+
+# What a class cannot declare: the arguments that it needs, or that suit these small studies.
+ARGUMENTS = {
+    "Functional": lambda: {"expression": average_effect()},
+    "DoseResponseCurve": lambda: {"grid": [-0.5, 0.5]},
+    "ShiftEffect": lambda: {"shift": 0.3},
+}
+
+
+@dataclass
+class Study:
+    X: pd.DataFrame
+    y: np.ndarray
+    roles: dict
+
+    def take(self, rows):
+        roles = {name: values[rows] for name, values in self.roles.items()}
+        return Study(self.X.iloc[rows].reset_index(drop=True), self.y[rows], roles)
+
+    def table(self):
+        """Everything in one frame, with each role under its own name."""
+        return self.X.assign(**self.roles)
+
+    @property
+    def names(self):
+        return {name: name for name in self.roles}
+
+
+def draw(n=200, seed=0, roles=("treatment",), continuous=False):
+    """A confounded study with good overlap, a strong instrument and an effect of about 1."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["age", "income", "height"])
+    age, income, _ = X.to_numpy().T
+    instrument = rng.binomial(1, expit(0.3 * income))
+    push = 3 * (instrument - 0.5) * ("instrument" in roles)
+    noise = rng.normal(size=n)
+    treatment = 0.3 * age + push + noise if continuous else rng.binomial(1, expit(0.5 * age + push))
+    columns = {
+        "treatment": treatment,
+        "instrument": instrument,
+        "mediator": 0.3 * treatment + rng.normal(size=n),
+        "subgroup": rng.integers(2, size=n),
+        "modifiers": rng.normal(size=n),
+    }
+    y = treatment + age - 0.7 * income + rng.normal(size=n) - 0.5
+    return Study(X, y, {name: columns[name] for name in roles})
+
+
+@dataclass(frozen=True)
+class Case:
+    cls: type
+
+    @property
+    def name(self):
+        return self.cls.__name__
+
+    @property
+    def parameters(self):
+        return list(self._bare().get_params(deep=False))
+
+    @property
+    def learners(self):
+        names = inspect.signature(self.cls).parameters
+        return [n for n in names if n.endswith("_model") or n in ("regressor", "classifier")]
+
+    @property
+    def cross_fits(self):
+        return issubclass(self.cls, CrossFitEstimand)
+
+    @property
+    def roles(self):
+        return self._bare().declared_roles()
+
+    @property
+    def discrete(self):
+        if self.name == "Functional":  # its expression sets the treatment to levels
+            return True
+        return "treatment" in self.roles and self.roles["treatment"].kind == "levels"
+
+    @property
+    def regressor(self):
+        """The parameter that takes the outcome's learner, if there is one."""
+        return next((n for n in ("outcome_model", "regressor") if n in self.learners), None)
+
+    def _bare(self):
+        return self.cls(**ARGUMENTS.get(self.name, dict)())
+
+    def make(self, regressor=None, classifier=None, **parameters):
+        """The estimand with linear learners. Parameters that it does not have are ignored."""
+        regressor = Line() if regressor is None else regressor
+        classifier = Discriminant() if classifier is None else classifier
+        learners = {
+            name: classifier if name in CLASSIFIERS else regressor for name in self.learners
+        } | SPECIAL_LEARNERS
+        return self.with_defaults(**(clone(learners, safe=False) | parameters))
+
+    def with_defaults(self, **parameters):
+        estimand, given = self._bare(), {"cv": 3, "random_state": 0} | parameters
+        own = estimand.get_params(deep=False)
+        return estimand.set_params(**{name: v for name, v in given.items() if name in own})
+
+    def study(self, n=200, seed=0):
+        needed = [name for name, role in self.roles.items() if role.required]
+        return draw(n, seed, needed, continuous=not self.discrete)
+
+    def fit(self, study=None, arguments=None, **parameters):
+        study = study or self.study()
+        return self.make(**parameters).fit(study.X, study.y, **study.roles | (arguments or {}))
+
+
+@cache
+def baseline(case, method="one_step", striped=False):
+    """The fit to the case's own study, shared by the tests that only read it."""
+    return case.fit(method=method, cv=striped_folds(200) if striped else 3)
+
+
+EXPORTED = [getattr(skeif, name) for name in skeif.__all__]
+CASES = [Case(c) for c in EXPORTED if isinstance(c, type) and issubclass(c, BaseEstimand)]
+
+
+def each_estimand(where=lambda case: True):
+    cases = [case for case in CASES if where(case)]
+    assert cases
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+
+
+every_estimand = each_estimand()
+every_cross_fit = each_estimand(lambda case: case.cross_fits)
+every_regression = each_estimand(lambda case: case.regressor)
+
+
+def assert_same(fit, expected, tolerance=1e-7):
+    scale = tolerance * np.max(expected.stderr_)
+    np.testing.assert_allclose(fit.estimate_, expected.estimate_, rtol=tolerance, atol=scale)
+    np.testing.assert_allclose(fit.stderr_, expected.stderr_, rtol=tolerance, atol=scale)
+
+
+def striped_folds(n, size=3):
+    fold = np.arange(n) % size
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(size)]
+
+
+def effect(**parameters):
+    return Case(skeif.AverageTreatmentEffect).make(**parameters)
+
+
+def slope(**parameters):
+    return Case(skeif.PartiallyLinearEffect).make(**parameters)

@@ -1,0 +1,175 @@
+"""Tables of every kind reach the learners as they came, and rows and columns are never mixed up."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import sparse
+
+import skeif
+from skeif.learners import LeastSquares, Logistic
+from tests.common.cases import Case, assert_same, draw, effect, slope
+from tests.common.learners import UNTOUCHABLE, Recorder
+
+STUDY = draw()
+X, Y, A = STUDY.X.astype(np.float32).astype(float), STUDY.y, STUDY.roles["treatment"]
+ARRAY = X.to_numpy()
+FORMATS = [
+    f"{name}_{kind}"
+    for name in ("csr", "csc", "coo", "lil", "dok", "bsr")
+    for kind in ("matrix", "array")
+]
+TABLES = {
+    "lists": ARRAY.tolist(),
+    "objects": ARRAY.astype(object),
+    "frame of objects": X.astype(object),
+    "float32": ARRAY.astype(np.float32),
+    "strided": np.repeat(ARRAY, 2, axis=1)[:, ::2],
+    "nullable": X.astype("Float64"),
+    "polars": pl.from_pandas(X),
+    "integer names": X.set_axis([2, 0, 1], axis=1),
+    "mixed names": X.set_axis([1, "1", ("a", "b")], axis=1),
+    "repeated names": X.set_axis(["x", "x", "treatment"], axis=1),
+    "two levels of names": X.set_axis(pd.MultiIndex.from_product([["x"], list("abc")]), axis=1),
+    "repeated index": X.set_axis(np.arange(200) % 7),
+    **{name: getattr(sparse, name)(ARRAY) for name in FORMATS},
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("pool", [False, True])
+def test_every_table_gives_one_answer(name, pool):
+    expected = effect(pool=pool).fit(ARRAY, Y, A)
+    # The pooled fits use the learners that fit all folds at once, and check the columns' names.
+    learners = {"regressor": LeastSquares()} if pool else {}
+    fit = effect(pool=pool, **learners).fit(TABLES[name], Y, A)
+    assert_same(fit, expected, 1e-5)
+    assert fit.score(TABLES[name], Y, A) == pytest.approx(expected.score(ARRAY, Y, A), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+def test_diagonal_storage():
+    assert_same(effect().fit(sparse.dia_array(ARRAY), Y, A), effect().fit(ARRAY, Y, A))
+
+
+def test_one_covariate_and_none():
+    expected = effect().fit(ARRAY[:, :1], Y, A)
+    for column in (ARRAY[:, 0], X["age"], pl.Series(ARRAY[:, 0]), ARRAY[:, 0].tolist()):
+        assert_same(effect().fit(column, Y, A), expected)
+    difference = Y[A == 1].mean() - Y[A == 0].mean()
+    for nothing in (None, ARRAY[:, :0], X[[]]):
+        assert effect(cv=1).fit(nothing, Y, A).estimate_ == pytest.approx(difference)
+    fit = effect(cv=1).fit(pd.DataFrame({"y": Y, "a": A}), "y", "a")
+    assert fit.estimate_ == pytest.approx(difference)
+
+
+def test_a_frame_reaches_the_learner_as_it_came():
+    table = X.assign(town=np.resize(["Ely", None], 200), grade=pd.Categorical(np.arange(200) % 3))
+    table = table.assign(
+        day=pd.date_range("2020-01-01", periods=200), gap=pd.array([None] * 200, "Int8")
+    )
+    table.index = table.index[::-1]
+    fit = slope(regressor=Recorder()).fit(table.assign(arm=A), Y, "arm")
+    for model, (train, _) in zip(fit.models_["outcome"], fit.folds_, strict=True):
+        pd.testing.assert_frame_equal(model.X_, table.iloc[train])
+    seen = slope(regressor=Recorder()).fit(pl.from_pandas(table), Y, A).models_["outcome"][0].X_
+    assert seen.schema == pl.from_pandas(table).schema
+
+
+@pytest.mark.parametrize(
+    ("treatment", "name"),
+    [(A, "treatment"), (pd.Series(A, name="arm"), "arm"), (pd.Series(A, name="age"), "age_")],
+)
+def test_a_pooled_treatment_comes_last_under_its_own_name(treatment, name):
+    fit = effect(regressor=Recorder(), pool=True).fit(X, Y, treatment)
+    seen = fit.models_["outcome"][0].X_
+    assert list(seen) == [*X, name]
+    np.testing.assert_array_equal(seen[name], A[fit.folds_[0][0]])
+
+
+def test_a_subgroup_is_always_a_covariate_and_only_once():
+    group = pd.Series(np.arange(200) % 2, name="sex")
+    estimand, table = Case(skeif.SubgroupEffect).make(regressor=Recorder()), X.assign(sex=group)
+    for covariates, subgroup in [(table, "sex"), (X, group), (table, group)]:
+        fit = estimand.fit(covariates, Y, A, subgroup=subgroup)
+        assert list(fit.models_["outcome[0]"][0].X_) == [*X, "sex"]
+
+
+def test_columns_named_by_integers():
+    table = pd.DataFrame(np.c_[A, ARRAY, Y], columns=[4, 3, 2, 1, 0])
+    assert_same(effect(pool=True).fit(table, 0, 4), effect(pool=True).fit(X, Y, A))
+
+
+def test_score_finds_columns_by_name_in_any_order():
+    table = X.assign(arm=A, gain=Y)
+    fit = effect(regressor=LeastSquares(), classifier=Logistic()).fit(table, "gain", "arm")
+    assert fit.score(table[table.columns[::-1]]) == fit.score(table) == fit.score(X, Y, A)
+    with pytest.raises(ValueError, match="'income' is not a column of X"):
+        fit.score(table.drop(columns="income"))
+
+
+@pytest.mark.parametrize(
+    ("table", "arguments", "message"),
+    [
+        (X, {"y": pd.Series(Y)[::-1]}, "indexes of X and y differ"),
+        (ARRAY, {"y": pd.Series(Y), "treatment": pd.Series(A)[::-1]}, "indexes of y and treatment"),
+        (X, {"sample_weight": pd.Series(1.0, range(1, 201))}, "indexes of X and sample_weight"),
+        (X.assign(quit=A), {"treatment": "Quitt"}, "not a column of X. Did you mean 'quit'"),
+        (X.assign(**{"quit ": A}), {"treatment": "quit"}, "Did you mean 'quit '"),
+        (ARRAY, {"treatment": "quit"}, "X has no column names"),
+        (TABLES["repeated names"], {"y": "x"}, "names 2 columns"),
+        (X.assign(quit=A), {"y": "quit", "treatment": "quit"}, "both name 'quit'"),
+        (np.ones((200, 2, 2)), {}, "3 dimensions"),
+        ([[1, 2], [3]], {}, "differ in length"),
+        (X[:0], {"y": [], "treatment": []}, "0 sample"),
+    ],
+)
+def test_refusals(table, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        effect(**UNTOUCHABLE).fit(table, **{"y": Y, "treatment": A, **arguments})
+
+
+def test_wrong_kinds_of_input():
+    with pytest.raises(TypeError, match=r"lazy.*collect"):
+        effect().fit(pl.from_pandas(X).lazy(), Y, A)
+    with pytest.raises(TypeError, match="single number or word"):
+        effect().fit(X, Y, pd.Series([[arm] for arm in A]))
+
+
+DOSES = np.array([0, 1, 5])[np.arange(200) % 3]
+
+
+@pytest.mark.parametrize(
+    ("copy", "treatment", "role"),
+    [
+        (1 - A, A, "treatment"),
+        (A == 1, A, "treatment"),
+        (np.where(A, "yes", "no"), A, "treatment"),
+        (np.where(A, "yes", None), A, "treatment"),
+        (pd.Categorical(A), A, "treatment"),
+        (A, np.where(A, "yes", "no"), "treatment"),
+        (DOSES, DOSES, "treatment"),
+        (DOSES == 5, DOSES, "treatment"),
+        (np.where(DOSES > 0, "any", "none"), DOSES, "treatment"),
+        (1e6 + 2.2 * Y, A, "outcome"),
+        (Y.astype(np.float32), A, "outcome"),
+        (Y.astype(str), A, "outcome"),
+    ],
+)
+def test_a_recoded_copy_is_named(copy, treatment, role):
+    with pytest.raises(ValueError, match=f"Column 'again' of X is a copy of the {role}"):
+        effect(**UNTOUCHABLE).fit(X.assign(again=copy), Y, treatment)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("treatment", [A, DOSES])
+def test_a_copy_in_an_array_is_numbered(container, treatment):
+    with pytest.raises(ValueError, match="Column number 3 of X is a copy of the treatment"):
+        effect(**UNTOUCHABLE).fit(container(np.c_[ARRAY, treatment]), Y, treatment)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_constants_and_near_copies_are_no_copies(container):
+    almost = np.where(np.arange(200) == 2, 1 - A, A)  # in a row that the first look skips
+    table = container(np.c_[np.full(200, 0.1), np.full(200, 1e9 / 3), almost])
+    assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
