@@ -15,7 +15,7 @@ from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.data import Role, Sample, Variable
-from skeif.data.reading import read_sample, refuse_copies
+from skeif.data.reading import check_covariates, read_sample
 from skeif.data.variables import two_values
 from skeif.exceptions import warn
 from skeif.inference.notebook import NotebookDisplay
@@ -126,7 +126,7 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         sample.schema.owner = type(self).__name__
         nuisances = self._declare(sample)
         if any(each.features.covariates is not None for each in nuisances):
-            refuse_copies(sample, self.declared_roles())
+            check_covariates(sample, self.declared_roles())
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)

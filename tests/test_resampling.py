@@ -61,7 +61,9 @@ def test_every_form_of_the_data_gives_the_same_resamples():
     ordered = pd.Series(pd.Categorical.from_codes(A, ["low", "high"], ordered=True), index)
     for found in (
         estimates(table, "y", treatment="arm", propensity="chance"),
-        estimates(pl.from_pandas(table), "y", treatment="arm", propensity={"drug": "chance"}),
+        estimates(
+            pl.DataFrame(table.to_dict("list")), "y", treatment="arm", propensity={"drug": "chance"}
+        ),
         estimates(
             sparse.coo_array(X), Y.tolist(), treatment=A == 1, propensity={False: 1 - chance}
         ),

@@ -101,7 +101,7 @@ def _read(frame: pd.DataFrame, usable: dict[Nuisance, list[str]]) -> dict[str, A
             remainder = 1 - sum(read.values())
             for name in set(nuisance.columns).difference(names):
                 read[name] = np.maximum(remainder, 0)
-            total = sum(read.values())
+            total = np.sum(list(read.values()), axis=0)
             if (gap := np.abs(total - 1)).max() > 0.05 and not nuisance.sequential:
                 warn(
                     f"The columns {names} of predictions are the chances of the arms, but in one row "

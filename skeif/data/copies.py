@@ -1,4 +1,4 @@
-"""Recognise columns: a role left among the covariates, and the same rows in another fit."""
+"""Recognise columns: a role among the covariates, numbers in text, the rows of another fit."""
 
 import zlib
 from collections.abc import Mapping
@@ -10,6 +10,8 @@ from scipy import sparse
 
 from skeif.data import tables
 from skeif.data.variables import Variable, as_numbers
+from skeif.data.words import are_written_numbers
+from skeif.exceptions import warn
 from skeif.inference.rows import Array, Positions, Rows
 
 PROBE_ROWS = 128
@@ -91,6 +93,30 @@ def _is_copy(column: pd.Series, target: Array, discrete: bool) -> bool:
     # An identifier matches any column without ties, so only repeated labels count.
     few = 1 < len(levels) <= len(codes) / 2
     return few and np.array_equal(codes, pd.factorize(target[observed])[0])
+
+
+def warn_of_numbers_in_text(X: tables.Table) -> None:
+    """Warn of a measurement that is stored as text, which a learner would take for labels."""
+    if not tables.is_frame(X) and X.dtype.kind not in "OU":
+        return
+    probe, names = tables.take_rows(X, _probe(X.shape[0])), tables.column_names(X)
+    kinds = [dtype.kind for dtype in X.dtypes] if isinstance(X, pd.DataFrame) else "O" * X.shape[1]
+    for position in (j for j, kind in enumerate(kinds) if kind in "OU"):
+        cells = tables.get_column(probe, position).dropna()
+        if cells.dtype.kind not in "OU" or cells.dtype == "category":
+            continue
+        if not are_written_numbers(cells.tolist()):
+            continue
+        # Text that is all digits may well be an identifier or a postcode.
+        column = tables.get_column(X, position).tolist()
+        odd = next((each for each in column if isinstance(each, str) and not each.isdigit()), None)
+        if odd is not None:
+            warn(
+                f"Column {(names[position] if names else position)!r} of X looks like numbers, but "
+                f"holds text such as {odd!r}. Learners take text for labels, and cannot adjust for "
+                "labels that seldom repeat. Convert it with pd.to_numeric or, if they are labels, "
+                'with .astype("category").'
+            )
 
 
 def _checksum(values: np.ndarray) -> int:

@@ -41,7 +41,16 @@ def read_weights(inputs: Inputs, value: Any) -> Array:
 def read_clusters(inputs: Inputs, value: Any) -> Positions:
     series = inputs.column("clusters", value)
     refuse_missing(is_missing(series), "clusters")
-    return pd.factorize(series)[0]
+    codes, labels = pd.factorize(series)
+    if series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype):
+        texts = pd.Index([str(label).strip() for label in labels.tolist()])
+        if texts.has_duplicates:
+            twins = labels[texts == texts[texts.duplicated()][0]].tolist()
+            raise ValueError(
+                f"clusters has labels that differ only by spaces or by type: {twins}. They would "
+                "count as independent. Clean them with .astype(str).str.strip()."
+            )
+    return codes
 
 
 def read_chances(inputs: Inputs, value: Any, arms: Variable) -> list[Array]:

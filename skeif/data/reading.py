@@ -73,11 +73,12 @@ def read_sample(
     return Sample(covariates, outcome, variables, weights, chances, rows, inputs.index, schema)
 
 
-def refuse_copies(sample: Sample, roles: Mapping[str, Role]) -> None:
+def check_covariates(sample: Sample, roles: Mapping[str, Role]) -> None:
     """Raise if the covariates repeat the outcome, or a role that is not meant to be among them."""
     apart = {name: each for name, each in sample.variables.items() if not roles[name].covariate}
     if sample.X is not None:
         copies.refuse_copies(sample.X, {**apart, "y": (sample.outcome,)})
+        copies.warn_of_numbers_in_text(sample.X)
 
 
 def covariates_like(
@@ -146,7 +147,10 @@ def _outcome(inputs: Inputs, y: Any, missing: str | None, known: Any) -> Variabl
             "This estimand requires y to be passed, but the target y is None. Pass the outcome as "
             "an array or as the name of a column of X."
         )
-    outcome = read_outcome(inputs.column("y", y), known)
+    series = inputs.column("y", y)
+    if not len(series):
+        raise ValueError("Found 0 sample(s): the table has no rows. Check how rows were chosen.")
+    outcome = read_outcome(series, known)
     if missing != "adjust":
         way_out = ', or set missing="adjust" if they are missing at random' if missing else ""
         refuse_missing(np.isnan(outcome.values), "The outcome y", way_out)

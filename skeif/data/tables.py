@@ -104,7 +104,7 @@ def get_column(table: Table, position: int) -> pd.Series:
     frame = _wrap(table)
     series = frame.get_column(frame.columns[position])
     if series.dtype == nw.Enum:
-        levels = series.cat.get_categories().to_list()
+        levels = list(series.to_native().dtype.categories)
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True), name=series.name)
     dtype = "category" if series.dtype == nw.Categorical else None
     values = series.to_numpy() if series.dtype.is_numeric() else series.to_list()
@@ -134,9 +134,8 @@ def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
     if isinstance(table, pd.DataFrame):
         return pd.concat([table, pd.DataFrame(named, index=table.index)], axis=1)
     frame = _wrap(table)
-    backend = nw.get_native_namespace(frame)
-    series = [nw.new_series(name, values, backend=backend) for name, values in named.items()]
-    return frame.with_columns(series).to_native()
+    new = nw.from_dict(named, backend=nw.get_native_namespace(frame))
+    return frame.with_columns([new.get_column(name) for name in named]).to_native()
 
 
 def unused_name(name: str, taken: Collection[Hashable]) -> str:

@@ -123,6 +123,8 @@ def is_missing(series: pd.Series) -> Mask:
             f"The column {series.name!r} holds values such as {series.iloc[0]!r}, where a single "
             "number or word is needed in each row. Unpack them first."
         ) from error
+    if isinstance(series.dtype, pd.CategoricalDtype):  # its levels are meant, such as "N/A"
+        blanks = [value for value in blanks if not value.strip()]
     return missing | series.isin(blanks).to_numpy()
 
 
@@ -183,6 +185,7 @@ def read_number(series: pd.Series, role: str, known: Sequence[Any] | None = None
     refuse_missing(is_missing(series), role)
     numbers = None if known else as_numbers(series, role)
     if numbers is not None:
+        refuse_missing(np.isnan(numbers), role)
         refuse_infinite(numbers, role)
         return Variable(_name(series, role), numbers)
     if not known and series.nunique() > 2:

@@ -1,5 +1,6 @@
 """What words in a column mean: the baseline arm, the event, a missing value, a misspelling."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ BASELINE_WORDS = NEGATIVE_WORDS | {
 }
 # What .astype(str), a database or a spreadsheet writes for a missing value. "NA" may be a region.
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat", "null", "n/a", "#n/a", ".", "?"})
+WRITTEN_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\d+([ ,.]\d{3})*([.,]\d+)?[%)]?\s*")
 
 
 def _plain(level: Any) -> str:
@@ -61,3 +63,9 @@ def numeral(level: Any) -> int | float | None:
         except ValueError:
             continue
     return None
+
+
+def are_written_numbers(cells: Sequence[Any]) -> bool:
+    """Whether these cells are nearly all numbers as people write them, and too varied for codes."""
+    numbers = [text for text in map(str, cells) if WRITTEN_NUMBER.fullmatch(text)]
+    return len(set(numbers)) > 10 and len(numbers) >= 0.8 * len(cells)

@@ -104,7 +104,7 @@ class Case:
     def discrete(self):
         if self.name == "Functional":  # its expression sets the treatment to levels
             return True
-        return "treatment" in self.roles and self.roles["treatment"].kind == "levels"
+        return "treatment" in self.roles and self.roles["treatment"].kind != "number"
 
     @property
     def regressor(self):

@@ -43,6 +43,16 @@ class Discriminant(ClassifierMixin, BaseEstimator):
         return softmax(np.log(self.shares_) + self.line_.predict(X) / self.shares_, axis=1)
 
 
+class Noisy(Line):
+    """Its fit depends on its seed."""
+
+    def __init__(self, alpha=0.0, random_state=None):
+        self.alpha, self.random_state = alpha, random_state
+
+    def fit(self, X, y):
+        return super().fit(X, y, np.random.default_rng(self.random_state).uniform(1, 2, len(y)))
+
+
 class Recorder(Line):
     """Keeps what it was fitted on."""
 

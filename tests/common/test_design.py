@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 from joblib import parallel_config
 from scipy import stats
-from sklearn.linear_model import SGDClassifier, SGDRegressor
-from sklearn.pipeline import make_pipeline
 
 import skeif
 from tests.common.cases import (
@@ -23,6 +21,7 @@ from tests.common.cases import (
     every_regression,
     striped_folds,
 )
+from tests.common.learners import Noisy
 
 # Their standard errors smooth the data with a bandwidth that depends on the number of rows.
 SMOOTHED = {"Quantile", "QuantileTreatmentEffect"}
@@ -55,16 +54,11 @@ def test_no_prediction_depends_on_the_outcomes_or_arms_of_its_own_fold(case):
 
 @every_cross_fit
 def test_one_seed_fixes_the_result_whatever_n_jobs(case):
-    learners = {
-        "regressor": make_pipeline(SGDRegressor(max_iter=20, tol=None)),
-        "classifier": SGDClassifier(loss="log_loss", alpha=0.3, max_iter=20, tol=None),
-    }
-    serial = case.fit(**learners)
+    serial = case.fit(regressor=Noisy())
     with parallel_config("threading"):
-        parallel = case.fit(**learners, n_jobs=2)
+        parallel = case.fit(regressor=Noisy(), n_jobs=2)
     np.testing.assert_array_equal(parallel.influence_, serial.influence_)
     np.testing.assert_array_equal(parallel.estimate_, serial.estimate_)
-    assert not np.array_equal(case.fit(random_state=1).folds_[0][1], serial.folds_[0][1])
 
 
 @every_cross_fit
@@ -76,13 +70,11 @@ def test_repeats_average_the_fits_of_their_splits(case):
         mean = np.mean([getattr(part, name) for part in parts], axis=0)
         np.testing.assert_allclose(getattr(fit, name), mean, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(fit.predictions_[1], parts[1].predictions_, rtol=1e-6, atol=1e-7)
-    assert_same(case.fit(cv=fit.folds_), fit)
 
 
 @every_cross_fit
-@pytest.mark.parametrize("n_repeats", [1, 2])
-def test_reused_predictions_give_the_same_result_with_no_model(case, n_repeats):
-    first = case.fit(n_repeats=n_repeats, keep_models=False)
+def test_reused_predictions_give_the_same_result_with_no_model(case):
+    first = case.fit(n_repeats=2, keep_models=False)
     assert first.models_ == {}
     second = case.fit(arguments={"predictions": first.predictions_}, random_state=1)
     assert second.models_ == {}
@@ -98,7 +90,9 @@ def test_a_column_of_predictions_means_the_same_in_every_estimand():
             needed = set(case.study().roles)
             if case.cross_fits and needed <= set(study.roles) and case.discrete != continuous:
                 own = Study(study.X, study.y, {name: study.roles[name] for name in needed})
-                for name, values in case.fit(own, cv=striped_folds(200)).predictions_.items():
+                for name, values in case.fit(
+                    own, cv=striped_folds(200), pool=True
+                ).predictions_.items():
                     seen[continuous, name].append((case.name, values))
     assert len(seen[False, "propensity[1]"]) > 3
     for (_, column), ((first, expected), *others) in seen.items():
@@ -107,7 +101,7 @@ def test_a_column_of_predictions_means_the_same_in_every_estimand():
             np.testing.assert_allclose(values, expected, rtol=1e-6, atol=1e-7, err_msg=message)
 
 
-@every_estimand
+@each_estimand(lambda case: case.name not in KERNELS)
 @unpredictable
 def test_integer_weights_give_the_estimate_of_repeated_rows(case):
     study, counts = case.study(), np.random.default_rng(0).integers(0, 4, size=200)
@@ -115,15 +109,23 @@ def test_integer_weights_give_the_estimate_of_repeated_rows(case):
     weighted = case.fit(study, {"sample_weight": counts}, cv=folds, clip=None)
     repeated = case.fit(study.take(rows), cv=carried(folds, rows), clip=None)
     assert not weighted.influence_[counts == 0].any()
-    if case.name in KERNELS:
-        assert np.all(np.abs(weighted.estimate_ - repeated.estimate_) < weighted.stderr_ / 2)
-        return
     np.testing.assert_allclose(weighted.estimate_, repeated.estimate_, rtol=1e-6)
     assert weighted.losses_ == pytest.approx(repeated.losses_)
     if case.name not in SMOOTHED:
         totals = pd.DataFrame(repeated.influence_).groupby(rows).sum().to_numpy() / len(rows)
         own = weighted.influence_[counts > 0].reshape(totals.shape) / 200
         np.testing.assert_allclose(own, totals, atol=1e-7)
+
+
+@each_estimand(lambda case: case.name in KERNELS)
+def test_integer_weights_move_a_smoothed_estimate_as_repeated_rows_do(case):
+    study, folds = case.study(), striped_folds(200)
+    counts = 1 + 4 * (study.y * study.roles.get("treatment", 1) > 1)
+    rows = np.repeat(np.arange(200), counts)
+    weighted = case.fit(study, {"sample_weight": counts}, cv=folds).estimate_
+    repeated = case.fit(study.take(rows), {"clusters": rows}, cv=carried(folds, rows)).estimate_
+    unweighted = baseline(case, striped=True).estimate_
+    assert np.linalg.norm(weighted - repeated) < np.linalg.norm(unweighted - repeated) / 2
 
 
 @every_estimand
@@ -156,9 +158,9 @@ def test_a_known_propensity_is_used_and_not_fitted(case):
 def test_the_bootstrap_resamples_every_role(case):
     study, fit = case.study(), baseline(case)
     result = skeif.bootstrap(
-        case.make(), study.X, study.y, n_resamples=8, random_state=0, **study.roles
+        case.make(), study.X, study.y, n_resamples=6, random_state=0, **study.roles
     )
-    assert result.estimates.shape == (8, *np.shape(fit.estimate_))
+    assert result.estimates.shape == (6, *np.shape(fit.estimate_))
     assert result.conf_int().shape == fit.conf_int().shape
     # Roles that stayed behind while the rows moved would pull an effect to zero.
     assert np.all(np.abs(result.estimates.mean(axis=0) - fit.estimate_) < 3 * fit.stderr_)

@@ -65,8 +65,6 @@ def test_the_scale_of_the_weights_does_not_matter(case, factor):
 @given(st.lists(st.integers(-1000, 1000), min_size=2, max_size=2, unique=True))
 def test_relabelled_arms_give_the_same_answer(case, labels):
     study, expected = case.study(), baseline(case)
-    if case.name == "Functional":  # its expression names the levels
-        labels = [0, 1]
     relabelled = {"treatment": np.array(labels)[study.roles["treatment"]]}
     fit = case.fit(study, relabelled, reference=labels[0])
     by_arm = expected.labels_ == [0, 1] and "subgroup" not in study.roles

@@ -48,19 +48,16 @@ def test_other_containers(case):
     )
 
 
-@each_estimand(lambda case: case.discrete)
+# A Functional's expression names the levels itself.
+@each_estimand(lambda case: case.discrete and case.name != "Functional")
 def test_arms_in_words(case):
     study, expected = case.study(), baseline(case)
     # The baseline sorts last.
     study.roles["treatment"] = np.array(["placebo", "drug"])[study.roles["treatment"]]
-    if case.name == "Functional":
-        study.roles["treatment"] = (
-            study.roles["treatment"] == "drug"
-        )  # its expression names 0 and 1
     fit = case.fit(study)
     assert_same(fit, expected)
-    assert str(fit.reference_) in ("placebo", "False")
-    assert str(fit.reference_) in fit.summary().to_string()
+    assert fit.reference_ == "placebo"
+    assert "reference: treatment = placebo" in fit.summary().to_string()
 
 
 @every_cross_fit
@@ -115,7 +112,7 @@ def test_a_role_that_would_be_ignored_is_refused(case):
 def test_a_continuous_treatment_or_a_tiny_arm_is_refused(case):
     with pytest.raises(NotPathwiseDifferentiableError, match=r"continuous.*PartiallyLinearEffect"):
         case.fit(arguments={"treatment": np.linspace(0, 1, 200)}, **UNTOUCHABLE)
-    with pytest.raises(ValueError, match="Level 1 of treatment has 1 row"):
+    with pytest.raises(ValueError, match=r" 1 row.*: too few for folds"):
         case.fit(arguments={"treatment": 1 * (np.arange(200) == 5)}, **UNTOUCHABLE)
 
 

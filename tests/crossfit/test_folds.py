@@ -80,6 +80,12 @@ def test_a_splitter_is_followed(cv):
     assert as_lists(effect(cv=cv).fit(X, Y, A).folds_) == as_lists(cv.split(X, A))
 
 
+def test_the_folds_of_a_repeated_fit_reproduce_it_and_another_seed_does_not():
+    fit = effect(n_repeats=2).fit(X, Y, A)
+    assert effect(cv=fit.folds_).fit(X, Y, A).estimate_ == fit.estimate_
+    assert effect(n_repeats=2, random_state=1).fit(X, Y, A).estimate_ != fit.estimate_
+
+
 def test_clusters_go_to_a_group_splitter():
     cv, clusters = splitters.LeaveOneGroupOut(), ROWS % 4
     fit = effect(cv=cv).fit(X, Y, A, clusters=clusters)

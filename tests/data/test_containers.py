@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 import skeif
+from skeif.exceptions import SkeifWarning
 from skeif.learners import LeastSquares, Logistic
 from tests.common.cases import Case, assert_same, draw, effect, slope
 from tests.common.learners import UNTOUCHABLE, Recorder
@@ -72,8 +73,10 @@ def test_a_frame_reaches_the_learner_as_it_came():
     fit = slope(regressor=Recorder()).fit(table.assign(arm=A), Y, "arm")
     for model, (train, _) in zip(fit.models_["outcome"], fit.folds_, strict=True):
         pd.testing.assert_frame_equal(model.X_, table.iloc[train])
-    seen = slope(regressor=Recorder()).fit(pl.from_pandas(table), Y, A).models_["outcome"][0].X_
-    assert seen.schema == pl.from_pandas(table).schema
+    columns = {"age": ARRAY[:, 0], "town": ["Ely", None] * 100, "tags": [[1], [2, 3]] * 100}
+    frame = pl.DataFrame(columns).with_columns(grade=pl.col("town").cast(pl.Categorical))
+    fit = slope(regressor=Recorder()).fit(frame, Y, A)
+    assert fit.models_["outcome"][0].X_.equals(frame[fit.folds_[0][0]])
 
 
 @pytest.mark.parametrize(
@@ -121,7 +124,7 @@ def test_score_finds_columns_by_name_in_any_order():
         (X.assign(quit=A), {"y": "quit", "treatment": "quit"}, "both name 'quit'"),
         (np.ones((200, 2, 2)), {}, "3 dimensions"),
         ([[1, 2], [3]], {}, "differ in length"),
-        (X[:0], {"y": [], "treatment": []}, "0 sample"),
+        (X[:0], {"y": [], "treatment": [], "sample_weight": []}, "no rows"),
     ],
 )
 def test_refusals(table, arguments, message):
@@ -172,4 +175,32 @@ def test_a_copy_in_an_array_is_numbered(container, treatment):
 def test_constants_and_near_copies_are_no_copies(container):
     almost = np.where(np.arange(200) == 2, 1 - A, A)  # in a row that the first look skips
     table = container(np.c_[np.full(200, 0.1), np.full(200, 1e9 / 3), almost])
+    assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
+
+
+AMOUNTS = np.round(5000 + 1000 * ARRAY[:, 0] ** 3).astype(int).tolist()
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [*map(str, AMOUNTS[:2]), "#DIV/0!", *map(str, AMOUNTS[3:])],
+        [*AMOUNTS[:2], "unknown", *AMOUNTS[3:]],
+        [f"${amount:,}" for amount in AMOUNTS],
+        [f"{amount},5" for amount in AMOUNTS],
+        [str(amount / 7) for amount in AMOUNTS],
+    ],
+)
+def test_a_measurement_stored_as_text_is_named(cells):
+    estimand, table = slope(regressor=Recorder()), X.assign(pay=cells)
+    for each in (table, pl.DataFrame({"pay": list(map(str, cells))})):
+        with pytest.warns(SkeifWarning, match="'pay' of X looks like numbers.*pd.to_numeric"):
+            estimand.fit(each, Y, A)
+    estimand.fit(table.astype({"pay": "category"}), Y, A)
+
+
+def test_identifiers_and_a_few_codes_are_no_measurements():
+    table = X.assign(
+        postcode=[f"{row:05}" for row in range(200)], stage=np.resize(["1.1", "2.5"], 200)
+    )
     assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)

@@ -1,6 +1,8 @@
 """How treatments and outcomes are read: codings, the reference, the event, and what is refused."""
 
+import re
 from enum import Enum
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -36,7 +38,7 @@ CODINGS = {
     "signed numerals": coded("-1", "+1"),
     "nullable integers": coded(0, 1, "Int64"),
     "nullable booleans": coded(False, True, "boolean"),
-    "arrow strings": coded("no", "yes", "string[pyarrow]"),
+    "nullable strings": coded("no", "yes", "string"),
     "objects": coded(0, 1, object).to_numpy(),
     "ordered": coded("low", "high", pd.CategoricalDtype(["low", "high"], ordered=True)),
     "unused level": coded("none", "b", pd.CategoricalDtype(["a", "b", "none"])),
@@ -178,8 +180,16 @@ def test_a_categorical_says_that_its_levels_are_meant():
     with pytest.raises(ValueError, match="differ only by case"):
         effect(reference="AA").fit(X, Y, genotypes)
     assert effect(reference="AA").fit(X, Y, genotypes.astype("category")).labels_ == ["Aa", "aa"]
+    answers = coded("N/A", "asked", "category")
+    assert skeif.ConditionalMean().fit(None, Y, answers).labels_ == ["N/A", "asked"]
     doses = pd.Series(np.arange(200) % 60)
     with pytest.raises(NotPathwiseDifferentiableError, match="categorical"):
         skeif.ConditionalMean().fit(None, Y, doses)
     means = skeif.ConditionalMean().fit(None, Y, doses.astype("category")).estimate_
     np.testing.assert_allclose(means, pd.Series(Y).groupby(doses).mean())
+
+
+def test_the_documented_baseline_words_are_the_real_ones():
+    page = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text(encoding="utf-8")
+    listed = page.partition("for a space, are")[2].partition("So are")[0]
+    assert set(re.findall(r"`(.+?)`", listed)) == BASELINE_WORDS

@@ -70,6 +70,8 @@ def test_a_few_clusters_may_stray_far_from_their_chance():
         ({"sample_weight": A}, "only one level, 1, in the rows with.*a positive weight"),
         ({"clusters": np.where(ROWS, ROWS, np.nan)}, "clusters has 1 missing"),
         ({"clusters": 0 * ROWS}, "one cluster"),
+        ({"clusters": [" 1", *map(str, ROWS[1:])]}, r"only by spaces or by type: \[' 1', '1'\]"),
+        ({"clusters": ["1", *range(1, 200)]}, r"only by spaces or by type: \['1', 1\]"),
         ({"clusters": ROWS % 2}, "cv=3 needs at least 3 clusters"),
         ({"clusters": np.where(A, -1, ROWS)}, "Level 1 of treatment lies in one cluster"),
         ({"propensity": 50}, "strictly between 0 and 1.*percentages"),
