@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, StratifiedKFold
+from sklearn.model_selection import KFold
 
 from skeif.data import Sample, Variable
 from skeif.exceptions import warn
@@ -108,12 +108,24 @@ def _shuffled(
         fold_of = np.empty(len(sample), np.min_scalar_type(-size))
         if sample.clusters is not None:
             fold_of[:] = _deal_clusters(sample.clusters, strata, size, rng)
+        elif strata:
+            _deal_arms(fold_of, strata, size, rng)
         else:
-            splitter = (StratifiedKFold if strata else KFold)(size, shuffle=True, random_state=rng)
-            for fold, (_, test) in enumerate(splitter.split(fold_of, strata and strata.values)):
+            splitter = KFold(size, shuffle=True, random_state=rng)
+            for fold, (_, test) in enumerate(splitter.split(fold_of)):
                 fold_of[test] = fold
         partitions.append(Partition(fold_of, size))
     return partitions
+
+
+def _deal_arms(fold_of: Positions, strata: Variable, size: int, rng: np.random.RandomState) -> None:
+    """Fill in the folds of a shuffled StratifiedKFold, whose own sorting is slow on large data."""
+    dealt, folds = 0, np.arange(size)
+    for rows in sorted(map(np.flatnonzero, strata.masks), key=lambda rows: rows[0]):
+        # Each arm's spare rows start at the fold where the last arm's stopped.
+        shares = len(rows) // size + ((folds - dealt) % size < len(rows) % size)
+        fold_of[rows] = rng.permutation(folds.repeat(shares))
+        dealt += len(rows)
 
 
 def _deal_clusters(

@@ -66,6 +66,14 @@ def test_an_int_is_a_shuffled_k_fold_stratified_by_a_discrete_treatment():
     )
 
 
+@pytest.mark.parametrize("size", [2, 5, 7])
+def test_many_uneven_arms_are_stratified_as_scikit_learn_does(size):
+    arms = np.random.default_rng(size).choice(4, 200, p=[0.1, 0.4, 0.2, 0.3])
+    splitter = splitters.RepeatedStratifiedKFold(n_splits=size, n_repeats=2, random_state=0)
+    fit = effect(cv=size, n_repeats=2).fit(None, Y, arms)
+    assert as_lists(fit.folds_) == as_lists(splitter.split(X, arms))
+
+
 def test_a_rare_arm_s_clusters_are_spread_over_the_folds():
     clusters = ROWS // 10
     for seed in range(5):
