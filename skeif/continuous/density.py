@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from skeif.continuous.smoothing import spread_of
+from skeif.continuous.support import mass_point
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Loss
@@ -72,18 +73,12 @@ def density_at(learner: Any, points: Array) -> Array:
 
 
 def _refuse_discrete(values: Array) -> None:
-    counts = np.unique(values, return_counts=True)[1]
-    few = len(counts) <= min(20, len(values) / 2)
-    # Rounding ties many values alike; a mass point stands far above all its neighbours.
-    top = int(counts.argmax())
-    around = np.delete(counts[max(top - 5, 0) : top + 6], min(top, 5))
-    lump = counts[top] > max(0.02 * len(values), 10 * around.max(initial=0), 15)
-    if few or lump:
-        found = (
-            f"has only {len(counts)} distinct values in {len(values)} rows"
-            if few
-            else f"has a mass point, with {counts[top] / len(values):.0%} of the rows at one value"
-        )
+    count, found = len(np.unique(values)), ""
+    if count <= min(20, len(values) / 2):
+        found = f"has only {count} distinct values in {len(values)} rows"
+    elif lump := mass_point(values):
+        found = f"has a mass point, with {lump[1]:.0%} of the rows at {lump[0]:g}"
+    if found:
         raise NotPathwiseDifferentiableError(
             f"The variable {found}, so it is discrete there and has no density. Estimate its "
             "chances with CDF or with Mean of y == value, or keep only its continuous part."
@@ -94,7 +89,9 @@ def _panels(values: Array, spread: float) -> Array:
     """Where to cut the line: finely among the data, and ever more coarsely far beyond them."""
     lower, upper = values.min(), values.max()
     far = spread * np.geomspace(0.05, 1e8, 24)
-    inner = [np.quantile(values, np.linspace(0, 1, 65)), np.linspace(lower, upper, 33)]
+    middle = np.median(values)
+    steps = np.linspace(*np.arcsinh((np.array([lower, upper]) - middle) / spread), 65)[1:-1]
+    inner = [np.quantile(values, np.linspace(0, 1, 49)), middle + spread * np.sinh(steps)]
     return np.unique(np.concatenate([lower - far, *inner, upper + far]))
 
 

@@ -1,6 +1,9 @@
 """Declare the Riesz representer α of a shift or a derivative in one role of a regression.
 
-For every function g of the features, E[w · g(A + d)] or E[w · ∂g/∂a] equals E[α · g].
+For every function g of the features, E[g(A + d)] or E[∂g/∂a] equals E[α · g]. A weight w joins
+by the product rule: its representer is w(A − d) · α, or w · α − ∂w/∂a.
+
+The learner may be a `RieszRegressor`, a classifier, a regressor for the role's centre, or None.
 """
 
 from collections.abc import Mapping
@@ -9,14 +12,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone, is_regressor
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skeif.continuous.ratios import ClassifiedRatio, LevelRatio, nearest
-from skeif.continuous.smoothing import Smoother, spread_of
+from skeif.continuous.smoothing import spread_of
 from skeif.crossfit import Features, Nuisance, Predictions, anatomy
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.nuisance import Loss, Nested, Reader
+from skeif.crossfit.nuisance import Loss, Reader
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
 from skeif.inference.rows import Array
@@ -25,60 +28,6 @@ from skeif.learners.riesz import RieszRegressor
 
 FEW_LEVELS = 10
 STEP = 0.02  # of the difference quotient of α, in units of the role's spread
-
-
-def riesz_nuisances(
-    sample: Sample,
-    name: str,
-    learner: Any,
-    features: Features,
-    role: str,
-    *,
-    shift: float | None = None,
-    weight: Array | Nested | None = None,
-    needs: tuple[str, ...] = (),
-    regressor: Any = None,
-) -> list[Nuisance]:
-    """The nuisances whose column `name` is α, for a shift in `role` or, if None, the derivative.
-
-    Parameters
-    ----------
-    learner : estimator or None
-        A `RieszRegressor`, a classifier, or a regressor for the role's centre. None is the default.
-    features : Features
-        Those of the regression. `role` is the key of the variable in `features.roles`.
-    weight : array of shape (n,) or callable (rows, earlier), optional
-        The row weight w, which may depend on anything. It is 1 by default.
-    needs : tuple of str
-        The nuisances that a callable `weight` reads.
-    regressor : estimator or None
-        Learns E[w | features], which with the unweighted representer gives the weighted one.
-    """
-    plain = name if weight is None else f"{name}[unweighted]"
-    if shift is None:
-        unweighted = derivative_nuisance(sample, plain, learner, features, role)
-    else:
-        unweighted = shift_nuisance(sample, plain, learner, features, role, {plain: shift})
-    if weight is None:
-        return [unweighted]
-    values = features.roles[role]
-    if shift is None:
-        smoother = Smoother.along(sample, role, values)
-
-        def weighted(fitted: Fitted) -> Array:
-            return smoother.value(fitted) * fitted.earlier[plain] - smoother.slope(fitted)
-
-    else:
-        # The weight is regressed on where each row lands, and read where each row is.
-        levels = levels_for(sample, role, values, [shift])
-        landed = values + shift if levels is None else levels[nearest(levels, values + shift)]
-        features = replace(features, roles={**features.roles, role: landed})
-
-        def weighted(fitted: Fitted) -> Array:
-            return fitted.predict({role: values}) * fitted.earlier[plain]
-
-    options: dict[str, Any] = {"outputs": {name: weighted}, "losses": {}, "needs": (*needs, plain)}
-    return [unweighted, Nuisance(name, regressor, weight, features, **options)]
 
 
 def shift_nuisance(
@@ -165,45 +114,31 @@ def _last(features: Features, role: str) -> Features:
 
 def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> Any:
     """Whatever the user gave, as a learner of these representers."""
-    if learner is None:
-        return RieszRegressor(shift=shifts) if levels is None else _by_level(None, shifts, levels)
-    if _holds_riesz(learner):
-        if any(isinstance(p, Pipeline) and _holds_riesz(p) for p in anatomy.parts(learner)):
+    learner = RieszRegressor() if learner is None else clone(learner)
+    if inside := _riesz_parts(learner):
+        if any(isinstance(p, Pipeline) and _riesz_parts(p) for p in anatomy.parts(learner)):
             raise TypeError(
                 "A RieszRegressor must see the treatment in its own units, so it cannot be a step "
                 "of a Pipeline. Pass RieszRegressor(treatment_model=your_pipeline) instead."
             )
         if levels is not None:
-            return _by_level(getattr(learner, "treatment_model", None), shifts, levels)
-        learner = clone(learner)
-        for part in anatomy.parts(learner):
-            if isinstance(part, RieszRegressor):
-                part.set_params(shift=shifts)
+            own = inside[0].treatment_model
+            return LevelRatio(DefaultClassifier() if own is None else own, shifts, levels)
+        for part in inside:
+            part.set_params(shift=shifts)
         return learner
-    if anatomy.classifies(learner):
+    classifies = anatomy.classifies(learner)
+    if classifies:
         require_probabilities(learner, "The Riesz model")
-        return (
-            ClassifiedRatio(learner, shifts)
-            if levels is None
-            else _by_level(learner, shifts, levels)
-        )
-    if not hasattr(learner, "predict") or (
-        hasattr(learner, "__sklearn_tags__") and not is_regressor(learner)
-    ):
+    elif not (hasattr(learner, "predict") or hasattr(type(learner), "predict")):
         raise TypeError(
             f"The Riesz model is {type(learner).__name__}. Use skeif.learners.RieszRegressor, a "
             "classifier with predict_proba, or a regressor for the treatment's mean."
         )
-    return (
-        RieszRegressor(learner, shift=shifts)
-        if levels is None
-        else _by_level(learner, shifts, levels)
-    )
+    if levels is not None:
+        return LevelRatio(learner, shifts, levels)
+    return ClassifiedRatio(learner, shifts) if classifies else RieszRegressor(learner, shift=shifts)
 
 
-def _holds_riesz(learner: Any) -> bool:
-    return any(isinstance(part, RieszRegressor) for part in anatomy.parts(learner))
-
-
-def _by_level(learner: Any, shifts: list[float] | None, levels: Array) -> LevelRatio:
-    return LevelRatio(DefaultClassifier() if learner is None else learner, shifts, levels)
+def _riesz_parts(learner: Any) -> list[RieszRegressor]:
+    return [part for part in anatomy.parts(learner) if isinstance(part, RieszRegressor)]

@@ -8,6 +8,17 @@ from skeif.inference.quantiles import effective_size
 from skeif.inference.rows import Array
 
 
+def mass_point(values: Array) -> tuple[float, float] | None:
+    """A value that far more rows have than its neighbours do, with its share of the rows."""
+    distinct, counts = np.unique(values, return_counts=True)
+    top = int(counts.argmax())
+    # Rounding ties many values alike, and is no mass point.
+    around = np.delete(counts[max(top - 5, 0) : top + 6], min(top, 5))
+    if counts[top] > max(0.02 * len(values), 10 * around.max(initial=0), 15):
+        return float(distinct[top]), float(counts[top] / len(values))
+    return None
+
+
 def abrupt_end(sample: Sample, treatment: Variable, side: int, weight: Array | None = None) -> bool:
     """Whether `weight` times the treatment's density plainly does not vanish at one end of its range.
 
@@ -25,11 +36,14 @@ def abrupt_end(sample: Sample, treatment: Variable, side: int, weight: Array | N
     outer, inner = np.partition(depth, [few, 5 * few])[[few, 5 * few]]
     outer, inner = max(outer, 0.01 * spread), max(inner, 0.05 * spread)
     at_end, nearby = (mass[depth < reach].sum() / reach for reach in (outer, inner))
-    return bool(at_end * spread > 0.15 * mass.sum() and at_end > 0.6 * nearby)
+    dense = 0.15 * max(1, (500 / len(depth)) ** 0.5)  # a small sample can end abruptly by chance
+    return bool(at_end * spread > dense * mass.sum() and at_end > 0.6 * nearby)
 
 
-def leaving(sample: Sample, treatment: Variable, shift: float, ratio: Array) -> str | None:
-    """How a shift takes rows away from the data, if it does."""
+def leaving(
+    sample: Sample, treatment: Variable, shift: float, ratio: Array, landed: Array | None = None
+) -> str | None:
+    """How a shift takes rows away from the data, if it does. `landed` is the ratio at A + d."""
     doses, side = treatment.values, 1 if shift > 0 else -1
     seen = side * doses[sample.weights > 0]
     outside = sample.average(side * (doses + shift) > seen.max() + 1e-9 * np.ptp(seen))
@@ -38,6 +52,8 @@ def leaving(sample: Sample, treatment: Variable, shift: float, ratio: Array) -> 
         outside > 0.02 and abrupt_end(sample, treatment, side)
     ):
         return f"takes {outside:.0%} of the rows outside the observed range of the treatment"
+    if landed is not None and (share := sample.average(landed > 8)) > 0.4:
+        return f"gives {share:.0%} of the rows a dose that is rare with their X"
     covered = sample.mean(ratio)
     if covered.value + 2 * covered.stderr < 0.75:
         return f"gives about {1 - covered.value:.0%} of the rows a dose not seen with their X"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+from scipy.optimize import brentq
 
 from skeif.base import CrossFitEstimand, Solution
 from skeif.continuous import density_nuisance
@@ -16,6 +17,7 @@ from skeif.inference.rows import Array
 
 # TMLE integrates functions of f against f. Gauss's rule does that from a few heights and masses.
 N_HEIGHTS = 5
+LONGEST_STEP = 3.0  # in the logarithm of the highest density
 HEIGHTS = [f"density[height {j + 1}]" for j in range(N_HEIGHTS)]
 MASSES = [f"density[mass {j + 1}]" for j in range(N_HEIGHTS)]
 
@@ -65,7 +67,8 @@ class AverageDensity(CrossFitEstimand):
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         gap = abs(self.estimate_ - self.plug_in_) / self.stderr_ if self.stderr_ else 0.0
-        if self.method == "estimating_equation" and gap > 1.5:
+        # The default is undersmoothed for this purpose, and its gaps are noise.
+        if self.method == "estimating_equation" and self.density_model is not None and gap > 1.5:
             warn(
                 f"The estimating equation keeps the density's smoothing bias, and lies {gap:.1f} "
                 'standard errors from the one-step. Smooth less, or use method="one_step".',
@@ -74,27 +77,31 @@ class AverageDensity(CrossFitEstimand):
 
 
 def _tilted(sample: Sample, predicted: Predictions) -> tuple[Array, Array]:
-    """f(Y) and ∫f² after Newton steps on the likelihood of f · exp(εf), each from the last f."""
+    """f(Y) and ∫f² once f has been replaced, again and again, by its likeliest f · exp(εf) / C."""
     _, firsts, model = np.unique(predicted["density[mean]"], return_index=True, return_inverse=True)
     heights, masses = (
         np.column_stack([predicted[name][firsts] for name in names]) for names in (HEIGHTS, MASSES)
     )
     density, shares = predicted["density"], np.bincount(model, sample.weights) / len(sample)
+
+    def score(step: float) -> float:
+        tilted = masses * np.exp(step * heights)
+        return sample.average(density) - shares @ np.average(heights, axis=1, weights=tilted)
+
     for _ in range(200):
-        integral = (masses * heights).sum(axis=1)
-        score = sample.average(density) - shares @ integral
-        if abs(score) < 1e-12 * integral.max():
-            break
-        # A tilt also moves φ itself, which the iteration follows through the heights.
-        variance = shares @ (masses * (heights - integral[:, None]) ** 2).sum(axis=1)
-        step = score / max(variance, 2 * abs(score) * heights.max())
+        if abs(score(0)) < 1e-12 * heights.max():
+            return density, (masses * heights).sum(axis=1)[model]
+        step = np.sign(score(0)) * LONGEST_STEP / heights.max()
+        if score(step) * score(0) < 0:
+            step = brentq(score, 0, step, xtol=1e-14 * abs(step))
         tilts = np.exp(step * heights)
         totals = (masses * tilts).sum(axis=1, keepdims=True)
         heights, masses = heights * tilts / totals, masses * tilts / totals
         density = density * np.exp(step * density) / totals[model, 0]
-    else:
-        warn("The TMLE fluctuation did not converge. Compare with method='one_step'.")
-    return density, integral[model]
+    raise ValueError(
+        f"TMLE did not converge: on these {len(sample)} rows, tilting the density raises its "
+        'likelihood without end. Use method="one_step".'
+    )
 
 
 def _gauss_entry(position: int, points: Array, heights: Array, masses: Array) -> float:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from skeif.base import CrossFitEstimand
 from skeif.continuous.representers import few_levels
+from skeif.continuous.support import mass_point
 from skeif.crossfit import Features, Nuisance
 from skeif.crossfit.nuisance import Loss, Reader
 from skeif.data import Role, Sample
@@ -50,4 +51,10 @@ class DoseEstimand(CrossFitEstimand):
                 "about doses between them, where only the outcome model's guess exists. Compare "
                 "the levels with AverageTreatmentEffect, or shift by whole levels with ShiftEffect."
             )
-        return levels is not None
+        elif lump := mass_point(treatment.values[sample.weights > 0]):
+            warn(
+                f"{treatment.name} has a mass point, with {lump[1]:.0%} of the rows at {lump[0]:g}, "
+                f"and {type(self).__name__} needs it to have a density. The interval may miss. Keep "
+                "the other rows, and compare these with them by AverageTreatmentEffect."
+            )
+        return levels is not None or lump is not None

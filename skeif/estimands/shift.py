@@ -82,13 +82,12 @@ class ShiftEffect(DoseEstimand):
         effects, plug_ins, squares = {}, {}, {}
         for d in self._shifts:
             observed, shifted = predicted[OBSERVED], predicted[_column("outcome", d)]
-            ratio = predicted[_column("riesz", d)]
+            ratio, landed = _ratios(predicted, d)
             plug_ins[d] = sample.average(shifted - observed)
             if self.method == "tmle" and ratio.any():
                 observed, shifted = _targeted(sample, observed, shifted, ratio)
             effects[d] = sample.mean(shifted - observed + (ratio - 1) * (sample.y - observed))
-            change = predicted[_column("riesz", d) + "[shifted]"] - ratio
-            squares[d] = sample.mean(2 * change - (ratio - 1) ** 2)
+            squares[d] = sample.mean(2 * (landed - ratio) - (ratio - 1) ** 2)
         single = np.ndim(self.shift) == 0
         extras = {
             "residual_variance_": sample.mean((sample.y - predicted[OBSERVED]) ** 2),
@@ -100,9 +99,7 @@ class ShiftEffect(DoseEstimand):
         treatment = sample["treatment"]
         if levels_for(sample, treatment.name, treatment.values, self._shifts) is None:
             self._warn_if_discrete(sample)
-        causes = {
-            d: leaving(sample, treatment, d, repeats[0][_column("riesz", d)]) for d in self._shifts
-        }
+        causes = {d: leaving(sample, treatment, d, *_ratios(repeats[0], d)) for d in self._shifts}
         if found := [f"shift={d:g} {cause}" for d, cause in causes.items() if cause]:
             warn(
                 f"The shift leaves the data: {'; '.join(found)}. There the estimate rests on the "
@@ -113,6 +110,11 @@ class ShiftEffect(DoseEstimand):
 
 def _column(name: str, shift: float) -> str:
     return f"{name}[shift={level_text(shift)}]"
+
+
+def _ratios(predicted: Predictions, shift: float) -> tuple[Array, Array]:
+    """α at A, and at A + d."""
+    return predicted[_column("riesz", shift)], predicted[_column("riesz", shift) + "[shifted]"]
 
 
 def _at_shift(treatment: Variable, shift: float, fitted: Fitted) -> Array:

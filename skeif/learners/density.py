@@ -195,7 +195,7 @@ def _try(
     positions = np.clip(axis.positions(values), 0, axis.size - 1) + folds * axis.size
     held_out = line.bin_linearly(positions, weights, N_FOLDS * axis.size).reshape(N_FOLDS, -1)
     mass, shares = held_out.sum(axis=0), held_out.sum(axis=1)
-    narrowest = np.clip(resolution / (mass @ axis.widths), 1.5, axis.size / 8)
+    narrowest = np.clip(resolution / axis.widths[mass > 0].min(), 1.5, axis.size / 8)
     widths = np.geomspace(narrowest, axis.size / 4, 16 if axis.size < 1000 else 24)
     cells = _smooth(mass - held_out, widths[:, None, None])
     # ∫f² − 2 mean f(held-out rows), which is the integrated squared error up to a constant.

@@ -8,7 +8,7 @@ from skeif.learners.line import Array
 
 N_POINTS = 200
 N_PIECES = 20
-PENALTIES = np.geomspace(1e5, 0.03, 12)
+PENALTIES = np.geomspace(1e8, 0.03, 14)
 # Above Akaike's 2, as the slope of the log density is noisier than the log density.
 PRICE_OF_A_PARAMETER = 4.0
 
@@ -49,9 +49,9 @@ def _fit(points: Array, log_widths: Array, counts: Array) -> Array:
     splines = BSpline.design_matrix(np.linspace(0, N_PIECES, N_POINTS), knots, 3).toarray()
     reach = np.abs(points).max()
     basis = np.column_stack([points / reach, (points / reach) ** 2, splines])
-    bends = np.diff(np.eye(splines.shape[1]), 2, axis=0)
+    wiggles = np.diff(np.eye(splines.shape[1]), 4, axis=0)
     roughness = np.zeros((basis.shape[1],) * 2)
-    roughness[2:, 2:] = bends.T @ bends + 1e-3 * np.eye(splines.shape[1])
+    roughness[2:, 2:] = wiggles.T @ wiggles + 1e-6 * np.eye(splines.shape[1])
     total = counts.sum()
 
     def log_shares(coefficients: Array) -> Array:
