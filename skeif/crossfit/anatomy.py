@@ -96,9 +96,9 @@ def keywords_for(learner: Any, name: str) -> list[str]:
         members += [] if final is None else [final]
         reaches = name == "sample_weight" and all(keywords_for(m, name) == [name] for m in members)
         return [name] if reaches else []
-    if name == "groups" and passes_on and hasattr(learner, "refit"):
+    if name == "groups" and passes_on and inner is not None and hasattr(learner, "refit"):
         # A search keeps `groups` for its own splitter, so only prefixed keywords get past it.
-        below = [key for key in keywords_for(inner, name) if key != name] if inner else []
+        below = [key for key in keywords_for(inner, name) if key != name]
         return [name, *below] if takes_groups(getattr(learner, "cv", None)) else below
     if name in parameters:
         return [name] if inner is None or name in keywords_for(inner, name) or not passes_on else []

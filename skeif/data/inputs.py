@@ -58,7 +58,7 @@ class Inputs:
     def columns(self, argument: str, value: Any) -> list[pd.Series]:
         """The columns that `value` is or names."""
         if self.is_name(value):
-            wanted = value if isinstance(value, list) else [value]
+            wanted = [value] if self._is_one_name(value) else list(value)
             self.named[argument] = value
             self.positions[argument] = [find_column(self.names, name, argument) for name in wanted]
             return [tables.get_column(self.table, j) for j in self.positions[argument]]
@@ -83,13 +83,18 @@ class Inputs:
 
     def is_name(self, value: Any) -> bool:
         """Whether `value` names columns, and does not hold values."""
-        if isinstance(value, list) and self.count is not None and 0 < len(value) != self.count:
-            if not all(isinstance(each, Hashable) for each in value):
-                return False
-            distinct = len(set(value)) == len(value)
-            words = all(isinstance(each, str) for each in value)
-            known = [each in (self.names or ()) for each in value]
-            return distinct and (all(known) or (words and (any(known) or len(value) < 10)))
+        if self._is_one_name(value):
+            return True
+        several = isinstance(value, list | tuple | pd.Index)
+        if not several or self.count is None or len(value) in (0, self.count):
+            return False
+        if not all(isinstance(each, Hashable) for each in value) or len(set(value)) < len(value):
+            return False
+        words = all(isinstance(each, str) for each in value)
+        known = [each in (self.names or ()) for each in value]
+        return all(known) or (words and (any(known) or len(value) < 10))
+
+    def _is_one_name(self, value: Any) -> bool:
         if isinstance(value, tuple):
             return all(np.isscalar(part) for part in value) and value in (self.names or ())
         return np.isscalar(value) and not sparse.issparse(value)

@@ -145,6 +145,8 @@ def unused_name(name: str, taken: Collection[Hashable]) -> str:
 
 
 def rename_columns(table: Table, names: Sequence[str]) -> Table:
+    if not is_frame(table):
+        return table
     if isinstance(table, pd.DataFrame):
         return table.set_axis(list(names), axis=1)
     frame = _wrap(table)

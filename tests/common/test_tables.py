@@ -72,7 +72,7 @@ def test_default_learners_take_an_untidy_table(case):
         empty=np.nan,
         patient=[f"P{number}" for number in range(200)],
     )
-    estimand = case.with_defaults(cv=2, features=["age", "income"])
+    estimand = case.with_defaults(features=["age", "income"])
     fit, clean = (clone(estimand).fit(X, study.y, **study.roles) for X in (untidy, study.X))
     assert (np.abs(fit.estimate_ - clean.estimate_) < 2 * clean.stderr_).all()
     assert np.all(fit.stderr_ < 2 * clean.stderr_)

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
@@ -165,6 +165,14 @@ def test_clusters_go_as_groups_to_learners_that_take_them():
     ):
         fit = slope(outcome_model=learner).fit(X, Y, A, clusters=CLUSTERS, sample_weight=WEIGHTS)
         assert 0 < fit.estimate_ < 2
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # its defaults are changing
+def test_a_classifier_with_its_own_search_gets_the_clusters():
+    learner = LogisticRegressionCV(Cs=[1.0], cv=GroupKFold(2), tol=1e-10)
+    design = {"clusters": CLUSTERS}
+    expected = effect(classifier=LogisticRegression(tol=1e-10)).fit(X, Y, A, **design)
+    assert_same(effect(classifier=learner).fit(X, Y, A, **design), expected, 1e-5)
 
 
 def test_a_stack_gives_probabilities():

@@ -98,6 +98,21 @@ def test_a_subgroup_is_always_a_covariate_and_only_once():
         assert list(fit.models_["outcome[0]"][0].X_) == [*X, "sex"]
 
 
+def test_several_columns_by_name_or_as_a_table():
+    mediators = pd.DataFrame({"mood": np.sin(np.arange(200)), "diet": np.resize(list("abc"), 200)})
+    estimand, table = Case(skeif.InterventionalDirectEffect).make(), X.join(mediators)
+    expected = estimand.fit(X, Y, A, mediator=mediators).estimate_
+    for names in (["mood", "diet"], ("mood", "diet"), mediators.columns):
+        assert estimand.fit(table, Y, A, mediator=names).estimate_ == pytest.approx(expected)
+    with pytest.raises(ValueError, match="Did you mean 'diet'"):
+        estimand.fit(table, Y, A, mediator=["mood", "deit"])
+
+
+def test_score_takes_an_array_after_a_frame_whose_columns_were_renamed():
+    fit = effect().fit(TABLES["mixed names"], Y, A)
+    assert fit.score(ARRAY, Y, A) == pytest.approx(fit.score(TABLES["mixed names"], Y, A))
+
+
 def test_columns_named_by_integers():
     table = pd.DataFrame(np.c_[A, ARRAY, Y], columns=[4, 3, 2, 1, 0])
     assert_same(effect(pool=True).fit(table, 0, 4), effect(pool=True).fit(X, Y, A))
