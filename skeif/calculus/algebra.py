@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -297,14 +297,14 @@ class Arithmetic(NDArrayOperatorsMixin):
     def __init__(self, node: Node) -> None:
         object.__setattr__(self, "_node", node)
 
-    def _wrap(self, node: Node) -> Self:
-        return type(self)(node)
+    def _wrap(self, node: Node, *sources: Any) -> Any:
+        return Arithmetic(node)
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         # `total += term` names its left side as the output, and gets a new expression instead.
         if method != "__call__" or set(options) - {"out"}:
             raise TypeError(f"{function.__name__} can only be called plainly on an expression.")
-        return self._wrap(apply(function, [as_node(each) for each in inputs]))
+        return self._wrap(apply(function, [as_node(each) for each in inputs]), *inputs)
 
 
 def as_node(value: Any) -> Node:

@@ -1,5 +1,6 @@
 """Fit an expression to the data at hand: code its words, and check and expand what it sets."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -87,6 +88,7 @@ class Binder:
         terms, covered = [], []
         for levels in reached:
             fixed = {each: number(level) for (each, _), level in zip(discrete, levels, strict=True)}
+            self._require_rows(fixed)
             covered.append(multiply(*(indicator(np.equal, v, fixed[k]) for k, v in discrete)))
             terms.append(multiply(covered[-1], substitute(whole, settings | fixed)))
         if not terms:
@@ -112,6 +114,16 @@ class Binder:
             reached, complete = reached | matches, complete and matches.any()
         return sorted(map(tuple, levels[reached].tolist())), complete
 
+    def _require_rows(self, levels: Mapping[Variable, Constant]) -> None:
+        for variable, level in levels.items():
+            if np.count_nonzero(self.data.sample.weights[self.data[variable] == level.value]) < 2:
+                column = self.data.column(variable)
+                shown = column.levels[int(level.value)] if column.levels else level.value
+                raise ValueError(
+                    f"Level {level_text(shown)} of {column.name} has 1 row: too few for folds or a "
+                    "standard error. Merge it with another level, or drop its rows."
+                )
+
     def _takes(self, variable: Variable) -> str:
         levels = self.data.column(variable).levels or self.data.levels(variable) or ()
         return f"{text(variable)} takes the values {', '.join(map(level_text, levels))}."
@@ -128,8 +140,8 @@ class Binder:
                 f"{text(node)} is a regression at one value of {name}, which has "
                 f"{len(np.unique(self.data[variable]))} distinct values and so looks continuous. Its "
                 "influence function has infinite variance, and it has no root-n estimator. Estimate "
-                f"a shift, .at({name}, {name} + d), or the average of .derivative({name}); for a "
-                "curve, use DoseResponseCurve."
+                f"a shift, .at({name}, {name} + d), or the average of .derivative({name}); or use "
+                "PartiallyLinearEffect or DoseResponseCurve."
             )
         return True
 

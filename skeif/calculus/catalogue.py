@@ -45,7 +45,7 @@ class Catalogue:
             return replace(node, settings=(), slope=False)
         assert isinstance(node, Regression)
         tested = tested_level(node.target)
-        if tested and not node.along and tested[1] in self.classes(tested[0]):
+        if tested and tested[1] in self.classes(tested[0]):
             return Chances(tested[0], node.given)
         return Regression(node.target, node.given)
 
@@ -71,8 +71,8 @@ class Catalogue:
             readings.append(Regression(readings[0].target, model.given))
         if isinstance(model, Chances):
             events = [event(((model.variable, number(v)),)) for v in self.levels[model.variable]]
-            settings = dict.fromkeys(each.settings for each in readings)
-            readings[:] = [Regression(each, model.given, at) for at in settings for each in events]
+            ways = dict.fromkeys(replace(each, target=events[0]) for each in readings)
+            readings[:] = [replace(way, target=each) for way in ways for each in events]
 
     def _shared_names(self) -> dict[Node, str]:
         """The regressions that the named estimands also have keep the names that they have there."""

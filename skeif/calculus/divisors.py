@@ -1,13 +1,15 @@
 """The fitted probabilities that a derivation divides by: their floors, and warnings of overlap."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from skeif import propensity
 from skeif.calculus import nodes
-from skeif.calculus.algebra import subtract
+from skeif.calculus.algebra import number, subtract
 from skeif.calculus.catalogue import is_scored
 from skeif.calculus.conditioning import event
 from skeif.calculus.evaluation import Evaluator
@@ -19,8 +21,9 @@ from skeif.inference.rows import Mask
 
 
 class Divisor(NamedTuple):
-    """The chance of an event that happens in the rows `met`, out of those `among` if not all."""
+    """The `chance` of an event that happens in the rows `met`, out of those `among` if not all."""
 
+    chance: Regression
     met: Mask
     among: Mask | None
 
@@ -37,23 +40,30 @@ def find_divisors(used: Iterable[Node], evaluate: Evaluator) -> dict[Node, Divis
         met = values == (chance == base)
         if not (np.isin(values, (0, 1)).all() and met.any()):
             continue
-        divisors[base] = Divisor(met, None)
+        if chance != base or not isinstance(chance.target, nodes.Indicator):
+            happens = nodes.Indicator(np.equal, chance.target, number(chance == base))
+            chance = replace(chance, target=happens, along=None)
+        divisors[base] = Divisor(chance, met, None)
         if chance.settings and is_scored(chance):
             among = evaluate.rows_of(event(chance.settings)) > 0
             if (met & among).any():
-                divisors[base] = Divisor(met & among, among)
+                divisors[base] = Divisor(chance, met & among, among)
     return divisors
 
 
-def floors(
+def limits(
     divisors: Mapping[Node, Divisor], sample: Sample, clip: propensity.Clip
-) -> dict[Node, float]:
+) -> dict[Node, tuple[float, float]]:
+    """Each chance's floor and, if its complement has a floor too, the ceiling that goes with it."""
     if clip is None:
         return {}
-    return {
-        base: propensity.floor_for(clip, sample, each.met, each.among)
-        for base, each in divisors.items()
-    }
+    floors = {b: propensity.floor_for(clip, sample, d.met, d.among) for b, d in divisors.items()}
+    found = {base: (floor, np.inf) for base, floor in floors.items()}
+    for (base, own), (partner, other) in permutations(divisors.items(), 2):
+        alike = replace(own.chance, target=other.chance.target) == other.chance
+        if alike and np.all((own.met ^ other.met) == (True if own.among is None else own.among)):
+            found[base] = floors[base], 1 - floors[partner]
+    return found
 
 
 def warn_of_overlap(
@@ -62,7 +72,7 @@ def warn_of_overlap(
     """Warn once, of the first chance that is too often too small."""
     sample = evaluate.data.sample
     for base, each in divisors.items():
-        what = f"the event of {write(base)}"
+        what = write(each.chance).removeprefix("P(").removesuffix(")").replace(" | ", " given ")
         if propensity.warn_of_small_chances(sample, evaluate(base), each.met, clip, what):
             return
         weights = (sample.weights / evaluate.divisor(base))[each.met & (sample.weights > 0)]

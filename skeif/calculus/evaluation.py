@@ -25,8 +25,8 @@ class Evaluator:
     data : Observations
     names : mapping
         The column of `predicted` that holds each fitted function.
-    floors : mapping
-        The floor on each probability, for where it is divided by.
+    limits : mapping
+        The floor and ceiling of each probability, for where it is divided by.
     predicted : mapping
     rows : array of int, optional
         The rows that `predicted` is for. All by default.
@@ -36,7 +36,7 @@ class Evaluator:
 
     data: Observations
     names: Mapping[Node, str] = field(default_factory=dict)
-    floors: Mapping[Node, float] = field(default_factory=dict)
+    limits: Mapping[Node, tuple[float, float]] = field(default_factory=dict)
     predicted: Predictions = field(default_factory=dict)
     rows: Positions | slice = field(default_factory=lambda: slice(None))
     known: dict[Node, Any] = field(default_factory=dict)
@@ -65,7 +65,7 @@ class Evaluator:
 
     def divisor(self, node: Node) -> Any:
         """The value of `node` as it is divided by."""
-        return np.maximum(self(node), self.floors[node]) if node in self.floors else self(node)
+        return np.clip(self(node), *self.limits[node]) if node in self.limits else self(node)
 
     def _compute(self, node: Node) -> Any:
         known = self.known

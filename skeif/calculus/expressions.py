@@ -33,9 +33,11 @@ class Expression(Arithmetic):
     E[E[Y | A=1, X] - E[Y | A=0, X]]
     """
 
-    __slots__ = ()
+    # A column leaves the covariates even if it cancels out, so the names are kept beside the node.
+    __slots__ = ("_columns",)
+    _columns: frozenset[Variable]
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, columns: frozenset[Variable] = frozenset()) -> None:
         if not isinstance(node, Node):
             raise TypeError("Build an expression from Y, A, X and column(...), with E(...).")
         if node.nesting > MAX_NESTING or node.depth > MAX_DEPTH:
@@ -45,6 +47,7 @@ class Expression(Arithmetic):
                 "and combine their result_."
             )
         super().__init__(node)
+        object.__setattr__(self, "_columns", columns)
 
     def at(self, variable: "Expression", value: Any) -> "Expression":
         """The same function of the row, read with one variable replaced.
@@ -73,11 +76,12 @@ class Expression(Arithmetic):
                 "not supported. Give a number or a function of the data. To switch between levels "
                 "at an estimated threshold, weight each level's .at by its indicator."
             )
-        return Expression(moved)
+        return _made(moved, self, variable, value)
 
     def derivative(self, variable: "Expression") -> "Expression":
         """The derivative, as a function of the row, in one continuous variable."""
-        return Expression(differentiate(self._node, self._variable(variable, "derivative")))
+        slope = differentiate(self._node, self._variable(variable, "derivative"))
+        return _made(slope, self, variable)
 
     def influence_function(self) -> Formula:
         """The derived influence function: text when printed, and LaTeX in a notebook."""
@@ -118,14 +122,14 @@ class Expression(Arithmetic):
             "and ~, as in (Y > 0) & (Y < 3), and select by multiplying with them."
         )
 
-    def _wrap(self, node: Node) -> Any:
-        return Expression(node)
+    def _wrap(self, node: Node, *sources: Any) -> Any:
+        return _made(node, *sources)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("An expression cannot be changed. Build a new one.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._node,)
+        return type(self), (self._node, self._columns)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -154,7 +158,8 @@ X = AllCovariates(Covariates())
 
 def column(name: Hashable) -> Expression:
     """A column of the data frame that has a role of its own, and so leaves the covariates."""
-    return Expression(Variable("column", _as_name(name, "column")))
+    variable = Variable("column", _as_name(name, "column"))
+    return Expression(variable, frozenset([variable]))
 
 
 def E(expression: Any, given: Any = None) -> Expression:
@@ -173,13 +178,13 @@ def E(expression: Any, given: Any = None) -> Expression:
         Covariates() if isinstance(each, AllCovariates) else _as_variable(each, "given=")
         for each in listed
     ]
-    return Expression(conditioning.regress(target, nodes.as_given(variables)))
+    return _made(conditioning.regress(target, nodes.as_given(variables)), expression, *listed)
 
 
 def density(variable: Expression) -> Expression:
     """The density of one continuous variable, at that variable: f(Y) for `density(Y)`."""
     key = _as_variable(variable, "density")
-    return Expression(nodes.Density(key, key))
+    return _made(nodes.Density(key, key), variable)
 
 
 def quantile(expression: Expression, q: float) -> Expression:
@@ -209,7 +214,15 @@ def quantile(expression: Expression, q: float) -> Expression:
             f"{text(made)} is a quantile of something that jumps at an estimated number, which is "
             "not supported. Give that threshold as a number."
         )
-    return Expression(made)
+    return _made(made, expression)
+
+
+def columns_of(expression: Any) -> frozenset[Variable]:
+    return expression._columns if isinstance(expression, Expression) else frozenset()
+
+
+def _made(node: Node, *sources: Any) -> Expression:
+    return Expression(node, frozenset().union(*map(columns_of, sources)))
 
 
 def _as_variable(value: Any, where: str) -> Variable:

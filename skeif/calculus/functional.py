@@ -14,8 +14,8 @@ from skeif.calculus.binding import derive_for
 from skeif.calculus.catalogue import Catalogue
 from skeif.calculus.derivation import Derivation, require_number
 from skeif.calculus.evaluation import Evaluator
-from skeif.calculus.expressions import Expression
-from skeif.calculus.observations import Observations, role_name, roles_for, variables_in
+from skeif.calculus.expressions import Expression, columns_of
+from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
@@ -84,12 +84,11 @@ class Functional(CrossFitEstimand):
     def declared_roles(self) -> Mapping[str, Role]:
         if not isinstance(self.expression, Expression):
             return self.roles
-        return roles_for(as_node(self.expression))
+        return roles_for(as_node(self.expression), columns_of(self.expression))
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         self.check_parameters()
-        variables = variables_in(as_node(self.expression))
-        columns = {role_name(each): each.name for each in variables if each.kind == "column"}
+        columns = {role_name(each): each.name for each in columns_of(self.expression)}
         return super()._read(X, {**arguments, **columns}, new_rows)
 
     def _prepare(self, sample: Sample) -> Prepared:
@@ -101,9 +100,9 @@ class Functional(CrossFitEstimand):
         used = nodes.walk(*estimation.nodes_read(derivation, self.method))
         catalogue = Catalogue(used, data, derivation.levels)
         divided = divisors.find_divisors(used, Evaluator(data))
-        floors = divisors.floors(divided, sample, self.clip)
+        limits = divisors.limits(divided, sample, self.clip)
         return Prepared(
-            derivation, catalogue, divided, Evaluator(data, catalogue.columns(), floors)
+            derivation, catalogue, divided, Evaluator(data, catalogue.columns(), limits)
         )
 
     def strata(self, sample: Sample) -> Variable | None:
@@ -135,3 +134,4 @@ class Functional(CrossFitEstimand):
         blank = replace(blank, predicted=repeats[0])
         divisors.warn_of_overlap(divided, blank, self.clip, catalogue.write)
         review.warn_of_mass_points(derivation, self.method, blank, catalogue.write)
+        review.warn_of_support(derivation, blank, catalogue.write)

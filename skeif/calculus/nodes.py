@@ -20,6 +20,8 @@ class Node:
 
     Attributes
     ----------
+    children : tuple of Node
+        The nodes among its fields.
     free : frozenset
         The variables that it is a function of. Empty for a number.
     estimated : bool
@@ -30,6 +32,7 @@ class Node:
         The longest chain of operations below it, and of means and regressions.
     """
 
+    children: tuple["Node", ...] = field(init=False)
     digest: str = field(init=False)
     free: frozenset["Node"] = field(init=False)
     estimated: bool = field(init=False)
@@ -38,8 +41,9 @@ class Node:
     nesting: int = field(init=False)
 
     def __post_init__(self) -> None:
-        children, learned = self.children, isinstance(self, Scalar | Function)
-        written = repr([type(self).__name__, *(_mark(each) for each in self._arguments())])
+        arguments, learned = self._arguments(), isinstance(self, Scalar | Function)
+        children = vars(self)["children"] = tuple(_nodes_in(arguments))
+        written = repr([type(self).__name__, *map(_mark, arguments)])
         vars(self).update(
             digest=blake2b(written.encode(), digest_size=16).hexdigest(),
             estimated=learned or any(each.estimated for each in children),
@@ -54,10 +58,6 @@ class Node:
 
     def _free(self) -> Iterable["Node"]:
         return (variable for part in self.parts for variable in part.free)
-
-    @property
-    def children(self) -> tuple["Node", ...]:
-        return tuple(_nodes_in(self._arguments()))
 
     @property
     def parts(self) -> tuple["Node", ...]:

@@ -1,6 +1,6 @@
 """The variables of an expression, found in the user's data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def variables_in(root: Node) -> dict[Variable, bool]:
             numbers.update(node.parts)
         if isinstance(node, nodes.Mean | nodes.Regression):
             numbers.update(each for pair in node.settings if not is_word(pair[1]) for each in pair)
-        numbers.update(getattr(node, name, node) for name in ("target", "along", "point"))
+        numbers.update(getattr(node, name, nodes.ONE) for name in ("target", "along", "point"))
     return {each: each in numbers for each in everything if isinstance(each, Variable)}
 
 
@@ -43,12 +43,12 @@ def role_name(variable: Variable) -> str:
     return "treatment" if variable.kind == "treatment" else f"column({variable.name!r})"
 
 
-def roles_for(root: Node) -> dict[str, Role]:
-    """The roles to read. A treatment that the expression ignores still leaves the covariates."""
-    roles = {"treatment": Role("columns", required=False)}
-    for variable, number in variables_in(root).items():
+def roles_for(root: Node, columns: Iterable[Variable]) -> dict[str, Role]:
+    """The roles to read. One that the expression does not use still leaves the covariates."""
+    roles, numbers = {"treatment": Role("columns", required=False)}, variables_in(root)
+    for variable in sorted({*numbers, *columns}, key=nodes.place):
         if variable.kind in ("treatment", "column"):
-            roles[role_name(variable)] = Role("number" if number else "columns")
+            roles[role_name(variable)] = Role("number" if numbers.get(variable) else "columns")
     return roles
 
 

@@ -1,7 +1,7 @@
 """Declare one nuisance for each distinct function that a derivation reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -22,9 +22,17 @@ from skeif.continuous.representers import STEP, derivative_nuisance, shift_nuisa
 from skeif.continuous.smoothing import spread_of
 from skeif.crossfit import Loss, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
+from skeif.crossfit.nuisance import Reader
 from skeif.inference.rows import Array, Mask, Positions
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class _OneClass:
+    """A fitted classifier, read as the regression of one class's indicator."""
+
+    def __init__(self, fitted: Fitted, code: int) -> None:
+        self.rows, self.predict = fitted.rows, partial(fitted.probability, code)
 
 
 @dataclass
@@ -35,6 +43,7 @@ class Planner:
     blank: Evaluator
     regressor: Any
     classifier: Any
+    _smoothers: dict[Any, Smoother] = field(default_factory=dict)
 
     def nuisances(self) -> list[Nuisance]:
         catalogue, declared = self.catalogue, []
@@ -64,8 +73,9 @@ class Planner:
         data = self.blank.data
 
         def grouped() -> bool:
-            smoothed = any(each.along for each in self.catalogue.readings[model])
-            if smoothed or any(isinstance(each, nodes.Covariates) for each in model.given):
+            if any(isinstance(each, nodes.Covariates) for each in model.given) or any(
+                map(self._between_levels, self.catalogue.readings[model])
+            ):
                 return False
             count = len(data.sample)
             return data.cells(model.given) <= min(max(20, count**0.5), count / 2)
@@ -73,6 +83,29 @@ class Planner:
         if data.sample.settle(("grouped", model), grouped):
             return replace(nuisance, learner=GroupShares() if nuisance.classes else GroupMeans())
         return replace(nuisance, learner=self.classifier if nuisance.classes else self.regressor)
+
+    def _between_levels(self, node: Regression) -> bool:
+        """Whether a reading needs the model at values that no group has."""
+        moved = {variable for variable, value in node.settings if value.free}
+        return bool(node.along or moved - set(self.catalogue.levels))
+
+    def _reader(self, node: Regression, design: Design, code: int | None = None) -> Reader:
+        """Reads the prediction or, with `code`, the chance of that class."""
+        data, smoother = self.blank.data, None
+        if node.along:
+            role = design.name(node.along)
+            # One smoother for the value and the slope, which then share their predictions.
+            made = Smoother.along(data.sample, role, data[node.along])
+            smoother = self._smoothers.setdefault((node.along, role), made)
+
+        def read(fitted: Fitted) -> Array:
+            model: Any = fitted if code is None else _OneClass(fitted, code)
+            at = design.at(node.settings, fitted)
+            if smoother is None:
+                return model.predict(at)
+            return smoother.slope(model, at) if node.slope else smoother.value(model, at)
+
+        return read
 
     def _scored(self, readings: Sequence[Regression]) -> list[Regression]:
         scored = list(filter(is_scored, readings))
@@ -83,17 +116,6 @@ class Planner:
 
     def _regression(self, model: Regression, readings: Sequence[Regression]) -> Nuisance:
         blank, design, name = self.blank, self._design(model), self.catalogue.name(model)
-        smoothers = {
-            along: Smoother.along(blank.data.sample, design.name(along), blank.data[along])
-            for along in {each.along for each in readings if each.along}
-        }
-
-        def read(node: Regression, fitted: Fitted) -> Array:
-            at = design.at(node.settings, fitted)
-            if node.along is None:
-                return fitted.predict(at)
-            smoother = smoothers[node.along]
-            return smoother.slope(fitted, at) if node.slope else smoother.value(fitted, at)
 
         def target(rows: Positions | slice, earlier: Predictions) -> Array:
             # Estimated numbers come from these rows too, so the test fold never reaches a target.
@@ -113,23 +135,20 @@ class Planner:
             None,
             target if model.target.estimated else target(slice(None), {}),
             design.features,
-            outputs={blank.names[each]: partial(read, each) for each in readings},
+            outputs={blank.names[each]: self._reader(each, design) for each in readings},
             losses={column: loss(column, rows) for column, rows in scored.items()},
             binary=is_binary(model.target),
         )
         return self._with_learner(model, made)
 
     def _chances(self, model: Chances, readings: Sequence[Regression]) -> Nuisance:
-        """`readings` holds every level in order, for each setting in turn."""
+        """`readings` holds every level in order, for each way of reading in turn."""
         levels, values = self.catalogue.levels[model.variable], self.blank.data[model.variable]
         names, design, count = self.blank.names, self._design(model), len(levels)
         if not np.isin(values, levels).all():
             raise ValueError(
                 f"{self.catalogue.write(model.variable)} has values that the fit did not see."
             )
-
-        def read(code: int, node: Regression, fitted: Fitted) -> Array:
-            return fitted.probability(code, design.at(node.settings, fitted))
 
         scored, losses = self._scored(readings), {}
         for start in range(0, len(scored), count):
@@ -141,7 +160,7 @@ class Planner:
             None,
             np.searchsorted(levels, values),
             design.features,
-            outputs={names[r]: partial(read, j % count, r) for j, r in enumerate(readings)},
+            outputs={names[r]: self._reader(r, design, j % count) for j, r in enumerate(readings)},
             losses=losses,
             n_classes=count,
         )

@@ -12,7 +12,10 @@ from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import ONE, Node
 from skeif.calculus.observations import distinct_values
 from skeif.calculus.printing import Text
-from skeif.exceptions import warn
+from skeif.calculus.slopes import gradient, read_move
+from skeif.continuous.support import abrupt_end, leaving
+from skeif.data import Variable
+from skeif.exceptions import OverlapWarning, SkeifWarning, warn
 
 
 def is_contrast(node: Node) -> bool:
@@ -37,12 +40,12 @@ def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, w
         return
     values, influences = solve(derivation, method, blank)
     evaluate, sample = replace(blank, known=dict(values)), blank.data.sample
-    for node in quantiles:
-        evaluate.law(node.target).warn_if_irregular(node.level, write(node))
+    for quantile in quantiles:
+        evaluate.law(quantile.target).warn_if_irregular(quantile.level, write(quantile))
     for node in thresholds:
         if not distinct_values(evaluate.rows_of(subtract(*node.parts))):
             continue
-        inside = [each for each in nodes.walk_inline(node) if isinstance(each, nodes.Mean)]
+        inside = [each for each in nodes.walk_inline(node) if isinstance(each, nodes.Scalar)]
         nudged = (
             values | {each: values[each] + side * sample.estimate(0, influences[each]).stderr}
             for each in inside
@@ -54,3 +57,33 @@ def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, w
                 "another sample could move all those rows across it. The interval ignores that. "
                 "Give the threshold as a number."
             )
+
+
+def warn_of_support(derivation: Derivation, evaluate: Evaluator, write: Text) -> None:
+    """Warn where a shift leaves the data, or a slope has weight at an abrupt end of its range."""
+    sample, found = evaluate.data.sample, {}
+    for each in (each for step in derivation.steps.values() for each in step.corrections):
+        for riesz in nodes.walk_inline(each.direction):
+            if not isinstance(riesz, nodes.Riesz) or riesz.settings or riesz.slope:
+                continue
+            move = read_move(riesz)
+            assert move is not None
+            name = write(riesz.variable)
+            axis = Variable(write(move.coordinate), evaluate.rows_of(move.coordinate))
+            if move.shift is not None:
+                if cause := leaving(sample, axis, move.shift, evaluate(riesz)):
+                    found[riesz] = (
+                        f"The shift of {name} leaves the data: it {cause}. There the estimate rests "
+                        "on extrapolation, and the interval may miss. Use a smaller shift."
+                    )
+                continue
+            # The direction is w · α − ∂w, so its derivative in α is the weight w.
+            weight = gradient(each.direction, lambda node: node.fitted)[riesz]
+            if any(abrupt_end(sample, axis, side, evaluate.rows_of(weight)) for side in (-1, 1)):
+                found[riesz] = (
+                    f"The density of {name} does not vanish at the ends of its range, nor does the "
+                    "weight of the slope. There the estimate rests on the regression alone, and the "
+                    "interval may miss. Multiply by a weight that falls to zero at the boundary."
+                )
+    for riesz, message in found.items():
+        warn(message, OverlapWarning if riesz.move else SkeifWarning)

@@ -1,6 +1,7 @@
 """TMLE for means that are linear in regressions: fluctuate each regression, the inner ones first."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,9 @@ def target(corrections: list[Correction], initial: Evaluator) -> tuple[Evaluator
 
     The representers keep the initial fits, so one pass solves every equation.
     """
-    moved = {node: value for node, value in initial.known.items() if isinstance(node, nodes.Scalar)}
+    moved: dict[Node, Any] = {
+        node: value for node, value in initial.known.items() if isinstance(node, nodes.Scalar)
+    }
     terms = []
     for each in reversed(corrections):
         goal = replace(initial, known=dict(moved)).rows_of(each.node.target)
