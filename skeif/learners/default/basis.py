@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-N_KNOTS = 9
-N_CURVES = 7
 # Positions in a column's shapes. Its curves follow, from the smoothest to the wiggliest.
 RAW, LINE, CURVE = 0, 1, 2
 
@@ -51,38 +49,45 @@ class Shapes:
     """For each column: itself, a version without skew or outliers, and orthogonal curves.
 
     The curves are the principal components of soft hinges at even knots. With their `spread` as
-    prior variances they amount to a smoothing spline. `low` and `high` are the columns' extremes,
-    if `X` holds only some of the rows. Columns marked `straight` are not bent to remove skew.
+    prior variances they amount to a smoothing spline. Give the columns' `extremes` if `X` holds
+    only some of the rows.
     """
 
     def fit_transform(
-        self, X: np.ndarray, low: np.ndarray, high: np.ndarray, straight: np.ndarray
+        self,
+        X: np.ndarray,
+        extremes: tuple[np.ndarray, np.ndarray] | None = None,
+        may_bend: np.ndarray | bool = False,
     ) -> np.ndarray:
+        low, high = extremes or (X.min(axis=0), X.max(axis=0))
+        # More rows resolve more wiggles, and reach further into the tails.
+        self.n_curves, tail = (7, 0.01) if len(X) < 3_000 else (11, 0.002)
         self.low, self.range = low[:, None], np.where(high > low, high - low, 1)[:, None]
         unit = self._to_unit(X)
         ordered = np.sort(unit, axis=1)
         n_values = 1 + np.count_nonzero(np.diff(ordered, axis=1), axis=1)
         self.is_binary = n_values <= 2
-        self._fit_bend(ordered, ~straight & (n_values > 4))
+        self._fit_bend(ordered, may_bend & (n_values > 4))
         self.raw_scale = _location_and_scale(unit)
+        self.zero = np.ravel((-self.low / self.range - self.raw_scale[0]) / self.raw_scale[1])
         self.line_scale = _location_and_scale(self._bend(unit))
         self.curved = np.flatnonzero(~self.is_binary)
         shapes = self._lines(unit)
 
         line = shapes[self.curved, LINE]
-        ends = _quantiles(np.sort(line, axis=1), [0.01, 0.99])
-        self.knots = np.linspace(ends[0], ends[1], N_KNOTS, axis=1)
+        ends = _quantiles(np.sort(line, axis=1), [tail, 1 - tail])
+        self.knots = np.linspace(ends[0], ends[1], self.n_curves + 2, axis=1)
         hinges = self._hinges(line)
         gram = hinges @ hinges.transpose(0, 2, 1) / len(X)
         # The first two rows of the hinges are 1 and the line, which are orthonormal.
         linear = gram[:, 2:, :2]
         variance, axes = np.linalg.eigh(gram[:, 2:, 2:] - linear @ linear.transpose(0, 2, 1))
-        variance = variance[:, : -N_CURVES - 1 : -1]
-        axes = axes[:, :, : -N_CURVES - 1 : -1].transpose(0, 2, 1)
+        variance = variance[:, : -self.n_curves - 1 : -1]
+        axes = axes[:, :, : -self.n_curves - 1 : -1].transpose(0, 2, 1)
         variance = np.where(variance > 1e-9, variance, 0)
         axes = axes / np.sqrt(np.where(variance > 0, variance, np.inf))[:, :, None]
         self.rotation = np.concatenate([-axes @ linear, axes], axis=2)
-        self.spread = np.zeros((len(unit), N_CURVES))
+        self.spread = np.zeros((len(unit), self.n_curves))
         self.spread[self.curved] = variance / np.maximum(variance[:, :1], 1e-9)
         shapes[self.curved, CURVE:] = self.rotation @ hinges
         return shapes
@@ -124,14 +129,14 @@ class Shapes:
         return line
 
     def _lines(self, unit: np.ndarray) -> np.ndarray:
-        shapes = np.zeros((len(unit), CURVE + N_CURVES, unit.shape[1]))
+        shapes = np.zeros((len(unit), CURVE + self.n_curves, unit.shape[1]))
         shapes[:, RAW] = (unit - self.raw_scale[0]) / self.raw_scale[1]
         shapes[:, LINE] = (self._bend(unit) - self.line_scale[0]) / self.line_scale[1]
         return shapes
 
     def _hinges(self, line: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         knots = self.knots[which]
-        hinges = np.empty((len(line), 2 + N_KNOTS, line.shape[1]))
+        hinges = np.empty((len(line), 2 + knots.shape[1], line.shape[1]))
         hinges[:, 0], hinges[:, 1] = 1, line
         soft = hinges[:, 2:]
         np.subtract(line[:, None], knots[:, :, None], out=soft)
@@ -139,6 +144,40 @@ class Shapes:
         soft += (knots[:, 1:2] - knots[:, :1])[:, :, None] ** 2
         np.sqrt(soft, out=soft)
         return hinges
+
+
+class Basis:
+    """The shapes of a table's `width` columns, followed by those of blends of them."""
+
+    def fit_transform(
+        self, X: np.ndarray, extremes: tuple[np.ndarray, np.ndarray], may_bend: np.ndarray
+    ) -> np.ndarray:
+        self.width, self.columns = X.shape[1], Shapes()
+        shapes = self.columns.fit_transform(X, extremes, may_bend)
+        self.is_binary, self.spread = self.columns.is_binary, self.columns.spread
+        self.blends: list[tuple[list[Term], np.ndarray, Shapes]] = []
+        return shapes
+
+    def add_blend(self, shapes: np.ndarray, terms: list[Term], coef: np.ndarray) -> np.ndarray:
+        """Return `shapes` with one more column: a sum of terms in lines of the table's own."""
+        blend = Shapes()
+        added = blend.fit_transform((coef @ evaluate(terms, shapes))[:, None])
+        self.blends.append((terms, coef, blend))
+        self.is_binary = np.append(self.is_binary, blend.is_binary)
+        self.spread = np.vstack([self.spread, blend.spread])
+        return np.concatenate([shapes, added])
+
+    def transform(self, X: np.ndarray, terms: list[Term]) -> np.ndarray:
+        """The values of the terms on new rows."""
+        needed = np.zeros(len(self.spread), dtype=bool)
+        for factor in (factor for term in terms for factor in term):
+            needed[factor.column] |= isinstance(factor, Shape) and factor.position >= CURVE
+        shapes = [self.columns.transform(X, needed)]
+        for column, (parts, coef, blend) in enumerate(self.blends, self.width):
+            shapes.append(
+                blend.transform((coef @ evaluate(parts, shapes[0]))[:, None], needed[column:])
+            )
+        return evaluate(terms, np.concatenate(shapes))
 
 
 def _quantiles(ordered: np.ndarray, levels: list[float]) -> np.ndarray:

@@ -24,7 +24,7 @@ _SHARED_DOC = """
 
     Parameters
     ----------
-    max_passes : int, default=6
+    max_passes : int, default=8
         The most searches of the ridge's residuals for curves, products and steps.
     max_rounds : int, default=300
         The most rounds of boosting; held-out rows decide how many are used. 0 means no trees.
@@ -61,7 +61,7 @@ class _DefaultLearner(BaseEstimator):
     def __init__(
         self,
         *,
-        max_passes: int = 6,
+        max_passes: int = 8,
         max_rounds: int = 300,
         max_depth: int | None = None,
         learning_rate: float = 0.2,

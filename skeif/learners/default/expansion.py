@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from skeif.learners.default.basis import CURVE, LINE, RAW, Shape, Shapes, evaluate
+from skeif.learners.default.basis import LINE, RAW, Basis, Shape
 from skeif.learners.default.encoding import Matrix, blocks, dense
+from skeif.learners.default.link import Link
+from skeif.learners.default.pairs import PairSearch
 from skeif.learners.default.response import Response
-from skeif.learners.default.ridge import Family, Group, Ridge, invert
+from skeif.learners.default.ridge import Family, Group, Ridge, invert, rein_in
 from skeif.learners.default.search import Search, column_strength, curve_group
 
 MAX_MODIFIERS = 40
+# A pass that gains less has found no more than searching finds by chance.
+MIN_GAIN = 10
 
 
 class Expansion:
@@ -21,47 +25,55 @@ class Expansion:
         """Fit, and return each row's margin as if its cluster had been left out."""
         width = X.shape[1]
         low, high = np.ravel(dense(X.min(axis=0))), np.ravel(dense(X.max(axis=0)))
-        self.columns, self.index = Shapes(), Shapes()
-        in_focus = np.arange(width) >= width - self.n_focus
-        shapes = self.columns.fit_transform(dense(X[searched]), low, high, straight=in_focus)
+        self.basis = Basis()
+        shapes = self.basis.fit_transform(
+            dense(X[searched]), (low, high), np.arange(width) < width - self.n_focus
+        )
         ridge = Ridge(shapes, response.take(searched))
         self._add_lines(ridge)
         ridge.fit(4)
-        self._add_index(ridge)
+        self.linear_coef, ridge.fallback = ridge.coef.copy(), ridge.held_out
+        link = Link(ridge, self.basis, range(width - self.n_focus, width))
         self._add_modifiers(ridge)
         ridge.fit(2)
+        for _ in range(3):
+            if link.refine():
+                ridge.fit(2)
 
-        search = Search(ridge, self.columns, self.n_focus)
+        search = Search(ridge, self.basis, self.n_focus)
+        pairs = PairSearch(search)
         for _ in range(self.max_passes):
-            before = set(ridge.groups)
-            if not search.extend():
-                break
-            ridge.fit(3)
-            is_new = set(ridge.groups) - before
-            ridge.prune()
-            grew = bool(is_new & set(ridge.groups))
-            search.refine_steps()
-            ridge.fit(1)
-            if not grew:
+            before = ridge.held_out
+            if search.extend():
+                ridge.fit(3)
+                ridge.prune()
+                search.refine_steps()
+                ridge.fit(1)
+            if not pairs.improve() and ridge.gain_over(before) < MIN_GAIN:
                 break
 
-        self.terms, self.strength = ridge.terms, column_strength(ridge)[:width]
+        self.terms = ridge.terms
+        self.strength = column_strength(ridge, min_freedom=0.7)[:width]
         self.centre, self.scale, self.coef = ridge.centre, ridge.scale, ridge.coef
-        self.needs_curves = np.zeros(width + 1, dtype=bool)
-        for factor in (factor for term in self.terms for factor in term):
-            if isinstance(factor, Shape) and factor.position >= CURVE:
-                self.needs_curves[factor.column] = True
+        self.reach, self.caution = ridge.covariance * ridge.curvature.mean(), ridge.caution
         if len(searched) == X.shape[0]:
             return ridge.held_out
-        return self._refit(X, response, np.minimum(ridge.penalty, ridge.curvature.sum()))
+        # Sampling by class changes nothing in a logistic model but the intercept.
+        shift = response.constant_margin - ridge.response.constant_margin
+        self.coef[0] += shift
+        self.linear_coef[0] += shift
+        # An effect too weak to show in the searched rows may be clear in the rest.
+        seen, whole = (part.information for part in (ridge.response, response))
+        return self._refit(X, response, 1 / (1 / ridge.penalty + max(1 / seen - 1 / whole, 0)))
 
     def margin(self, X: np.ndarray) -> np.ndarray:
-        return self.coef @ self._design(X)
+        design = self._design(X)
+        leverage = np.einsum("ji,ji->i", self.reach @ design, design)
+        linear = self.linear_coef @ design[: len(self.linear_coef)]
+        return rein_in(self.coef @ design, linear, leverage, self.caution)
 
     def _design(self, X: np.ndarray) -> np.ndarray:
-        shapes = self.columns.transform(X, self.needs_curves)
-        index = self.index.transform(self._index(shapes), self.needs_curves[-1:])
-        values = evaluate(self.terms, np.concatenate([shapes, index]))
+        values = self.basis.transform(X, self.terms)
         values -= self.centre[:, None]
         values /= self.scale[:, None]
         return values
@@ -74,37 +86,12 @@ class Expansion:
         groups = [
             Group(((Shape(j, LINE),),), lines if j < n_others else None) for j in range(width)
         ]
-        groups += [Group(((Shape(j, RAW),),), unbent) for j in self.columns.bent]
+        groups += [Group(((Shape(int(j), RAW),),), unbent) for j in self.basis.columns.bent]
         ridge.add(groups, shrinkage=0.3)
-
-    def _index(self, shapes: np.ndarray) -> np.ndarray:
-        return (self.index_coef @ evaluate(self.index_terms, shapes))[:, None]
-
-    def _add_index(self, ridge: Ridge) -> None:
-        """Offer curves in the linear fit itself: one link function saves many interactions."""
-        width = len(ridge.shapes)
-        rows = [
-            row
-            for row, term in enumerate(ridge.terms)
-            if term and term[0].column < width - self.n_focus
-        ]
-        terms = ridge.terms
-        self.index_terms = [terms[row] for row in rows]
-        self.index_coef = (ridge.coef / ridge.scale)[rows]
-        index = self._index(ridge.shapes)
-        shapes = self.index.fit_transform(index, index.min(0), index.max(0), np.array([True]))
-        ridge.shapes = np.concatenate([ridge.shapes, shapes])
-        spread = self.index.spread[0]
-        if spread.any():
-            links = Family(0, 0.2, searched=False)
-            doses: list[tuple] = [(Shape(j, LINE),) for j in range(width - self.n_focus, width)]
-            groups = [curve_group(width, spread[:4], links, times) for times in [(), *doses]]
-            groups += [Group(((*times, Shape(width, LINE)),), links) for times in doses]
-            ridge.add(groups, shrinkage=1.0)
 
     def _add_modifiers(self, ridge: Ridge) -> None:
         """Offer, without a search, curves in the focus and its products with leading columns."""
-        width = len(self.columns.is_binary)
+        width = self.basis.width
         focus = range(width - self.n_focus, width)
         strength = column_strength(ridge)[: focus.start]
         leading = np.argsort(-strength, kind="stable")[
@@ -114,8 +101,8 @@ class Expansion:
         groups = []
         for j in focus:
             partners = list(leading)
-            if self.columns.spread[j].any():
-                groups.append(curve_group(j, self.columns.spread[j], curves))
+            if self.basis.spread[j].any():
+                groups.append(curve_group(j, self.basis.spread[j], curves))
                 partners += [k for k in focus[:3] if k < j]
             groups += [Group(((Shape(j, LINE), Shape(k, LINE)),), modifiers) for k in partners]
         ridge.add(groups, shrinkage=1.0)
@@ -130,7 +117,8 @@ class Expansion:
                 score += design @ gradient
                 design *= np.sqrt(curvature)
                 gram += design @ design.T
-            step = invert(gram) @ score
+            covariance = invert(gram)
+            self.reach, step = covariance * gram[0, 0] / X.shape[0], covariance @ score
             size = np.abs(step).max()
             self.coef = self.coef + (step / max(size, 1) if response.binary else step)
             if size < 0.1:

@@ -45,6 +45,11 @@ class Response:
         mean = np.average(self.y, weights=self.weight)
         return float(np.log(mean + 1e-9) - np.log(1 - mean + 1e-9) if self.binary else mean)
 
+    @property
+    def information(self) -> float:
+        """The total curvature at the best constant."""
+        return float(self.slopes(np.full(len(self.y), self.constant_margin))[1].sum())
+
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis within clusters."""
         return values if self.groups is None else (self._membership @ values.T).T

@@ -55,15 +55,21 @@ class Ridge:
         self.margin = self.coef @ self.design
         self.gradient, self.curvature = response.slopes(self.margin)
         self.noise = 1.0
+        # Margins of a simpler fit, for rows so unusual that this one would be guessing.
+        self.fallback: np.ndarray | None = None
 
     @property
     def terms(self) -> list[Term]:
         return [term for group in self.groups for term in group.terms]
 
     @property
+    def sizes(self) -> list[int]:
+        return [len(group.terms) for group in self.groups]
+
+    @property
     def starts(self) -> np.ndarray:
         """The position of each group's first term."""
-        return np.cumsum([0] + [len(group.terms) for group in self.groups[:-1]])
+        return np.cumsum([0, *self.sizes[:-1]])
 
     @property
     def _free_penalty(self) -> float:
@@ -88,6 +94,7 @@ class Ridge:
         self.centre, self.scale = np.append(self.centre, centre), np.append(self.scale, scale)
         self.penalty = np.append(self.penalty, penalty)
         self.coef = np.append(self.coef, np.zeros(len(values)))
+        self.freedom = np.append(self.freedom, np.zeros(len(values)))
         self.chances = np.vstack([self.chances, np.zeros((len(groups), N_VARIANCES))])
 
     def replace(self, position: int, term: Term) -> None:
@@ -99,11 +106,24 @@ class Ridge:
         self.design[row] = values
         self.gradient, self.curvature = self.response.slopes(self.margin)
 
+    def refresh(self) -> None:
+        """Evaluate the terms again after a change in the shapes."""
+        values = evaluate(self.terms, self.shapes)
+        self.design = (values - self.centre[:, None]) / self.scale[:, None]
+
+    def novel(self, values: np.ndarray) -> np.ndarray:
+        """The part of each row of values that the fit cannot already express."""
+        return values - ((values * self.curvature) @ self.design.T) @ self.covariance @ self.design
+
     def prune(self) -> None:
         """Drop the searched groups that the prior has all but switched off."""
         used = np.maximum.reduceat(self.freedom, self.starts) > 0.05
         used |= [not (group.family and group.family.searched) for group in self.groups]
-        rows = np.repeat(used, [len(group.terms) for group in self.groups])
+        self.keep(used)
+
+    def keep(self, used: np.ndarray) -> None:
+        """Keep only the groups marked as used."""
+        rows = np.repeat(used, self.sizes)
         self.groups = [group for group, keep in zip(self.groups, used, strict=True) if keep]
         self.chances = self.chances[used]
         for name in ("design", "centre", "scale", "coef", "penalty", "freedom", "inflation"):
@@ -112,11 +132,17 @@ class Ridge:
     def fit(self, n_updates: int) -> None:
         """Alternate between the coefficients and the penalties."""
         self._solve(new_design=True)
-        self._validate()
+        if len(self.inflation) != len(self.coef):
+            self._validate()
         for _ in range(n_updates):
             self._update_penalties()
             self._solve()
         self._validate()
+
+    def gain_over(self, held_out: np.ndarray) -> float:
+        """How much lower the held-out deviance is than that of earlier margins, as a chi-square."""
+        gain = self.response.loss(held_out) - self.response.loss(self.held_out)
+        return gain.sum() / self.typical_noise
 
     def _solve(self, new_design: bool = False) -> None:
         """One Newton step, which is exact for squared error."""
@@ -162,13 +188,19 @@ class Ridge:
             pull = np.einsum("ji,ji->i", moves[:, response.groups], design)
             along = np.maximum(response.totals(pull * self.gradient), 1e-300)
             leverage = (response.totals(self.solved_curvature * pull**2) / along)[response.groups]
-        self.held_out = self.margin - pull / np.maximum(1 - leverage, 1e-3)
+        rest = np.maximum(1 - leverage, 1e-3)
+        self.held_out = self.margin - pull / rest
+        if self.fallback is not None:
+            margin, distance = self.fallback, np.mean((self.margin - self.fallback) ** 2)
+            self.caution = self.noise / (self.curvature.mean() * max(distance, 1e-12))
+            self.held_out = rein_in(self.held_out, margin, leverage / rest, self.caution)
         self.held_out_gradient = response.slopes(self.held_out)[0]
         if not response.binary:
             # Held-out residuals overstate the noise by the factor that fitted ones understate it.
             product = np.abs(self.held_out_gradient * (response.y - self.margin))
             self.noise = max(product.mean(), 1e-12)
         self.inflation = self.variance_inflation(design)
+        self.typical_noise = self.noise * np.sort(self.inflation)[len(design) // 2]
 
     def variance_inflation(self, values: np.ndarray) -> np.ndarray:
         """The sandwich variance of each row's score over the model's variance, at least 1.
@@ -189,7 +221,7 @@ class Ridge:
         precision = self.freedom / np.diag(self.covariance)
         variance = self.noise * self.inflation / precision
 
-        smallest = self.noise * np.median(self.inflation) / self.curvature.sum()
+        smallest = self.typical_noise / self.curvature.sum()
         grid = np.append(0, smallest * max(2 / smallest, 64) ** np.linspace(0, 1, N_VARIANCES - 1))
         prior = np.outer([spread for group in self.groups for spread in group.spread], grid)
         total = prior + variance[:, None]
@@ -198,7 +230,7 @@ class Ridge:
         )
         self._update_chances(np.exp(evidence - evidence.max(axis=1, keepdims=True)))
 
-        sizes = [len(group.terms) for group in self.groups]
+        sizes = self.sizes
         chances = np.repeat(self.chances, sizes, axis=0)
         kept = (chances * prior / total).sum(axis=1)
         lost = (chances / total).sum(axis=1) * variance
@@ -222,6 +254,17 @@ class Ridge:
             prior = (counts + membership @ self.chances)[member] - self.chances
             posterior = np.maximum(prior, 1e-12) * likelihood
             self.chances = posterior / posterior.sum(axis=1, keepdims=True)
+
+
+def rein_in(
+    margin: np.ndarray, fallback: np.ndarray, leverage: np.ndarray, caution: float
+) -> np.ndarray:
+    """Move towards the fallback where a margin's variance exceeds that of one observation.
+
+    Products of curves swing wildly in the empty corners of the data. `caution` is an observation's
+    variance over the fallback's squared error, so that the two are weighted by their precision.
+    """
+    return fallback + (margin - fallback) / (1 + 3 * caution * np.maximum(leverage - 1.5, 0))
 
 
 def invert(matrix: np.ndarray) -> np.ndarray:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skeif.learners.default.basis import CURVE, LINE, Shape, Shapes, Step, Term, evaluate
+from skeif.learners.default.basis import CURVE, LINE, Basis, Shape, Step, Term, evaluate
 from skeif.learners.default.ridge import Family, Group, Ridge
 
 MAX_INTERACTING = 16
-MAX_PARENTS = 14
+MAX_PARENTS = 20
 SHORTLIST = 12
 # A column offers about this many steps that differ enough to count as separate tries.
 STEPS_PER_COLUMN = 12
@@ -20,10 +20,10 @@ def curve_group(column: int, spread: np.ndarray, family: Family, times: Term = (
     return Group(terms, family, tuple(spread[positions]))
 
 
-def column_strength(ridge: Ridge) -> np.ndarray:
-    """How much of the fit each column takes part in."""
+def column_strength(ridge: Ridge, min_freedom: float = 0) -> np.ndarray:
+    """How much of the fit each column takes part in, counting terms shrunk no more than given."""
     strength = np.zeros(len(ridge.shapes))
-    for term, coef in zip(ridge.terms, ridge.coef, strict=True):
+    for term, coef in zip(ridge.terms, ridge.coef * (ridge.freedom > min_freedom), strict=True):
         for factor in term:
             strength[factor.column] += coef**2
     return strength
@@ -32,30 +32,44 @@ def column_strength(ridge: Ridge) -> np.ndarray:
 class Search:
     """Scores every candidate roughly, a shortlist exactly, and adds the convincing ones."""
 
-    def __init__(self, ridge: Ridge, columns: Shapes, n_focus: int) -> None:
-        self.ridge, self.columns = ridge, columns
-        self.width = width = len(columns.is_binary)
-        self.in_focus = np.arange(width) >= width - n_focus
-        self.lines = np.ascontiguousarray(ridge.shapes[:width, LINE])
-        self.order = np.argsort(self.lines, axis=1, kind="stable")
-        self.ordered = np.take_along_axis(self.lines, self.order, axis=1)
-        n = self.lines.shape[1]
-        below = np.arange(1, n)
-        allowed = (np.diff(self.ordered, axis=1) > 1e-9) & (np.minimum(below, n - below) >= 5)
-        self.split_weight = allowed * (n * n / (below * (n - below)))
+    def __init__(self, ridge: Ridge, basis: Basis, n_focus: int) -> None:
+        self.ridge, self.basis, width = ridge, basis, basis.width
+        columns = np.arange(len(ridge.shapes))
+        self.in_focus = (width - n_focus <= columns) & (columns < width)
+        # Blends made so far were fitted to this target, and their own errors would look like signal.
+        self.is_open = columns < width
+        self.order, self.ordered, self.split_weight = _sort(ridge.shapes[:, LINE])
 
-        few, n_curved = min(width, MAX_INTERACTING), len(columns.curved)
+        few, n_curved = min(width, MAX_INTERACTING), len(basis.columns.curved)
         self.curves = Family(n_curved, 0.3)
         self.pairs = Family(width * (width - 1) / 2, 0.3)
         self.products = Family(4 * few**2, 0.3)
         self.steps = Family(STEPS_PER_COLUMN * n_curved, 0.3)
         self.rules = Family(STEPS_PER_COLUMN * few * min(2 * few, MAX_PARENTS), 0.3)
 
+    def add_blend(self, terms: list[Term], coef: np.ndarray) -> None:
+        """Make a sum of terms one more column to search."""
+        self.ridge.shapes = self.basis.add_blend(self.ridge.shapes, terms, coef)
+        in_focus = any(self.in_focus[factor.column] for term in terms for factor in term)
+        self.in_focus, self.is_open = (
+            np.append(self.in_focus, in_focus),
+            np.append(self.is_open, True),
+        )
+        before = self.order, self.ordered, self.split_weight
+        self.order, self.ordered, self.split_weight = map(
+            np.vstack, zip(before, _sort(self.ridge.shapes[-1:, LINE]), strict=True)
+        )
+
+    def leading(self) -> np.ndarray:
+        """The columns that are tried in interactions: the focus, and those most used so far."""
+        strength = column_strength(self.ridge)
+        strength[self.in_focus] = np.inf
+        leading = np.argsort(-strength, kind="stable")
+        return leading[self.is_open[leading]][:MAX_INTERACTING]
+
     def extend(self) -> bool:
         """Add to the ridge what its residuals support, and say whether there was anything."""
-        strength = column_strength(self.ridge)[: self.width]
-        strength[self.in_focus] = np.inf
-        leading = np.argsort(-strength, kind="stable")[:MAX_INTERACTING]
+        leading = self.leading()
         present = {frozenset(term) for term in self.ridge.terms}
         shortlist = {
             frozenset(term): (term, family)
@@ -69,19 +83,20 @@ class Search:
         return bool(chosen or curves)
 
     def _curves(self, present: set[frozenset]) -> list[Group]:
-        ridge, curved = self.ridge, self.columns.curved
-        scores = (ridge.shapes[: self.width, CURVE:] @ ridge.gradient)[curved]
-        noise = ridge.noise * np.median(ridge.inflation) * ridge.curvature.sum()
+        ridge, curved = self.ridge, np.flatnonzero(self.is_open & ~self.basis.is_binary)
+        scores = (ridge.shapes[:, CURVE:] @ ridge.gradient)[curved]
+        noise = ridge.typical_noise * ridge.curvature.sum()
         gain = np.cumsum(scores**2 / noise - 2.5, axis=1).max(axis=1)
         floor = max(np.log(max(len(curved), 1) / 5), 0)
         return [
-            curve_group(int(curved[i]), self.columns.spread[curved[i]], self.curves)
+            curve_group(int(curved[i]), self.basis.spread[curved[i]], self.curves)
             for i in _largest(gain, SHORTLIST)
-            if gain[i] > floor and frozenset([Shape(curved[i], CURVE)]) not in present
+            if gain[i] > floor and frozenset([Shape(int(curved[i]), CURVE)]) not in present
         ]
 
     def _pairs(self) -> list[Candidate]:
-        scores = np.triu(np.abs((self.lines * self.ridge.gradient) @ self.lines.T), 1)
+        lines = self.ridge.shapes[: self.basis.width, LINE]
+        scores = np.triu(np.abs((lines * self.ridge.gradient) @ lines.T), 1)
         best = zip(*np.unravel_index(_largest(scores, SHORTLIST), scores.shape), strict=True)
         return [((Shape(i, LINE), Shape(j, LINE)), self.pairs) for i, j in best]
 
@@ -92,9 +107,9 @@ class Search:
             (Shape(column, CURVE + k),)
             for column in leading
             for k in range(2)
-            if self.columns.spread[column, k] > 0
+            if self.basis.spread[column, k] > 0
         ]
-        parents = factors + self._found()[:MAX_PARENTS]
+        parents = factors + self._found(max_factors=2)[:MAX_PARENTS]
         values = evaluate(parents, self.ridge.shapes)
         right = values[: len(factors)]
         scores = ((values * self.ridge.gradient) @ right.T) ** 2
@@ -106,36 +121,45 @@ class Search:
         best = zip(*np.unravel_index(_largest(scores, SHORTLIST), scores.shape), strict=True)
         return [(parents[i] + factors[j], self.products) for i, j in best]
 
-    def _found(self) -> list[Term]:
-        """Steps and interactions of two factors in the fit, the strongest first."""
+    def _found(self, max_factors: int) -> list[Term]:
+        """Steps and interactions in the fit, the strongest first."""
         ridge = self.ridge
         found = [
             (abs(ridge.coef[start]), group.terms[0])
             for group, start in zip(ridge.groups, ridge.starts, strict=True)
             if group.family in (self.pairs, self.products, self.steps, self.rules)
-            and len(group.terms[0]) <= 2
+            and len(group.terms[0]) <= max_factors
         ]
         return [term for _, term in sorted(found, key=lambda pair: -pair[0])]
 
     def _steps(self, leading: np.ndarray) -> list[Candidate]:
         """A step alone, or within a level, on one side of another step, or times a line."""
         # A step in a dose would make its derivative meaningless: those are left to the trees.
-        free = ~self.in_focus | self.columns.is_binary
-        alone = np.flatnonzero(free & ~self.columns.is_binary)
-        candidates = [((step,), self.steps) for _, step in self._best_steps([()], alone)]
+        free = self.is_open & (~self.in_focus | self.basis.is_binary)
+        alone = np.flatnonzero(free & ~self.basis.is_binary)
+        candidates: list[Candidate] = [
+            ((step,), self.steps) for _, step in self._best_steps([()], alone)
+        ]
 
         parents: list[Term] = []
-        for term in self._found():
-            if all(isinstance(factor, Step) for factor in term):
-                parents += [term, (term[0].flipped(),)] if len(term) == 1 else [term]
-        del parents[MAX_PARENTS - 4 :]
+        for term in self._found(max_factors=3):
+            if any(isinstance(factor, Step) for factor in term):
+                relatives = _relatives(term)
+                candidates += [
+                    (relative, self.rules)
+                    for relative in relatives[1:]
+                    if len(candidates) < 3 * SHORTLIST
+                ]
+                parents += [relative for relative in relatives if len(relative) <= 2]
+        parents = list(dict.fromkeys(parents))[:MAX_PARENTS]
+        n_parents = len(parents) + MAX_PARENTS // 2
         for column in leading:
-            if not self.columns.is_binary[column]:
+            if not self.basis.is_binary[column]:
                 parents.append((Shape(column, LINE),))
             elif self.ordered[column, 0] < self.ordered[column, -1]:
                 level = Step(column, self.ordered[column, 0], self.ordered[column, -1])
                 parents += [(level,), (level.flipped(),)]
-        for parent, step in self._best_steps(parents[:MAX_PARENTS], leading[free[leading]]):
+        for parent, step in self._best_steps(parents[:n_parents], leading[free[leading]]):
             candidates += [((*parent, side), self.rules) for side in (step, step.flipped())]
         return candidates
 
@@ -165,7 +189,7 @@ class Search:
         ridge = self.ridge
         values = evaluate([term for term, _ in candidates], ridge.shapes)
         weighted = values * ridge.curvature
-        novel = values - (weighted @ ridge.design.T) @ ridge.covariance @ ridge.design
+        novel = ridge.novel(values)
         information, scores = novel @ weighted.T, values @ ridge.gradient
         floor = 1e-4 * np.einsum("ji,ji->j", weighted, values) + 1e-9
         noise = ridge.noise * ridge.variance_inflation(novel)
@@ -192,7 +216,7 @@ class Search:
         for position, (group, row) in enumerate(zip(ridge.groups, ridge.starts, strict=True)):
             term = group.terms[0]
             for i, step in enumerate(term):
-                if isinstance(step, Step) and not self.columns.is_binary[step.column]:
+                if isinstance(step, Step) and not self.basis.is_binary[step.column]:
                     rest = term[:i] + term[i + 1 :]
                     height = evaluate([rest], ridge.shapes)[0] * ridge.coef[row] / ridge.scale[row]
                     moved = self._moved(step, height, ridge.noise * ridge.inflation[row])
@@ -210,6 +234,31 @@ class Search:
         first, last = splits[np.searchsorted(chance, np.array([0.12, 0.88]) * chance[-1])]
         moved = Step(column, self.ordered[column, first], self.ordered[column, last + 1])
         return moved if rises else moved.flipped()
+
+
+def _relatives(term: Term) -> list[Term]:
+    """The term, then its siblings and parents in a tree: one step flipped, or one factor less."""
+    relatives = [term]
+    for i, factor in enumerate(term):
+        if isinstance(factor, Step):
+            relatives.append((*term[:i], factor.flipped(), *term[i + 1 :]))
+        if len(term) > 1:
+            relatives.append(term[:i] + term[i + 1 :])
+    return relatives
+
+
+def split_weight(ordered: np.ndarray) -> np.ndarray:
+    """1 / (share below * share above) for each gap in sorted rows; 0 at ties and near the ends."""
+    n = ordered.shape[1]
+    below = np.arange(1, n)
+    allowed = (np.diff(ordered, axis=1) > 1e-9) & (np.minimum(below, n - below) >= 5)
+    return allowed * (n * n / (below * (n - below)))
+
+
+def _sort(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    order = np.argsort(lines, axis=1)
+    ordered = np.take_along_axis(lines, order, axis=1)
+    return order, ordered, split_weight(ordered)
 
 
 def _largest(scores: np.ndarray, count: int) -> np.ndarray:

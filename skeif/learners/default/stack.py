@@ -24,8 +24,7 @@ class Stack:
         rng = np.random.default_rng(seed)
         self.binary, self.constant = response.binary, response.constant_margin
         self.weights = np.array([1.0, 0.0, 0.0])
-        n_searched = int(np.clip(400_000 // width, 3_000, 10_000))
-        searched = np.arange(n) if n <= n_searched else np.sort(rng.choice(n, n_searched, False))
+        searched = _rows_to_search(response, width, rng)
         ridge = self.expansion.fit_held_out(X, response, searched)
 
         fold = _inner_folds(response, rng)
@@ -34,6 +33,11 @@ class Stack:
         strength = self.expansion.strength.copy()
         strength[width - self.expansion.n_focus :] = np.inf
         leading = np.argsort(-strength, kind="stable")[: max(20, n // 50)]
+        if len(leading) < width:
+            # A column picked for a chance correlation would look good on the held-out rows too.
+            leading = leading[strength[leading] > 0]
+        if not len(leading):
+            return self
         self.bins = Bins(dense(X[searched]), np.sort(leading))
         codes = self.bins.of_all(X)
         boosted = self.on_residuals.fit_held_out(codes, response, ridge, fold)
@@ -63,6 +67,20 @@ class Stack:
         return self.weights @ (expit(margins) if self.binary else margins)
 
 
+def _rows_to_search(response: Response, width: int, rng: np.random.Generator) -> np.ndarray:
+    """All the rows of a small table. From a large one, a sample that favours a rare class."""
+    n = len(response.y)
+    count = int(min(np.clip(n // 5, 10_000, 40_000), max(600_000 // width, 3_000)))
+    if n <= count:
+        return np.arange(n)
+    turn = rng.permutation(n)
+    if not response.binary:
+        return np.sort(turn[:count])
+    rare, common = sorted((turn[response.y[turn] == label] for label in (0, 1)), key=len)
+    rare = rare[: count // 2]
+    return np.sort(np.append(rare, common[: count - len(rare)]))
+
+
 def _inner_folds(response: Response, rng: np.random.Generator) -> np.ndarray | None:
     """Three folds of whole clusters, or in a large table one fifth held out and the rest -1."""
     n = len(response.y)
@@ -75,9 +93,9 @@ def _inner_folds(response: Response, rng: np.random.Generator) -> np.ndarray | N
 
 
 def _is_better(margin: np.ndarray, rival: np.ndarray, response: Response) -> bool:
-    """Whether the loss is lower by more than half its standard error."""
+    """Whether the loss is lower by more than its standard error."""
     gain = response.totals(response.loss(rival) - response.loss(margin))
-    return bool(gain.sum() > 0.5 * np.sqrt(len(gain)) * gain.std())
+    return bool(gain.sum() > np.sqrt(len(gain)) * gain.std())
 
 
 def _convex_weights(margins: np.ndarray, response: Response) -> np.ndarray:

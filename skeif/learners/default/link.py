@@ -1,0 +1,55 @@
+"""Curves in the linear fit itself: one link function saves many interactions."""
+
+import numpy as np
+
+from skeif.learners.default.basis import LINE, Basis, Shape, Term, evaluate
+from skeif.learners.default.ridge import Family, Group, Ridge, invert
+from skeif.learners.default.search import curve_group
+
+N_LINK_CURVES = 4
+
+
+class Link:
+    """Offers functions of the index, which is the ridge's linear fit without the focus."""
+
+    def __init__(self, ridge: Ridge, basis: Basis, focus: range) -> None:
+        self.ridge, self.basis, self.column = ridge, basis, basis.width
+        terms = ridge.terms
+        rows = [row for row, term in enumerate(terms) if term and term[0].column not in focus]
+        coef = (ridge.coef / ridge.scale)[rows]
+        self.doubt = ridge.typical_noise * np.diag(ridge.covariance)[rows]
+        ridge.shapes = basis.add_blend(ridge.shapes, [terms[row] for row in rows], coef)
+
+        spread = basis.spread[self.column, :N_LINK_CURVES]
+        if spread.any():
+            family = Family(0, 0.2, searched=False)
+            doses: list[Term] = [(Shape(column, LINE),) for column in focus]
+            groups = [curve_group(self.column, spread, family, times) for times in [(), *doses]]
+            groups += [Group(((*times, Shape(self.column, LINE)),), family) for times in doses]
+            ridge.add(groups, shrinkage=1.0)
+
+    def refine(self) -> bool:
+        """A Gauss-Newton step on the index's coefficients, if the link is clearly not straight."""
+        ridge = self.ridge
+        terms = ridge.terms
+        rows = [row for row, term in enumerate(terms) if term and term[-1].column == self.column]
+        spread = np.sqrt(ridge.typical_noise * np.diag(ridge.covariance)[rows])
+        if not np.any(np.abs(ridge.coef[rows]) > 5 * spread):
+            return False
+        parts, coef, blend = self.basis.blends[0]
+        lines = evaluate(parts, ridge.shapes)
+
+        def link(index: np.ndarray) -> np.ndarray:
+            ridge.shapes[self.column] = blend.transform(index[:, None], np.array([True]))[0]
+            values = evaluate([terms[row] for row in rows], ridge.shapes)
+            return (ridge.coef / ridge.scale)[rows] @ values
+
+        index = coef @ lines
+        nudge = 1e-3 * index.std()
+        slopes = lines * (link(index + nudge) - link(index - nudge)) / (2 * nudge)
+        information = ridge.novel(slopes) @ (slopes * ridge.curvature).T
+        prior = np.diag(ridge.typical_noise / (self.doubt + self.doubt.mean()))
+        coef += invert(information + prior) @ (slopes @ ridge.gradient)
+        link(coef @ lines)
+        ridge.refresh()
+        return True
