@@ -90,7 +90,8 @@ def _panels(values: Array, spread: float) -> Array:
     lower, upper = values.min(), values.max()
     far = spread * np.geomspace(0.05, 1e8, 24)
     middle = np.median(values)
-    steps = np.linspace(*np.arcsinh((np.array([lower, upper]) - middle) / spread), 65)[1:-1]
+    first, last = np.arcsinh((np.array([lower, upper]) - middle) / spread)
+    steps = np.linspace(first, last, 65)[1:-1]
     inner = [np.quantile(values, np.linspace(0, 1, 49)), middle + spread * np.sinh(steps)]
     return np.unique(np.concatenate([lower - far, *inner, upper + far]))
 

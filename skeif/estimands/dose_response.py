@@ -140,8 +140,8 @@ class DoseResponseCurve(DoseEstimand):
     def _grid(self, sample: Sample) -> list[float]:
         if self.grid is not None:
             return _parameters.read_points("grid", self.grid)
-        ends = quantiles(sample["treatment"].values, sample.weights, [0.1, 0.9])
-        return list(np.linspace(*ends, N_POINTS).tolist())
+        lower, upper = quantiles(sample["treatment"].values, sample.weights, [0.1, 0.9])
+        return list(np.linspace(lower, upper, N_POINTS).tolist())
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         self._warn_if_discrete(sample)

@@ -9,11 +9,11 @@ N_BINS = 100
 FEWEST_ROWS = 20
 # In units of the dose's spread at 1,000 rows. The widest keeps the bias small even where
 # cross-validation cannot see the curvature.
-BANDWIDTHS = np.geomspace(0.1, 0.7, 12)
+BANDWIDTHS = np.geomspace(0.08, 0.35, 10)
 
 
 def choose_bandwidth(doses: Array, response: Array, weights: Array, n_units: int) -> float:
-    """The best for a local line, by leaving out each of many narrow bins in turn."""
+    """The widest that is about the best for a local line, by leaving out each of many narrow bins in turn."""
     bins = np.searchsorted(quantiles(doses, weights, np.arange(1, N_BINS) / N_BINS), doses)
     mass = np.bincount(bins, weights)
     places, means = (
@@ -36,8 +36,9 @@ def choose_bandwidth(doses: Array, response: Array, weights: Array, n_units: int
             (kernel * centred) @ means / ((kernel * centred**2).sum(axis=1) + 1e-9 * bandwidth**2)
         )
         losses.append(mass[judged] @ (means - kernel @ means + slopes * middle)[judged] ** 2)
-    # A straight response fits at every bandwidth, and rounding must not choose among them.
-    slack = 1e-12 * mass @ (means - np.average(means, weights=mass)) ** 2
+    # A choice that follows the noise costs coverage, so a narrower kernel must gain more than the
+    # noise in a few bins. The second term keeps rounding from choosing where there is no noise.
+    slack = 5 * min(losses) / N_BINS + 1e-12 * mass @ (means - np.average(means, weights=mass)) ** 2
     return float(candidates[np.flatnonzero(losses <= min(losses) + slack)[-1]])
 
 
