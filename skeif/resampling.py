@@ -108,6 +108,7 @@ def bootstrap(
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     verbose = getattr(estimand, "verbose", "auto")
     with Pool(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as pool:
+        pool.restrain(original.estimand)
         outcomes = list(pool.map(_refit, seeds))
     errors = [each for each in outcomes if isinstance(each, str)]
     if errors:
