@@ -83,7 +83,7 @@ def case(name, simulate, expression):
 
 OUTCOME = E(Y, given=(A, X))
 EFFECT = OUTCOME.at(A, 1) - OUTCOME.at(A, 0)
-POOR = Y <= 0.6 * quantile(Y, 0.5)
+POOR = Y <= 0.6 * quantile(Y, 0.5)  # noqa: SIM300
 
 CASES = [
     case("variance of effects", varying_effects, E((EFFECT - E(EFFECT)) ** 2)),

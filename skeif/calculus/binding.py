@@ -115,14 +115,18 @@ class Binder:
         return sorted(map(tuple, levels[reached].tolist())), complete
 
     def _require_rows(self, levels: Mapping[Variable, Constant]) -> None:
+        sample = self.data.sample
         for variable, level in levels.items():
-            if np.count_nonzero(self.data.sample.weights[self.data[variable] == level.value]) < 2:
-                column = self.data.column(variable)
-                shown = column.levels[int(level.value)] if column.levels else level.value
-                raise ValueError(
-                    f"Level {level_text(shown)} of {column.name} has 1 row: too few for folds or a "
-                    "standard error. Merge it with another level, or drop its rows."
-                )
+            rows = np.flatnonzero((self.data[variable] == level.value) & (sample.weights > 0))
+            if np.ptp(rows if sample.clusters is None else sample.clusters[rows]):
+                continue
+            column = self.data.column(variable)
+            shown = column.levels[int(level.value)] if column.levels else level.value
+            raise ValueError(
+                f"Level {level_text(shown)} of {column.name} "
+                f"{'has 1 row' if len(rows) == 1 else 'lies in one cluster'}: too few for folds or "
+                "a standard error. Merge it with another level, or drop its rows."
+            )
 
     def _takes(self, variable: Variable) -> str:
         levels = self.data.column(variable).levels or self.data.levels(variable) or ()

@@ -27,7 +27,7 @@ class Node:
     estimated : bool
         Whether it depends on the distribution, and not only on the row.
     fitted : bool
-        Whether it holds an estimated function, outside any estimated number.
+        Whether it holds a regression, a representer or a density, outside any estimated number.
     depth, nesting : int
         The longest chain of operations below it, and of means and regressions.
     """
@@ -47,7 +47,8 @@ class Node:
         vars(self).update(
             digest=blake2b(written.encode(), digest_size=16).hexdigest(),
             estimated=learned or any(each.estimated for each in children),
-            fitted=isinstance(self, Function) or any(each.fitted for each in self.parts),
+            fitted=isinstance(self, Conditional | Density)
+            or any(each.fitted for each in self.parts),
             depth=max((each.depth + 1 for each in children), default=0),
             nesting=learned + max((each.nesting for each in children), default=0),
         )

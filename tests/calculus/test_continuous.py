@@ -57,6 +57,11 @@ CLOSED_FORMS = {
     ),
     "a quantile about the mean": (quantile(Y - E(Y), 0.5), 0.0, MEDIAN - NORMAL),
     "entropy": (-E(np.log(density(Y))), norm.entropy(), NORMAL**2 / 2),
+    "density below the median": (
+        E(density(Y) * (median >= Y)),
+        0.25 / np.pi**0.5,
+        2 * norm.pdf(NORMAL) * (NORMAL <= 0) + norm.pdf(0) ** 2 * MEDIAN,
+    ),
     "squared density": (E(density(Y) ** 2), 1 / (2 * np.pi * 3**0.5), 3 * norm.pdf(NORMAL) ** 2),
 }
 
@@ -95,6 +100,9 @@ def test_mass_points_are_warned_of():
         Functional(median).fit(None, y)
     with pytest.warns(SkeifWarning, match="threshold.*mass point"):
         Functional(E(E(Y) >= Y)).fit(None, y)
+    # Each of these values is too rare for the quantile itself to be warned of.
+    with pytest.warns(SkeifWarning, match="threshold.*mass point"):
+        Functional(E(0.6 * median >= Y)).fit(None, np.arange(200) % 50)
 
 
 def doses(n):

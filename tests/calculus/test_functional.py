@@ -197,3 +197,9 @@ def test_a_treatment_is_required_only_if_it_is_used(table):
     with pytest.raises(ValueError, match="treatment is required"):
         make(E(tau)).fit(table, "y")
     assert make(E(Y)).fit(table, "y").estimate_ == pytest.approx(table["y"].mean())
+
+
+def test_a_level_within_one_cluster_is_refused(table):
+    clusters = np.where(table["a"] == 1, 0, np.arange(300))
+    with pytest.raises(ValueError, match="Level 1 of a lies in one cluster"):
+        make(E(Y, given=A).at(A, 1)).fit(table, "y", treatment="a", clusters=clusters)
