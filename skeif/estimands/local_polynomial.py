@@ -13,7 +13,7 @@ BANDWIDTHS = np.geomspace(0.08, 0.35, 10)
 
 
 def choose_bandwidth(doses: Array, response: Array, weights: Array, n_units: int) -> float:
-    """The widest that is about the best for a local line, by leaving out each of many narrow bins in turn."""
+    """The widest that is nearly the best for a local line, leaving out each of many bins in turn."""
     bins = np.searchsorted(quantiles(doses, weights, np.arange(1, N_BINS) / N_BINS), doses)
     mass = np.bincount(bins, weights)
     places, means = (
