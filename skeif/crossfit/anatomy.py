@@ -114,7 +114,8 @@ def requests(learner: Any, name: str) -> bool:
     try:
         with config_context(enable_metadata_routing=True):
             return bool(get_routing_for_object(learner).consumes("fit", [name]))
-    except NotImplementedError:  # AdaBoost has no routing
+    except (NotImplementedError, ValueError):
+        # AdaBoost has no routing, and that of a subclass breaks if it drops an inherited argument.
         return False
 
 

@@ -46,6 +46,23 @@ def test_predictions_are_those_of_cross_val_predict():
     assert fit.losses_["treatment"] == pytest.approx(np.mean((A - chance[:, 1]) ** 2))
 
 
+def test_a_subclass_with_a_plainer_signature_still_gets_weights():
+    class Plainer(ExtraTreeRegressor):
+        def fit(self, X, y, sample_weight=None):
+            return super().fit(X, y, sample_weight)
+
+        def predict(self, X):
+            return super().predict(X)
+
+    plain, parent = (
+        effect(outcome_model=tree(max_depth=2), pool=True).fit(
+            X, Y, A, sample_weight=WEIGHTS, clusters=CLUSTERS
+        )
+        for tree in (Plainer, ExtraTreeRegressor)
+    )
+    assert_same(plain, parent)
+
+
 def test_fitting_all_folds_at_once_changes_nothing():
     learners = {"regressor": LeastSquares(alpha=3.0), "classifier": Logistic(alpha=3.0)}
     apart = {name: make_pipeline(learner) for name, learner in learners.items()}
