@@ -36,7 +36,7 @@ CASES = [
         [Target("ShiftEffect", skeif.ShiftEffect(shift=[-0.5, 0.5, 1]), at_labels("shift_effect"))],
     ),
     Case(
-        "dose_response",
+        "dose response",
         datasets.make_continuous_treatment,
         [
             Target(
