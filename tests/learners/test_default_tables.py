@@ -145,6 +145,13 @@ def test_text_where_fit_saw_numbers_is_refused(messy):
         fitted(X, y).predict(X.assign(income="high"))
 
 
+@pytest.mark.parametrize("seen", [[None] * 4, [1, 2, 4, 3]])
+def test_text_that_only_another_fold_holds_is_read_as_a_gap(seen):
+    X = pd.DataFrame({"x": np.arange(7.0), "note": [*seen, "refused", 4, None]}, dtype=object)
+    model = fitted(X[:4], [1.0, 2, 5, 4])
+    assert_array_equal(model.predict(X[4:]), model.predict(X[4:].assign(note=[np.nan, 4, np.nan])))
+
+
 def test_a_wide_sparse_table_is_screened_and_never_made_dense():
     rng, n, width = np.random.default_rng(2), 2000, 50_000
     positions = rng.integers(0, n, 100_000), rng.integers(0, width, 100_000)

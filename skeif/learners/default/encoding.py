@@ -52,6 +52,12 @@ class Encoder:
             for position, column in enumerate(columns or [])
             if column.dtype == object
         }
+        # Such a column may hold text in other rows, even if these hold only numbers and gaps.
+        self.untyped = {
+            position
+            for position, column in enumerate(columns or [])
+            if _holds_objects(X, position) or pd.isna(column).all()
+        }
         matrix, source = self._numbers(X, columns)
         matrix = matrix if len(rows) == matrix.shape[0] else matrix[rows]
         self.fill, self.flagged = _fill_values(matrix)
@@ -88,6 +94,8 @@ class Encoder:
             if position in self.levels:
                 levels = self.levels[position]
                 parts.append(levels.get_indexer(column)[:, None] == np.arange(len(levels)))
+            elif column.dtype == object and position in self.untyped:
+                parts.append(pd.to_numeric(column, errors="coerce").astype(float)[:, None])
             elif column.dtype == object:
                 raise ValueError(
                     f"Column {position} of X held numbers in fit, and now holds text. "
@@ -129,6 +137,12 @@ def _columns(X: Any, as_labels: Any = ()) -> list[np.ndarray] | None:
         frame = nw.from_native(X, eager_only=True)
         series = [_to_pandas(frame.get_column(name)) for name in frame.columns]
     return [_read(column, position in as_labels) for position, column in enumerate(series)]
+
+
+def _holds_objects(X: Any, position: int) -> bool:
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, position].dtype == object
+    return isinstance(X, np.ndarray) and X.dtype == object
 
 
 def _to_pandas(column: Any) -> pd.Series:
