@@ -47,7 +47,7 @@ def xgboost(data: Draw, seed: int) -> tuple[float, float]:
 def _log_likelihood(model: Any, X: np.ndarray, y: np.ndarray) -> float:
     """The score "neg_log_loss" without its input checks, which take longer than the fits."""
     return -np.mean(
-        np.logaddexp(0, np.where(y == 1, -1, 1) * (X @ model.coef_[0] + model.intercept_))
+        np.logaddexp(0, np.where(y == 1, -1, 1) * (X @ np.ravel(model.coef_) + model.intercept_))
     )
 
 
