@@ -12,7 +12,12 @@ from benchmarks.defaults import report, runs
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.defaults", description=__doc__)
     parser.add_argument("--draws", type=int, default=200, help="draws of each law for skeif")
-    parser.add_argument("--peer-draws", type=int, default=60, help="draws for the slower peers")
+    parser.add_argument(
+        "--peer-draws",
+        type=int,
+        default=runs.stored_peer_draws() or 60,
+        help="draws for the slower peers (default: as many as are stored, or else 60)",
+    )
     parser.add_argument(
         "--data",
         type=Path,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.defaults.laws import DISTORTED, LAWS
-from benchmarks.defaults.runs import FLOORS, RESULTS
+from benchmarks.defaults.runs import FLOORS, RESULTS, stored_peer_draws
 from benchmarks.store import load
 from benchmarks.tables import markdown
 
@@ -30,6 +30,12 @@ def _long(name: str) -> pd.DataFrame:
     ]
     parts[0]["seconds"] = wide.get("seconds")
     return pd.concat(parts).dropna(subset="error")
+
+
+def _peers() -> pd.DataFrame:
+    """Without the last draw of an interrupted run, which only some laws have."""
+    rows = load(RESULTS / "peers.csv")
+    return rows[rows["number"] < stored_peer_draws()]
 
 
 def _summary(rows: pd.DataFrame) -> pd.DataFrame:
@@ -60,6 +66,10 @@ def _percent(share: pd.Series) -> pd.Series:
     return share.map("{:.0%}".format)
 
 
+def _after_comma(value: float) -> str:
+    return f", {value:.0f}" if value >= 10 else f", {value:#.2g}"
+
+
 def _margin(summary: pd.DataFrame) -> pd.Series:
     """The Monte Carlo standard error of coverage."""
     return np.sqrt(summary["coverage"] * (1 - summary["coverage"]) / summary["draws"])
@@ -71,7 +81,7 @@ def _show(title: str, table: pd.DataFrame) -> None:
 
 def print_tables() -> None:
     rows, laws = _long("skeif.csv"), list(LAWS)
-    summary, paired = _summary(rows), _on_draws_of(rows, load(RESULTS / "peers.csv"))
+    summary, paired = _summary(rows), _on_draws_of(rows, _peers())
     ours, oracle = summary.loc["skeif"].loc[laws], summary.loc["oracle"].loc[laws]
     over_oracle = ours["rmse"] / oracle["rmse"]
     own = {
@@ -94,10 +104,10 @@ def print_tables() -> None:
     names = {"skeif": "skeif", **PEER_NAMES}
     over_best = by_law["rmse", "skeif"] / by_law["rmse"][list(PEER_NAMES)].min(axis=1)
     cells = {
-        name: _percent(by_law["coverage", key]) + by_law["rmse", key].map(", {:#.2g}".format)
+        name: _percent(by_law["coverage", key]) + by_law["rmse", key].map(_after_comma)
         for key, name in names.items()
     }
-    title = f"Coverage and RMSE on the same {by_law['draws', 'forest'].min()} draws"
+    title = f"Coverage and RMSE on the same {stored_peer_draws()} draws"
     _show(title, pd.DataFrame({**cells, "RMSE over best peer's": over_best}))
     seconds = by_law["seconds"][list(names)].rename(columns=names)
     _show("CPU seconds", seconds.agg(["median", "max"]).rename_axis("over laws"))
@@ -130,7 +140,7 @@ def _print_choices(rows: pd.DataFrame, by_law: pd.DataFrame) -> None:
         "rare_treatment, %": coverage.loc["rare_treatment"],
     }
     _show("Method and floor", pd.DataFrame(table))
-    measures = ["draws", "coverage", "bias", "rmse", "width"]
+    measures = ["draws", "coverage", "bias", "rmse", "mae", "width"]
     pooling = _on_draws_of(rows, _long("per_arm.csv")).loc[["skeif", "per_arm"]]
     _show("Pooled or per arm", pooling[measures])
     _show("A badly calibrated forest", _summary(_long("calibration.csv"))[measures])
@@ -139,8 +149,8 @@ def _print_choices(rows: pd.DataFrame, by_law: pd.DataFrame) -> None:
 def draw_figure(path: Path) -> None:
     from matplotlib.figure import Figure
 
-    paired = _on_draws_of(_long("skeif.csv"), load(RESULTS / "peers.csv"))
-    by_law = paired.unstack("estimator").loc[list(LAWS)]
+    summary = _summary(pd.concat([_long("skeif.csv"), _peers()]))
+    by_law = summary.unstack("estimator").loc[list(LAWS)]
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     styles = zip(
@@ -152,12 +162,18 @@ def draw_figure(path: Path) -> None:
         right.plot(by_law["rmse", key] / by_law["rmse", "oracle"], by_law.index, **style)
     left.axvline(95, color="grey", linewidth=1, zorder=0)
     right.axvline(1, color="grey", linewidth=1, zorder=0)
-    left.set_xlabel(f"Coverage of 95% intervals, %, in {by_law['draws', 'forest'].min()} draws")
+    left.set_xlabel("Coverage of 95% intervals, %")
     right.set(xlabel="RMSE over that with the true nuisances", xscale="log")
     right.xaxis.set_major_formatter("{x:g}")
     left.invert_yaxis()
     for axes in (left, right):
         axes.grid(axis="y", color="0.92")
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    n_draws = by_law["draws", "skeif"].min()
+    figure.legend(
+        loc="outside upper center",
+        ncols=5,
+        frameon=False,
+        title=f"{n_draws:.0f} draws of each law for skeif, {stored_peer_draws()} for the others",
+    )
     figure.savefig(path, dpi=100)

@@ -14,7 +14,7 @@ import pandas as pd
 from sklearn.ensemble import RandomForestClassifier
 
 from benchmarks.defaults.laws import IHDP_REPLICATIONS, LAWS, Draw, draw
-from benchmarks.store import Row, run_missing
+from benchmarks.store import Row, load, run_missing
 from skeif import AverageTreatmentEffect
 
 RESULTS = Path(__file__).parent / "results"
@@ -80,6 +80,16 @@ def run_skeif(n_draws: int, data: Path | None) -> None:
         return {"seconds": round(seconds, 2), **_errors(sample, fits)}
 
     run_missing(RESULTS / "skeif.csv", _tasks([*LAWS, "ihdp"], n_draws, data), run)
+
+
+def stored_peer_draws() -> int:
+    """How many draws are stored for every law."""
+    stored = load(RESULTS / "peers.csv")
+    return (
+        int(stored.groupby("law")["number"].nunique().reindex(LAWS, fill_value=0).min())
+        if len(stored)
+        else 0
+    )
 
 
 def run_peers(n_draws: int, data: Path | None) -> None:
