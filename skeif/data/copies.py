@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skeif.data import tables
 from skeif.data.variables import Variable, as_numbers
-from skeif.data.words import are_written_numbers
+from skeif.data.words import written_kind
 from skeif.exceptions import warn
 from skeif.inference.rows import Array, Positions, Rows
 
@@ -105,16 +105,16 @@ def warn_of_numbers_in_text(X: tables.Table) -> None:
         cells = tables.get_column(probe, position).dropna()
         if cells.dtype.kind not in "OU" or cells.dtype == "category":
             continue
-        if not are_written_numbers(cells.tolist()):
+        if not (written := written_kind(cells.tolist())):
             continue
         # Text that is all digits may well be an identifier or a postcode.
         column = tables.get_column(X, position).tolist()
         odd = next((each for each in column if isinstance(each, str) and not each.isdigit()), None)
         if odd is not None:
             warn(
-                f"Column {(names[position] if names else position)!r} of X looks like numbers, but "
+                f"Column {(names[position] if names else position)!r} of X looks like {written[0]}, but "
                 f"holds text such as {odd!r}. Learners take text for labels, and cannot adjust for "
-                "labels that seldom repeat. Convert it with pd.to_numeric or, if they are labels, "
+                f"labels that seldom repeat. Convert it with {written[1]} or, if they are labels, "
                 'with .astype("category").'
             )
 

@@ -17,6 +17,10 @@ BASELINE_WORDS = NEGATIVE_WORDS | {
 # What .astype(str), a database or a spreadsheet writes for a missing value. "NA" may be a region.
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat", "null", "n/a", "#n/a", ".", "?"})
 WRITTEN_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\d+([ ,.]\d{3})*([.,]\d+)?[%)]?\s*")
+# Not the ISO form, which is unambiguous and which the default learners read.
+WRITTEN_DATE = re.compile(
+    r"\s*(\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}|\d{4}[/.]\d\d?[/.]\d\d?)( .*)?"
+)
 
 
 def _plain(level: Any) -> str:
@@ -65,7 +69,14 @@ def numeral(level: Any) -> int | float | None:
     return None
 
 
-def are_written_numbers(cells: Sequence[Any]) -> bool:
-    """Whether these cells are nearly all numbers as people write them, and too varied for codes."""
-    numbers = [text for text in map(str, cells) if WRITTEN_NUMBER.fullmatch(text)]
-    return len(set(numbers)) > 10 and len(numbers) >= 0.8 * len(cells)
+def written_kind(cells: Sequence[Any]) -> tuple[str, str] | None:
+    """What nearly all these cells spell, if too varied for codes, and the function that reads it."""
+    kinds = {
+        ("numbers", "pd.to_numeric"): WRITTEN_NUMBER,
+        ("dates", "pd.to_datetime"): WRITTEN_DATE,
+    }
+    for kind, pattern in kinds.items():
+        found = [text for text in map(str, cells) if pattern.fullmatch(text)]
+        if len(set(found)) > 10 and len(found) >= 0.8 * len(cells):
+            return kind
+    return None

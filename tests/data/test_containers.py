@@ -214,6 +214,13 @@ def test_a_measurement_stored_as_text_is_named(cells):
     estimand.fit(table.astype({"pay": "category"}), Y, A)
 
 
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y %H:%M", "%d.%m.%Y", "%d %b %Y", "%Y/%m/%d"])
+def test_dates_stored_as_ambiguous_text_are_named(form):
+    table = X.assign(seen=pd.date_range("2020-01-01", periods=len(X)).strftime(form))
+    with pytest.warns(SkeifWarning, match="'seen' of X looks like dates.*pd.to_datetime"):
+        slope(regressor=Recorder()).fit(table, Y, A)
+
+
 def test_identifiers_and_a_few_codes_are_no_measurements():
     table = X.assign(
         postcode=[f"{row:05}" for row in range(200)], stage=np.resize(["1.1", "2.5"], 200)

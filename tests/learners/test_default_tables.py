@@ -194,3 +194,16 @@ def test_without_variation_the_prediction_is_the_weighted_mean():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         fitted(np.eye(3), [1.0, 2, 3], **arguments)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S+00:00"])
+def test_iso_text_is_read_as_the_dates_that_it_spells(form):
+    days = pd.Series(pd.date_range("2020-01-01", periods=120)).mask(np.arange(120) == 110)
+    y = np.arange(120) / 30 + np.random.default_rng(0).normal(size=120)
+    written = days.dt.strftime(form).fillna("unknown")
+    dates, text = (
+        DefaultRegressor(random_state=0).fit(table[:100], y[:100]).predict(table)
+        for table in (days.to_frame("seen"), written.to_frame("seen"))
+    )
+    np.testing.assert_allclose(text, dates)
+    assert text[99] - text[0] > 2

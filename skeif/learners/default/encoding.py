@@ -1,6 +1,7 @@
 """Turn any table into finite numbers, the same whatever its container."""
 
 import datetime
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import sparse
 
 MAX_LEVELS = 200
 BLOCK_ROWS = 16_384
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
 
 # A dense array, or a CSR array that is made dense one block of rows at a time.
 Matrix = Any
@@ -47,11 +49,11 @@ class Encoder:
         max_columns: int,
     ) -> Matrix:
         columns = _columns(X)
-        self.levels = {
-            position: _common_levels(column[rows])
-            for position, column in enumerate(columns or [])
-            if column.dtype == object
+        texts = {
+            j: column[rows] for j, column in enumerate(columns or []) if column.dtype == object
         }
+        self.dated = [j for j, labels in texts.items() if _are_iso_dates(labels)]
+        self.levels = {j: _common_levels(each) for j, each in texts.items() if j not in self.dated}
         # Such a column may hold text in other rows, even if these hold only numbers and gaps.
         self.untyped = {
             position
@@ -75,7 +77,9 @@ class Encoder:
         return self._select(matrix)
 
     def transform(self, X: Any) -> Matrix:
-        return self._select(self._fill(self._numbers(X, _columns(X, self.levels))[0]))
+        return self._select(
+            self._fill(self._numbers(X, _columns(X, [*self.levels, *self.dated]))[0])
+        )
 
     def _select(self, matrix: Matrix) -> Matrix:
         keeps_all = np.array_equal(self.kept, np.arange(matrix.shape[1]))
@@ -94,6 +98,9 @@ class Encoder:
             if position in self.levels:
                 levels = self.levels[position]
                 parts.append(levels.get_indexer(column)[:, None] == np.arange(len(levels)))
+            elif position in self.dated:
+                moments = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
+                parts.append(_since_1970(pd.Series(moments)).to_numpy(float)[:, None])
             elif column.dtype == object and position in self.untyped:
                 parts.append(pd.to_numeric(column, errors="coerce").astype(float)[:, None])
             elif column.dtype == object:
@@ -193,6 +200,12 @@ def _labels(column: pd.Series) -> np.ndarray:
         for level in levels
     ]
     return np.array([*names, "\0missing"], dtype=object)[codes]
+
+
+def _are_iso_dates(labels: np.ndarray) -> bool:
+    """Whether text is dates as a CSV file holds them, too many to learn one by one."""
+    distinct = pd.unique(labels)[:1000]
+    return sum(bool(ISO_DATE.match(label)) for label in distinct) > max(10, 0.8 * len(distinct))
 
 
 def _common_levels(labels: np.ndarray) -> pd.Index:
