@@ -93,7 +93,7 @@ def make_binary_treatment(
     X = draw_covariates(n, rng)
     x = {name: X[name].to_numpy() for name in X}
     treatment = rng.binomial(1, _chance(x))
-    y = _regression(x, treatment) + rng.standard_normal(n)
+    y: Array = _regression(x, treatment) + rng.standard_normal(n)
     if binary_outcome:
         y = 1.0 * (y > 1)
     if missing:

@@ -4,28 +4,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from skeif.learners.checks import checked_weights, one_per_row
+
 Array = NDArray[np.float64]
 Codes = NDArray[np.intp]
 
 
 def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
     """Checked weights that sum to 1."""
-    weights = np.ones(count) if sample_weight is None else np.asarray(sample_weight, dtype=float)
-    if weights.shape != (count,):
-        raise ValueError(f"sample_weight must have shape ({count},), got {weights.shape}.")
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError("sample_weight must be finite and not negative.")
-    if not weights.any():
-        raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
+    weights = checked_weights(sample_weight, count)
     return weights / weights.sum()
 
 
 def read_groups(groups: ArrayLike | None, count: int) -> Codes | None:
     if groups is None:
         return None
-    labels = np.asarray(groups)
-    if labels.shape != (count,):
-        raise ValueError(f"groups must have shape ({count},), got {labels.shape}.")
+    labels = one_per_row(np.asarray(groups), "groups", count)
     return pd.factorize(labels, use_na_sentinel=False)[0]
 
 

@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, check_is_fitted, validate_data
 from threadpoolctl import ThreadpoolController
 
+from skeif.learners.checks import checked_weights, one_per_row
 from skeif.learners.default.boosting import Trees
 from skeif.learners.default.encoding import Encoder, is_frame
 from skeif.learners.default.expansion import Expansion
@@ -115,10 +116,10 @@ class _DefaultLearner(BaseEstimator):
             )
         X = self._check_table(X, reset=True)
         n = X.shape[0]
-        y = _one_per_row(column_or_1d(y, warn=True), "y", n)
-        weight = _check_weights(sample_weight, n)
+        y = one_per_row(column_or_1d(y, warn=True), "y", n)
+        weight = checked_weights(sample_weight, n)
         rows = np.flatnonzero(weight)
-        clusters = None if groups is None else _one_per_row(np.asarray(groups), "groups", n)[rows]
+        clusters = None if groups is None else one_per_row(np.asarray(groups), "groups", n)[rows]
         focus = [] if focus is None else list(focus)
         if not all(isinstance(j, Integral) and 0 <= j < X.shape[1] for j in focus):
             raise ValueError(f"focus must hold column positions below {X.shape[1]}; got {focus}.")
@@ -271,24 +272,3 @@ class DefaultClassifier(ClassifierMixin, _DefaultLearner):
         self._floor = 0.05 / len(y)
         modelled = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         return [(y == code).astype(float) for code in modelled]
-
-
-def _one_per_row(values: np.ndarray, name: str, n: int) -> np.ndarray:
-    if values.shape != (n,):
-        raise ValueError(
-            f"{name} must have one value for each of the {n} rows of X; its shape is {values.shape}."
-        )
-    return values
-
-
-def _check_weights(sample_weight: ArrayLike | None, n: int) -> np.ndarray:
-    if sample_weight is None:
-        return np.ones(n)
-    weight = _one_per_row(np.asarray(sample_weight, dtype=float), "sample_weight", n)
-    if not np.all(np.isfinite(weight) & (weight >= 0)):
-        raise ValueError("sample_weight must be finite and not negative.")
-    if not weight.any():
-        raise ValueError(
-            "sample_weight is zero for all rows; at least one weight must be positive."
-        )
-    return weight
