@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.defaults import report, runs
+from benchmarks.defaults.laws import LAWS
 
 
 def main() -> None:
@@ -18,6 +19,8 @@ def main() -> None:
         default=runs.stored_peer_draws() or 60,
         help="draws for the slower peers (default: as many as are stored, or else 60)",
     )
+    laws = [*LAWS, "ihdp"]
+    parser.add_argument("--peer-laws", nargs="+", choices=laws, default=laws, metavar="LAW")
     parser.add_argument(
         "--data",
         type=Path,
@@ -31,7 +34,7 @@ def main() -> None:
     runs.run_skeif(options.draws, options.data)
     runs.run_per_arm(min(options.draws, 40), options.data)
     runs.run_calibration(min(options.draws, 60))
-    runs.run_peers(min(options.draws, options.peer_draws), options.data)
+    runs.run_peers(options.peer_laws, min(options.draws, options.peer_draws), options.data)
     report.print_tables()
     if options.figure:
         report.draw_figure(options.figure)

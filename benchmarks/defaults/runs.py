@@ -92,7 +92,7 @@ def stored_peer_draws() -> int:
     )
 
 
-def run_peers(n_draws: int, data: Path | None) -> None:
+def run_peers(laws: Iterable[str], n_draws: int, data: Path | None) -> None:
     def run(law: str, number: int) -> list[Row]:
         from benchmarks.defaults.peers import PEERS
 
@@ -103,7 +103,7 @@ def run_peers(n_draws: int, data: Path | None) -> None:
             rows.append({"estimator": name, "error": error, "stderr": stderr, "seconds": seconds})
         return rows
 
-    run_missing(RESULTS / "peers.csv", _tasks([*LAWS, "ihdp"], n_draws, data), run)
+    run_missing(RESULTS / "peers.csv", _tasks(laws, n_draws, data), run)
 
 
 def run_per_arm(n_draws: int, data: Path | None) -> None:

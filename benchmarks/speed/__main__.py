@@ -86,10 +86,13 @@ def memory() -> pd.DataFrame:
 
 
 def importing() -> pd.DataFrame:
-    """What `import skeif` adds to importing scikit-learn and pandas."""
-    code = "import time, sklearn, pandas; t = time.perf_counter(); import skeif; print(time.perf_counter() - t)"
-    runs = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
-    return pd.DataFrame([{"seconds": np.median(runs)}])
+    """What each statement adds to importing scikit-learn and pandas."""
+    rows = []
+    for statement in ("import skeif", "from skeif import AverageTreatmentEffect"):
+        code = f"import sklearn, pandas, timeit; print(timeit.timeit({statement!r}, number=1))"
+        runs = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3)]
+        rows.append({"statement": f"`{statement}`", "seconds": np.median(runs)})
+    return pd.DataFrame(rows)
 
 
 PARTS = {
