@@ -2,7 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import suppress
+from copy import deepcopy
 from itertools import count
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn import config_context
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -79,6 +81,22 @@ def seeded(learner: Any, seed: int) -> Any:
         elif part.get_params(deep=False).get("random_state", 0) is None:
             part.set_params(random_state=next(seeds))
     return learner
+
+
+def copier(unfitted: Any) -> Callable[[Any], Any]:
+    """How to get more of a fresh clone. `clone` can take a sixth of a small XGBoost fit's time."""
+
+    def is_plain(part: Any) -> bool:
+        own_way = (
+            getattr(type(part), "__sklearn_clone__", None) is not BaseEstimator.__sklearn_clone__
+        )
+        return not own_way and not any(name.startswith("_") for name in vars(part))
+
+    with suppress(Exception):  # something made in its constructor may refuse to be copied
+        if all(map(is_plain, parts(unfitted))):
+            deepcopy(unfitted)
+            return deepcopy
+    return clone
 
 
 def keywords_for(learner: Any, name: str) -> list[str]:

@@ -27,6 +27,11 @@ class Plan:
     partitions: Sequence[Partition]
     keep_models: bool
 
+    def cost(self, names: Sequence[str]) -> float:
+        """The rows that these nuisances train on, in units of the whole sample."""
+        masks = [self.nuisances[name].rows for name in names]
+        return sum(1.0 if rows is None else float(rows.mean()) for rows in masks)
+
     def place(self, repeat: int, fold: int | None = None) -> str:
         size = self.partitions[repeat].size
         place = f"in folds 1 to {size}" if fold is None else f"in fold {fold + 1} of {size}"
@@ -89,7 +94,9 @@ def _tasks(plan: Plan, pool: Pool) -> list[Task]:
     ]
     ready = dict(zip(shared, pool.map(_fit_all_folds, shared), strict=True))
     # Alone, a worker takes a whole fold, so that its rows are copied once.
-    groups = chains(list(plan.nuisances.values())) if pool.is_parallel else [list(plan.nuisances)]
+    groups = [list(plan.nuisances)]
+    if pool.is_parallel:  # long tasks first, so that no worker is left with one at the end
+        groups = sorted(chains(list(plan.nuisances.values())), key=plan.cost, reverse=True)
     return [
         Task(
             repeat, fold, names, {n: ready[repeat, n][fold] for n in names if (repeat, n) in ready}

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from sklearn import config_context, get_config
-from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -34,6 +33,7 @@ class Trainer:
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
         _check_kind(nuisance)
         self.learner = anatomy.seeded(self.learner, seed)
+        self._copy = anatomy.copier(self.learner)
         self.classes = nuisance.classes if anatomy.classifies(self.learner) else None
         if not nuisance.features.empty:
             self.names = feature_names(nuisance)
@@ -67,8 +67,8 @@ class Trainer:
 
     def _refuse_dropped_roles(self, count: int) -> None:
         roles = list(self.nuisance.features.roles)
-        selectors = sum(isinstance(part, ColumnTransformer) for part in anatomy.parts(self.learner))
-        if not roles or not selectors:
+        inside = anatomy.parts(self.learner)
+        if not roles or not any(isinstance(part, ColumnTransformer) for part in inside):
             return
         design = Block(np.arange(min(count, 20))).design(self.nuisance.features, self.names)
         for position, role in enumerate(roles, start=design.shape[1] - len(roles)):
@@ -135,7 +135,7 @@ class Trainer:
         for name, keywords in self.keywords.items():
             if metadata[name] is not None:
                 extra |= dict.fromkeys(keywords, metadata[name])
-        learner = clone(self.learner)
+        learner = self._copy(self.learner)
         routing = self.routed or (get_config()["enable_metadata_routing"] and not extra)
         with config_context(enable_metadata_routing=routing):
             learner.fit(design, *([] if target is None else [self._coded(target)]), **extra)
