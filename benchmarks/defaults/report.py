@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.defaults.laws import DISTORTED, LAWS
-from benchmarks.defaults.runs import FLOORS, RESULTS, stored_peer_draws
+from benchmarks.defaults.runs import FLOORS, RESULTS
 from benchmarks.store import load
 from benchmarks.tables import markdown
 
@@ -33,9 +33,7 @@ def _long(name: str) -> pd.DataFrame:
 
 
 def _peers() -> pd.DataFrame:
-    """Without the last draw of an interrupted run, which only some laws have."""
-    rows = load(RESULTS / "peers.csv")
-    return rows[rows["number"] < stored_peer_draws()]
+    return load(RESULTS / "peers.csv")
 
 
 def _summary(rows: pd.DataFrame) -> pd.DataFrame:
@@ -107,8 +105,8 @@ def print_tables() -> None:
         name: _percent(by_law["coverage", key]) + by_law["rmse", key].map(_after_comma)
         for key, name in names.items()
     }
-    title = f"Coverage and RMSE on the same {stored_peer_draws()} draws"
-    _show(title, pd.DataFrame({**cells, "RMSE over best peer's": over_best}))
+    title, draws = "Coverage and RMSE on the same draws", by_law["draws", "forest"].astype(int)
+    _show(title, pd.DataFrame({"draws": draws, **cells, "RMSE over best peer's": over_best}))
     seconds = by_law["seconds"][list(names)].rename(columns=names)
     _show("CPU seconds", seconds.agg(["median", "max"]).rename_axis("over laws"))
     print(
@@ -169,11 +167,12 @@ def draw_figure(path: Path) -> None:
     for axes in (left, right):
         axes.grid(axis="y", color="0.92")
         axes.spines[["top", "right"]].set_visible(False)
-    n_draws = by_law["draws", "skeif"].min()
+    n_draws, theirs = by_law["draws", "skeif"].min(), by_law["draws", "forest"]
+    others = " to ".join(f"{count:.0f}" for count in sorted({theirs.min(), theirs.max()}))
     figure.legend(
         loc="outside upper center",
         ncols=5,
         frameon=False,
-        title=f"{n_draws:.0f} draws of each law for skeif, {stored_peer_draws()} for the others",
+        title=f"{n_draws:.0f} draws of each law for skeif, {others} for the others",
     )
     figure.savefig(path, dpi=100)
