@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import gammaln
 
 from skeif.data import tables
 from skeif.data.variables import Variable, as_numbers
@@ -16,14 +17,16 @@ from skeif.inference.rows import Array, Positions, Rows
 
 PROBE_ROWS = 128
 IDENTIFYING_COLUMNS = 200
+# Minus the log of the chance that unrelated columns fall in one order: on the probe, and on all rows.
+SUSPICIOUS, CONVINCING = 10, 25
 
 
 def _probe(count: int) -> Positions:
     return np.unique(np.linspace(0, count - 1, PROBE_ROWS).astype(int))
 
 
-def refuse_copies(X: tables.Table, roles: Mapping[str, tuple[Variable, ...]]) -> None:
-    """Raise if a covariate repeats a role, even in other units or under other labels."""
+def check_copies(X: tables.Table, roles: Mapping[str, tuple[Variable, ...]]) -> None:
+    """Raise if a covariate repeats a role in other units or labels; warn if it has its order."""
     targets = [(role, variable) for role, variables in roles.items() for variable in variables]
     # A few rows rule out nearly every column. They include each level, or both extremes.
     rows = np.unique(np.concatenate([_probe(X.shape[0]), *(_range(each) for _, each in targets)]))
@@ -38,13 +41,32 @@ def refuse_copies(X: tables.Table, roles: Mapping[str, tuple[Variable, ...]]) ->
         suspects += [j for j, column in words.items() if _is_copy(column, seen, discrete)]
         for position in suspects:
             if _is_copy(tables.get_column(X, position), variable.values.astype(float), discrete):
-                names = tables.column_names(X)
-                column = repr(names[position]) if names else f"number {position}"
-                by_name = f", or pass {role}={column} so that it leaves X" if names else ""
+                column, named = _column_name(X, position), tables.column_names(X)
+                by_name = f", or pass {role}={column} so that it leaves X" if named else ""
                 raise ValueError(
                     f"Column {column} of X is a copy of {_described(role)}, or a recoding of it, and "
                     f"adjusting for it would erase what is to be estimated. Drop it from X{by_name}."
                 )
+    for role, variable in targets:
+        if variable.levels and role != "y":
+            continue  # a column that separates the arms is a matter of overlap
+        seen = variable.values[rows].astype(float)
+        suspects = [numeric[j] for j in _in_order(numbers, seen, SUSPICIOUS)]
+        suspects += [j for j, column in words.items() if _follows(column, seen, SUSPICIOUS)]
+        for position in suspects:
+            if _follows(tables.get_column(X, position), variable.values.astype(float), CONVINCING):
+                # Not refused: a trend that dwarfs all noise would look the same.
+                warn(
+                    f"Column {_column_name(X, position)} of X orders the rows just as "
+                    f"{_described(role)} does. If one was made from the other, by a log, a rank or "
+                    "a cut-off, or if it numbers rows that were sorted that way, drop it from X: "
+                    "adjusting for it erases what is to be estimated."
+                )
+
+
+def _column_name(X: tables.Table, position: int) -> str:
+    names = tables.column_names(X)
+    return repr(names[position]) if names else f"number {position}"
 
 
 def _described(role: str) -> str:
@@ -93,6 +115,45 @@ def _is_copy(column: pd.Series, target: Array, discrete: bool) -> bool:
     # An identifier matches any column without ties, so only repeated labels count.
     few = 1 < len(levels) <= len(codes) / 2
     return few and np.array_equal(codes, pd.factorize(target[observed])[0])
+
+
+def _log_orders(values: np.ndarray) -> float:
+    """The log of the number of distinct ways to arrange these values."""
+    return gammaln(len(values) + 1) - gammaln(np.unique(values, return_counts=True)[1] + 1).sum()
+
+
+def _in_order(numbers: Any, target: Array, evidence: float) -> list[int]:
+    """The columns that are a monotone function of `target`, or of which it is one."""
+    order = np.argsort(target)[: np.count_nonzero(~np.isnan(target))]
+    numbers, target, columns = numbers[order], target[order], np.arange(numbers.shape[1])
+    if sparse.issparse(numbers):  # fewer than three values could never be evidence enough
+        columns = np.flatnonzero(np.ravel((numbers != 0).sum(axis=0)) >= 3)
+        numbers = numbers[:, columns].toarray()
+    starts = np.append(0, np.flatnonzero(np.diff(target)) + 1)
+    low, high = np.minimum.reduceat(numbers, starts), np.maximum.reduceat(numbers, starts)
+    weakly = (high[:-1] <= low[1:]).all(axis=0) | (low[:-1] >= high[1:]).all(axis=0)
+    strictly = (high[:-1] < low[1:]).all(axis=0) | (low[:-1] > high[1:]).all(axis=0)
+    found = np.flatnonzero(strictly | (weakly & (low == high).all(axis=0)))
+    return [
+        int(columns[j])
+        for j in found
+        if min(_log_orders(numbers[:, j]), _log_orders(target)) > evidence
+    ]
+
+
+def _follows(column: pd.Series, target: Array, evidence: float) -> bool:
+    """Whether numbers have the order of `target`, or labels name ranges of it."""
+    try:
+        if (numbers := as_numbers(column, "X")) is not None:
+            return bool(_in_order(numbers[:, None], target, evidence))
+        order = np.argsort(target)[: np.count_nonzero(~np.isnan(target))]
+        codes, levels = pd.factorize(column.iloc[order], use_na_sentinel=False)
+    except TypeError:
+        return False
+    steps, ties = np.diff(codes), np.diff(target[order]) == 0
+    ranges = (steps >= 0).all() and not steps[ties].any()
+    # Labels would do in any order, so an identifier is no evidence.
+    return bool(ranges and _log_orders(codes) - gammaln(len(levels) + 1) > evidence)
 
 
 def warn_of_numbers_in_text(X: tables.Table) -> None:

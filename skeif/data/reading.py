@@ -77,7 +77,7 @@ def check_covariates(sample: Sample, roles: Mapping[str, Role]) -> None:
     """Raise if the covariates repeat the outcome, or a role that is not meant to be among them."""
     apart = {name: each for name, each in sample.variables.items() if not roles[name].covariate}
     if sample.X is not None:
-        copies.refuse_copies(sample.X, {**apart, "y": (sample.outcome,)})
+        copies.check_copies(sample.X, {**apart, "y": (sample.outcome,)})
         copies.warn_of_numbers_in_text(sample.X)
 
 

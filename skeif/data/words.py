@@ -16,7 +16,11 @@ BASELINE_WORDS = NEGATIVE_WORDS | {
 }
 # What .astype(str), a database or a spreadsheet writes for a missing value. "NA" may be a region.
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat", "null", "n/a", "#n/a", ".", "?"})
-WRITTEN_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\d+([ ,.]\d{3})*([.,]\d+)?[%)]?\s*")
+WRITTEN_NUMBER = re.compile(
+    r"\s*[-+−(]?([$€£¥] ?-?)?(\d+([ ,.'\u00a0\u202f]\d{3})*([.,]\d+)?|[.,]\d+)([eE][-+]?\d+)?\)?"
+    r"\s*(?P<unit>[^\d\s]{1,8}\d?)?\s*"
+)
+WRITTEN_TIME = re.compile(r"\s*\d{1,3}:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?\s*")
 # Not the ISO form, which is unambiguous and which the default learners read.
 WRITTEN_DATE = re.compile(
     r"\s*(\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}|\d{4}[/.]\d\d?[/.]\d\d?)( .*)?"
@@ -74,9 +78,13 @@ def written_kind(cells: Sequence[Any]) -> tuple[str, str] | None:
     kinds = {
         ("numbers", "pd.to_numeric"): WRITTEN_NUMBER,
         ("dates", "pd.to_datetime"): WRITTEN_DATE,
+        ("times", "pd.to_timedelta"): WRITTEN_TIME,
     }
     for kind, pattern in kinds.items():
-        found = [text for text in map(str, cells) if pattern.fullmatch(text)]
-        if len(set(found)) > 10 and len(found) >= 0.8 * len(cells):
+        found = [match for text in map(str, cells) if (match := pattern.fullmatch(text))]
+        # A measurement has a unit or two. Codes such as 221B end in many ways.
+        units = {match.groupdict().get("unit") for match in found}
+        varied = len({match[0] for match in found}) > 10
+        if varied and len(units) <= 3 and len(found) >= 0.8 * len(cells):
             return kind
     return None

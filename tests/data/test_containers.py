@@ -193,6 +193,41 @@ def test_constants_and_near_copies_are_no_copies(container):
     assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
 
 
+@pytest.mark.parametrize(
+    ("derived", "outcome"),
+    [
+        (np.exp(Y), Y),
+        (np.log(Y - Y.min() + 1).astype(np.float32), Y),
+        (np.argsort(np.argsort(-Y)), Y),
+        (np.round(Y, 1), Y),
+        (np.median(Y) < Y, Y),
+        (pd.qcut(Y, 3, labels=["low", "middle", "high"]), Y),
+        (np.where(np.median(Y) < Y, "high", "low"), Y),
+        (Y, np.median(Y) < Y),
+        (Y, np.round(Y)),
+    ],
+)
+def test_a_column_made_from_the_outcome_is_named(derived, outcome):
+    with pytest.warns(SkeifWarning, match="'again' of X orders the rows just as the outcome"):
+        slope(regressor=Recorder()).fit(X.assign(again=derived), outcome, A)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_a_column_made_from_a_dose_is_numbered(container):
+    dose = np.random.default_rng(0).lognormal(size=200)
+    with pytest.warns(SkeifWarning, match="number 3 of X orders the rows just as the treatment"):
+        slope(regressor=Recorder()).fit(container(np.c_[ARRAY, np.log(dose)]), Y, dose)
+
+
+def test_an_order_that_chance_or_a_precondition_explains_is_no_copy():
+    event = (ARRAY[:, 0] > 0) & (ARRAY[:, 1] > 0)
+    table = X.assign(
+        top=np.argsort(np.argsort(-Y)) < 2, able=ARRAY[:, 0] > 0, name=[f"P{j}" for j in range(200)]
+    )
+    for outcome in (Y, event):
+        assert np.isfinite(slope(regressor=Recorder()).fit(table, outcome, A).estimate_)
+
+
 AMOUNTS = np.round(5000 + 1000 * ARRAY[:, 0] ** 3).astype(int).tolist()
 
 
@@ -204,6 +239,11 @@ AMOUNTS = np.round(5000 + 1000 * ARRAY[:, 0] ** 3).astype(int).tolist()
         [f"${amount:,}" for amount in AMOUNTS],
         [f"{amount},5" for amount in AMOUNTS],
         [str(amount / 7) for amount in AMOUNTS],
+        [f"{amount / 70:.1f} kg" for amount in AMOUNTS],
+        [f"{amount / 200:.1f} kg/m2" for amount in AMOUNTS],
+        [f"{amount:,} €".replace(",", "\u00a0") for amount in AMOUNTS],
+        [f"{amount:.2E}" for amount in AMOUNTS],
+        [f".{abs(amount)}" for amount in AMOUNTS],
     ],
 )
 def test_a_measurement_stored_as_text_is_named(cells):
@@ -221,8 +261,16 @@ def test_dates_stored_as_ambiguous_text_are_named(form):
         slope(regressor=Recorder()).fit(table, Y, A)
 
 
+def test_times_stored_as_text_are_named():
+    table = X.assign(seen=[f"{row % 24}:{row % 60:02}" for row in range(200)])
+    with pytest.warns(SkeifWarning, match="'seen' of X looks like times.*pd.to_timedelta"):
+        slope(regressor=Recorder()).fit(table, Y, A)
+
+
 def test_identifiers_and_a_few_codes_are_no_measurements():
     table = X.assign(
-        postcode=[f"{row:05}" for row in range(200)], stage=np.resize(["1.1", "2.5"], 200)
+        postcode=[f"{row:05}" for row in range(200)],
+        stage=np.resize(["1.1", "2.5"], 200),
+        seat=[f"{row // 6}{'ABCDEF'[row % 6]}" for row in range(200)],
     )
     assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
