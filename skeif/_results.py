@@ -91,6 +91,7 @@ class Results:
         self.predictions_ = reuse.to_frame(repeats, nuisances, sample)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
+        _warn_if_determined(sample, nuisances, self.losses_, result)
         self._own_score = float(sum(each.score for each in measured.values()))
         self.models_ = {
             name: [model and model.learner for model in models]
@@ -126,6 +127,24 @@ def _mean_over_repeats(values: Sequence[Any]) -> Any:
         return first.assign(**means) if means else first
     mean = np.mean(values, axis=0)
     return mean if mean.ndim else float(mean)
+
+
+def _warn_if_determined(
+    sample: Sample, nuisances: Sequence[Nuisance], losses: Mapping[str, float], result: Estimate
+) -> None:
+    """Warn of an effect that is zero because the features give the outcome away."""
+    outcome = [
+        losses[name] for each in nuisances if each.target is sample.y for name in each.scored
+    ]
+    if not outcome or "treatment" not in sample or np.isnan(result.null).any():
+        return
+    negligible = 1e-3 * np.nanstd(sample.y[:10_000])
+    if max(outcome) < negligible**2 and np.all(np.abs(result.value - result.null) < negligible):
+        warn(
+            "The outcome is predicted without error, and the effect is zero. Look for columns that "
+            "give it away together, as a value before and a value after give their change, and "
+            "drop what was measured after the treatment. With cv=1, the learner may have memorised it."
+        )
 
 
 def _check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:

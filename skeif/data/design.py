@@ -14,6 +14,7 @@ from skeif.inference.rows import Array, Positions, Rows
 
 # In standard errors. A true design strays this far less than once in a million studies.
 CONTRADICTION = 6
+FEW_EFFECTIVE_UNITS = 10
 
 
 def _finite_numbers(series: pd.Series, argument: str) -> Array:
@@ -51,6 +52,21 @@ def read_clusters(inputs: Inputs, value: Any) -> Positions:
                 "count as independent. Clean them with .astype(str).str.strip()."
             )
     return codes
+
+
+def warn_if_dominated(weights: Array | None, rows: Rows) -> None:
+    """Warn if a few units hold nearly all the weight: they pull the estimate, and hide their noise."""
+    if weights is None and rows.clusters is None:
+        return
+    totals = rows.totals(np.ones(rows.count) if weights is None else weights)
+    effective, count = totals.sum() ** 2 / (totals**2).sum(), np.count_nonzero(totals)
+    if effective < min(FEW_EFFECTIVE_UNITS, count / 3):
+        unit = "row" if rows.clusters is None else "cluster"
+        warn(
+            f"One {unit} holds {totals.max() / totals.sum():.0%} of the weight, and the {count} "
+            f"{unit}s are worth about {effective:.1f} equal ones. The standard error is then too "
+            "small. Trim the weights, or check for a code that lumps unrelated rows into one cluster."
+        )
 
 
 def read_chances(inputs: Inputs, value: Any, arms: Variable) -> list[Array]:

@@ -67,6 +67,7 @@ def read_sample(
     rows = Rows(len(outcome.values), clusters)
     if like is None:
         _refuse_too_little(rows, weights, outcome, variables, roles)
+        design.warn_if_dominated(weights, rows)
         if chances is not None:
             design.warn_if_contradicted(chances, arms, weights, rows)
         rows = copies.identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)

@@ -219,6 +219,17 @@ def test_a_column_made_from_a_dose_is_numbered(container):
         slope(regressor=Recorder()).fit(container(np.c_[ARRAY, np.log(dose)]), Y, dose)
 
 
+@pytest.mark.parametrize("make", [effect, slope])
+def test_columns_that_give_the_outcome_away_together_are_reported(make):
+    with pytest.warns(SkeifWarning, match="outcome is predicted without error"):
+        make().fit(X.assign(after=Y + ARRAY[:, 0]), Y, A)
+
+
+def test_an_effect_without_noise_is_not_taken_for_a_leak():
+    outcome = ARRAY @ [1, 2, 3] + A * (1 + ARRAY[:, 0])
+    assert effect().fit(X, outcome, A).estimate_ == pytest.approx(1 + ARRAY[:, 0].mean())
+
+
 def test_an_order_that_chance_or_a_precondition_explains_is_no_copy():
     event = (ARRAY[:, 0] > 0) & (ARRAY[:, 1] > 0)
     table = X.assign(

@@ -86,3 +86,22 @@ def test_a_few_clusters_may_stray_far_from_their_chance():
 def test_refusals(arguments, message):
     with pytest.raises(ValueError, match=message):
         effect(**UNTOUCHABLE).fit(X, Y, **{"treatment": A, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        ({"sample_weight": np.where(ROWS, 1, 597)}, "One row holds 75%.* about 1.8 equal"),
+        ({"clusters": np.maximum(ROWS, 179)}, "One cluster holds 90%.* 21 clusters"),
+    ],
+)
+def test_a_unit_that_outweighs_the_rest_is_named(design, message):
+    with pytest.warns(SkeifWarning, match=message):
+        skeif.Mean().fit(None, Y, **design)
+
+
+@pytest.mark.parametrize(
+    "design", [{"clusters": ROWS % 4}, {"sample_weight": ROWS < 8}, {"sample_weight": ROWS**3}]
+)
+def test_few_equal_units_or_many_unequal_ones_pass_quietly(design):
+    assert skeif.Mean().fit(None, Y, **design).stderr_ > 0
