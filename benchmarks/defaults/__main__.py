@@ -32,6 +32,7 @@ def main() -> None:
 
     runs.run_scaling()
     runs.run_skeif(options.draws, options.data)
+    runs.run_outside(options.draws)
     runs.run_per_arm(min(options.draws, 40), options.data)
     runs.run_calibration(min(options.draws, 60))
     runs.run_peers(options.peer_laws, min(options.draws, options.peer_draws), options.data)

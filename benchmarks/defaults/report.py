@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.defaults.laws import DISTORTED, LAWS
+from benchmarks.defaults.laws import DISTORTED, LAWS, Law
+from benchmarks.defaults.outside_laws import OUTSIDE_LAWS
 from benchmarks.defaults.runs import FLOORS, RESULTS
 from benchmarks.store import load
 from benchmarks.tables import markdown
@@ -77,14 +78,13 @@ def _show(title: str, table: pd.DataFrame) -> None:
     print(f"\n## {title}\n\n{markdown(table.reset_index())}")
 
 
-def print_tables() -> None:
-    rows, laws = _long("skeif.csv"), list(LAWS)
-    summary, paired = _summary(rows), _on_draws_of(rows, _peers())
-    ours, oracle = summary.loc["skeif"].loc[laws], summary.loc["oracle"].loc[laws]
+def _show_own(summary: pd.DataFrame, laws: dict[str, Law]) -> pd.Series:
+    """Print skeif's table, and return its RMSE over the oracle's."""
+    ours, oracle = summary.loc["skeif"].loc[list(laws)], summary.loc["oracle"].loc[list(laws)]
     over_oracle = ours["rmse"] / oracle["rmse"]
     own = {
-        "half": ["tuning" if law.tuning else "held out" for law in LAWS.values()],
-        "rows": [law.n_rows for law in LAWS.values()],
+        "half": ["tuning" if law.tuning else "held out" for law in laws.values()],
+        "rows": [law.n_rows for law in laws.values()],
         "coverage, %": [
             f"{100 * share:.1f} ± {100 * margin:.1f}"
             for share, margin in zip(ours["coverage"], _margin(ours), strict=True)
@@ -97,6 +97,14 @@ def print_tables() -> None:
         "CPU s": ours["seconds"].map("{:.2f}".format),
     }
     _show(f"skeif, {ours['draws'].min()} draws", pd.DataFrame(own))
+    return over_oracle
+
+
+def print_tables() -> None:
+    rows, laws = _long("skeif.csv"), list(LAWS)
+    summary, paired = _summary(rows), _on_draws_of(rows, _peers())
+    over_oracle = _show_own(summary, LAWS)
+    _show_own(_summary(_long("outside.csv")), OUTSIDE_LAWS)
 
     by_law = paired.unstack("estimator").loc[laws]
     names = {"skeif": "skeif", **PEER_NAMES}

@@ -14,6 +14,7 @@ import pandas as pd
 from sklearn.ensemble import RandomForestClassifier
 
 from benchmarks.defaults.laws import IHDP_REPLICATIONS, LAWS, Draw, draw
+from benchmarks.defaults.outside_laws import OUTSIDE_LAWS
 from benchmarks.store import Row, load, run_missing
 from skeif import AverageTreatmentEffect
 
@@ -58,6 +59,11 @@ def _with_propensity(predictions: pd.DataFrame, chance: np.ndarray) -> pd.DataFr
     return predictions.assign(**{"propensity[0]": 1 - chance, "propensity[1]": chance})
 
 
+def _oracle(sample: Draw, seed: int) -> Any:
+    means = pd.DataFrame({"outcome[0]": sample.control_mean, "outcome[1]": sample.treated_mean})
+    return _fit(sample, seed, _with_propensity(means, sample.propensity))[0]
+
+
 def run_skeif(n_draws: int, data: Path | None) -> None:
     """The default fit; then TMLE, other floors and the oracle, which need no learner."""
 
@@ -75,11 +81,20 @@ def run_skeif(n_draws: int, data: Path | None) -> None:
             floored = _with_propensity(predictions, np.clip(chance, floors[1], 1 - floors[0]))
             fits[f"floor{multiple}"] = refit(floored, clip=None)[0]
         if sample.propensity is not None:
-            means = {"outcome[0]": sample.control_mean, "outcome[1]": sample.treated_mean}
-            fits["oracle"] = refit(_with_propensity(pd.DataFrame(means), sample.propensity))[0]
+            fits["oracle"] = _oracle(sample, number)
         return {"seconds": round(seconds, 2), **_errors(sample, fits)}
 
     run_missing(RESULTS / "skeif.csv", _tasks([*LAWS, "ihdp"], n_draws, data), run)
+
+
+def run_outside(n_draws: int) -> None:
+    def run(law: str, number: int) -> Row:
+        sample = OUTSIDE_LAWS[law].draw(number)
+        default, seconds = _fit(sample, number, keep_models=False)
+        fits = {"skeif": default, "oracle": _oracle(sample, number)}
+        return {"seconds": round(seconds, 2), **_errors(sample, fits)}
+
+    run_missing(RESULTS / "outside.csv", _tasks(OUTSIDE_LAWS, n_draws, None), run)
 
 
 def stored_peer_draws() -> int:
