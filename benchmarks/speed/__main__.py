@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed.contenders import CONTENDERS, OWN_LEARNERS, learners, with_skeif
+from benchmarks.speed.contenders import CONTENDERS, OWN_LEARNERS, bare_pool, learners, with_skeif
 from benchmarks.speed.growth import growth
 from benchmarks.speed.measuring import interleave, make_data, measure
 from benchmarks.tables import markdown
@@ -68,12 +68,15 @@ def two_cores() -> pd.DataFrame:
     """Time with n_jobs=2 over that with 1, with single-threaded learners and workers started."""
     rows = []
     for kind, n in (("linear", 1_000_000), ("XGBoost", 200_000)):
-        calls = {jobs: (with_skeif, *learners(kind, threads=1), jobs) for jobs in (1, 2)}
+        calls = {
+            f"{call.__name__} {jobs}": (call, *learners(kind, threads=1), jobs)
+            for call in (with_skeif, bare_pool)
+            for jobs in (1, 2)
+        }
         with threadpool_limits(1):
-            one, two = _compare(calls, n, 3).itertuples()
-        rows.append(
-            {"learners": kind, "rows": f"{n:,}", "one job, s": one.seconds, "ratio": two.ratio}
-        )
+            one, two, bare_one, bare_two = _compare(calls, n, 3)["seconds"]
+        ratios = {"skeif": two / one, "bare fits": bare_two / bare_one}
+        rows.append({"learners": kind, "rows": f"{n:,}", "one job, s": one, **ratios})
     return pd.DataFrame(rows)
 
 

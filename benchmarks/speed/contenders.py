@@ -4,7 +4,8 @@ import dml_rs
 import numpy as np
 from doubleml import DoubleMLData, DoubleMLIRM
 from econml.dr import LinearDRLearner
-from sklearn.base import clone
+from joblib import Parallel, delayed
+from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 from xgboost import XGBClassifier, XGBRegressor
@@ -33,6 +34,24 @@ def bare_loop(X, y, a, regressor, classifier) -> float:
     )
     score.std()
     return score.mean()
+
+
+def _fit_and_predict(learner, X, target, train, test) -> np.ndarray:
+    learner = clone(learner).fit(X[train], target[train])
+    return (
+        learner.predict_proba(X[test])[:, 1] if is_classifier(learner) else learner.predict(X[test])
+    )
+
+
+def bare_pool(X, y, a, regressor, classifier, n_jobs) -> float:
+    """The fits alone, spread by joblib: the most that a second core can give on this machine."""
+    folds = list(StratifiedKFold(5, shuffle=True, random_state=0).split(X, a))
+    fits = [(classifier, X, a, train, test) for train, test in folds]
+    fits += [
+        (regressor, X, y, train[a[train] == arm], test) for arm in (0, 1) for train, test in folds
+    ]
+    predicted = Parallel(n_jobs)(delayed(_fit_and_predict)(*each) for each in fits)
+    return np.concatenate(predicted[10:]).mean() - np.concatenate(predicted[5:10]).mean()
 
 
 def with_skeif(X, y, a, regressor, classifier, n_jobs=None) -> float:

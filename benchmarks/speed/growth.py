@@ -7,11 +7,12 @@ import warnings
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 
 from benchmarks.coverage.cases import all_cases
 from skeif.learners import LeastSquares, Logistic
 
-SIZES = (20_000, 200_000)
+SIZES = (100_000, 1_000_000)
 CLASSIFIERS = {"propensity_model", "missingness_model", "instrument_model", "classifier"}
 
 
@@ -30,12 +31,15 @@ def _cost(target, data) -> tuple[float, float]:
 
     def run() -> float:
         start = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
+        # Idle threads spin, and their time would flatter the ratios.
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
             estimand.fit(data.X, data.y, **data.roles, **target.roles, clusters=clusters)
-        estimand.conf_int(joint=True)
+            estimand.conf_int(joint=True)
         return time.process_time() - start
 
-    seconds = min(run(), run())
+    seconds = run()
+    if seconds < 2:  # a short run is noisy, and may have paid for imports
+        seconds = min(seconds, run())
     tracemalloc.start()
     run()
     peak = tracemalloc.get_traced_memory()[1]
