@@ -14,7 +14,7 @@ from benchmarks.speed.growth import growth
 from benchmarks.speed.measuring import interleave, make_data, measure
 from benchmarks.tables import markdown
 
-ROUNDS = {1_000: 7, 100_000: 3, 1_000_000: 2}
+ROUNDS = {1_000: 21, 100_000: 3, 1_000_000: 2}
 
 
 def _compare(calls: dict, n: int, rounds: int) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """The same cross-fitted average effect, with 5 folds, by each library."""
 
+from functools import partial
+
 import dml_rs
 import numpy as np
 from doubleml import DoubleMLData, DoubleMLIRM
@@ -54,9 +56,9 @@ def bare_pool(X, y, a, regressor, classifier, n_jobs) -> float:
     return np.concatenate(predicted[10:]).mean() - np.concatenate(predicted[5:10]).mean()
 
 
-def with_skeif(X, y, a, regressor, classifier, n_jobs=None) -> float:
+def with_skeif(X, y, a, regressor, classifier, n_jobs=None, pool="auto") -> float:
     effect = skeif.AverageTreatmentEffect(
-        regressor, classifier, n_jobs=n_jobs, random_state=0, verbose=False
+        regressor, classifier, n_jobs=n_jobs, pool=pool, random_state=0, verbose=False
     )
     return effect.fit(X, y, a).estimate_
 
@@ -81,7 +83,9 @@ CONTENDERS = {
     "skeif": with_skeif,
     "dml-rs": with_dml_rs,
     "DoubleML": with_doubleml,
+    # EconML fits one outcome model with the treatment as a column, so 10 models and not 15.
     "EconML": with_econml,
+    "skeif, pooled": partial(with_skeif, pool=True),
 }
 OWN_LEARNERS = {
     "skeif": (with_skeif, skeif.learners.LeastSquares(), skeif.learners.Logistic()),
