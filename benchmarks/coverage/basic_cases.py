@@ -45,7 +45,7 @@ def component(label):
         f"InterventionalDirectEffect, {label}",
         skeif.InterventionalDirectEffect(),
         named(label),
-        lambda fit: fit.components_[label],
+        None if label == "direct" else lambda fit: fit.components_[label],
     )
 
 
