@@ -15,7 +15,7 @@ from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.data import Role, Sample, Variable
-from skeif.data.reading import check_covariates, read_sample
+from skeif.data.reading import check_covariates, check_roles, read_sample
 from skeif.data.variables import two_values
 from skeif.exceptions import warn
 from skeif.inference.notebook import NotebookDisplay
@@ -124,6 +124,7 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
         sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
         sample.schema.owner = type(self).__name__
+        check_roles(sample, self.roles)
         nuisances = self._declare(sample)
         if any(each.features.covariates is not None for each in nuisances):
             check_covariates(sample, self.declared_roles())

@@ -64,6 +64,17 @@ def check_copies(X: tables.Table, roles: Mapping[str, tuple[Variable, ...]]) -> 
                 )
 
 
+def check_roles(outcome: Variable, roles: Mapping[str, tuple[Variable, ...]]) -> None:
+    """Raise if one of these roles repeats the outcome in other units or labels."""
+    for role, variables in roles.items():
+        for variable in variables:
+            if _determined(variable.values[:, None].astype(float), outcome.values, False):
+                raise ValueError(
+                    f"{role} holds a copy of the outcome y, or a recoding of it, so the estimate "
+                    f"would mean nothing. Check which column was passed as {role}=."
+                )
+
+
 def _column_name(X: tables.Table, position: int) -> str:
     names = tables.column_names(X)
     return repr(names[position]) if names else f"number {position}"

@@ -1,6 +1,6 @@
 """Check the arguments of `fit` and build the `Sample`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,12 @@ def check_covariates(sample: Sample, roles: Mapping[str, Role]) -> None:
     if sample.X is not None:
         copies.check_copies(sample.X, {**apart, "y": (sample.outcome,)})
         copies.warn_of_numbers_in_text(sample.X)
+
+
+def check_roles(sample: Sample, roles: Iterable[str]) -> None:
+    """Raise if a role repeats the outcome. The treatment may: that makes a covariance a variance."""
+    others = (name for name in roles if name in sample and name != "treatment")
+    copies.check_roles(sample.outcome, {name: sample.variables[name] for name in others})
 
 
 def covariates_like(

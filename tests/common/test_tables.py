@@ -125,6 +125,15 @@ def test_a_copy_among_the_covariates_is_refused(case):
             case.fit(Study(study.X.assign(again=values), study.y, study.roles), **UNTOUCHABLE)
 
 
+@each_estimand(lambda case: set(case.roles) - {"treatment", "propensity"})
+def test_a_role_that_repeats_the_outcome_is_refused(case):
+    study = case.study()
+    event = 1.0 * (study.y > np.median(study.y))
+    for name in set(case.roles) - {"treatment", "propensity"}:
+        with pytest.raises(ValueError, match=f"{name} holds a copy of the outcome"):
+            case.fit(Study(study.X, event, study.roles), {name: 3 - 2 * event}, **UNTOUCHABLE)
+
+
 @each_estimand(lambda case: not case.regressor)
 def test_covariates_that_are_not_used_may_hold_anything(case):
     study = case.study()
