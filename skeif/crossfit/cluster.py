@@ -34,14 +34,14 @@ class Cluster:
         self._client, self._shared = client, shared
         self._sent: Any = None
         self._futures: list[Any] = []
+        self._paused = False
 
     def map(self, run: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
         """The results in order. Dask reruns a lost worker's tasks; lost data are sent again."""
         done = losses = 0
         while done < len(tasks):
             if self._sent is None:
-                self._client.wait_for_workers(1)
-                (self._sent,) = self._client.scatter([self._shared], broadcast=True, hash=False)
+                self._send()
             self._futures = [
                 self._client.submit(partial(_skeif_task, run, task), self._sent, pure=False)
                 for task in tasks[done:]
@@ -58,11 +58,21 @@ class Cluster:
                     raise
                 self.close()
 
+    def _send(self) -> None:
+        self._client.wait_for_workers(1)
+        # Dask's memory manager drops a copy whenever no task waits for it, and it is sent again.
+        if self._client.amm.running():
+            self._paused = True
+            self._client.amm.stop()
+        (self._sent,) = self._client.scatter([self._shared], broadcast=True, hash=False)
+
     def close(self) -> None:
-        """Stop what is still running, and free the data."""
+        """Stop what is still running, free the data, and leave the cluster as it was found."""
+        if self._paused:
+            self._client.amm.start()
         if self._sent is not None:
             self._client.cancel([*self._futures, self._sent])
-        self._sent, self._futures = None, []
+        self._sent, self._futures, self._paused = None, [], False
 
 
 def _skeif_task(run: Callable[[Any, Any], Any], task: Any, shared: Any) -> Any:

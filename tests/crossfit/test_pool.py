@@ -9,6 +9,7 @@ import time
 import warnings
 from pathlib import Path
 
+import dask
 import joblib
 import numpy as np
 import pytest
@@ -128,6 +129,8 @@ def test_ctrl_c_stops_fits_that_would_take_an_hour(tmp_path, n_jobs):
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
+        # So eager a memory manager drops idle copies of small data, as the usual one does of large.
+        dask.config.set({"distributed.scheduler.active-memory-manager.interval": "10ms"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
@@ -168,6 +171,17 @@ def test_on_a_cluster_the_result_is_the_same_and_the_data_arrive_once_per_worker
     } <= workers
     arrivals = [int(line) for line in (tmp_path / "arrivals").read_text().split()]
     assert sorted(pid for pid in arrivals if pid != os.getpid()) == sorted(workers)
+
+
+@pytest.mark.parametrize("running", [False, True])
+def test_a_fit_leaves_the_memory_manager_as_it_was_even_if_it_fails(client, running):
+    client.amm.start() if running else client.amm.stop()
+    with joblib.parallel_config(backend="dask"):
+        effect(cv=2).fit(X, Y, A)
+        assert client.amm.running() == running
+        with pytest.raises(ZeroDivisionError):
+            effect(learner_that(lambda: 1 / 0), cv=2).fit(X, Y, A)
+    assert client.amm.running() == running
 
 
 def test_the_bootstrap_and_a_search_run_on_a_cluster(client):
