@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from skeif import AverageTreatmentEffect, Functional
 from skeif.calculus import A, E, X, Y, column, density
-from skeif.exceptions import NotPathwiseDifferentiableError, OverlapWarning
+from skeif.exceptions import NotPathwiseDifferentiableError, OverlapWarning, SkeifWarning
 
 mu, M = E(Y, given=(A, X)), column("m")
 tau = mu.at(A, 1) - mu.at(A, 0)
@@ -201,5 +201,8 @@ def test_a_treatment_is_required_only_if_it_is_used(table):
 
 def test_a_level_within_one_cluster_is_refused(table):
     clusters = np.where(table["a"] == 1, 0, np.arange(300))
-    with pytest.raises(ValueError, match="Level 1 of a lies in one cluster"):
+    with (
+        pytest.warns(SkeifWarning, match="One cluster holds"),
+        pytest.raises(ValueError, match="Level 1 of a lies in one cluster"),
+    ):
         make(E(Y, given=A).at(A, 1)).fit(table, "y", treatment="a", clusters=clusters)
