@@ -19,6 +19,7 @@ from skeif.learners import line
 from skeif.learners.default import DefaultRegressor
 from skeif.learners.line import Array, Codes
 from skeif.learners.logspline import LogSpline
+from skeif.learners.threads import one_thread
 
 ROWS_PER_COLUMN = 40
 
@@ -59,6 +60,7 @@ class ConditionalDensity(BaseEstimator):
         self.scale_model = scale_model
         self.random_state = random_state
 
+    @one_thread()
     def fit(
         self,
         X: Any,

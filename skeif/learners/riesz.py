@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skeif.learners import line
 from skeif.learners.conditional import ConditionalDensity, Placed
 from skeif.learners.line import Array, Codes
+from skeif.learners.threads import one_thread
 
 MAX_ROWS = 50_000
 BLOCK_ROWS = 16_384
@@ -80,6 +81,7 @@ class RieszRegressor(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
         return tags
 
+    @one_thread()
     def fit(
         self,
         X: Any,
@@ -143,6 +145,7 @@ class RieszRegressor(BaseEstimator):
             )
         return self._law.place(X)
 
+    @one_thread()
     def _representer(self, placed: Placed, position: int) -> Array:
         shift, correction = self._shifts[position], self._corrections[position]
         values = self._guess(placed, shift)

@@ -1,6 +1,5 @@
 """The scikit-learn face of the default learners."""
 
-from functools import cache
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -11,7 +10,6 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state, check_scalar, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, check_is_fitted, validate_data
-from threadpoolctl import ThreadpoolController
 
 from skeif.learners.checks import checked_weights, one_per_row
 from skeif.learners.default.boosting import Trees
@@ -20,6 +18,7 @@ from skeif.learners.default.expansion import Expansion
 from skeif.learners.default.response import Response
 from skeif.learners.default.rows import arrange
 from skeif.learners.default.stack import Stack
+from skeif.learners.threads import one_thread
 
 _SHARED_DOC = """
 
@@ -48,11 +47,6 @@ _SHARED_DOC = """
     feature_names_in_ : ndarray of str
         Their names, if all are strings.
     """
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 class _DefaultLearner(BaseEstimator):
@@ -125,8 +119,7 @@ class _DefaultLearner(BaseEstimator):
             raise ValueError(f"focus must hold column positions below {X.shape[1]}; got {focus}.")
         y, weight = self._code_target(y)[rows], weight[rows]
 
-        # More threads only slow down matrices this small, and would change the last digits.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_thread():
             self._encoder = Encoder()
             table = self._encoder.fit_transform(
                 X, rows, self._screening_targets(y), focus, self.max_columns
@@ -169,7 +162,7 @@ class _DefaultLearner(BaseEstimator):
     def _predict_targets(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         table = self._encoder.transform(self._check_table(X, reset=False))
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_thread():
             return np.column_stack(
                 [
                     stack.predict(table) if stack else np.full(table.shape[0], mean)
