@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -21,7 +20,6 @@ from skeif.learners.density import KernelDensity
 # A mean of the density keeps its smoothing bias, so the default smooths less than is best for f.
 UNDERSMOOTHING = 0.8
 NODES, WEIGHTS = leggauss(4)
-_integrated: WeakKeyDictionary[Fitted, tuple[Array, Array, Array]] = WeakKeyDictionary()
 
 
 def density_nuisance(
@@ -45,9 +43,7 @@ def density_nuisance(
     edges = sample.settle(("panels", name), lambda: _panels(values[sample.weights > 0], spread))
 
     def integral(function: Any, fitted: Fitted) -> Array:
-        if fitted not in _integrated:
-            _integrated[fitted] = _quadrature(fitted.learner, edges)
-        return function(*_integrated[fitted])
+        return function(*fitted.once("quadrature", lambda: _quadrature(fitted.learner, edges)))
 
     def squared_error(predicted: Predictions, _: None) -> Array:
         return predicted[f"{name}[mean]"] - 2 * predicted[name]

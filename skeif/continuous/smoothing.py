@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,7 +27,6 @@ def _stencils() -> Array:
 
 
 STENCILS = _stencils()
-_read: WeakKeyDictionary[Fitted, dict[Any, tuple[Array, Array]]] = WeakKeyDictionary()
 
 
 def spread_of(sample: Sample, role: str, values: Array) -> float:
@@ -94,8 +92,7 @@ class Smoother:
         return self.bandwidth * share, share**5 * pull / NODES[-1]
 
     def _both(self, fitted: Fitted, at: Mapping[str, Any] | None) -> tuple[Array, Array]:
-        known = {} if at else _read.setdefault(fitted, {})
-        if self not in known:
+        def read() -> tuple[Array, Array]:
             settings = dict(at or {})
             everywhere = np.array(
                 np.broadcast_to(settings.get(self.role, self.values), len(self.values)), float
@@ -105,5 +102,6 @@ class Smoother:
                 everywhere[fitted.rows] = points
                 return fitted.predict(settings | {self.role: everywhere})
 
-            known[self] = self.smooth(predict, everywhere[fitted.rows])
-        return known[self]
+            return self.smooth(predict, everywhere[fitted.rows])
+
+        return read() if at else fitted.once(self, read)

@@ -1,8 +1,8 @@
 """A fitted learner facing some rows: build its features, and read its predictions."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from skeif.data import tables
 from skeif.inference.rows import Array, Positions
 
 Settings = Mapping[str, Any]
+T = TypeVar("T")
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -123,7 +124,13 @@ class Fitted:
         self.learner, self.earlier = model.learner, earlier
         self.rows, self.fold = earlier.block.rows, earlier.fold
         self._nuisance, self._model = nuisance, model
-        self._chances: Array | None = None
+        self._remembered: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something for these rows once, for all the outputs that ask with the same key."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     def design(self, at: Settings | None = None) -> tables.Table:
         """The features, with each role in `at` set to a number or to an array over all n rows."""
@@ -137,9 +144,7 @@ class Fitted:
         """The predicted chance of one class, with the roles in `at` set as in `design`."""
         if at:
             return self._model.probabilities(self.design(at))[:, code]
-        if self._chances is None:
-            self._chances = self._model.probabilities(self.design())
-        return self._chances[:, code]
+        return self.once("chances", lambda: self._model.probabilities(self.design()))[:, code]
 
 
 class Outputs(Mapping[str, Array]):

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from skeif import AverageTreatmentEffect, Functional
-from skeif.calculus import A, E, X, Y, column, density
+from skeif.calculus import A, E, X, Y, column, density, quantile
 from skeif.exceptions import NotPathwiseDifferentiableError, OverlapWarning, SkeifWarning
 
 mu, M = E(Y, given=(A, X)), column("m")
@@ -86,8 +86,19 @@ def test_no_prediction_sees_the_outcomes_of_its_own_fold(table):
     assert (moved.filter(like="Y").max() > 0.1).all()
 
 
-def test_parallel_fits_and_pickles_change_nothing(table):
-    alone, together = (fit(CROSS_WORLD, table, n_jobs=jobs) for jobs in (1, 2))
+@pytest.mark.parametrize(
+    "expression",
+    [
+        CROSS_WORLD,
+        E(density(Y)),
+        E(E(Y, given=(M, X)).derivative(M)),
+        E(E(Y, given=(M, X)).at(M, M + 0.2)),
+        E(E(0.6 * quantile(Y, 0.5) >= Y, given=(A, X)).at(A, 1)),
+    ],
+    ids=str,
+)
+def test_parallel_fits_and_pickles_change_nothing(table, expression):
+    alone, together = (fit(expression, table, n_jobs=jobs) for jobs in (1, 2))
     restored = pickle.loads(pickle.dumps(together))
     assert_allclose(restored.influence_, alone.influence_)
     assert restored.score(table.iloc[:40]) == pytest.approx(alone.score(table.iloc[:40]))

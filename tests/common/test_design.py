@@ -53,9 +53,10 @@ def test_no_prediction_depends_on_the_outcomes_or_arms_of_its_own_fold(case):
 
 
 @every_cross_fit
-def test_one_seed_fixes_the_result_whatever_n_jobs(case):
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_one_seed_fixes_the_result_whatever_n_jobs(case, backend):
     serial = case.fit(regressor=Noisy())
-    with parallel_config("threading"):
+    with parallel_config(backend):
         parallel = case.fit(regressor=Noisy(), n_jobs=2)
     np.testing.assert_array_equal(parallel.influence_, serial.influence_)
     np.testing.assert_array_equal(parallel.estimate_, serial.estimate_)
