@@ -41,7 +41,8 @@ def inverse_weight(event: Mask, chance: Array) -> Array:
 def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array) -> list[Array]:
     """Each chance replaced by the event's rate among rows ranked alike (isotonic regression).
 
-    A row's own event counts towards its rate, so a chance that is divided by is never zero.
+    A row's own event counts towards its rate, so a chance that is divided by is never zero. A row
+    without weight does not count, and so keeps its chance.
     """
     rates = [
         IsotonicRegression(out_of_bounds="clip")
@@ -50,7 +51,9 @@ def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array)
         for chance, event in zip(chances, events, strict=True)
     ]
     total = np.maximum(sum(rates), np.finfo(float).tiny)
-    return [rate / total for rate in rates]
+    return [
+        np.where(weights > 0, rate / total, old) for rate, old in zip(rates, chances, strict=True)
+    ]
 
 
 def warn_of_small_chances(

@@ -155,6 +155,23 @@ def test_calibration_gives_every_row_some_chance_of_its_own_arm():
     assert fit.weighting_["weight"].max() < 20
 
 
+def test_calibration_is_unmoved_by_rows_without_weight():
+    chance = np.linspace(0.1, 0.9, len(A))
+    arm = 1 * (np.resize([0.2, 0.4, 0.6, 0.8], len(A)) < chance)
+    arm[0], kept = 1, np.arange(len(A)) > 0  # treated, among rows that never are
+    weighted, dropped = (
+        effect(calibrate=True, clip=None).fit(
+            None,
+            Y[rows],
+            arm[rows],
+            sample_weight=1.0 * kept[rows],
+            predictions=given(chance[rows]),
+        )
+        for rows in (slice(None), kept)
+    )
+    assert weighted.estimate_ == pytest.approx(dropped.estimate_)
+
+
 def test_adjusting_for_missing_outcomes_removes_the_bias_of_dropping_them():
     data = make_binary_treatment(30_000, missing=True, random_state=0)
     known = data.truth["propensity"](data.X)
