@@ -181,7 +181,8 @@ class RieszRegressor(BaseEstimator):
         """The ridge coefficients with the least estimated loss on new rows, which may be zero."""
         basis = self._basis(placed, shift)
         applied = _apply(partial(self._basis, shift=shift), placed, shift)
-        imbalances = applied - self._guess(placed, shift) * basis
+        guess = self._guess(placed, shift)
+        imbalances = applied - guess * basis
         imbalance = imbalances @ weights
         errors = ((imbalances - imbalance[:, None]) * weights).T
         if clusters is not None:
@@ -190,6 +191,12 @@ class RieszRegressor(BaseEstimator):
             )
         sizes, rotation = np.linalg.eigh((basis * weights) @ basis.T)
         signal, noise = rotation.T @ imbalance, ((errors @ rotation) ** 2).sum(axis=0)
+        if shift is not None:
+            # A tail that no row reached looks like a flaw without noise. E[α² b²] is also
+            # E[α(A + d) b(A + d)²], which the shifted rows do reach.
+            landed = self._guess(placed.moved(shift), shift)
+            unseen = landed * (rotation.T @ applied) ** 2 - (guess * (rotation.T @ basis)) ** 2
+            noise += np.maximum(unseen @ weights**2, 0)
         inverses = 1 / (sizes + sizes.max() * np.geomspace(10, 1e-4, 16)[:, None])
         gains = (inverses * (signal**2 * (2 - sizes * inverses) - PRICE_OF_NOISE * noise)).sum(
             axis=1

@@ -46,6 +46,27 @@ def test_the_riesz_loss_corrects_a_wrong_first_guess():
         assert np.mean((riesz * scale * noise)[rows]) == pytest.approx(1, abs=0.05)
 
 
+def test_a_tail_that_no_row_reached_is_not_taken_for_a_flaw():
+    """Under unit normal noise, α = exp(d · noise − d² / 2), whose variance is exp(d²) − 1."""
+    rng, shift, errors = np.random.default_rng(0), 1.5, []
+    for _ in range(20):
+        x, noise = rng.standard_normal((2, 2200))
+        table = np.c_[x, x + noise]
+        riesz = linear(shift=shift).fit(table[:200]).predict(table[200:])
+        errors.append(np.mean((riesz - np.exp(shift * noise[200:] - shift**2 / 2)) ** 2))
+    assert np.mean(errors) < np.expm1(shift**2)  # the error of the constant 1
+
+
+def test_the_riesz_loss_corrects_a_wrong_ratio():
+    rng = np.random.default_rng(0)
+    x, noise = rng.standard_normal((2, 20_000))
+    scale = np.exp(0.4 * np.tanh(x))
+    table = np.c_[x, x + scale * noise]
+    riesz = linear(shift=0.5).fit(table).predict(table)
+    for rows in (x < 0, x > 0):  # the shift moves the mean of A − x to 0.5
+        assert np.mean((riesz * scale * noise)[rows]) == pytest.approx(0.5, abs=0.05)
+
+
 def test_an_overfitted_centre_is_judged_on_held_out_rows():
     rng = np.random.default_rng(0)
     x, noise = rng.standard_normal((2, 2000))
