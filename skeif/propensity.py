@@ -41,8 +41,8 @@ def inverse_weight(event: Mask, chance: Array) -> Array:
 def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array) -> list[Array]:
     """Each chance replaced by the event's rate among rows ranked alike (isotonic regression).
 
-    A row's own event counts towards its rate, so a chance that is divided by is never zero. A row
-    without weight does not count, and so keeps its chance.
+    A row's own event counts towards its rate. Where m rows ranked alike never have the event, they
+    get half an event in m + 1, since some formulas divide by the chance of another row's arm.
     """
     rates = [
         IsotonicRegression(out_of_bounds="clip")
@@ -52,7 +52,7 @@ def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array)
     ]
     total = np.maximum(sum(rates), np.finfo(float).tiny)
     return [
-        np.where(weights > 0, rate / total, old) for rate, old in zip(rates, chances, strict=True)
+        np.where(rate > 0, rate / total, 0.5 / (1 + weights[rate == 0].sum())) for rate in rates
     ]
 
 

@@ -127,7 +127,7 @@ def sensitivity(
             "to explain. Look for a column of X that records it, and use cv above 1."
         )
     advice = "Regularise the propensity or Riesz model, or calibrate or clip the propensity."
-    if np.any(riesz.value <= 0):
+    if not np.all(riesz.value > 0):
         raise ValueError(
             f"The weights are too erratic to bound the bias: their mean square, riesz_variance_, "
             f"is estimated as {np.min(riesz.value):.3g}, and must be positive. {advice}"

@@ -11,6 +11,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from skeif import AverageTreatmentEffect, PotentialOutcomeMean
 from skeif.datasets import make_binary_treatment
+from skeif.diagnostics import sensitivity
 from skeif.exceptions import LearnerWarning, OverlapWarning
 
 DATA = make_binary_treatment(600, random_state=0)
@@ -157,19 +158,26 @@ def test_calibration_gives_every_row_some_chance_of_its_own_arm():
 
 def test_calibration_is_unmoved_by_rows_without_weight():
     chance = np.linspace(0.1, 0.9, len(A))
-    arm = 1 * (np.resize([0.2, 0.4, 0.6, 0.8], len(A)) < chance)
-    arm[0], kept = 1, np.arange(len(A)) > 0  # treated, among rows that never are
-    weighted, dropped = (
-        effect(calibrate=True, clip=None).fit(
-            None,
-            Y[rows],
-            arm[rows],
-            sample_weight=1.0 * kept[rows],
-            predictions=given(chance[rows]),
-        )
-        for rows in (slice(None), kept)
-    )
-    assert weighted.estimate_ == pytest.approx(dropped.estimate_)
+    arm, kept = np.resize([0, 1], len(A)), np.arange(len(A)) > 0
+    arm[:10], arm[0] = 0, 1  # treated, among rows that never are
+
+    def fit(rows):
+        arguments = {"sample_weight": 1.0 * kept[rows], "predictions": given(chance[rows])}
+        return effect(calibrate=True, clip=None).fit(None, Y[rows], arm[rows], **arguments)
+
+    assert fit(slice(None)).estimate_ == pytest.approx(fit(kept).estimate_)
+
+
+def test_calibration_leaves_no_chance_of_zero_for_the_sensitivity_to_divide_by():
+    fit = effect(calibrate=True, clip=None).fit(X, Y, A)
+    assert np.isfinite(fit.riesz_variance_.value)
+
+
+def test_sensitivity_refuses_a_chance_of_zero_in_the_other_arm():
+    chance = np.where(np.arange(len(A)) == np.argmin(A), 0.0, 0.5)
+    fit = effect(clip=None).fit(X, Y, A, predictions=given(chance))
+    with pytest.raises(ValueError, match=r"too erratic.*clip the propensity"):
+        sensitivity(fit)
 
 
 def test_adjusting_for_missing_outcomes_removes_the_bias_of_dropping_them():
