@@ -33,6 +33,7 @@ class _OneClass:
 
     def __init__(self, fitted: Fitted, code: int) -> None:
         self.rows, self.predict = fitted.rows, partial(fitted.probability, code)
+        self.once = lambda key, compute: fitted.once((key, code), compute)
 
 
 @dataclass
