@@ -14,7 +14,7 @@ from benchmarks.speed.growth import growth
 from benchmarks.speed.measuring import interleave, make_data, measure
 from benchmarks.tables import markdown
 
-ROUNDS = {1_000: 21, 100_000: 3, 1_000_000: 2}
+ROUNDS = {1_000: 21, 100_000: 7, 1_000_000: 3}
 
 
 def _compare(calls: dict, n: int, rounds: int) -> pd.DataFrame:
@@ -38,7 +38,7 @@ def overhead() -> pd.DataFrame:
     for kind in ("linear", "XGBoost"):
         for n, rounds in ROUNDS.items():
             calls = {name: (call, *learners(kind)) for name, call in CONTENDERS.items()}
-            table = _compare(calls, n, 1 if kind == "XGBoost" and n > 1e5 else rounds)
+            table = _compare(calls, n, rounds)
             cells = {
                 name: f"{row.ratio:.2f}" + (f" ({row.memory:.1f})" if n > 1e5 else "")
                 for name, row in table.iterrows()

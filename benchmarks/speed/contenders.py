@@ -31,9 +31,11 @@ def bare_loop(X, y, a, regressor, classifier) -> float:
         for arm in (0, 1):
             rows = train[a[train] == arm]
             means[arm, test] = clone(regressor).fit(X[rows], y[rows]).predict(tested)
-    score = (
-        means[1] - means[0] + a * (y - means[1]) / chance - (1 - a) * (y - means[0]) / (1 - chance)
-    )
+    return _one_step(y, a, chance, *means)
+
+
+def _one_step(y, a, chance, control, treated) -> float:
+    score = treated - control + a * (y - treated) / chance - (1 - a) * (y - control) / (1 - chance)
     score.std()
     return score.mean()
 
@@ -46,14 +48,15 @@ def _fit_and_predict(learner, X, target, train, test) -> np.ndarray:
 
 
 def bare_pool(X, y, a, regressor, classifier, n_jobs) -> float:
-    """The fits alone, spread by joblib: the most that a second core can give on this machine."""
+    """The bare loop's fits, spread by joblib: the most that a second core can give on this machine."""
     folds = list(StratifiedKFold(5, shuffle=True, random_state=0).split(X, a))
     fits = [(classifier, X, a, train, test) for train, test in folds]
     fits += [
         (regressor, X, y, train[a[train] == arm], test) for arm in (0, 1) for train, test in folds
     ]
     predicted = Parallel(n_jobs)(delayed(_fit_and_predict)(*each) for each in fits)
-    return np.concatenate(predicted[10:]).mean() - np.concatenate(predicted[5:10]).mean()
+    order = np.concatenate([test for _, test in folds])
+    return _one_step(y[order], a[order], *np.concatenate(predicted).reshape(3, -1))
 
 
 def with_skeif(X, y, a, regressor, classifier, n_jobs=None, pool="auto") -> float:
