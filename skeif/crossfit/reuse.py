@@ -20,7 +20,7 @@ def to_frame(
     repeats: Sequence[Predictions], nuisances: Sequence[Nuisance], sample: Sample
 ) -> pd.DataFrame:
     index = pd.RangeIndex(len(sample)) if sample.index is None else sample.index
-    if len(repeats) == 1:
+    if len(repeats) == 1 or not nuisances:
         frame = pd.DataFrame(dict(repeats[0]), index=index, copy=False)
     else:
         columns = {(r, name): each[name] for r, each in enumerate(repeats) for name in each}

@@ -210,6 +210,12 @@ def test_a_treatment_is_required_only_if_it_is_used(table):
     assert make(E(Y)).fit(table, "y").estimate_ == pytest.approx(table["y"].mean())
 
 
+def test_repeats_change_nothing_where_nothing_is_learned(table):
+    repeated = fit(E(Y * A), table, n_repeats=2)
+    assert repeated.estimate_ == pytest.approx((table["y"] * table["a"]).mean())
+    assert repeated.predictions_.shape == (300, 0)
+
+
 def test_a_level_within_one_cluster_is_refused(table):
     clusters = np.where(table["a"] == 1, 0, np.arange(300))
     with (
