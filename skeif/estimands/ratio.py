@@ -45,7 +45,7 @@ class InstrumentMixin:
 
     def _warn_if_weak(self) -> None:
         first_stage = self.stages_["first_stage"]
-        if first_stage.value**2 < WEAK_F * first_stage.stderr**2:
+        if abs(first_stage.value) < np.sqrt(WEAK_F) * first_stage.stderr:
             warn(
                 f"The instrument is weak: its first-stage F statistic is "
                 f"{(first_stage.value / first_stage.stderr) ** 2:.1f}, below {WEAK_F:g}, so conf_int "

@@ -9,6 +9,7 @@ from skeif.inference.rows import Array
 
 def effective_size(weights: Array) -> float:
     """Kish's effective sample size."""
+    weights = weights / weights.max()  # the squares of inverse chances can overflow
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
@@ -45,7 +46,7 @@ class Distribution:
         while True:
             lower, upper = max(level - reach, 0.0), min(level + reach, 1.0)
             spread = self.quantile(upper) - self.quantile(lower)
-            if spread > 0 or upper - lower == 1:
+            if spread > 0 or not upper - lower < 1:  # a NaN must end the search too
                 return spread / (upper - lower)
             reach *= 1.5
 
