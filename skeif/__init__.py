@@ -8,58 +8,62 @@ __version__ = "0.1.0"
 # Each name is loaded on first use, so that a program pays only for what it needs.
 _MODULES = ("calculus", "datasets", "diagnostics", "exceptions", "learners")
 _HOMES = {
-    "AverageDensity": "estimands.density",
-    "AverageDerivative": "estimands.derivative",
-    "AverageTreatmentEffect": "estimands.average_effect",
-    "CDF": "estimands.summaries",
-    "ConditionalCDF": "estimands.summaries",
-    "ConditionalEffect": "estimands.individual",
-    "ConditionalMean": "estimands.summaries",
-    "Covariance": "estimands.summaries",
-    "DoseResponseCurve": "estimands.dose_response",
-    "EffectModification": "estimands.modification",
+    "AverageDensity": "estimands.summaries.density",
+    "AverageDerivative": "estimands.doses.derivative",
+    "AverageTreatmentEffect": "estimands.average_effects.average_effect",
+    "CDF": "estimands.summaries.distribution",
+    "ConditionalCDF": "estimands.summaries.distribution",
+    "ConditionalEffect": "estimands.who_benefits.individual",
+    "ConditionalMean": "estimands.summaries.distribution",
+    "Covariance": "estimands.summaries.distribution",
+    "DoseResponseCurve": "estimands.doses.dose_response",
+    "EffectModification": "estimands.who_benefits.modification",
     "Estimate": "inference",
-    "ExpectedConditionalCovariance": "estimands.partially_linear",
+    "ExpectedConditionalCovariance": "estimands.average_effects.partially_linear",
     "Functional": "calculus.functional",
-    "IncrementalEffect": "estimands.incremental",
-    "InterventionalDirectEffect": "estimands.mediation",
-    "LocalAverageTreatmentEffect": "estimands.local_effect",
-    "Mean": "estimands.summaries",
-    "OptimalRuleValue": "estimands.individual",
-    "PartiallyLinearEffect": "estimands.partially_linear",
-    "PotentialOutcomeCDF": "estimands.distribution",
-    "PotentialOutcomeMean": "estimands.average_effect",
-    "Quantile": "estimands.summaries",
-    "QuantileTreatmentEffect": "estimands.distribution",
-    "ShiftEffect": "estimands.shift",
-    "SubgroupEffect": "estimands.modification",
-    "TailMean": "estimands.summaries",
-    "VariableImportance": "estimands.importance",
-    "bootstrap": "resampling",
+    "IncrementalEffect": "estimands.average_effects.incremental",
+    "InterventionalDirectEffect": "estimands.average_effects.mediation",
+    "LocalAverageTreatmentEffect": "estimands.average_effects.local_effect",
+    "Mean": "estimands.summaries.distribution",
+    "OptimalRuleValue": "estimands.who_benefits.individual",
+    "PartiallyLinearEffect": "estimands.average_effects.partially_linear",
+    "PotentialOutcomeCDF": "estimands.average_effects.distribution",
+    "PotentialOutcomeMean": "estimands.average_effects.average_effect",
+    "Quantile": "estimands.summaries.distribution",
+    "QuantileTreatmentEffect": "estimands.average_effects.distribution",
+    "ShiftEffect": "estimands.doses.shift",
+    "SubgroupEffect": "estimands.who_benefits.modification",
+    "TailMean": "estimands.summaries.distribution",
+    "VariableImportance": "estimands.summaries.importance",
+    "bootstrap": "base.resampling",
 }
 
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from skeif import calculus, datasets, diagnostics, exceptions, learners
+    from skeif.base.resampling import bootstrap
     from skeif.calculus.functional import Functional
-    from skeif.estimands.average_effect import AverageTreatmentEffect, PotentialOutcomeMean
-    from skeif.estimands.density import AverageDensity
-    from skeif.estimands.derivative import AverageDerivative
-    from skeif.estimands.distribution import PotentialOutcomeCDF, QuantileTreatmentEffect
-    from skeif.estimands.dose_response import DoseResponseCurve
-    from skeif.estimands.importance import VariableImportance
-    from skeif.estimands.incremental import IncrementalEffect
-    from skeif.estimands.individual import ConditionalEffect, OptimalRuleValue
-    from skeif.estimands.local_effect import LocalAverageTreatmentEffect
-    from skeif.estimands.mediation import InterventionalDirectEffect
-    from skeif.estimands.modification import EffectModification, SubgroupEffect
-    from skeif.estimands.partially_linear import (
+    from skeif.estimands.average_effects.average_effect import (
+        AverageTreatmentEffect,
+        PotentialOutcomeMean,
+    )
+    from skeif.estimands.average_effects.distribution import (
+        PotentialOutcomeCDF,
+        QuantileTreatmentEffect,
+    )
+    from skeif.estimands.average_effects.incremental import IncrementalEffect
+    from skeif.estimands.average_effects.local_effect import LocalAverageTreatmentEffect
+    from skeif.estimands.average_effects.mediation import InterventionalDirectEffect
+    from skeif.estimands.average_effects.partially_linear import (
         ExpectedConditionalCovariance,
         PartiallyLinearEffect,
     )
-    from skeif.estimands.shift import ShiftEffect
-    from skeif.estimands.summaries import (
+    from skeif.estimands.doses.derivative import AverageDerivative
+    from skeif.estimands.doses.dose_response import DoseResponseCurve
+    from skeif.estimands.doses.shift import ShiftEffect
+    from skeif.estimands.summaries.density import AverageDensity
+    from skeif.estimands.summaries.distribution import (
         CDF,
         ConditionalCDF,
         ConditionalMean,
@@ -68,8 +72,10 @@ if TYPE_CHECKING:
         Quantile,
         TailMean,
     )
+    from skeif.estimands.summaries.importance import VariableImportance
+    from skeif.estimands.who_benefits.individual import ConditionalEffect, OptimalRuleValue
+    from skeif.estimands.who_benefits.modification import EffectModification, SubgroupEffect
     from skeif.inference import Estimate
-    from skeif.resampling import bootstrap
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,17 +1,13 @@
 """The TMLE fluctuations: move a regression until its residuals satisfy a score equation."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from skeif.exceptions import warn
+from skeif.utils.arrays import Array, Mask
 
 __all__ = ["fluctuate"]
-
-Array = NDArray[Any]  # floats
 
 EDGE = 1e-9  # keeps the logit of a prediction of 0 or 1 finite
 LONGEST_STEP = 80.0  # on the logit scale: carries any prediction to the other end
@@ -60,7 +56,7 @@ def fluctuate(
     return lower + span * expit(offset + basis @ step)
 
 
-def _orthonormal(directions: Array, fitted: NDArray[np.bool_], weights: Array) -> Array:
+def _orthonormal(directions: Array, fitted: Mask, weights: Array) -> Array:
     """The same paths in a basis that is orthonormal under the weights, without repeats."""
     scaled = directions[fitted] * np.sqrt(weights)[:, None]
     norms = np.linalg.norm(scaled, axis=0)

@@ -15,9 +15,9 @@ from skeif.calculus.nodes import ONE, Constant, Mean, Node, Regression, Variable
 from skeif.calculus.observations import Observations
 from skeif.calculus.printing import text
 from skeif.calculus.slopes import differentiate, read_move
-from skeif.continuous.representers import FEW_LEVELS
 from skeif.data.variables import level_text
 from skeif.exceptions import NotPathwiseDifferentiableError
+from skeif.nuisances.representers import FEW_LEVELS
 
 
 def derive_for(root: Node, data: Observations) -> Derivation:

@@ -14,9 +14,9 @@ from skeif.calculus.nodes import Node, Variable
 from skeif.calculus.printing import text
 from skeif.crossfit import Features
 from skeif.crossfit.fitted import Fitted
-from skeif.data import tables
 from skeif.data.variables import level_text
-from skeif.inference.rows import Array
+from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 
 class Design:

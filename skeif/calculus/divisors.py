@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skeif import propensity
 from skeif.calculus import nodes
 from skeif.calculus.algebra import number, subtract
 from skeif.calculus.catalogue import is_scored
@@ -16,8 +15,8 @@ from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import ONE, Node, Regression
 from skeif.calculus.printing import Text
 from skeif.data import Sample
-from skeif.inference.quantiles import effective_size
-from skeif.inference.rows import Mask
+from skeif.nuisances import propensity
+from skeif.utils.arrays import Mask, effective_size
 
 
 class Divisor(NamedTuple):

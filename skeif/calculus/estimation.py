@@ -17,7 +17,7 @@ from skeif.calculus.derivation import Derivation
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import Mean, Node, Quantile, Variable
 from skeif.calculus.traversal import Linearisation
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 
 class Solved(NamedTuple):

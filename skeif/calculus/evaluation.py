@@ -13,7 +13,7 @@ from skeif.calculus.nodes import Node
 from skeif.calculus.observations import Observations, distinct_values
 from skeif.crossfit import Predictions
 from skeif.inference.quantiles import Distribution
-from skeif.inference.rows import Array, Positions
+from skeif.utils.arrays import Array, Positions
 
 
 @dataclass

@@ -6,8 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from skeif import _parameters
-from skeif.base import CrossFitEstimand, Solution
+from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.calculus import divisors, estimation, nodes, review, targeting
 from skeif.calculus.algebra import as_node
 from skeif.calculus.binding import derive_for
@@ -77,9 +76,9 @@ class Functional(CrossFitEstimand):
                 f"X)).at(A, 1)); got {self.expression!r}."
             )
         require_number(as_node(self.expression))
-        _parameters.check_learner("regressor", self.regressor)
-        _parameters.check_learner("classifier", self.classifier)
-        _parameters.check_clip(self.clip)
+        parameters.check_learner("regressor", self.regressor)
+        parameters.check_learner("classifier", self.classifier)
+        parameters.check_clip(self.clip)
 
     def declared_roles(self) -> Mapping[str, Role]:
         if not isinstance(self.expression, Expression):

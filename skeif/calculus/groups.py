@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
-from skeif.data import tables
-from skeif.inference.rows import Array
+from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 
 class Groups(BaseEstimator):

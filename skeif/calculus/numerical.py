@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 # A row's weight moves by this share of itself, so that every weight stays positive.
 STEP = 0.002

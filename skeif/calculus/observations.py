@@ -11,10 +11,11 @@ from skeif.calculus import nodes
 from skeif.calculus.algebra import is_word
 from skeif.calculus.nodes import Node, Variable
 from skeif.calculus.printing import text
-from skeif.data import Role, Sample, tables
+from skeif.data import Role, Sample
 from skeif.data.inputs import find_column
 from skeif.data.variables import MAX_LEVELS, read_levels, read_number
-from skeif.inference.rows import Array
+from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 
 def distinct_values(values: Array) -> tuple[float, ...] | None:

@@ -16,14 +16,13 @@ from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.groups import GroupMeans, GroupShares
 from skeif.calculus.nodes import Chances, Density, Draw, Node, Regression, Riesz
 from skeif.calculus.slopes import read_move
-from skeif.continuous import Smoother, density_nuisance
-from skeif.continuous.density import density_at
-from skeif.continuous.representers import STEP, derivative_nuisance, shift_nuisance
-from skeif.continuous.smoothing import spread_of
 from skeif.crossfit import Loss, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Reader
-from skeif.inference.rows import Array, Mask, Positions
+from skeif.nuisances.density import density_at, density_nuisance
+from skeif.nuisances.representers import STEP, derivative_nuisance, shift_nuisance
+from skeif.nuisances.smoothing import Smoother, spread_of
+from skeif.utils.arrays import Array, Mask, Positions
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 

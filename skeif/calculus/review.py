@@ -13,9 +13,9 @@ from skeif.calculus.nodes import ONE, Node
 from skeif.calculus.observations import distinct_values
 from skeif.calculus.printing import Text
 from skeif.calculus.slopes import gradient, read_move
-from skeif.continuous.support import abrupt_end, leaving
 from skeif.data import Variable
 from skeif.exceptions import OverlapWarning, SkeifWarning, warn
+from skeif.nuisances.support import abrupt_end, leaving
 
 
 def is_contrast(node: Node) -> bool:

@@ -13,9 +13,8 @@ from skeif.calculus.nodes import Node, Regression
 from skeif.calculus.printing import text
 from skeif.calculus.rules import Correction
 from skeif.calculus.slopes import differentiate, gradient
-from skeif.data.variables import two_values
-from skeif.inference.rows import Array
 from skeif.targeting import fluctuate
+from skeif.utils.arrays import Array, two_values
 
 
 def require_linear(derivation: Derivation) -> None:

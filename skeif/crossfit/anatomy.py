@@ -18,7 +18,7 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from skeif.crossfit.folds import shuffles_unseeded, takes_groups
-from skeif.data import tables
+from skeif.utils import tables
 
 REJECTED_IN_NAMES = {"xgboost": r"[\[\]<]", "lightgbm": r'[\[\]{}:,"]'}
 

@@ -13,7 +13,7 @@ from skeif.crossfit.nuisance import Nuisance
 from skeif.crossfit.pool import Pool
 from skeif.crossfit.training import Trainer, naming, warn_of_ignored_weights
 from skeif.data import Sample
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 Models = dict[str, list[Model | None]]
 

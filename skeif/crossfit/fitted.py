@@ -10,8 +10,8 @@ from scipy import sparse
 
 from skeif.crossfit import anatomy
 from skeif.crossfit.nuisance import Features, Nuisance
-from skeif.data import tables
-from skeif.inference.rows import Array, Positions
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions
 
 Settings = Mapping[str, Any]
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from sklearn.model_selection import KFold
 
 from skeif.data import Sample, Variable
 from skeif.exceptions import warn
-from skeif.inference.rows import Mask, Positions
+from skeif.utils.arrays import Mask, Positions
 
 
 @dataclass(frozen=True, eq=False)

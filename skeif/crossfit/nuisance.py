@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skeif.data.tables import Table
-from skeif.data.variables import two_values
-from skeif.inference.rows import Array, Mask, Positions
+from skeif.utils.arrays import Array, Mask, Positions, pick, two_values
+from skeif.utils.tables import Table
 
 if TYPE_CHECKING:
     from skeif.crossfit.fitted import Fitted
@@ -75,22 +74,6 @@ class Loss:
             return -np.log(np.maximum(own, np.finfo(float).eps))
 
         return cls(pointwise, rows)
-
-
-def is_constant(target: np.ndarray, rows: Mask | None) -> bool:
-    for stop in (1000, None):  # a few rows usually settle it
-        values = target[:stop] if rows is None else target[:stop][rows[:stop]]
-        if len(values) and values.min() < values.max():
-            return False
-    return True
-
-
-def pick(options: list[Array], codes: np.ndarray) -> Array:
-    """For each row, the entry of the option that its code names."""
-    picked = options[0]
-    for code, option in enumerate(options[1:], start=1):
-        picked = np.where(codes == code, option, picked)
-    return picked
 
 
 @dataclass(frozen=True, eq=False)

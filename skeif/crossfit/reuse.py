@@ -10,7 +10,7 @@ from skeif.crossfit.engine import chains
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.exceptions import warn
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 # The key in a frame's `attrs` that says which outcome its regressions were fitted to.
 ORIGIN = "skeif_outcome"

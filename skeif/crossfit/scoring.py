@@ -7,9 +7,10 @@ import numpy as np
 
 from skeif.crossfit.engine import Models
 from skeif.crossfit.fitted import Block, Outputs
-from skeif.crossfit.nuisance import Loss, Nuisance, Predictions, is_constant
+from skeif.crossfit.nuisance import Loss, Nuisance, Predictions
 from skeif.crossfit.training import naming
 from skeif.data import Sample
+from skeif.utils.arrays import is_constant
 
 
 class Measured(NamedTuple):

@@ -13,10 +13,11 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from skeif.crossfit import anatomy
 from skeif.crossfit.fitted import Block, Model, Outputs, feature_names
 from skeif.crossfit.folds import Partition
-from skeif.crossfit.nuisance import Nuisance, is_constant
-from skeif.data import Sample, tables
+from skeif.crossfit.nuisance import Nuisance
+from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
-from skeif.inference.rows import Mask, Positions
+from skeif.utils import tables
+from skeif.utils.arrays import Mask, Positions, is_constant
 
 
 class Trainer:

@@ -9,11 +9,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import gammaln
 
-from skeif.data import tables
 from skeif.data.variables import Variable, as_numbers
 from skeif.data.words import written_kind
 from skeif.exceptions import warn
-from skeif.inference.rows import Array, Positions, Rows
+from skeif.inference.rows import Rows
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions
 
 PROBE_ROWS = 128
 IDENTIFYING_COLUMNS = 200

@@ -10,7 +10,8 @@ import pandas as pd
 from skeif.data.inputs import Inputs
 from skeif.data.variables import Variable, as_numbers, is_missing, refuse_infinite, refuse_missing
 from skeif.exceptions import warn
-from skeif.inference.rows import Array, Positions, Rows
+from skeif.inference.rows import Rows
+from skeif.utils.arrays import Array, Positions
 
 # In standard errors. A true design strays this far less than once in a million studies.
 CONTRADICTION = 6

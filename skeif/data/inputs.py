@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.data import tables
+from skeif.utils import tables
 
 
 class Inputs:

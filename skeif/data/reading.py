@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import copies, design, tables
+from skeif.data import copies, design
 from skeif.data.inputs import Inputs, find_column
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.variables import (
@@ -17,7 +17,9 @@ from skeif.data.variables import (
     read_outcome,
     refuse_missing,
 )
-from skeif.inference.rows import Array, Rows
+from skeif.inference.rows import Rows
+from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 
 def read_sample(

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skeif.data.tables import Table
-from skeif.data.variables import Variable, two_values
+from skeif.data.variables import Variable
 from skeif.inference import Estimate
-from skeif.inference.rows import Array, Positions, Rows
+from skeif.inference.rows import Rows
+from skeif.utils.arrays import Array, Positions, two_values
+from skeif.utils.tables import Table
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from skeif.data import words
 from skeif.exceptions import NotPathwiseDifferentiableError, warn
-from skeif.inference.rows import Array, Mask
+from skeif.utils.arrays import Array, Mask
 
 MAX_LEVELS = 50
 SELF_ORDERED = (Number, date, timedelta, pd.Interval, pd.Period)
@@ -79,20 +79,6 @@ def level_text(level: Any) -> str:
     """A level in a name: 1.0 is written as 1, so that both codings give the same names."""
     whole = isinstance(level, float) and level.is_integer() and abs(level) < 1e15
     return str(int(level)) if whole else str(level)
-
-
-def two_values(values: np.ndarray) -> tuple[float, float] | None:
-    """The lower and upper value of a binary column, or None for any other. Ignores NaN."""
-    head = values[:64]
-    if len(np.unique(head[head == head])) > 2:  # settles most columns without a full pass
-        return None
-    values = values[values == values]
-    if not len(values):
-        return None
-    lower, upper = values.min(), values.max()
-    if lower == upper or not ((values == lower) | (values == upper)).all():
-        return None
-    return float(lower), float(upper)
 
 
 def as_numbers(series: pd.Series, argument: str) -> Array | None:

@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 from skeif.diagnostics.arguments import check_share, result_of
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 
 class Sensitivity:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.data import tables
 from skeif.data.variables import MAX_LEVELS, is_missing
 from skeif.inference.display import label_text
+from skeif.utils import tables
 
 # Some columns with their names. A missing value is a stored NaN.
 Block = tuple[Sequence[Hashable], sparse.csc_array]

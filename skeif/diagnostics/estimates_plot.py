@@ -10,7 +10,7 @@ from skeif.diagnostics import canvas
 from skeif.diagnostics.arguments import result_of
 from skeif.inference import Estimate
 from skeif.inference.display import POINT_PARAMETERS, label_text
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

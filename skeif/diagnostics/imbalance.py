@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.data import tables
 from skeif.diagnostics.covariates import blocks
 from skeif.diagnostics.weights import Weighting
-from skeif.inference.rows import Array
+from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 
 def balance(fit: Any, X: Any) -> pd.DataFrame:

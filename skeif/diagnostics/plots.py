@@ -11,7 +11,7 @@ from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
 from skeif.diagnostics.weights import Weighting
 from skeif.inference.display import label_text
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

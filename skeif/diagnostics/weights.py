@@ -8,8 +8,7 @@ import pandas as pd
 
 from skeif.data import Variable
 from skeif.diagnostics.arguments import result_of
-from skeif.inference.quantiles import effective_size
-from skeif.inference.rows import Array, Mask
+from skeif.utils.arrays import Array, Mask, effective_size
 
 
 @dataclass(frozen=True)

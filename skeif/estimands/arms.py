@@ -10,15 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from skeif import _parameters, learners, propensity
-from skeif.base import CrossFitEstimand
+from skeif import learners
+from skeif.base import CrossFitEstimand, parameters
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
-from skeif.crossfit.nuisance import Reader, is_constant, pick
+from skeif.crossfit.nuisance import Reader
 from skeif.data import Role, Sample, Variable
 from skeif.inference import Estimate
-from skeif.inference.quantiles import effective_size
-from skeif.inference.rows import Array, Mask
+from skeif.nuisances import propensity
 from skeif.targeting import fluctuate
+from skeif.utils.arrays import Array, Mask, effective_size, is_constant, pick
 
 KNOWN_CHANCE = Role("chance", required=False)
 ANY_ARMS = {"treatment": Role("levels"), "propensity": KNOWN_CHANCE}
@@ -41,9 +41,9 @@ class ArmsEstimand(CrossFitEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        _parameters.check_clip(self.clip)
-        _parameters.check_choice("calibrate", self.calibrate, (True, False))
-        _parameters.check_choice("pool", self.pool, ("auto", True, False))
+        parameters.check_clip(self.clip)
+        parameters.check_choice("calibrate", self.calibrate, (True, False))
+        parameters.check_choice("pool", self.pool, ("auto", True, False))
 
     def strata(self, sample: Sample) -> Variable:
         return sample[self._arm_role]

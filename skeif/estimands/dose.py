@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from skeif.base import CrossFitEstimand
-from skeif.continuous.representers import few_levels
-from skeif.continuous.support import mass_point
 from skeif.crossfit import Features, Nuisance
 from skeif.crossfit.nuisance import Loss, Reader
 from skeif.data import Role, Sample
-from skeif.data.variables import two_values
 from skeif.exceptions import warn
+from skeif.nuisances.representers import few_levels
+from skeif.nuisances.support import mass_point
+from skeif.utils.arrays import two_values
 
 # μ(A, X). Plain "outcome" is the regression on X alone.
 OBSERVED = "outcome[shift=0]"

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from skeif.exceptions import warn
 from skeif.inference import display, intervals
-from skeif.inference.rows import Array, Rows
+from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
+from skeif.utils.arrays import Array
 
 
 def _operator(function: np.ufunc, reflected: bool = False) -> Callable[[Any, Any], "Estimate"]:

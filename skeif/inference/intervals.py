@@ -5,7 +5,7 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from skeif.inference.rows import Array
+from skeif.utils.arrays import Array
 
 BAND_DRAWS = 200_000
 BAND_CHUNK = 10_000

@@ -4,13 +4,7 @@ import numpy as np
 from scipy import special
 
 from skeif.exceptions import warn
-from skeif.inference.rows import Array
-
-
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size."""
-    weights = weights / weights.max()  # the squares of inverse chances can overflow
-    return float(weights.sum() ** 2 / (weights @ weights))
+from skeif.utils.arrays import Array, effective_size
 
 
 class Distribution:

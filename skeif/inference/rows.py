@@ -1,14 +1,10 @@
 """The rows that an estimate was computed from: their clusters, and how to recognise them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]  # floats
-Positions = NDArray[np.integer]
-Mask = NDArray[np.bool_]
+from skeif.utils.arrays import Array, Positions
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from skeif.learners import line
 from skeif.learners.default import DefaultRegressor
 from skeif.learners.line import Array, Codes
 from skeif.learners.logspline import LogSpline
-from skeif.learners.threads import one_thread
+from skeif.utils.threads import one_thread
 
 ROWS_PER_COLUMN = 40
 

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skeif.learners import line
 from skeif.learners.conditional import ConditionalDensity, Placed
 from skeif.learners.line import Array, Codes
-from skeif.learners.threads import one_thread
+from skeif.utils.threads import one_thread
 
 MAX_ROWS = 50_000
 BLOCK_ROWS = 16_384

@@ -1,6 +1,7 @@
 import numpy as np
 
-from skeif.inference.quantiles import Distribution, effective_size
+from skeif.inference.quantiles import Distribution
+from skeif.utils.arrays import effective_size
 
 
 def test_weights_too_large_to_square_have_the_effective_size_of_small_ones():

@@ -18,7 +18,7 @@ from skeif.learners.default.expansion import Expansion
 from skeif.learners.default.response import Response
 from skeif.learners.default.rows import arrange
 from skeif.learners.default.stack import Stack
-from skeif.learners.threads import one_thread
+from skeif.utils.threads import one_thread
 
 _SHARED_DOC = """
 

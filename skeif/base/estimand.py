@@ -1,0 +1,294 @@
+"""The road that every estimand travels: table, sample, folds, predictions, formula, estimate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from skeif import learners
+from skeif.base import parameters, protocol
+from skeif.base.results import Results, Solution
+from skeif.crossfit import Nuisance, Predictions, reuse, scoring
+from skeif.crossfit.engine import Models, chains, cross_fit
+from skeif.crossfit.folds import Partition, make_partitions
+from skeif.data import Role, Sample, Variable
+from skeif.data.reading import check_covariates, check_roles, read_sample
+from skeif.exceptions import warn
+from skeif.inference.notebook import NotebookDisplay
+from skeif.utils.arrays import two_values
+
+METHODS = ("one_step", "estimating_equation", "tmle")
+
+
+@dataclass_transform(eq_default=False)
+class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
+    """Base of every estimand. A subclass declares its `roles` and writes `solve`.
+
+    Annotated class attributes become constructor parameters, as in a dataclass. To fit
+    nuisances, subclass `CrossFitEstimand`.
+
+    Attributes
+    ----------
+    estimate_, stderr_, pvalue_, plug_in_ : float, or array of shape (k,)
+        The estimate, its standard error, the p-value against no effect (NaN for a level), and
+        the estimate before debiasing, which has no valid interval.
+    labels_ : list or None
+        The names of a vector's entries.
+    influence_ : array of shape (n,) or (n, k)
+        Each row's influence, in input order, times the weights scaled to mean 1.
+    result_ : Estimate
+        The estimate with its influence, for arithmetic.
+    reference_ : level or None
+        The level of a discrete treatment that the others are compared with.
+    named_columns_ : list
+        The columns of X that were named as the outcome or another role, and so are no covariates.
+    predictions_ : DataFrame
+        Out-of-fold predictions, before calibration and clipping. Repeats add an outer level.
+    losses_ : dict
+        Each nuisance's out-of-fold loss.
+    folds_ : list of (train, test)
+    models_ : dict
+        Each nuisance's fitted learners, in the order of `folds_`.
+    """
+
+    roles: ClassVar[Mapping[str, Role]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        protocol.prepare_class(cls, BaseEstimand)
+        super().__init_subclass__(**options)
+
+    # What a subclass supplies.
+
+    def check_parameters(self) -> None:
+        """Raise if a constructor parameter is wrong. Called before the data are read."""
+
+    def declared_roles(self) -> Mapping[str, Role]:
+        """The roles of this instance: `roles`, unless they depend on its parameters."""
+        return self.roles
+
+    def nuisances(self, sample: Sample) -> Sequence[Nuisance]:
+        """What must be learned, each after those that it needs."""
+        return []
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        """The formula: from out-of-fold predictions, by column name, to an estimate."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve(sample, predicted).")
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        """Warn of what the fit shows, or add attributes. Called once, when the others are set."""
+
+    def fixed_parameters(self) -> dict[str, Any]:
+        """Parameters that this fit chose from the data, and that a resample must keep."""
+        return {}
+
+    # The road.
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        *,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        predictions: pd.DataFrame | None = None,
+        **roles: Any,
+    ) -> Self:
+        """Estimate the quantity.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or None
+            The covariates. They reach the learners as they came.
+        y : array-like or column name
+            The outcome.
+        treatment : array-like or column name
+            A named column leaves the covariates. So it is with the estimand's other roles.
+        sample_weight : array-like or column name, optional
+            Sampling weights. They reach the learners, the estimate and the standard error.
+        clusters : array-like or column name, optional
+            Rows with the same value are dependent: they share a fold, and count as one unit.
+        predictions : DataFrame, optional
+            Shaped like `predictions_`. The nuisances that it holds are not fitted.
+
+        Returns
+        -------
+        self
+        """
+        self._forget()
+        given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
+        sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
+        sample.schema.owner = type(self).__name__
+        check_roles(sample, self.roles)
+        nuisances = self._declare(sample)
+        if any(each.features.covariates is not None for each in nuisances):
+            check_covariates(sample, self.declared_roles())
+        held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
+        try:
+            repeats = self._predict(sample, nuisances, held)
+            # A division by zero shows as a result that is not finite, which is refused by name.
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                solutions = [self.solve(sample, predicted) for predicted in repeats]
+            self._record(sample, nuisances, repeats, solutions)
+            self.conclude(sample, repeats)
+        except BaseException:
+            self._forget()
+            raise
+        return self
+
+    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        self.check_parameters()
+        roles = self.declared_roles()
+        for name, value in arguments.items():
+            common = name in ("y", "sample_weight", "clusters", "predictions")
+            if value is not None and not common and name not in roles:
+                raise TypeError(
+                    f"{name} was given, but {type(self).__name__} has no use for it. Leave it out, "
+                    "or choose an estimand that has this role."
+                )
+        return read_sample(
+            X,
+            arguments,
+            roles,
+            reference=getattr(self, "reference", None),
+            missing=getattr(self, "missing", None),
+            like=self._schema if new_rows else None,
+        )
+
+    def _declare(self, sample: Sample) -> list[Nuisance]:
+        nuisances = [with_default_learner(each) for each in self.nuisances(sample)]
+        chains(nuisances)  # checks the names and the order
+        return nuisances
+
+    def _predict(
+        self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
+    ) -> Sequence[Predictions]:
+        if nuisances:
+            raise TypeError(f"{type(self).__name__} has nuisances: subclass CrossFitEstimand.")
+        self._partitions: Sequence[Partition] = []
+        self._models: Models = {}
+        return [{}]
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        **roles: Any,
+    ) -> float:
+        """Minus the sum of the logs of the nuisances' losses on these rows: higher is better.
+
+        It judges the learners, and never looks at the estimate. Roles that `fit` got as column
+        names are read from `X` again. If a role cannot be found, the fit's own out-of-fold score
+        is returned with a warning.
+        """
+        check_is_fitted(self)
+        if not self.losses_:
+            return 0.0
+        given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
+        given = self._schema.named | {name: v for name, v in given.items() if v is not None}
+        used = {*self._schema.levels, "sample_weight"}
+        given = {name: value for name, value in given.items() if name in used}
+        absent = [name for name in self._schema.levels if name not in given]
+        if absent or not self._models:
+            cause = (
+                f"{' and '.join(absent)} did not reach score: give fit a column name, or turn on "
+                "metadata routing"
+                if absent
+                else "the fit kept no models: set keep_models=True, and pass no predictions="
+            )
+            warn(f"Returning the fit's own out-of-fold score, since {cause}.")
+            return self._own_score
+        sample = self._read(X, given, new_rows=True)
+        return scoring.held_out_score(self._declare(sample), sample, self._models)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.categorical = False
+        return tags
+
+
+class CrossFitEstimand(BaseEstimand):
+    """Base of the estimands that fit nuisances. A subclass also writes `nuisances`."""
+
+    _: KW_ONLY
+    method: str = "one_step"
+    cv: Any = 5
+    n_repeats: int = 1
+    keep_models: bool = True
+    n_jobs: int | None = None
+    random_state: Any = None
+    verbose: bool | str = "auto"
+
+    methods: ClassVar[tuple[str, ...]] = METHODS
+
+    def check_parameters(self) -> None:
+        parameters.check_choice("method", self.method, METHODS)
+        if self.method not in self.methods:
+            raise ValueError(
+                f"method={self.method!r} has no meaning for {type(self).__name__}; its "
+                f"documentation says why. Use one of {', '.join(map(repr, self.methods))}."
+            )
+        parameters.check_count("n_repeats", self.n_repeats)
+        parameters.check_choice("keep_models", self.keep_models, (True, False))
+        parameters.check_choice("verbose", self.verbose, ("auto", True, False, 0, 1))
+        parameters.check_n_jobs(self.n_jobs)
+        for name, value in self.get_params(deep=False).items():
+            if name.endswith("_model"):
+                parameters.check_learner(name, value)
+
+    def strata(self, sample: Sample) -> Variable | None:
+        """The levels to spread evenly over the folds: a discrete treatment's, by default."""
+        if "treatment" not in sample:
+            return None
+        treatment = sample["treatment"]
+        if treatment.values.dtype.kind == "i":
+            return treatment
+        if values := two_values(treatment.values):
+            codes = (treatment.values == values[1]).astype(np.int8)
+            return Variable(treatment.name, codes, treatment.levels or values)
+        return None
+
+    def _split(self, sample: Sample, n_repeats: int) -> list[Partition]:
+        self._seed = parameters.draw_seed(self.random_state)
+        return make_partitions(self.cv, n_repeats, sample, self.strata(sample), self._seed)
+
+    def _predict(
+        self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
+    ) -> Sequence[Predictions]:
+        adopts = self.n_repeats == 1 and isinstance(self.cv, int | np.integer) and self.cv > 1
+        self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
+        if len(held) > 1 and len(held) != len(self._partitions):
+            raise ValueError(
+                f"predictions holds {len(held)} repeats, but cv and n_repeats make "
+                f"{len(self._partitions)}. Make them agree, or pass one repeat: predictions[0]."
+            )
+        held = list(held or [{}])
+        fresh, self._models = cross_fit(
+            reuse.left_to_fit(nuisances, held[0]),
+            sample,
+            self._partitions,
+            seed=self._seed,
+            keep_models=self.keep_models,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        columns = [column for nuisance in nuisances for column in nuisance.columns]
+        merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
+        return [{column: each[column] for column in columns} for each in merged]
+
+
+def with_default_learner(nuisance: Nuisance) -> Nuisance:
+    if nuisance.learner is not None or nuisance.known:
+        return nuisance
+    default = learners.DefaultClassifier if nuisance.classes else learners.DefaultRegressor
+    return replace(nuisance, learner=default())

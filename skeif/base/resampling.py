@@ -1,0 +1,203 @@
+"""The bootstrap: refit an estimand on resampled rows or clusters."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skeif.base import BaseEstimand, CrossFitEstimand, parameters
+from skeif.crossfit.folds import Partition
+from skeif.crossfit.pool import Pool
+from skeif.data.inputs import Inputs
+from skeif.exceptions import silenced, warn
+from skeif.inference.intervals import check_alpha
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions
+
+MOST_FAILURES = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapResult:
+    """The estimates of the resamples.
+
+    Attributes
+    ----------
+    estimates : array of shape (n_resamples,) or (n_resamples, k)
+    labels : list or None
+        The names of a vector's entries.
+    """
+
+    estimates: Array
+    labels: list[Hashable] | None
+
+    @property
+    def stderr(self) -> Any:
+        """The standard deviation of the estimates."""
+        return self.estimates.std(axis=0, ddof=1)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The percentile interval, of shape (2,) or (k, 2)."""
+        check_alpha(alpha)
+        return np.quantile(self.estimates, [alpha / 2, 1 - alpha / 2], axis=0).T
+
+
+@dataclass(frozen=True)
+class _Original:
+    """The data to resample, with each unit's rows listed together in `order`."""
+
+    estimand: BaseEstimand
+    table: tables.Table
+    arguments: Mapping[str, Any]
+    order: Positions
+    sizes: Positions
+    partitions: Sequence[Partition]
+    labels: list[Hashable] | None
+    named_clusters: bool
+
+
+def bootstrap(
+    estimand: BaseEstimand,
+    X: Any,
+    y: Any,
+    *,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    **roles: Any,
+) -> BootstrapResult:
+    """Refit clones of `estimand` on rows, or whole clusters, drawn with replacement.
+
+    Copies of a row stay in one fold: on both sides of a split they would leak. A resample that
+    cannot be fitted, as when it lacks an arm, is left out with a warning; more than one in ten
+    is an error.
+
+    Parameters
+    ----------
+    estimand : estimand
+        It is not changed, and need not be fitted.
+    X, y, **roles
+        As for its `fit`: the treatment, `sample_weight`, `clusters` and so on.
+    n_resamples : int, default 200
+    n_jobs : int, default None
+        Resamples fitted in parallel, as in joblib. Results do not depend on it.
+    random_state : int, RandomState, Generator or None, default None
+        Seeds the resampling, and the estimand if it has no seed of its own.
+
+    Returns
+    -------
+    BootstrapResult
+        With `estimates`, `stderr` and `conf_int(alpha)`.
+    """
+    if not isinstance(estimand, BaseEstimand):
+        raise TypeError(
+            f"estimand must be an instance such as AverageTreatmentEffect(), got {estimand!r}. "
+            "Put any preprocessing inside its learners."
+        )
+    parameters.check_count("n_resamples", n_resamples, least=2)
+    parameters.check_n_jobs(n_jobs)
+    if roles.get("predictions") is not None:
+        raise ValueError("The bootstrap refits every nuisance, so leave out predictions=.")
+    seed = parameters.draw_seed(random_state)
+    original = _prepare(estimand, X, {"y": y, **roles}, seed)
+    seeds = np.random.SeedSequence(seed).spawn(n_resamples)
+    verbose = getattr(estimand, "verbose", "auto")
+    with Pool(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as pool:
+        pool.restrain(original.estimand)
+        outcomes = list(pool.map(_refit, seeds))
+    errors = [each for each in outcomes if isinstance(each, str)]
+    if errors:
+        found = f"{len(errors)} of {n_resamples} resamples could not be fitted"
+        if len(errors) > MOST_FAILURES * n_resamples:
+            raise ValueError(f"{found}, too many for a bootstrap. The first failed so: {errors[0]}")
+        warn(f"{found} and are left out. The first failed so: {errors[0]}")
+    estimates = np.array([each for each in outcomes if not isinstance(each, str)])
+    return BootstrapResult(estimates, original.labels)
+
+
+def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Original:
+    """Fit the original data once, which checks it, warns once, and fixes what resamples share."""
+    estimand = clone(estimand)
+    pilot = clone(estimand)
+    if isinstance(pilot, CrossFitEstimand):
+        estimand.set_params(keep_models=False, verbose=False, n_jobs=1)
+        pilot.set_params(keep_models=False, verbose=False)
+        if pilot.random_state is None:
+            pilot.set_params(random_state=seed)
+    pilot.fit(X, **arguments)
+    estimand.set_params(**pilot.fixed_parameters())
+    inputs = Inputs(X)
+    inputs.column("y", arguments["y"])
+    units = np.arange(len(pilot.influence_))
+    if arguments.get("clusters") is not None:
+        units = pd.factorize(inputs.column("clusters", arguments["clusters"]))[0]
+    own_folds = not isinstance(getattr(estimand, "cv", 1), Integral)
+    return _Original(
+        estimand,
+        inputs.table,
+        {name: _prepared(inputs, name, value) for name, value in arguments.items()},
+        np.argsort(units, kind="stable"),
+        np.bincount(units),
+        pilot._partitions if own_folds else [],
+        pilot.labels_,
+        "clusters" in inputs.named,
+    )
+
+
+def _prepared(inputs: Inputs, name: str, value: Any) -> Any:
+    """An argument as a frame to resample, unless it is a column's name or one number."""
+    if isinstance(value, Mapping):
+        return {key: _prepared(inputs, name, each) for key, each in value.items()}
+    if value is None or inputs.is_name(value) or getattr(value, "ndim", None) == 0:
+        return value
+    columns = [column.reset_index(drop=True) for column in inputs.columns(name, value)]
+    if len(columns) == 1:
+        return columns[0]
+    frame = pd.concat(columns, axis=1)
+    return frame if columns[0].name is not None else frame.add_prefix(f"{name}_")
+
+
+def _take(value: Any, rows: Positions) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _take(each, rows) for key, each in value.items()}
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.take(rows).reset_index(drop=True)
+    return value
+
+
+def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
+    """One resample's estimate, or the text of the error that stopped it."""
+    rng = np.random.default_rng(seed)
+    units = rng.integers(len(original.sizes), size=len(original.sizes))
+    sizes = original.sizes[units]
+    starts = np.cumsum(original.sizes)[units] - np.cumsum(sizes)
+    rows = original.order[np.repeat(starts, sizes) + np.arange(sizes.sum())]
+
+    estimand = clone(original.estimand)
+    if getattr(estimand, "random_state", 0) is None:
+        estimand.set_params(random_state=parameters.draw_seed(rng))
+    if original.partitions:  # the user's own folds go with the rows
+        pairs = (pair for partition in original.partitions for pair in partition.pairs())
+        carried = [[np.flatnonzero(np.isin(rows, side)) for side in pair] for pair in pairs]
+        estimand.set_params(cv=[pair for pair in carried if len(pair[1])], n_repeats=1)
+    table = None if original.table is None else tables.take_rows(original.table, rows)
+    if isinstance(table, pd.DataFrame):
+        table = table.reset_index(drop=True)
+    arguments = _take(original.arguments, rows)
+    if not original.named_clusters:
+        # As clusters, the copies of a unit share a fold here and in the learners' own splits.
+        arguments["clusters"] = np.repeat(units, sizes)
+    try:
+        with silenced():
+            estimand.fit(table, **arguments)
+    except ValueError as error:
+        return str(error)
+    finally:
+        count(1)
+    if estimand.labels_ != original.labels:
+        return f"it gave the labels {estimand.labels_}, not {original.labels}."
+    return estimand.estimate_

@@ -1,0 +1,164 @@
+"""What a fit leaves behind: the formula's solutions, turned into fitted attributes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skeif.crossfit import Nuisance, Predictions, reuse, scoring
+from skeif.crossfit.engine import Models
+from skeif.crossfit.folds import Partition
+from skeif.data import Sample
+from skeif.exceptions import warn
+from skeif.inference import Estimate, display
+from skeif.inference.estimate import average
+from skeif.utils.arrays import Array, Positions
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a formula returns for one set of out-of-fold predictions.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    plug_in : float or array, optional
+        The estimate before debiasing. By default the estimate itself.
+    extras : mapping, optional
+        More fitted attributes by name, such as `"means_"`. Estimates, numbers and the float
+        columns of frames are averaged over repeats.
+    """
+
+    estimate: Estimate
+    plug_in: Any = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Results:
+    """Sets an estimand's fitted attributes, and answers questions from them."""
+
+    _partitions: Sequence[Partition]
+    _models: Models
+
+    @property
+    def folds_(self) -> list[tuple[Positions, Positions]]:
+        check_is_fitted(self)
+        return [pair for partition in self._partitions for pair in partition.pairs()]
+
+    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
+        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
+        check_is_fitted(self)
+        return self.result_.conf_int(alpha, joint=joint)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per label, under a heading that names the reference level and the event."""
+        check_is_fitted(self)
+        return self._caption.over(self.result_.summary(alpha), single=self.labels_ is None)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "result_" in vars(self)
+
+    def _forget(self) -> None:
+        """Drop an earlier fit, so that a failed one cannot leave its numbers behind."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
+    def _record(
+        self,
+        sample: Sample,
+        nuisances: Sequence[Nuisance],
+        repeats: Sequence[Predictions],
+        solutions: Sequence[Solution],
+    ) -> None:
+        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
+        self.estimate_, self.influence_, self.labels_ = (
+            result.value,
+            result.influence,
+            result.labels,
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            self.stderr_ = result.stderr
+        _check_result(type(self).__name__, result.value, self.stderr_, result.labels)
+        self.pvalue_ = result.pvalue()
+        self.plug_in_ = _mean_over_repeats(
+            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
+        )
+        for name in solutions[0].extras:
+            setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
+        self.predictions_ = reuse.to_frame(repeats, nuisances, sample)
+        measured = scoring.measure(nuisances, sample, repeats)
+        self.losses_ = {name: each.loss for name, each in measured.items()}
+        _warn_if_determined(sample, nuisances, self.losses_, result)
+        self._own_score = float(sum(each.score for each in measured.values()))
+        self.models_ = {
+            name: [model and model.learner for model in models]
+            for name, models in self._models.items()
+        }
+        self._schema = sample.schema
+        self.n_features_in_ = sample.schema.width
+        if sample.schema.names and all(isinstance(name, str) for name in sample.schema.names):
+            self.feature_names_in_ = np.array(sample.schema.names, dtype=object)
+        names, covariates = sample.schema.names or [], set(sample.schema.covariates)
+        self.named_columns_ = [name for j, name in enumerate(names) if j not in covariates]
+        treatment = sample.get("treatment")
+        if treatment and not treatment.levels:
+            treatment = None
+        self.reference_ = treatment.levels[treatment.reference] if treatment else None
+        self._caption = display.Caption(
+            type(self).__name__,
+            (treatment.name, self.reference_) if treatment else None,
+            (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
+            {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
+            display.settings(self),
+            display.design(sample.rows, sample.sample_weight is not None, self._partitions),
+        )
+
+
+def _mean_over_repeats(values: Sequence[Any]) -> Any:
+    first = values[0]
+    if isinstance(first, Estimate):
+        return first if len(values) == 1 else average(values)
+    if isinstance(first, pd.DataFrame):
+        floats = first.select_dtypes("float").columns if len(values) > 1 else []
+        means = {name: np.mean([each[name] for each in values], axis=0) for name in floats}
+        return first.assign(**means) if means else first
+    mean = np.mean(values, axis=0)
+    return mean if mean.ndim else float(mean)
+
+
+def _warn_if_determined(
+    sample: Sample, nuisances: Sequence[Nuisance], losses: Mapping[str, float], result: Estimate
+) -> None:
+    """Warn of an effect that is zero because the features give the outcome away."""
+    outcome = [
+        losses[name] for each in nuisances if each.target is sample.y for name in each.scored
+    ]
+    if not outcome or "treatment" not in sample or np.isnan(result.null).any():
+        return
+    negligible = 1e-3 * np.nanstd(sample.y[:10_000])
+    if max(outcome) < negligible**2 and np.all(np.abs(result.value - result.null) < negligible):
+        warn(
+            "The outcome is predicted without error, and the effect is zero. Look for columns that "
+            "give it away together, as a value before and a value after give their change, and "
+            "drop what was measured after the treatment. With cv=1, the learner may have memorised it."
+        )
+
+
+def _check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
+    if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
+        raise ValueError(
+            f"{name} is not finite on these data (estimate {value}, standard error {stderr}): its "
+            "formula divides by zero or overflows. The usual causes are a predicted probability of "
+            'zero, which clip="auto" prevents, and a treatment or instrument with no variation '
+            "left given X."
+        )
+    flat = np.atleast_1d(stderr <= 1e-14 * np.abs(value))
+    if flat.any():
+        where = f" at {[labels[j] for j in np.flatnonzero(flat)]}" if labels else ""
+        warn(
+            f"The standard error of {name} is zero{where}: nothing varies in the rows that inform "
+            "it, as beyond the range of the data. The interval there understates the uncertainty."
+        )

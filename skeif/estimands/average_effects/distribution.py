@@ -1,0 +1,234 @@
+"""The whole distribution of the outcome under each arm: its CDF and its quantiles."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.isotonic import isotonic_regression
+
+from skeif.base import Solution, parameters
+from skeif.crossfit import Features, Nuisance, Predictions
+from skeif.crossfit.nuisance import Reader
+from skeif.data import Sample
+from skeif.data.variables import level_text
+from skeif.estimands.arms import (
+    TWO_ARMS,
+    UNSIGNED_ARMS,
+    TreatmentEstimand,
+    against_reference,
+    by_level_and_point,
+    gather,
+)
+from skeif.inference import Estimate
+from skeif.inference.quantiles import Distribution
+from skeif.targeting import fluctuate
+from skeif.utils.arrays import Array, Positions, pick
+
+UNIT = (0.0, 1.0)
+
+
+class PotentialOutcomeCDF(TreatmentEstimand):
+    """The share of outcomes at or below a point, if everyone were given one level.
+
+        ψ_a = E[F_a],    φ = 1{A = a} / π_a · (1{Y ≤ y} − F_a) + F_a − ψ_a,
+
+    with F_a = P(Y ≤ y | A = a, X) and π_a = P(A = a | X). It is causal if X holds every common
+    cause of treatment and outcome, and each row had some chance of each level. Each arm's curve is
+    made monotone and kept within [0, 1]. `outcome_model` learns the binary target 1{Y ≤ y}.
+
+    Parameters
+    ----------
+    at : float or list of float, default 0.0
+        With a number the labels are the levels; with a list they are (level, point).
+
+    Attributes
+    ----------
+    weighting_ : DataFrame
+        Each row's arm, chance of that arm, whether it was clipped, and weights.
+    """
+
+    _: KW_ONLY
+    at: Any = 0.0
+
+    roles: ClassVar = UNSIGNED_ARMS
+
+    def _names(self) -> dict[float, str]:
+        return {at: f"outcome<={level_text(at)}" for at in parameters.read_points("at", self.at)}
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        wholes = [
+            Nuisance(name, self.outcome_model, 1.0 * (sample.y <= point), Features(sample.X))
+            for point, name in self._names().items()
+        ]
+        by_arm = [each for whole in wholes for each in self._by_arm(sample, whole)]
+        return [*by_arm, self._chance_nuisance(sample, self.propensity_model)]
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        chances = self._chances(sample, predicted)
+        weights = self._inverse_weights(sample, chances)
+        shares, plug_ins = {}, {}
+        for point, name in self._names().items():
+            regressions = self._read_arms(sample, predicted, name)
+            scores = self._arm_scores(sample, regressions, 1.0 * (sample.y <= point), weights, UNIT)
+            shares[point] = [sample.mean(score) for score in scores]
+            plug_ins[point] = [sample.average(regression) for regression in regressions]
+        arms, single = sample["treatment"], np.ndim(self.at) == 0
+        estimate = by_level_and_point(arms, shares, single)
+        return Solution(
+            estimate.with_value(_monotone(estimate.value, list(shares))),
+            by_level_and_point(arms, plug_ins, single),
+            {"weighting_": self._weighting(sample, chances, weights)},
+        )
+
+
+def _monotone(values: Array, points: list[float]) -> Array:
+    """The nearest CDF to each arm's curve. It is never further from the truth."""
+    if not np.isfinite(values).all():
+        return values
+    curves, order = values.reshape(-1, len(points)).copy(), np.argsort(points)
+    for curve in curves:
+        curve[order] = isotonic_regression(curve[order], y_min=0, y_max=1)
+    return curves.ravel()
+
+
+class QuantileTreatmentEffect(TreatmentEstimand):
+    """How far the treatment moves a quantile of the outcome's distribution.
+
+        ψ = θ_1 − θ_0,    E[F_a(θ_a)] = q,
+        φ_a = −(1{A = a} / π_a · (1{Y ≤ θ_a} − F_a) + F_a − q) / f_a(θ_a),
+
+    with F_a = P(Y ≤ θ_a | A = a, X), and f_a the outcome's density under arm a. It is causal if X
+    holds every common cause of treatment and outcome, and each row had some chance of each arm. It
+    compares two distributions, and is not a quantile of the individual effects.
+
+    `outcome_model` learns F_a once, at a first guess of θ_a made inside each training fold
+    (localised debiasing). Inverting the one-step CDF solves the estimating equation, so those two
+    methods agree. `plug_in_` is the difference of the first guesses.
+
+    Parameters
+    ----------
+    q : float or list of float, default 0.5
+        Between 0 and 1. A number gives a float, and a list a vector with a joint band.
+
+    Attributes
+    ----------
+    quantiles_ : Estimate
+        The arms' quantiles, labelled by level or, for a list, by (level, q).
+    weighting_ : DataFrame
+        Each row's arm, chance of that arm, whether it was clipped, and weights.
+    """
+
+    _: KW_ONLY
+    q: Any = 0.5
+
+    roles: ClassVar = TWO_ARMS
+
+    def _shares(self) -> list[float]:
+        return parameters.read_points("q", self.q, 0, 1)
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        chance = self._chance_nuisance(sample, self.propensity_model)
+        guesses = [self._guess(sample, chance, code) for code in (0, 1)]
+        needs = tuple(guess.name for guess in guesses)
+        return [
+            chance,
+            *guesses,
+            *(each for q in self._shares() for each in self._below(sample, q, needs)),
+        ]
+
+    def _guess(self, sample: Sample, chance: Nuisance, code: int) -> Nuisance:
+        """An arm's inverse-weighted quantiles in the training fold."""
+        rows, column = sample["treatment"].masks[code], chance.columns[code]
+        floor = max(self._floors(sample)[code], float(np.finfo(float).eps))
+
+        def weigh(rows: Positions, earlier: Predictions) -> dict[str, Array]:
+            return {"sample_weight": 1 / np.maximum(earlier[column], floor)}
+
+        def read(q: float) -> Reader:
+            return lambda fitted: fitted.learner.quantiles_[q]
+
+        return Nuisance(
+            self._columns(sample, "guess")[code],
+            FirstGuess(self._shares()),
+            None,
+            Features(None, {"y": sample.y}),
+            rows=rows,
+            outputs={self._columns(sample, f"guess({q})")[code]: read(q) for q in self._shares()},
+            needs=(chance.name,),
+            fit_params=weigh,
+        )
+
+    def _below(self, sample: Sample, q: float, needs: tuple[str, ...]) -> list[Nuisance]:
+        columns, y, codes = (
+            self._columns(sample, f"guess({q})"),
+            sample.y,
+            sample["treatment"].values,
+        )
+
+        def target(rows: Positions, earlier: Predictions) -> Array:
+            return 1.0 * (y[rows] <= pick([earlier[column] for column in columns], codes[rows]))
+
+        name, covariates = f"outcome<=guess({q})", Features(sample.X)
+        whole = Nuisance(name, self.outcome_model, target, covariates, needs=needs, binary=True)
+        return self._by_arm(sample, whole)
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms, chances = sample["treatment"], self._chances(sample, predicted)
+        weights = self._inverse_weights(sample, chances)
+        laws = self._laws(sample, weights)
+        quantiles, effects, plug_ins = {}, {}, {}
+        for q in self._shares():
+            regressions = self._read_arms(sample, predicted, f"outcome<=guess({q})")
+            quantiles[q] = [
+                self._quantile(sample, q, regressions[a], weights[a], laws[a]) for a in (0, 1)
+            ]
+            effects[q] = against_reference(arms, quantiles[q])
+            guesses = self._read_arms(sample, predicted, f"guess({q})")
+            plug_ins[q] = against_reference(arms, [sample.average(guess) for guess in guesses])
+        single = np.ndim(self.q) == 0
+        extras = {
+            "quantiles_": by_level_and_point(arms, quantiles, single),
+            "weighting_": self._weighting(sample, chances, weights),
+        }
+        return Solution(gather(effects, single), gather(plug_ins, single), extras)
+
+    def _quantile(
+        self, sample: Sample, q: float, cdf: Array, weight: Array, law: Distribution
+    ) -> Estimate:
+        if self.method == "tmle":  # move F until its mean is q; θ then makes the correction vanish
+            cdf = fluctuate(cdf, np.full(len(sample), q), sample.weights, bounds=UNIT)
+        # mean(weight · (1{Y ≤ θ} − F) + F) = q holds where the weighted outcomes reach this level.
+        level = (q - sample.average((1 - weight) * cdf)) / sample.average(weight)
+        score = weight * (law.below(sample.y, level) - cdf) + cdf
+        return sample.estimate(law.quantile(level), (q - score) * law.sparsity(level))
+
+    def _laws(self, sample: Sample, weights: Sequence[Array]) -> list[Distribution]:
+        if not np.isfinite(weights).all():
+            raise ValueError(
+                'A row has a predicted chance of zero for its own arm. Use clip="auto", or a '
+                "smoother propensity model."
+            )
+        return [Distribution(sample.y, sample.weights * weight) for weight in weights]
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        arms, found = sample["treatment"], iter(self.quantiles_.value)  # type: ignore[attr-defined]
+        weights = self._inverse_weights(sample, self._chances(sample, repeats[0]))
+        for level, law in zip(arms.levels, self._laws(sample, weights), strict=True):
+            for q in self._shares():
+                subject = f"The {q:g} quantile under {arms.name} = {level!r}"
+                law.warn_if_irregular(q, subject, point=next(found))
+
+
+class FirstGuess(BaseEstimator):
+    """Weighted quantiles of its one feature."""
+
+    def __init__(self, shares: Sequence[float]) -> None:
+        self.shares = shares
+
+    def fit(self, X: Array, y: None = None, sample_weight: Array | None = None) -> Self:
+        law = Distribution(X[:, 0], np.ones(len(X)) if sample_weight is None else sample_weight)
+        self.quantiles_ = {share: law.quantile(share) for share in self.shares}
+        return self

@@ -1,0 +1,195 @@
+"""The mean outcome as a function of a dose given to everyone."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skeif.base import Solution, parameters
+from skeif.crossfit import Nuisance, Predictions, anatomy
+from skeif.crossfit.fitted import Fitted
+from skeif.crossfit.nuisance import Loss
+from skeif.data import Sample
+from skeif.data.variables import level_text
+from skeif.estimands.arms import gather
+from skeif.estimands.dose import DoseEstimand
+from skeif.exceptions import OverlapWarning, warn
+from skeif.learners.conditional import ConditionalDensity
+from skeif.learners.line import bin_linearly, quantiles
+from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
+from skeif.utils.arrays import Array, effective_size
+
+N_POINTS = 15
+# The quantiles at which μ is read, closer together where the rows thin out.
+KNOTS = [0, 0.01, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1]
+RATIO, LOG_DENSITY = "treatment[density ratio]", "treatment[log density]"
+
+
+class DoseResponseCurve(DoseEstimand):
+    """The mean outcome if everyone were given the dose a, at each a of a grid.
+
+        θ(a) = E[μ(a, X)] = E[W ξ | A = a],    ξ = Y − μ(A, X) + ∫ μ(A, x) dP(x),
+
+    with μ = E[Y | A, X] and W = f(A) / f(A | X). It is causal if X holds every common cause of
+    treatment and outcome, and each dose of the grid occurs at every X.
+
+    A point on the curve is not pathwise differentiable. It is estimated by smoothing ξ against A
+    with the weights W, so intervals shrink more slowly than root-n, and `influence_` is that of the
+    smoothed curve. With no efficient influence function to target, `method="tmle"` is refused.
+    The smoother is a local parabola at the bandwidth that suits a local line, which leaves its bias
+    small beside its noise if the curve is smooth.
+
+    Parameters
+    ----------
+    treatment_model : regressor, default None
+        Learns E[A | X]. The spread and shape of A about it are learned too. None is the default
+        learner.
+    grid : list of float, default None
+        The doses. None is 15 even steps from the treatment's 10th to its 90th percentile.
+    bandwidth : float, default None
+        The standard deviation of the Gaussian kernel, in the treatment's units. None chooses it by
+        cross-validation. It is widened at a dose with fewer than 20 rows in reach.
+
+    Attributes
+    ----------
+    bandwidth_ : float
+        The bandwidth used.
+
+    Examples
+    --------
+    >>> from skeif import DoseResponseCurve
+    >>> from skeif.datasets import make_continuous_treatment
+    >>> data = make_continuous_treatment(2000, random_state=0)
+    >>> curve = DoseResponseCurve(grid=[-1, 0, 1], random_state=0).fit(data.X, data.y, **data.roles)
+    >>> curve.labels_, curve.conf_int(joint=True).shape
+    ([-1.0, 0.0, 1.0], (3, 2))
+    """
+
+    treatment_model: Any = None
+    _: KW_ONLY
+    grid: Any = None
+    bandwidth: float | None = None
+
+    methods: ClassVar = ("one_step", "estimating_equation")
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if isinstance(self.grid, Integral):
+            raise ValueError(
+                f"grid must list the doses, got the number {self.grid}. For that one dose pass "
+                f"[{self.grid}], and for that many, np.linspace(lowest, highest, {self.grid})."
+            )
+        if self.grid is not None:
+            parameters.read_points("grid", self.grid)
+        width = self.bandwidth
+        if width is not None and not (isinstance(width, Real) and 0 < float(width) < np.inf):
+            raise ValueError(f"bandwidth must be None or a positive number, got {width!r}.")
+        if self.treatment_model is not None and anatomy.classifies(self.treatment_model):
+            raise TypeError(
+                f"treatment_model is {type(self.treatment_model).__name__}, a classifier, but it "
+                "must learn the mean of a continuous treatment. Use a regressor."
+            )
+
+    def fixed_parameters(self) -> dict[str, Any]:
+        return {"grid": list(self.labels_), "bandwidth": self.bandwidth_}  # type: ignore[attr-defined]
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        features, name = self._features(sample), sample["treatment"].name
+        at_knots = {
+            column: partial(_at_dose, name, dose) for column, dose in _knots(sample).items()
+        }
+        density = Nuisance(
+            "treatment",
+            ConditionalDensity(self.treatment_model),
+            None,
+            features,
+            outputs={LOG_DENSITY: partial(_entry, 0), RATIO: partial(_entry, 1)},
+            # Twice the log loss is the log of a squared error, as the other losses enter `score`.
+            losses={"treatment": Loss(lambda predicted, _: -predicted[LOG_DENSITY], scale=0.5)},
+        )
+        return [self._outcome(sample, at_knots), density]
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        doses, knots = sample["treatment"].values, _knots(sample)
+        # μ is taken as linear between the knots in both terms of ξ, so the two match exactly.
+        table = np.column_stack([predicted[column] for column in knots])
+        places = np.interp(doses, list(knots.values()), np.arange(len(knots)))
+        averages = sample.average(table)
+        table -= averages
+        response = sample.y - _between(table, places)
+
+        weights = sample.weights * predicted[RATIO]
+        bandwidth = self.bandwidth or choose_bandwidth(
+            doses, response, weights, sample.rows.n_units
+        )
+        curve = {}
+        for dose in self._grid(sample):
+            shares, residuals = local_parabola(doses, response, weights, dose, bandwidth)
+            # Each row moves the curve through its own ξ, and through the average over X in all ξ.
+            own = len(sample) * shares * residuals / np.where(weights > 0, sample.weights, 1)
+            influence = own + table @ bin_linearly(places, shares, len(knots))
+            curve[dose] = sample.mean(influence).with_value(shares @ response)
+        plug_in = np.interp(list(curve), list(knots.values()), averages)
+        return Solution(gather(curve), plug_in, {"bandwidth_": float(bandwidth)})
+
+    def _grid(self, sample: Sample) -> list[float]:
+        if self.grid is not None:
+            return parameters.read_points("grid", self.grid)
+        lower, upper = quantiles(sample["treatment"].values, sample.weights, [0.1, 0.9])
+        return list(np.linspace(lower, upper, N_POINTS).tolist())
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        self._warn_if_discrete(sample)
+        causes: dict[str, list[str]] = {}
+        for dose in self.labels_:
+            if cause := _leaving(sample, dose, self.bandwidth_, repeats[0][RATIO]):  # type: ignore[attr-defined]
+                causes.setdefault(cause, []).append(f"{dose:.4g}")
+        if causes:
+            found = "; ".join(f"{cause} at {', '.join(doses)}" for cause, doses in causes.items())
+            warn(
+                f"The grid leaves the data: {found}. There the curve is extrapolated, and its "
+                "interval may miss. Keep the grid to doses that all kinds of row receive.",
+                OverlapWarning,
+            )
+
+
+def _knots(sample: Sample) -> dict[str, float]:
+    def place() -> dict[str, float]:
+        doses = np.unique(quantiles(sample["treatment"].values, sample.weights, KNOTS)).tolist()
+        return {f"outcome[dose={level_text(dose)}]": dose for dose in doses}
+
+    return sample.settle("knots", place)
+
+
+def _at_dose(name: str, dose: float, fitted: Fitted) -> Array:
+    return fitted.predict({name: dose})
+
+
+def _entry(position: int, fitted: Fitted) -> Array:
+    return fitted.learner.predict(fitted.design())[:, position]
+
+
+def _between(table: Array, places: Array) -> Array:
+    """Each row of `table`, interpolated at its own fractional column."""
+    rows, left = np.arange(len(table)), np.minimum(places.astype(int), table.shape[1] - 2)
+    return table[rows, left] + (places - left) * (table[rows, left + 1] - table[rows, left])
+
+
+def _leaving(sample: Sample, dose: float, bandwidth: float, ratio: Array) -> str | None:
+    """Why the data say little about a dose, if they do."""
+    doses = sample["treatment"].values
+    seen = doses[sample.weights > 0]
+    if not seen.min() <= dose <= seen.max():
+        return f"it is outside the observed range, {seen.min():.4g} to {seen.max():.4g},"
+    kernel = sample.weights * np.exp(-0.5 * ((doses - dose) / bandwidth) ** 2)
+    if kernel.sum() < min(5, 0.02 * len(sample)):
+        return "there are almost no rows"
+    # W averages to the share of the population that can receive the dose.
+    if kernel @ ratio < 0.4 * kernel.sum():
+        return "most rows have an X that is not seen"
+    if effective_size(kernel * ratio) < min(10, 0.1 * effective_size(kernel)):
+        return "a few rows carry all the weight"
+    return None

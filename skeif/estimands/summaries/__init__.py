@@ -1,0 +1,1 @@
+"""Summaries of a distribution, which make no causal claim."""

@@ -1,0 +1,175 @@
+"""Summaries of a distribution. They fit nothing, and ignore the covariates."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skeif.base import BaseEstimand, Solution, parameters
+from skeif.crossfit import Predictions
+from skeif.data import Role, Sample
+from skeif.estimands.arms import by_level_and_point, gather
+from skeif.inference import Estimate
+from skeif.inference.quantiles import Distribution
+from skeif.utils.arrays import Array, Mask
+
+
+def mean_within(sample: Sample, values: Array | Mask, rows: Mask) -> Estimate:
+    """E[values | rows], whose influence is 1{rows} / P(rows) · (values − ψ)."""
+    return sample.mean(rows * values) / sample.mean(rows)
+
+
+class Mean(BaseEstimand):
+    """The mean of the outcome.
+
+    ψ = E[Y],    φ = Y − ψ.
+
+    It describes the population that was sampled, and makes no causal claim.
+    """
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        return Solution(sample.mean(sample.y))
+
+
+class Covariance(BaseEstimand):
+    """The covariance of the outcome and the treatment.
+
+    ψ = E[(A − EA)(Y − EY)],    φ = (A − EA)(Y − EY) − ψ.
+
+    It is an association, and reflects an effect only if the treatment was randomised.
+    """
+
+    roles: ClassVar = {"treatment": Role("number")}
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        treatment, outcome = sample["treatment"].values, sample.y
+        product = (treatment - sample.average(treatment)) * (outcome - sample.average(outcome))
+        return Solution(sample.mean(product).against(0))
+
+
+class ConditionalMean(BaseEstimand):
+    """The mean of the outcome at each level of a discrete treatment.
+
+    ψ_a = E[Y | A = a],    φ = 1{A = a} / P(A = a) · (Y − ψ_a).
+
+    It is causal only if the treatment was randomised. For a continuous treatment φ has infinite
+    variance, and `fit` raises `NotPathwiseDifferentiableError`.
+    """
+
+    roles: ClassVar = {"treatment": Role("levels", signed=False)}
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms = zip(sample["treatment"].levels, sample["treatment"].masks, strict=True)
+        return Solution(
+            gather({level: mean_within(sample, sample.y, rows) for level, rows in arms})
+        )
+
+
+class CDF(BaseEstimand):
+    """The share of outcomes at or below a point.
+
+    ψ = P(Y ≤ y),    φ = 1{Y ≤ y} − ψ.
+
+    It describes the population that was sampled, and makes no causal claim.
+
+    Parameters
+    ----------
+    at : float or list of float, default 0.0
+        A number gives a float, and a list a vector.
+    """
+
+    at: Any = 0.0
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        points = parameters.read_points("at", self.at)
+        shares = {point: sample.mean(sample.y <= point) for point in points}
+        return Solution(gather(shares, single=np.ndim(self.at) == 0))
+
+
+class ConditionalCDF(BaseEstimand):
+    """The share of outcomes at or below a point, at each level of a discrete treatment.
+
+    ψ_a = P(Y ≤ y | A = a),    φ = 1{A = a} / P(A = a) · (1{Y ≤ y} − ψ_a).
+
+    It is causal only if the treatment was randomised. For a continuous treatment φ has infinite
+    variance, and `fit` raises `NotPathwiseDifferentiableError`.
+
+    Parameters
+    ----------
+    at : float or list of float, default 0.0
+        With a number the labels are the levels; with a list they are (level, point).
+    """
+
+    at: Any = 0.0
+
+    roles: ClassVar = {"treatment": Role("levels", signed=False)}
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms = sample["treatment"]
+        shares = {
+            point: [mean_within(sample, sample.y <= point, rows) for rows in arms.masks]
+            for point in parameters.read_points("at", self.at)
+        }
+        return Solution(by_level_and_point(arms, shares, single=np.ndim(self.at) == 0))
+
+
+class TailMean(BaseEstimand):
+    """The mean of the outcomes beyond a threshold.
+
+    ψ = E[Y | Y ≤ t],    φ = 1{Y ≤ t} / P(Y ≤ t) · (Y − ψ).
+
+    It describes the population that was sampled, and makes no causal claim.
+
+    Parameters
+    ----------
+    threshold : float or list of float, default 0.0
+        A number gives a float, and a list a vector.
+    side : {"lower", "upper"}, default "lower"
+        The lower tail is Y ≤ t, and the upper one Y > t.
+    """
+
+    threshold: Any = 0.0
+    side: str = "lower"
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        parameters.check_choice("side", self.side, ("lower", "upper"))
+        means = {}
+        for threshold in parameters.read_points("threshold", self.threshold):
+            tail = sample.y <= threshold if self.side == "lower" else sample.y > threshold
+            if (count := np.count_nonzero(tail * sample.weights)) < 2:
+                raise ValueError(
+                    f"The {self.side} tail at threshold={threshold:g} holds {count} rows, and a "
+                    f"mean with an interval needs 2. y runs from {sample.y.min():g} to "
+                    f"{sample.y.max():g}: move the threshold inwards."
+                )
+            means[threshold] = mean_within(sample, sample.y, tail)
+        return Solution(gather(means, single=np.ndim(self.threshold) == 0))
+
+
+class Quantile(BaseEstimand):
+    """The smallest outcome with a share q of the population at or below it.
+
+    ψ = min {y : F(y) ≥ q},    φ = (q − 1{Y ≤ ψ}) / f(ψ).
+
+    It describes the population that was sampled, and makes no causal claim. A quantile on a mass
+    point has no influence function, and `fit` warns.
+
+    Parameters
+    ----------
+    q : float or list of float, default 0.5
+        Between 0 and 1. A number gives a float, and a list a vector.
+    """
+
+    q: Any = 0.5
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        law, quantiles = Distribution(sample.y, sample.weights), {}
+        for q in parameters.read_points("q", self.q, 0, 1):
+            influence = (q - law.below(sample.y, q)) * law.sparsity(q)
+            quantiles[q] = sample.estimate(law.quantile(q), influence)
+        return Solution(gather(quantiles, single=np.ndim(self.q) == 0))
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        law = Distribution(sample.y, sample.weights)
+        for q in parameters.read_points("q", self.q, 0, 1):
+            law.warn_if_irregular(q, f"The {q:g} quantile")

@@ -1,0 +1,119 @@
+"""How much of the outcome's variance only a given set of columns can explain."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skeif.base import CrossFitEstimand, Solution
+from skeif.crossfit import Features, Nuisance, Predictions
+from skeif.data import Sample
+from skeif.data.inputs import find_column
+from skeif.estimands.arms import gather
+from skeif.estimands.summaries.distribution import mean_within
+from skeif.exceptions import warn
+from skeif.inference import Estimate
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Mask
+
+
+class VariableImportance(CrossFitEstimand):
+    """The share of the outcome's variance that is no longer explained without a set of columns.
+
+        ψ = U(m₋ₛ) − U(m),    U(m) = E[(Y − m)²] / var Y,
+        φ of U = ((Y − m)² − U · (Y − EY)²) / var Y,
+
+    with m = E[Y | X], and m₋ₛ the same without the set S. It is about prediction and makes no
+    causal claim; columns that stand in for each other are unimportant one at a time.
+
+    At zero importance the two influences cancel, and the usual interval fails. So the two terms
+    are measured on separate halves of the rows, the odd and the even folds. The estimate can
+    therefore be negative, and `pvalue_` is one-sided. There is no TMLE: a regression that minimises
+    the squared error leaves nothing to fluctuate.
+
+    Parameters
+    ----------
+    features : list or mapping, default None
+        Columns, by name or position, or a mapping from a label to a set of them. None takes each
+        column in turn.
+    """
+
+    outcome_model: Any = None
+    _: KW_ONLY
+    features: Any = None
+
+    methods: ClassVar = ("one_step", "estimating_equation")
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        sets = sample.settle("sets", lambda: _read_sets(self.features, sample))
+        full = Nuisance("outcome", self.outcome_model, sample.y, Features(sample.X))
+        reduced = {}
+        for left_out in sets.values():
+            kept = tuple(j for j in range(sample.X.shape[1]) if j not in left_out)
+            name = _reduced_name(sample, left_out)
+            reduced[name] = replace(full, name=name, features=Features(sample.X, columns=kept))
+        first, *others = reduced.values()
+        outputs = {**first.readers, "half": lambda fitted: np.array(fitted.fold % 2)}
+        return [full, replace(first, outputs=outputs), *others]
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        odd = predicted["half"] == 1
+        one, other = (odd, ~odd) if odd.any() else (~odd, ~odd)
+        remaining = _unexplained(sample, predicted["outcome"], one)
+        variance = sample.average((sample.y - sample.average(sample.y)) ** 2)
+        importances, plug_ins = {}, {}
+        for label, left_out in sample.schema.settled["sets"].items():
+            reduced = predicted[_reduced_name(sample, left_out)]
+            importances[label] = _unexplained(sample, reduced, other) - remaining
+            plug_ins[label] = sample.average((predicted["outcome"] - reduced) ** 2) / variance
+        return Solution(gather(importances).against(0, one_sided=True), gather(plug_ins))
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        if not repeats[0]["half"].any():
+            warn(
+                "With cv=1 both terms of the importance are measured on the same rows, so the "
+                "interval and the test fail for unimportant columns. Use cv=2 or more."
+            )
+
+
+def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:
+    centre = sample.average(rows * sample.y) / sample.average(rows)
+    error = mean_within(sample, (sample.y - regression) ** 2, rows)
+    return error / mean_within(sample, (sample.y - centre) ** 2, rows)
+
+
+def _reduced_name(sample: Sample, left_out: Sequence[int]) -> str:
+    names = sample.settle("names", lambda: _covariate_names(sample))
+    return f"outcome[without {', '.join(str(names[j]) for j in left_out)}]"
+
+
+def _covariate_names(sample: Sample) -> list[Hashable]:
+    return tables.column_names(sample.X) or list(range(sample.X.shape[1]))
+
+
+def _read_sets(features: Any, sample: Sample) -> dict[Hashable, list[int]]:
+    """Each label's columns, as sorted positions among the covariates."""
+    if sample.X is None:
+        raise ValueError("VariableImportance needs columns to judge, and X holds none. Pass some.")
+    if np.ptp(sample.y) == 0:
+        raise ValueError("y is constant, so there is no variance to explain. Check the outcome.")
+    names = _covariate_names(sample)
+
+    def members(entry: Any) -> list[Any]:
+        single = isinstance(entry, str) or not isinstance(entry, Iterable)
+        return [entry] if single or (isinstance(entry, tuple) and entry in names) else list(entry)
+
+    def position(column: Any) -> int:
+        if isinstance(column, Integral) and column not in names and 0 <= int(column) < len(names):
+            return int(column)
+        return find_column(names, column, "features")
+
+    entries = members(names if features is None else features)
+    chosen = features.values() if isinstance(features, Mapping) else entries
+    sets = [sorted({position(column) for column in members(entry)}) for entry in chosen]
+    if not sets or not all(sets):
+        raise ValueError(f"features={features!r} has a set with no column. Name at least one.")
+    labels = [names[s[0]] if len(s) == 1 else " + ".join(str(names[j]) for j in s) for s in sets]
+    return dict(zip(entries if isinstance(features, Mapping) else labels, sets, strict=True))

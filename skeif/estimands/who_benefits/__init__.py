@@ -1,0 +1,1 @@
+"""How an effect varies, and whom to treat."""

@@ -1,0 +1,204 @@
+"""Effects and decisions for individual rows, learned from the difference of the arm scores."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skeif.base import Solution
+from skeif.base.estimand import with_default_learner
+from skeif.crossfit import Features, Nuisance, Predictions, anatomy
+from skeif.crossfit.engine import fit_everywhere
+from skeif.crossfit.fitted import Block
+from skeif.data import Sample
+from skeif.data.reading import covariates_like
+from skeif.estimands.arms import ANY_ARMS, UNSIGNED_ARMS, TreatmentEstimand, against_reference
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions, pick
+
+
+class LearnedEffectEstimand(TreatmentEstimand):
+    """Base of the estimands that also regress s_a − s_reference on X, to serve new rows."""
+
+    effect_model: Any = None
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if self.effect_model is not None and anatomy.classifies(self.effect_model):
+            raise TypeError(
+                f"effect_model learns the size of the effect, so it must be a regressor; got the "
+                f"classifier {type(self.effect_model).__name__}."
+            )
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        if sample.X is None:
+            raise ValueError(
+                f"{type(self).__name__} needs covariates for the effect to vary with, and X holds "
+                "none. Pass some, or use AverageTreatmentEffect."
+            )
+        return super().nuisances(sample)
+
+    def _scores(self, sample: Sample, predicted: Predictions) -> list[Array]:
+        weights = self._inverse_weights(sample, self._chances(sample, predicted))
+        regressions = self._read_arms(sample, predicted, "outcome")
+        return self._arm_scores(sample, regressions, sample.y, weights, sample.bounds)
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        arms = sample["treatment"]
+        scores = np.mean([self._scores(sample, predicted) for predicted in repeats], axis=0)
+        self._levels, self._final = arms.levels, {}
+        for code in arms.others:
+            difference = scores[code] - scores[arms.reference]
+            final = Nuisance("effect", self.effect_model, difference, Features(sample.X))
+            self._final[code] = fit_everywhere(with_default_learner(final), sample, self._seed)
+        self.effect_models_ = {
+            arms.levels[code]: model.learner for code, model in self._final.items()
+        }
+
+    def _effects(self, X: Any) -> Array:
+        """One column per arm, with zero for the reference."""
+        check_is_fitted(self)
+        features = Features(covariates_like(tables.as_table(X), self._schema, {}))
+        block = Block(np.arange(features.covariates.shape[0]))
+        effects = np.zeros((len(block.rows), len(self._levels)))
+        for code, model in self._final.items():
+            effects[:, code] = model.predict(block.design(features, model.names))
+        if not np.isfinite(effects).all():
+            raise ValueError(
+                "effect_model predicted missing or infinite effects. Check X for them."
+            )
+        return effects
+
+
+class ConditionalEffect(LearnedEffectEstimand):
+    """The effect for rows with given covariates, by the DR-learner; and its average.
+
+        τ(x) = E[s_1 − s_0 | X = x],    ψ = E[τ(X)],    φ = s_1 − s_0 − ψ,
+
+    with the out-of-fold arm scores s_a of `AverageTreatmentEffect`, and causal under its
+    assumptions. The interval is for the average. τ at one point has no root-n estimator, so
+    `predict` comes without one: use `SubgroupEffect` or `EffectModification` for inference.
+
+    Attributes
+    ----------
+    effect_models_ : dict
+        For each level besides the reference, `effect_model` fitted on all rows.
+    weighting_ : DataFrame
+        Each row's arm, chance of that arm, whether it was clipped, and weights.
+    """
+
+    roles: ClassVar = ANY_ARMS
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms, chances = sample["treatment"], self._chances(sample, predicted)
+        means = [sample.mean(score) for score in self._scores(sample, predicted)]
+        plug_ins = [sample.average(each) for each in self._read_arms(sample, predicted, "outcome")]
+        extras = {
+            "weighting_": self._weighting(sample, chances, self._inverse_weights(sample, chances))
+        }
+        return Solution(against_reference(arms, means), against_reference(arms, plug_ins), extras)
+
+    def predict(self, X: Any) -> Array:
+        """Each row's effect: shape (n,) for two arms, and else one column per label."""
+        effects = self._effects(X)[:, list(self._final)]
+        return effects[:, 0] if self.labels_ is None else effects
+
+
+class OptimalRuleValue(LearnedEffectEstimand):
+    """The mean outcome under a learned rule, which gives each row the arm that looks best.
+
+        ψ = the mean over folds k ≥ 2 of E[μ_d(X)] for d = d_k,    φ = s_d(X) − ψ,
+
+    with the arm scores s_a of `AverageTreatmentEffect`, and causal under its assumptions. Higher
+    outcomes count as better: negate y if they are worse. The rule d_k, and the nuisances behind
+    it, are learned from the folds before k alone, which keeps the interval valid even where the
+    treatment has no effect. The first fold only teaches, so its rows have no influence, and `cv=1`
+    is refused. The rule of `predict` is learned from all rows, and tends to be better still.
+
+    Attributes
+    ----------
+    effect_models_ : dict
+        For each level besides the reference, `effect_model` fitted on all rows.
+    weighting_ : DataFrame
+        Each row's arm, chance of that arm, whether it was clipped, and weights.
+    """
+
+    roles: ClassVar = UNSIGNED_ARMS
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if isinstance(self.cv, int | np.integer) and self.cv == 1:
+            raise ValueError(
+                "cv=1 would measure the rule on the rows that it was learned from, and overstate "
+                "its value. Use cv=2 or more."
+            )
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        only_earlier: dict[str, Any] = {"sequential": True, "losses": {}}
+        outcome = Nuisance("earlier_outcome", self.outcome_model, sample.y, Features(sample.X))
+        chance = self._chance_nuisance(sample, self.propensity_model, "earlier_propensity")
+        teachers = [
+            *self._by_arm(sample, replace(outcome, **only_earlier)),
+            replace(chance, **only_earlier),
+        ]
+        needs = tuple(each.name for each in teachers)
+        rules = [self._effect(sample, code, needs) for code in sample["treatment"].others]
+        # A sequential nuisance's outputs are zero in the first fold, which this one marks.
+        rules[0] = replace(rules[0], outputs={**rules[0].readers, "has_rule": lambda _: np.ones(1)})
+        return [*super().nuisances(sample), *teachers, *rules]
+
+    def _effect(self, sample: Sample, code: int, needs: tuple[str, ...]) -> Nuisance:
+        arms, y = sample["treatment"], sample.y
+        outcomes = self._columns(sample, "earlier_outcome")
+        chances = self._columns(sample, "earlier_propensity")
+        floors = np.maximum(self._floors(sample), np.finfo(float).eps)
+
+        def target(rows: Positions, earlier: Predictions) -> Array:
+            def score(a: int) -> Array:
+                weight = arms.masks[a][rows] / np.maximum(earlier[chances[a]], floors[a])
+                return weight * (y[rows] - earlier[outcomes[a]]) + earlier[outcomes[a]]
+
+            return score(code) - score(arms.reference)
+
+        name, covariates = _effect_name(sample, code), Features(sample.X)
+        return Nuisance(
+            name, self.effect_model, target, covariates, needs=needs, sequential=True, losses={}
+        )
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms, counted = sample["treatment"], predicted["has_rule"]
+        effects = np.zeros((len(sample), len(arms.levels)))
+        for code in arms.others:
+            effects[:, code] = predicted[_effect_name(sample, code)]
+        rule = _best_arm(effects, arms.reference)
+
+        chances = self._chances(sample, predicted)
+        weights = self._inverse_weights(sample, chances)
+        regression, weight = (
+            pick(self._read_arms(sample, predicted, "outcome"), rule),
+            pick(weights, rule),
+        )
+        (score,) = self._arm_scores(
+            sample, [regression], sample.y, [counted * weight], sample.bounds
+        )
+        value = sample.mean(counted * score) / sample.mean(counted)
+        plug_in = sample.average(counted * regression) / sample.average(counted)
+        return Solution(value, plug_in, {"weighting_": self._weighting(sample, chances, weights)})
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The level to give each row: the reference, unless another looks better."""
+        best = _best_arm(self._effects(X), self._levels.index(self.reference_))
+        return pd.Series(self._levels).to_numpy()[best]
+
+
+def _effect_name(sample: Sample, code: int) -> str:
+    arms = sample["treatment"]
+    return f"effect[{arms.texts[code]} vs {arms.texts[arms.reference]}]"
+
+
+def _best_arm(effects: Array, reference: int) -> Positions:
+    return np.where(effects.max(axis=1) > 0, effects.argmax(axis=1), reference)

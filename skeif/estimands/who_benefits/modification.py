@@ -1,0 +1,149 @@
+"""How the effect varies: its least-squares projection on subgroups or on modifiers."""
+
+from collections.abc import Hashable, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from skeif.base import Solution
+from skeif.crossfit import Nuisance, Predictions
+from skeif.data import Role, Sample
+from skeif.estimands.arms import TWO_ARMS, TreatmentEstimand, against_reference, gather
+from skeif.exceptions import OverlapWarning, warn
+from skeif.inference import Estimate
+from skeif.utils import tables
+from skeif.utils.arrays import Array
+
+FEW_ROWS = 5
+
+
+class ProjectionEstimand(TreatmentEstimand):
+    """Base of the estimands that regress s_1 − s_0 on a few columns V."""
+
+    def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
+        raise NotImplementedError
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        arms, basis = sample["treatment"], self._basis(sample)
+        V = np.column_stack(list(basis.values())).astype(float)
+        chances, regressions = (
+            self._chances(sample, predicted),
+            self._read_arms(sample, predicted, "outcome"),
+        )
+        weights = self._inverse_weights(sample, chances)
+        scores = self._arm_scores(
+            sample, regressions, sample.y, weights, sample.bounds, directions=V
+        )
+        difference = against_reference(arms, scores)
+
+        # Row i of `leverage` is E[VV′]⁻¹ V_i, through a QR step that bears badly scaled columns.
+        inverse = np.linalg.inv(
+            np.linalg.qr(V * np.sqrt(sample.weights / len(V))[:, None], mode="r")
+        )
+        leverage = V @ inverse @ inverse.T
+        slopes = sample.average(leverage * difference[:, None])
+        estimate = sample.estimate(
+            slopes, leverage * (difference - V @ slopes)[:, None], list(basis)
+        )
+        plug_in = sample.average(leverage * against_reference(arms, regressions)[:, None])
+        extras = {"weighting_": self._weighting(sample, chances, weights)}
+        return Solution(estimate.against(0), plug_in, extras)
+
+
+class SubgroupEffect(ProjectionEstimand):
+    """The average effect within each level of `subgroup=`.
+
+        ψ_g = E[μ_1 − μ_0 | G = g],    φ = 1{G = g} / P(G = g) · (s_1 − s_0 − ψ_g),
+
+    with the arm scores s_a of `AverageTreatmentEffect`, and causal under its assumptions if the
+    subgroups were fixed before treatment. The subgroup is always one of the covariates.
+
+    Attributes
+    ----------
+    homogeneity_pvalue_ : float
+        The joint Wald test that all subgroups have the same effect.
+    weighting_ : DataFrame
+        Each row's arm, chance of that arm, whether it was clipped, and weights.
+    """
+
+    roles: ClassVar = {**TWO_ARMS, "subgroup": Role("levels", signed=False, covariate=True)}
+
+    def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
+        return dict(zip(sample["subgroup"].levels, sample["subgroup"].masks, strict=True))
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        sample.settle("cells checked", lambda: _check_cells(sample))
+        return super().nuisances(sample)
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        first, *others = self.result_
+        gaps: Estimate = gather({number: other - first for number, other in enumerate(others)})
+        self.homogeneity_pvalue_ = gaps.joint_pvalue()
+
+
+def _check_cells(sample: Sample) -> bool:
+    arms, groups = sample["treatment"], sample["subgroup"]
+    cells = (2 * groups.values.astype(int) + arms.values)[sample.weights > 0]
+    counts = np.bincount(cells, minlength=2 * len(groups.levels))
+    group, arm = divmod(int(counts.argmin()), 2)
+    found = (
+        f"The subgroup {groups.name} = {groups.levels[group]!r} has {counts.min()} rows with "
+        f"{arms.name} = {arms.levels[arm]!r}"
+    )
+    if not counts.min():
+        raise ValueError(f"{found}, so its effect is unknown. Merge it with another, or drop it.")
+    if counts.min() < FEW_ROWS:
+        warn(f"{found}, too few for a reliable interval. Merge it with another.", OverlapWarning)
+    return True
+
+
+class EffectModification(ProjectionEstimand):
+    """The best linear summary of how the effect varies with `modifiers=`.
+
+        β = E[VV′]⁻¹ E[V (μ_1 − μ_0)],    φ = E[VV′]⁻¹ V (s_1 − s_0 − V′β),    V = (1, modifiers),
+
+    with the arm scores s_a of `AverageTreatmentEffect`, and causal under its assumptions if the
+    modifiers were fixed before treatment. The effect need not be linear in them. They are always
+    covariates, and a modifier in words gives one slope per level besides its first.
+
+    Attributes
+    ----------
+    homogeneity_pvalue_ : float
+        The joint Wald test that every slope is zero.
+    weighting_ : DataFrame
+        Each row's arm, chance of that arm, whether it was clipped, and weights.
+    """
+
+    roles: ClassVar = {**TWO_ARMS, "modifiers": Role("columns", covariate=True)}
+
+    def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
+        basis: dict[Hashable, np.ndarray] = {"intercept": np.ones(len(sample))}
+        for modifier in sample.variables["modifiers"]:
+            names = [f"{modifier.name}[{text}]" for text in modifier.texts[1:]] or [modifier.name]
+            for name, values in zip(names, modifier.features().values(), strict=True):
+                basis[tables.unused_name(name, basis)] = values
+        return basis
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        sample.settle("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
+        return super().nuisances(sample)
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        self.homogeneity_pvalue_ = self.result_[self.labels_[1:]].joint_pvalue()
+
+
+def _check_rank(basis: dict[Hashable, np.ndarray], weights: Array) -> bool:
+    V = np.column_stack(list(basis.values())) * np.sqrt(weights)[:, None]
+    if len(V) <= len(basis):
+        raise ValueError(
+            f"{len(basis)} coefficients need more than {len(V)} rows. Use fewer modifiers."
+        )
+    new = np.abs(np.diag(np.linalg.qr(V, mode="r"))) > 1e-10 * np.linalg.norm(V, axis=0)
+    if not new.all():
+        raise ValueError(
+            f"The modifier {list(basis)[new.argmin()]!r} is a linear combination of the intercept "
+            "and the modifiers before it, so its slope is not defined. Leave it out."
+        )
+    return True

@@ -1,0 +1,104 @@
+"""What happens to a probability before it is divided by, and when to doubt the result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.isotonic import IsotonicRegression
+
+from skeif.data import Sample, Variable
+from skeif.exceptions import LearnerWarning, OverlapWarning, warn
+from skeif.utils.arrays import Array, Mask, effective_size
+
+Clip = float | str | None
+
+LESS_OVERLAP = (
+    'These need less overlap: population="treated" or "control", PartiallyLinearEffect, and '
+    "IncrementalEffect, which needs none. skeif.diagnostics.overlap shows the details."
+)
+
+
+def automatic_floor(share: float, size: int) -> float:
+    """A floor that shrinks as the arm grows, and scales with its share so as to spare a rare one."""
+    return share * min(0.5, 6 / (np.sqrt(size) * np.log(max(size, 2))))
+
+
+def floor_for(clip: Clip, sample: Sample, event: Mask, given: Mask | None = None) -> float:
+    """The floor that `clip` puts on the chance of `event`, which may lie within `given`."""
+    if not isinstance(clip, str):
+        return float(clip or 0.0)
+    size = np.count_nonzero(event if sample.sample_weight is None else event & (sample.weights > 0))
+    share = sample.average(event) / (1 if given is None else sample.average(given))
+    return automatic_floor(float(share), max(int(size), 1))
+
+
+def inverse_weight(event: Mask, chance: Array) -> Array:
+    """1{event} / chance, which is zero off the event even where the chance is zero."""
+    weight = event / chance
+    return weight if chance.all() else np.where(event, weight, 0.0)
+
+
+def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array) -> list[Array]:
+    """Each chance replaced by the event's rate among rows ranked alike (isotonic regression).
+
+    A row's own event counts towards its rate. Where m rows ranked alike never have the event, they
+    get half an event in m + 1, since some formulas divide by the chance of another row's arm.
+    """
+    rates = [
+        IsotonicRegression(out_of_bounds="clip")
+        .fit(chance, event.astype(float), np.array(weights))
+        .predict(chance)
+        for chance, event in zip(chances, events, strict=True)
+    ]
+    total = np.maximum(sum(rates), np.finfo(float).tiny)
+    return [
+        np.where(rate > 0, rate / total, 0.5 / (1 + weights[rate == 0].sum())) for rate in rates
+    ]
+
+
+def warn_of_small_chances(
+    sample: Sample, chance: Array, event: Mask, clip: Clip, what: str
+) -> bool:
+    """Warn if many rows have next to no chance of `event`, so that their outcome is a guess."""
+    floor = floor_for(clip, sample, event)
+    small = max(floor, min(floor_for("auto", sample, event), 0.02 * sample.average(event)))
+    share = sample.average(chance < small)
+    if share <= 0.05 + 1 / np.sqrt(len(sample)):  # the allowance for noise in the fitted chances
+        return False
+    fate = "and were clipped" if floor == small else "with no floor to lift them"
+    warn(
+        f"Weak overlap: {share:.0%} of rows have a chance of {what} below {small:.2g}, {fate}. "
+        f"There the estimate rests on extrapolation. {LESS_OVERLAP}",
+        OverlapWarning,
+    )
+    return True
+
+
+def warn_of_heavy_weights(weights: Array, smallest_arm: float, what: str) -> bool:
+    """Warn if a few of an arm's rows carry most of its weight."""
+    size, largest = effective_size(weights), weights.max() / weights.sum()
+    if size >= 0.15 * smallest_arm and largest <= max(0.15, 15 / smallest_arm):
+        return False
+    warn(
+        f"Weak overlap: a few rows carry the estimate. The {len(weights)} rows with {what} count "
+        f"as {size:.0f} after weighting, and one of them holds {largest:.0%} of the weight. "
+        f"{LESS_OVERLAP}",
+        OverlapWarning,
+    )
+    return True
+
+
+def warn_if_worse_than_constant(sample: Sample, own: Array, arms: Variable, name: str) -> None:
+    """Warn if `own`, each row's chance of its own arm, clearly loses to the arms' shares."""
+    shares = np.array([sample.average(mask) for mask in arms.masks])
+    constant = -float(shares @ np.log(shares))
+    loss = float(sample.average(-np.log(np.maximum(own, np.finfo(float).eps))))
+    if loss <= 1.1 * constant:
+        return
+    excess = sample.mean(np.log(shares)[arms.values] - np.log(np.maximum(own, 1e-3 * shares.min())))
+    if excess.value > 3 * excess.stderr:
+        warn(
+            f"The {name} model predicts worse than a constant: its out-of-fold log loss is "
+            f"{loss:.3f}, against {constant:.3f}. It overfits, and its weights add noise. "
+            "Regularise it, set calibrate=True, or use the default learner.",
+            LearnerWarning,
+        )

@@ -1,0 +1,126 @@
+"""Riesz representers from a user's classifier, with the face of `RieszRegressor`."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import logit
+from sklearn import config_context
+from sklearn.base import BaseEstimator, clone
+from sklearn.dummy import DummyRegressor
+
+from skeif.crossfit import anatomy
+from skeif.crossfit.fitted import Model
+from skeif.learners.conditional import largest_ratio, split_last
+from skeif.learners.line import centre_and_spread, read_weights
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions
+
+
+class _Ratio(BaseEstimator):
+    # Named `estimator`, and given its metadata as keywords, so that the engine looks inside.
+    def __init__(self, estimator: Any, shift: Any = None) -> None:
+        self.estimator = estimator
+        self.shift = shift
+
+    def _fit_one(self, X: Any, target: np.ndarray, **keywords: Any) -> Any:
+        with config_context(enable_metadata_routing=False):
+            return clone(self.estimator).fit(X, target, **keywords)
+
+
+class ClassifiedRatio(_Ratio):
+    """f(A − d | X) / f(A | X), as the odds that a row is a shifted copy and not an original.
+
+    For the derivative, the log odds of a small shift up against one down, over their distance.
+    """
+
+    def fit(self, X: Any, y: None = None, **keywords: Any) -> Self:
+        values = split_last(X)[1]
+        count = len(values)
+        self._largest = largest_ratio(count)
+        self._step = 0.25 * centre_and_spread(values, _weights_in(keywords, count))[1]
+        pairs = [(-self._step, self._step)] if self.shift is None else [(0, d) for d in self.shift]
+        twice = np.tile(np.arange(count), 2)
+        keywords = {
+            name: value[twice] if isinstance(value, np.ndarray) else value
+            for name, value in keywords.items()
+        }
+        labels = np.repeat([0, 1], count)
+        self.estimators_ = [
+            self._fit_one(
+                _with_last(X, twice, np.append(values + a, values + b)), labels, **keywords
+            )
+            for a, b in pairs
+        ]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        chances = [Model(each, classes=(0, 1)).predict(X) for each in self.estimators_]
+        limit = self._largest / (1 + self._largest)
+        if self.shift is None:
+            return logit(np.clip(chances[0], 1 - limit, limit)) / (2 * self._step)
+        capped = np.minimum(np.column_stack(chances), limit)
+        return capped / (1 - capped)
+
+
+class LevelRatio(_Ratio):
+    """For a treatment with few `levels`: P(the shift lands on A | X) / P(A | X).
+
+    The estimator learns each level's chance: a classifier at once, a regressor one by one.
+    """
+
+    def __init__(self, estimator: Any, shift: Any = None, levels: Any = None) -> None:
+        super().__init__(estimator, shift)
+        self.levels = levels
+
+    def fit(self, X: Any, y: None = None, **keywords: Any) -> Self:
+        covariates, values = split_last(X)
+        keywords.pop("focus", None)  # the treatment is the target here
+        weights = _weights_in(keywords, len(values))
+        self._seen, codes = np.unique(nearest(self.levels, values), return_inverse=True)
+        # Below one row's share, no chance can have been measured.
+        self._floor = weights[weights > 0].min() / 2
+        self._largest = largest_ratio(len(values))
+        indicators = [1.0 * (codes == code) for code in range(len(self._seen))]
+        self._at_once = anatomy.classifies(self.estimator)
+        if not covariates.shape[1] or len(self._seen) == 1:
+            self._at_once = False
+            self.estimators_ = [DummyRegressor().fit(covariates, e, weights) for e in indicators]
+        else:
+            targets = [codes] if self._at_once else indicators
+            self.estimators_ = [self._fit_one(covariates, each, **keywords) for each in targets]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        covariates, values = split_last(X)
+        chances = np.zeros((len(values), len(self.levels)))
+        if self._at_once:
+            model = Model(self.estimators_[0], classes=tuple(self._seen))
+            chances[:, self._seen] = model.probabilities(covariates)
+        else:
+            chances[:, self._seen] = np.column_stack(
+                [e.predict(covariates) for e in self.estimators_]
+            )
+        chances, codes = np.maximum(chances, 0), nearest(self.levels, values)
+        own = np.maximum(chances[np.arange(len(values)), codes], self._floor)
+        ratios = [
+            (chances * (nearest(self.levels, self.levels + d) == codes[:, None])).sum(axis=1) / own
+            for d in self.shift
+        ]
+        return np.minimum(np.column_stack(ratios), self._largest)
+
+
+def nearest(levels: Array, values: Array) -> Positions:
+    """The position of the level nearest to each value."""
+    return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+
+
+def _weights_in(keywords: dict[str, Any], count: int) -> Array:
+    given = [value for name, value in keywords.items() if name.endswith("sample_weight")]
+    return read_weights(given[0] if given else None, count)
+
+
+def _with_last(X: Any, rows: Positions, values: Array) -> Any:
+    """Those rows of X, with `values` in the last column."""
+    names = tables.column_names(X)
+    others = tables.take_columns(tables.take_rows(X, rows), list(range(X.shape[1] - 1)))
+    return tables.append_columns(others, {str(names[-1]) if names else "treatment": values})

@@ -1,0 +1,144 @@
+"""Declare the Riesz representer α of a shift or a derivative in one role of a regression.
+
+For every function g of the features, E[g(A + d)] or E[∂g/∂a] equals E[α · g]. A weight w joins
+by the product rule: its representer is w(A − d) · α, or w · α − ∂w/∂a.
+
+The learner may be a `RieszRegressor`, a classifier, a regressor for the role's centre, or None.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from skeif.crossfit import Features, Nuisance, Predictions, anatomy
+from skeif.crossfit.fitted import Fitted
+from skeif.crossfit.nuisance import Loss, Reader
+from skeif.crossfit.training import require_probabilities
+from skeif.data import Sample
+from skeif.learners.default import DefaultClassifier
+from skeif.learners.riesz import RieszRegressor
+from skeif.nuisances.ratios import ClassifiedRatio, LevelRatio, nearest
+from skeif.nuisances.smoothing import spread_of
+from skeif.utils.arrays import Array
+
+FEW_LEVELS = 10
+STEP = 0.02  # of the difference quotient of α, in units of the role's spread
+
+
+def shift_nuisance(
+    sample: Sample,
+    name: str,
+    learner: Any,
+    features: Features,
+    role: str,
+    shifts: Mapping[str, float],
+) -> Nuisance:
+    """One model for several shifts. Each key of `shifts` is the column of f(A − d | ·) / f(A | ·).
+
+    The column `{key}[shifted]` is the same function at A + d, which its loss needs.
+    """
+    values, distances = features.roles[role], list(shifts.values())
+    levels = levels_for(sample, role, values, distances)
+
+    def read(position: int, moved: bool, fitted: Fitted) -> Array:
+        if not distances[position]:
+            return np.ones(len(fitted.rows))
+        design = fitted.design({role: values + distances[position]} if moved else None)
+        return fitted.learner.predict(design)[:, position]
+
+    def loss(predicted: Predictions, _: None) -> Array:
+        parts = (predicted[key] ** 2 - 2 * predicted[f"{key}[shifted]"] for key in shifts)
+        return sum(parts, np.zeros(len(values))) / len(shifts)
+
+    outputs: dict[str, Reader] = {}
+    for position, column in enumerate(shifts):
+        outputs[column] = partial(read, position, False)
+        outputs[f"{column}[shifted]"] = partial(read, position, True)
+    learner, losses = _adapted(learner, distances, levels), {name: Loss(loss, scale=1.0)}
+    return Nuisance(name, learner, None, _last(features, role), outputs=outputs, losses=losses)
+
+
+def derivative_nuisance(
+    sample: Sample, name: str, learner: Any, features: Features, role: str, column: str = ""
+) -> Nuisance:
+    """The column (by default `name`) is −∂ log f(A | ·)/∂a, and `{column}[slope]` its derivative."""
+    column, values = column or name, features.roles[role]
+    spread = spread_of(sample, role, values)
+
+    def slope(fitted: Fitted) -> Array:
+        up, down = (fitted.predict({role: values + sign * STEP * spread}) for sign in (1, -1))
+        return (up - down) / (2 * STEP * spread)
+
+    def loss(predicted: Predictions, _: None) -> Array:
+        return predicted[column] ** 2 - 2 * predicted[f"{column}[slope]"]
+
+    return Nuisance(
+        name,
+        _adapted(learner, None, None),
+        None,
+        _last(features, role),
+        outputs={column: lambda fitted: fitted.predict(), f"{column}[slope]": slope},
+        losses={name: Loss(loss, scale=spread**-2)},
+    )
+
+
+def few_levels(sample: Sample, role: str, values: Array) -> Array | None:
+    """The distinct values of a role, if they are few and repeated."""
+
+    def find() -> Array | None:
+        levels = np.unique(values[sample.weights > 0]).astype(float)
+        return levels if len(levels) <= min(FEW_LEVELS, len(values) / 2) else None
+
+    return sample.settle(("few levels", role), find)
+
+
+def levels_for(sample: Sample, role: str, values: Array, shifts: list[float]) -> Array | None:
+    """The role's few levels, if every shift takes each of them to another or past the last."""
+    levels = few_levels(sample, role, values)
+    if levels is None:
+        return None
+    landed = np.clip(np.add.outer(levels, shifts), levels[0], levels[-1])
+    missed = np.abs(levels[nearest(levels, landed)] - landed)
+    return levels if missed.max() <= 1e-6 * np.ptp(levels) else None
+
+
+def _last(features: Features, role: str) -> Features:
+    others = {name: values for name, values in features.roles.items() if name != role}
+    return replace(features, roles={**others, role: features.roles[role]})
+
+
+def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> Any:
+    """Whatever the user gave, as a learner of these representers."""
+    learner = RieszRegressor() if learner is None else clone(learner)
+    if inside := _riesz_parts(learner):
+        if any(isinstance(p, Pipeline) and _riesz_parts(p) for p in anatomy.parts(learner)):
+            raise TypeError(
+                "A RieszRegressor must see the treatment in its own units, so it cannot be a step "
+                "of a Pipeline. Pass RieszRegressor(treatment_model=your_pipeline) instead."
+            )
+        if levels is not None:
+            own = inside[0].treatment_model
+            return LevelRatio(DefaultClassifier() if own is None else own, shifts, levels)
+        for part in inside:
+            part.set_params(shift=shifts)
+        return learner
+    classifies = anatomy.classifies(learner)
+    if classifies:
+        require_probabilities(learner, "The Riesz model")
+    elif not (hasattr(learner, "predict") or hasattr(type(learner), "predict")):
+        raise TypeError(
+            f"The Riesz model is {type(learner).__name__}. Use skeif.learners.RieszRegressor, a "
+            "classifier with predict_proba, or a regressor for the treatment's mean."
+        )
+    if levels is not None:
+        return LevelRatio(learner, shifts, levels)
+    return ClassifiedRatio(learner, shifts) if classifies else RieszRegressor(learner, shift=shifts)
+
+
+def _riesz_parts(learner: Any) -> list[RieszRegressor]:
+    return [part for part in anatomy.parts(learner) if isinstance(part, RieszRegressor)]

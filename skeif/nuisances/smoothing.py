@@ -1,0 +1,107 @@
+"""A regression smoothed along one role, so that it has a slope even if it is made of steps."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skeif.crossfit.fitted import Fitted
+from skeif.data import Sample
+from skeif.learners.line import centre_and_spread
+from skeif.utils.arrays import Array
+
+NODES = 1.1 * np.arange(-4, 5)
+
+
+def _stencils() -> Array:
+    """Weights at the nodes for K, −K′ and −(uK)′, where K is the Gaussian kernel of order four."""
+    u, bell = NODES, 1.1 * np.exp(-(NODES**2) / 2) / np.sqrt(2 * np.pi)
+    kernel, descent = bell * (3 - u**2) / 2, bell * (5 * u - u**3) / 2
+    sampled = np.array([kernel, descent, u * descent - kernel])
+    # The least change that makes them exact for a cubic, despite the sampling.
+    powers = u ** np.arange(4)[:, None]
+    wanted = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
+    missing = np.linalg.solve((powers * bell) @ powers.T, (wanted - sampled @ powers.T).T)
+    return sampled + missing.T @ (powers * bell)
+
+
+STENCILS = _stencils()
+
+
+def spread_of(sample: Sample, role: str, values: Array) -> float:
+    """A robust standard deviation of a role, which stays that of the rows given to `fit`."""
+    return sample.settle(("spread", role), lambda: centre_and_spread(values, sample.weights)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """μ̃(a) = ∫ K(u) μ(a + h(a) u) du, and its derivative. Cubics pass through unchanged.
+
+    The bandwidth h narrows towards the ends of the role's range, so that the model is not asked
+    about values that it may not take, such as a negative dose. The slope is that of μ̃ itself:
+    use the two together, and the Riesz correction removes what smoothing has changed.
+
+    `value` and `slope` are outputs for a `Nuisance`. Together they cost nine predictions.
+    """
+
+    role: str
+    values: Array
+    bandwidth: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def along(cls, sample: Sample, role: str, values: Array) -> "Smoother":
+        """For the feature called `role`, whose observed `values` cover all rows of `sample`."""
+
+        def choose() -> tuple[float, float, float]:
+            seen = values[sample.weights > 0]
+            shrinkage = (sample.rows.n_units / 1000) ** (-1 / 9)
+            return 0.5 * spread_of(sample, role, values) * shrinkage, seen.min(), seen.max()
+
+        return cls(role, values, *sample.settle(("smoother", role), choose))
+
+    def value(self, fitted: Fitted, at: Mapping[str, Any] | None = None) -> Array:
+        """The smoothed prediction, with the roles in `at` set as in `Fitted.predict`."""
+        return self._both(fitted, at)[0]
+
+    def slope(self, fitted: Fitted, at: Mapping[str, Any] | None = None) -> Array:
+        """The derivative of `value` in the role."""
+        return self._both(fitted, at)[1]
+
+    def smooth(self, function: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
+        """The smoothed value and slope at `points` of any function of an array of that shape."""
+        width, widening = self._widths(points)
+        middle = function(points)
+        sums = np.zeros((3, len(points)))
+        for node, weights in zip(NODES, STENCILS.T, strict=True):
+            if node:
+                sums += weights[:, None] * (function(points + node * width) - middle)
+        return middle + sums[0], (sums[1] + widening * sums[2]) / width
+
+    def _widths(self, points: Array) -> tuple[Array, Array]:
+        """h and h′: a soft minimum of the bandwidth and the room to either end."""
+        least = 1e-3 * self.bandwidth
+        below, above = (
+            (np.maximum(room, 0) / NODES[-1] + least) / self.bandwidth
+            for room in (points - self.lower, self.upper - points)
+        )
+        share = (1 + below**-4 + above**-4) ** -0.25
+        pull = (points > self.lower) * below**-5 - (points < self.upper) * above**-5
+        return self.bandwidth * share, share**5 * pull / NODES[-1]
+
+    def _both(self, fitted: Fitted, at: Mapping[str, Any] | None) -> tuple[Array, Array]:
+        def read() -> tuple[Array, Array]:
+            settings = dict(at or {})
+            everywhere = np.array(
+                np.broadcast_to(settings.get(self.role, self.values), len(self.values)), float
+            )
+
+            def predict(points: Array) -> Array:
+                everywhere[fitted.rows] = points
+                return fitted.predict(settings | {self.role: everywhere})
+
+            return self.smooth(predict, everywhere[fitted.rows])
+
+        return read() if at else fitted.once(self, read)

@@ -1,0 +1,1 @@
+"""The ground floor: array types, containers, thread limits and solvers."""

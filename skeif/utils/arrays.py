@@ -1,0 +1,46 @@
+"""Array types, and the few computations on plain arrays that several rooms share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]  # floats
+Positions = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size."""
+    weights = weights / weights.max()  # the squares of inverse probabilities can overflow
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def two_values(values: np.ndarray) -> tuple[float, float] | None:
+    """The lower and upper value of a binary column, or None for any other. Ignores NaN."""
+    head = values[:64]
+    if len(np.unique(head[head == head])) > 2:  # settles most columns without a full pass
+        return None
+    values = values[values == values]
+    if not len(values):
+        return None
+    lower, upper = values.min(), values.max()
+    if lower == upper or not ((values == lower) | (values == upper)).all():
+        return None
+    return float(lower), float(upper)
+
+
+def is_constant(target: np.ndarray, rows: Mask | None) -> bool:
+    for stop in (1000, None):  # a few rows usually settle it
+        values = target[:stop] if rows is None else target[:stop][rows[:stop]]
+        if len(values) and values.min() < values.max():
+            return False
+    return True
+
+
+def pick(options: list[Array], codes: np.ndarray) -> Array:
+    """For each row, the entry of the option that its code names."""
+    picked = options[0]
+    for code, option in enumerate(options[1:], start=1):
+        picked = np.where(codes == code, option, picked)
+    return picked

@@ -1,0 +1,165 @@
+"""The same few operations on arrays, sparse matrices, pandas frames and other frames."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skeif.utils.arrays import Positions
+
+Table = Any
+
+
+def as_table(X: Any, argument: str = "X") -> Table:
+    """`X` as a container whose rows can be taken, with its values and dtypes as they came."""
+    if X is None or isinstance(X, pd.DataFrame):
+        return X
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    if sparse.issparse(X):
+        return (X if X.ndim == 2 else X.reshape(-1, 1)).tocsr()
+    wrapped = nw.from_native(X, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        raise TypeError(f"{argument} is a lazy frame. Load it first, with {argument}.collect().")
+    if isinstance(wrapped, nw.Series):
+        return wrapped.to_frame().to_native()
+    return X if isinstance(wrapped, nw.DataFrame) else _as_array(X, argument)
+
+
+def _as_array(X: Any, argument: str) -> np.ndarray:
+    if np.ma.isMaskedArray(X):
+        X = np.ma.filled(X.astype(float if X.dtype.kind in "biuf" else object), np.nan)
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError(f"The rows of {argument} differ in length. Give a table.") from error
+    if array.dtype.names:
+        raise TypeError(f"{argument} is a record array. Pass pd.DataFrame({argument}).")
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{argument} must be a table of rows and columns, got a {type(X).__name__} with "
+            f"{array.ndim} dimensions. Pass a 2-D array or a data frame."
+        )
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: give {argument} as real numbers.")
+    if array.dtype.kind == "U" and not isinstance(X, np.ndarray):
+        array = np.asarray(X, dtype=object)  # numpy turns numbers beside text into text
+    if array.dtype == object and not any(isinstance(value, str) for value in array.flat):
+        try:
+            array = np.where(pd.isna(array), np.nan, array).astype(float)
+        except (TypeError, ValueError):
+            array = np.asarray(array)  # dates and other objects are the learner's business
+    return array[:, None] if array.ndim == 1 else array
+
+
+def is_frame(table: Table) -> bool:
+    return table is not None and not isinstance(table, np.ndarray) and not sparse.issparse(table)
+
+
+def _wrap(table: Table) -> nw.DataFrame[Any]:
+    return nw.from_native(table, eager_only=True)
+
+
+def column_names(table: Table) -> list[Hashable] | None:
+    if not is_frame(table):
+        return None
+    return list(table.columns if isinstance(table, pd.DataFrame) else _wrap(table).columns)
+
+
+def take_rows(table: Table, rows: Positions) -> Table:
+    """A copy of some rows, by position."""
+    if isinstance(table, np.ndarray):
+        return table.take(rows, axis=0) if table.flags.c_contiguous else table[rows]
+    if isinstance(table, pd.DataFrame):
+        # Taking every row in order gives a view in pandas 3, and a learner can write through it.
+        return table.take(rows).copy() if len(rows) == len(table) else table.take(rows)
+    return table[rows] if sparse.issparse(table) else _wrap(table)[rows].to_native()
+
+
+def take_columns(table: Table, positions: Sequence[int]) -> Table:
+    """Some columns, by position, or None if that leaves none."""
+    positions = list(positions)
+    if not positions:
+        return None
+    if positions == list(range(table.shape[1])):
+        return table
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, positions]
+    if not is_frame(table):
+        return table[:, positions]
+    frame = _wrap(table)
+    return frame[:, positions].to_native()
+
+
+def get_column(table: Table, position: int) -> pd.Series:
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, position]
+    if sparse.issparse(table):
+        return pd.Series(table[:, [position]].toarray().ravel())
+    if isinstance(table, np.ndarray):
+        return pd.Series(table[:, position], copy=False)
+    frame = _wrap(table)
+    series = frame.get_column(frame.columns[position])
+    if series.dtype == nw.Enum:
+        levels = list(series.to_native().dtype.categories)
+        return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True), name=series.name)
+    dtype = "category" if series.dtype == nw.Categorical else None
+    values = series.to_numpy() if series.dtype.is_numeric() else series.to_list()
+    return pd.Series(values, name=series.name, dtype=dtype)
+
+
+def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
+    """A new table with numeric `columns` last. A name already in use gains an underscore."""
+    if not columns:
+        return table
+    if not is_frame(table):
+        added = np.column_stack(list(columns.values()))
+        if table is None:
+            return added.astype(float)
+        added = added.astype(np.float32 if table.dtype == np.float32 else float)
+        if sparse.issparse(table):
+            return sparse.hstack([table, type(table)(added)], format="csr")
+        if table.dtype.kind in "US":
+            table = table.astype(object)
+        return np.hstack([table, added])
+    taken = {str(name) for name in column_names(table) or []}
+    named = {}
+    for name, values in columns.items():
+        name = unused_name(name, taken)
+        taken.add(name)
+        named[name] = np.array(values, dtype=float)
+    if isinstance(table, pd.DataFrame):
+        return pd.concat([table, pd.DataFrame(named, index=table.index)], axis=1)
+    frame = _wrap(table)
+    new = nw.from_dict(named, backend=nw.get_native_namespace(frame))
+    return frame.with_columns([new.get_column(name) for name in named]).to_native()
+
+
+def unused_name(name: str, taken: Collection[Hashable]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def rename_columns(table: Table, names: Sequence[str]) -> Table:
+    if not is_frame(table):
+        return table
+    if isinstance(table, pd.DataFrame):
+        return table.set_axis(list(names), axis=1)
+    frame = _wrap(table)
+    return frame.rename(dict(zip(frame.columns, names, strict=True))).to_native()
+
+
+def numeric_part(table: Table) -> tuple[Any, list[int]]:
+    """The columns that hold numbers, as a float matrix (sparse stays so), and their positions."""
+    every = list(range(table.shape[1]))
+    if not is_frame(table) and table.dtype.kind in "biuf":
+        return table.astype(float), every
+    if isinstance(table, pd.DataFrame):
+        table = table.infer_objects() if (table.dtypes == "object").any() else table
+        positions = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "biuf"]
+        return table.iloc[:, positions].to_numpy(dtype=float, na_value=np.nan), positions
+    return numeric_part(pd.DataFrame({j: get_column(table, j) for j in every}))
