@@ -13,10 +13,12 @@ from skeif import learners
 from skeif.base import parameters, protocol
 from skeif.base.results import Results, Solution
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
+from skeif.crossfit.adjustment import check_adjustment
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.data import Role, Sample, Variable
-from skeif.data.reading import check_covariates, check_roles, read_sample
+from skeif.data.checks import check_roles, check_sample
+from skeif.data.reading import read_sample
 from skeif.exceptions import warn
 from skeif.inference.notebook import NotebookDisplay
 from skeif.utils.arrays import two_values
@@ -125,11 +127,12 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         sample.schema.owner = type(self).__name__
         check_roles(sample, self.roles)
         nuisances = self._declare(sample)
-        if any(each.features.covariates is not None for each in nuisances):
-            check_covariates(sample, self.declared_roles())
+        adjusts = any(each.features.covariates is not None for each in nuisances)
+        check_sample(sample, self.declared_roles(), adjusts=adjusts)
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)
+            check_adjustment(sample, nuisances, self._partitions, repeats, self._models)
             # A division by zero shows as a result that is not finite, which is refused by name.
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 solutions = [self.solve(sample, predicted) for predicted in repeats]

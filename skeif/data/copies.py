@@ -1,6 +1,5 @@
-"""Recognise columns: a role among the covariates, numbers in text, the rows of another fit."""
+"""Find the outcome, or another role, among the covariates."""
 
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,28 +8,23 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import gammaln
 
+from skeif.data.probe import probe_rows
 from skeif.data.variables import Variable, as_numbers
-from skeif.data.words import written_kind
 from skeif.exceptions import warn
-from skeif.inference.rows import Rows
 from skeif.utils import tables
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array
 
-PROBE_ROWS = 128
-IDENTIFYING_COLUMNS = 200
 # Minus the log of the chance that unrelated columns fall in one order: on the probe, and on all rows.
 SUSPICIOUS, CONVINCING = 10, 25
-
-
-def _probe(count: int) -> Positions:
-    return np.unique(np.linspace(0, count - 1, PROBE_ROWS).astype(int))
 
 
 def check_copies(X: tables.Table, roles: Mapping[str, tuple[Variable, ...]]) -> None:
     """Raise if a covariate repeats a role in other units or labels; warn if it has its order."""
     targets = [(role, variable) for role, variables in roles.items() for variable in variables]
     # A few rows rule out nearly every column. They include each level, or both extremes.
-    rows = np.unique(np.concatenate([_probe(X.shape[0]), *(_range(each) for _, each in targets)]))
+    rows = np.unique(
+        np.concatenate([probe_rows(X.shape[0]), *(_range(each) for _, each in targets)])
+    )
     probe = tables.take_rows(X, rows)
     numbers, numeric = tables.numeric_part(probe)
     words = {
@@ -166,69 +160,3 @@ def _follows(column: pd.Series, target: Array, evidence: float) -> bool:
     ranges = (steps >= 0).all() and not steps[ties].any()
     # Labels would do in any order, so an identifier is no evidence.
     return bool(ranges and _log_orders(codes) - gammaln(len(levels) + 1) > evidence)
-
-
-def warn_of_numbers_in_text(X: tables.Table) -> None:
-    """Warn of a measurement that is stored as text, which a learner would take for labels."""
-    if not tables.is_frame(X) and X.dtype.kind not in "OU":
-        return
-    probe, names = tables.take_rows(X, _probe(X.shape[0])), tables.column_names(X)
-    kinds = [dtype.kind for dtype in X.dtypes] if isinstance(X, pd.DataFrame) else "O" * X.shape[1]
-    for position in (j for j, kind in enumerate(kinds) if kind in "OU"):
-        cells = tables.get_column(probe, position).dropna()
-        if cells.dtype.kind not in "OU" or cells.dtype == "category":
-            continue
-        if not (written := written_kind(cells.tolist())):
-            continue
-        # Text that is all digits may well be an identifier or a postcode.
-        column = tables.get_column(X, position).tolist()
-        odd = next((each for each in column if isinstance(each, str) and not each.isdigit()), None)
-        if odd is not None:
-            warn(
-                f"Column {(names[position] if names else position)!r} of X looks like {written[0]}, but "
-                f"holds text such as {odd!r}. Learners take text for labels, and cannot adjust for "
-                f"labels that seldom repeat. Convert it with {written[1]} or, if they are labels, "
-                'with .astype("category").'
-            )
-
-
-def _checksum(values: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).data)
-
-
-def _pattern(values: pd.Series | np.ndarray) -> int:
-    """A checksum of how a column's values are ordered or tied, whatever their units or labels."""
-    numeric = values.dtype.kind in "biuf"
-    ranks = np.unique(values, return_inverse=True)[1] if numeric else pd.factorize(values)[0]
-    return _checksum(ranks.astype(np.int64)) if ranks.max() > 0 else 0
-
-
-def identify_rows(
-    X: tables.Table,
-    y: Array,
-    roles: Mapping[str, tuple[Variable, ...]],
-    clusters: Positions | None,
-    index: pd.Index | None,
-) -> Rows:
-    """What a result keeps of its rows, so that it can refuse to combine with others."""
-    rows = _probe(len(y))
-    covariates = set()
-    if X is not None and X.shape[1]:
-        probe = tables.take_rows(X, rows)
-        probe = tables.take_columns(probe, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
-        numbers, numeric = tables.numeric_part(probe)
-        numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
-        covariates = {_pattern(column) for column in numbers.T}
-        for position in set(range(probe.shape[1])).difference(numeric):
-            covariates.add(_pattern(tables.get_column(probe, position).astype(str).to_numpy()))
-    others = {_pattern(each.values[rows]) for variables in roles.values() for each in variables}
-    y = np.ascontiguousarray(y)
-    return Rows(
-        len(y),
-        clusters,
-        index=None if index is None else zlib.crc32(str(index[rows].tolist()).encode()),
-        outcome=_checksum(y),
-        unordered=int(y.view(np.uint64).sum()),
-        covariates=frozenset(covariates - {0}),
-        roles=frozenset(others - {0}),
-    )

@@ -1,12 +1,13 @@
 """Check the arguments of `fit` and build the `Sample`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeif.data import copies, design
+from skeif.data import design
+from skeif.data.identity import identify_rows
 from skeif.data.inputs import Inputs, find_column
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.variables import (
@@ -72,22 +73,8 @@ def read_sample(
         design.warn_if_dominated(weights, rows)
         if chances is not None:
             design.warn_if_contradicted(chances, arms, weights, rows)
-        rows = copies.identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
+        rows = identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
     return Sample(covariates, outcome, variables, weights, chances, rows, inputs.index, schema)
-
-
-def check_covariates(sample: Sample, roles: Mapping[str, Role]) -> None:
-    """Raise if the covariates repeat the outcome, or a role that is not meant to be among them."""
-    apart = {name: each for name, each in sample.variables.items() if not roles[name].covariate}
-    if sample.X is not None:
-        copies.check_copies(sample.X, {**apart, "y": (sample.outcome,)})
-        copies.warn_of_numbers_in_text(sample.X)
-
-
-def check_roles(sample: Sample, roles: Iterable[str]) -> None:
-    """Raise if a role repeats the outcome. The treatment may: that makes a covariance a variance."""
-    others = (name for name in roles if name in sample and name != "treatment")
-    copies.check_roles(sample.outcome, {name: sample.variables[name] for name in others})
 
 
 def covariates_like(
