@@ -1,0 +1,106 @@
+"""Write `files/` with the released code, commit 64eb36c. Never run it with later code.
+
+git worktree add ../released 64eb36c
+cd ../released && PYTHONPATH=. python ../skeif/tests/released/generate.py
+"""
+
+import json
+import re
+import warnings
+from pathlib import Path
+from pkgutil import resolve_name
+
+import numpy as np
+import pandas as pd
+from cases import FILES, PLAIN, RESULTS, TABLES, fitted_attributes, numbers
+from names import parameters
+from scipy.special import expit
+
+import skeif
+from skeif.base import BaseEstimand
+from skeif.exceptions import SkeifWarning
+
+RELEASE = Path(skeif.__file__).parents[1]
+
+
+def draw_study(n=150):
+    rng = np.random.default_rng(0)
+    age, income, height, noise = rng.normal(size=(4, n))
+    propensity = expit(0.5 * age)
+    treated, offered = rng.binomial(1, propensity), rng.binomial(1, expit(0.3 * income))
+    taken = rng.binomial(1, expit(0.5 * age + 4 * offered - 2))
+    dose = 0.3 * age + rng.normal(size=n)
+    baseline = age - 0.7 * income + noise - 0.5
+    y = baseline + treated * (0.5 + height)
+    columns = {
+        "age": age,
+        "income": income,
+        "height": height,
+        "treated": treated,
+        "propensity": propensity,
+        "arm": rng.choice(["control", "high", "low"], size=n),
+        "offered": offered,
+        "taken": taken,
+        "dose": dose,
+        "mediator": 0.3 * treated + rng.normal(size=n),
+        "region": rng.choice(["north", "south"], size=n),
+        "weight": rng.uniform(0.5, 2, n),
+        "village": np.arange(n) // 3,
+        "y": y,
+        "earned": baseline + taken,
+        "response": baseline + dose,
+        "event": rng.binomial(1, expit(0.5 * y)),
+        "reported": np.where(rng.random(n) < expit(1.5 + 0.3 * age), y, np.nan),
+    }
+    return pd.DataFrame(columns).round(4)
+
+
+def public_paths():
+    """Every export, every path and member that the manual names, and the methods of the classes."""
+    pages = [RELEASE / "README.md", *RELEASE.glob("docs/*.md")]
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    paths = set(re.findall(r"skeif(?:\.\w+)+", manual))
+    for module, names in re.findall(r"from (skeif[\w.]*) import ([\w, ]+)", manual):
+        paths |= {f"{module}.{name}" for name in names.split(", ")}
+    for path, names in re.findall(r"::: (\S+)\n +options: \{members: \[(.*?)\]", manual):
+        paths |= {f"{path}.{name}" for name in names.split(", ")}
+    for module in ("", ".calculus", ".datasets", ".diagnostics", ".exceptions", ".learners"):
+        paths |= {f"skeif{module}.{name}" for name in resolve_name(f"skeif{module}").__all__}
+    for path in list(paths):
+        found = resolve_name(path)
+        if not isinstance(found, type) or issubclass(found, BaseException):
+            continue
+        if issubclass(found, BaseEstimand) or ".learners." in path:
+            members = ["fit", "score", "predict", "predict_proba", "robust_conf_set"]
+        elif re.search(rf"::: {path}\n\n", manual):  # the reference shows all its members
+            members = [name for name in vars(found) if not name.startswith("_")]
+        else:
+            members = []
+        paths |= {f"{path}.{name}" for name in members if hasattr(found, name)}
+    return sorted(paths)
+
+
+def write(name, entries):
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
+    (FILES / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def rounded(fit):
+    return {name: [float(f"{v:.8g}") for v in values] for name, values in numbers(fit).items()}
+
+
+if __name__ == "__main__":
+    assert (RELEASE / "skeif/crossfit/anatomy.py").exists() and not (
+        RELEASE / "skeif/utils"
+    ).exists()
+    warnings.simplefilter("ignore", SkeifWarning)
+    draw_study().to_csv(FILES / "study.csv", index=False)
+    write("signatures", {path: parameters(path) for path in public_paths()})
+    write("attributes", {name: fitted_attributes(case.fit()) for name, case in PLAIN.items()})
+    write("results", {name: rounded(case.fit()) for name, case in RESULTS.items()})
+    tables = {name: case.fit().predictions_ for name, case in TABLES.items()}
+    for name, table in tables.items():
+        table.to_csv(FILES / f"predictions_{name}.csv", float_format="%.7g")
+    # Parquet keeps a frame's attrs as JSON, and its numbers in full.
+    tables["effect"].to_csv(FILES / "predictions_effect.csv")
+    write("attrs", {"effect": tables["effect"].attrs})

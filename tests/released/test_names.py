@@ -1,0 +1,43 @@
+"""Released names keep working, and their signatures only grow."""
+
+from importlib import import_module
+
+import pytest
+
+import skeif
+from skeif.base import BaseEstimand
+from tests.released.cases import PLAIN, stored
+from tests.released.names import parameters
+
+SIGNATURES = stored("signatures")
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.mark.parametrize("path", SIGNATURES)
+def test_every_released_call_still_binds(path):
+    then, now = SIGNATURES[path], parameters(path)
+    if then is None:
+        return
+    positional = [name for name, kind, _ in then if kind in POSITIONAL]
+    assert [name for name, kind, _ in now if kind in POSITIONAL][: len(positional)] == positional
+    today = {name: (kind, default) for name, kind, default in now}
+    for name, kind, default in then:
+        kind_today, default_today = today.pop(name)
+        assert kind_today == kind, name
+        assert default is None or default_today == default, name
+    required = [n for n, (kind, default) in today.items() if default is None and "VAR" not in kind]
+    assert not required
+
+
+@pytest.mark.parametrize("module", ["", ".calculus", ".datasets", ".diagnostics", ".learners"])
+def test_released_exports_are_still_exported(module):
+    module = import_module(f"skeif{module}")
+    homes = [path.rpartition(".") for path in SIGNATURES]
+    released = {name for home, _, name in homes if home == module.__name__}
+    assert released - {"base", "crossfit", "data"} <= set(module.__all__)
+
+
+def test_every_released_estimand_has_a_stored_result():
+    found = [getattr(skeif, path[6:]) for path in SIGNATURES if path.count(".") == 1]
+    estimands = {c.__name__ for c in found if isinstance(c, type) and issubclass(c, BaseEstimand)}
+    assert estimands == {case.estimand for case in PLAIN.values()}
