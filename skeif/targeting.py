@@ -1,11 +1,11 @@
 """The TMLE fluctuations: move a regression until its residuals satisfy a score equation."""
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask
+from skeif.utils.newton import Step, minimize
 
 __all__ = ["fluctuate"]
 
@@ -67,28 +67,25 @@ def _orthonormal(directions: Array, fitted: Mask, weights: Array) -> Array:
 
 
 def _logistic_step(offset: Array, target: Array, weights: Array, basis: Array) -> Array:
-    """Newton's method with an exact line search, which copes with offsets at the edges."""
+    """The coefficients of a logistic regression with an offset."""
+
+    def score(point: Array) -> Array:
+        return basis.T @ (weights * (target - expit(offset + basis @ point)))
+
+    def loss(position: Array) -> float:
+        return weights @ (np.logaddexp(0, position) - target * position)
+
+    def propose(point: Array) -> Step | None:
+        position, pull = offset + basis @ point, score(point)
+        if np.abs(pull).max(initial=0) < TOLERANCE:
+            return None
+        curvature = (basis.T * (weights * expit(position) * expit(-position))) @ basis
+        change = np.linalg.solve(curvature + 1e-14 * np.eye(len(point)), pull)
+        move, gain = basis @ change, float(pull @ change)
+        return Step(change, np.abs(move).max(), lambda t: loss(position + t * move), gain)
+
     step = np.zeros(basis.shape[1])
-    for _ in range(200):
-        position = offset + basis @ step
-        moved = expit(position)
-        score = basis.T @ (weights * (target - moved))
-        if np.abs(score).max(initial=0) < TOLERANCE:
-            return step
-        curvature = (basis.T * (weights * moved * (1 - moved))) @ basis
-        heading = np.linalg.solve(curvature + 1e-14 * np.eye(len(step)), score)
-        heading /= np.abs(basis @ heading).max()
-        line = (position, basis @ heading, target, weights)
-        if _slope(LONGEST_STEP, *line) >= 0:
-            step += LONGEST_STEP * heading
-        elif _slope(0.0, *line) > 0:
-            step += brentq(_slope, 0, LONGEST_STEP, args=line, xtol=1e-14) * heading
-        else:
-            return step  # rounding hides any further gain
-    if np.abs(score).max() > 1e-7:
+    minimize(propose, step, max_steps=200, settled=1e-9, longest=LONGEST_STEP, negligible=1e-14)
+    if np.abs(score(step)).max(initial=0) > 1e-7:
         warn("The TMLE fluctuation did not converge. Compare with method='one_step'.")
     return step
-
-
-def _slope(length: float, position: Array, heading: Array, target: Array, weights: Array) -> float:
-    return float((weights * heading) @ (target - expit(position + length * heading)))

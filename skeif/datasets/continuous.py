@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.stats import norm
 
-from skeif.datasets.simulation import Array, Simulation, draw_covariates, expectation, generator
+from skeif.datasets.simulation import Simulation, draw_covariates, expectation, generator
+from skeif.utils.arrays import Array
 
 SHARES, MEANS, DEVIATIONS = np.array([[0.6, 0.4], [-1.0, 1.5], [0.6, 1.0]])
 

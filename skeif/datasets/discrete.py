@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr, ndtri
 
-from skeif.datasets.simulation import Array, Simulation, draw_covariates, expectation, generator
+from skeif.datasets.simulation import Simulation, draw_covariates, expectation, generator
+from skeif.utils.arrays import Array
 
 Columns = Mapping[str, Array]
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
-from numpy.typing import NDArray
 
-Array = NDArray[Any]  # floats
+from skeif.utils.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

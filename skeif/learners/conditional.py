@@ -17,8 +17,8 @@ from sklearn.utils.validation import has_fit_parameter
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import line
 from skeif.learners.default import DefaultRegressor
-from skeif.learners.line import Array, Codes
 from skeif.learners.logspline import LogSpline
+from skeif.utils.arrays import Array, Positions, effective_size
 from skeif.utils.threads import one_thread
 
 ROWS_PER_COLUMN = 40
@@ -38,7 +38,7 @@ class Placed(NamedTuple):
     def moved(self, distance: Any) -> "Placed":
         return self._replace(values=self.values + distance)
 
-    def take(self, rows: Codes) -> "Placed":
+    def take(self, rows: Positions) -> "Placed":
         return Placed(*(each[rows] for each in self))
 
 
@@ -89,7 +89,7 @@ class ConditionalDensity(BaseEstimator):
 
     def fit_place(
         self, X: Any, sample_weight: ArrayLike | None, groups: ArrayLike | None
-    ) -> tuple[Placed, Array, Codes | None]:
+    ) -> tuple[Placed, Array, Positions | None]:
         """Fit, and return the rows placed as new rows would be, their weights and clusters."""
         covariates, values = split_last(X)
         weights = line.read_weights(sample_weight, len(values))
@@ -133,7 +133,7 @@ class ConditionalDensity(BaseEstimator):
         logarithms = _predict(self.scale_model_, covariates)
         self._limits = line.quantiles(logarithms, weights, [0.002, 0.998])
         placed = Placed(values, centres, self._scales(logarithms))
-        self._shape = LogSpline(placed.residuals, weights, line.effective_units(weights, clusters))
+        self._shape = LogSpline(placed.residuals, weights, effective_size(weights, clusters))
         return placed, weights, clusters
 
     def place(self, X: Any) -> Placed:

@@ -14,7 +14,7 @@ from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skeif.learners import line
-from skeif.learners.line import Array, Codes
+from skeif.utils.arrays import Array, Positions, effective_size
 
 N_FOLDS = 5
 MAX_MEAN_COPIES = 5
@@ -128,7 +128,7 @@ class KernelDensity(DensityMixin, BaseEstimator):
             ranks = ties
         folds = (np.random.default_rng(0).permutation(ranks.max() + 1) % N_FOLDS)[ranks]
 
-        units = line.effective_units(weights, ranks)
+        units = effective_size(weights, ranks)
         tried = (_try(axis, values, weights, folds, resolution) for axis in _axes(values, units))
         _, width, self._axis, mass = min(tried, key=lambda each: each[0])
         self._cells = _smooth(mass, np.array(max(width * self.adjust, 1.0)))
@@ -189,7 +189,7 @@ def _axes(values: Array, units: float) -> Iterator[Axis]:
 
 
 def _try(
-    axis: Axis, values: Array, weights: Array, folds: Codes, resolution: float
+    axis: Axis, values: Array, weights: Array, folds: Positions, resolution: float
 ) -> tuple[float, float, Axis, Array]:
     """The least held-out loss on an axis, the bandwidth in cells that gives it, and the bins."""
     positions = np.clip(axis.positions(values), 0, axis.size - 1) + folds * axis.size

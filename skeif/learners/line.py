@@ -2,12 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from skeif.learners.checks import checked_weights, one_per_row
-
-Array = NDArray[np.float64]
-Codes = NDArray[np.intp]
+from skeif.utils.arrays import Array, Positions
 
 
 def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
@@ -16,7 +14,7 @@ def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
     return weights / weights.sum()
 
 
-def read_groups(groups: ArrayLike | None, count: int) -> Codes | None:
+def read_groups(groups: ArrayLike | None, count: int) -> Positions | None:
     if groups is None:
         return None
     labels = one_per_row(np.asarray(groups), "groups", count)
@@ -39,12 +37,6 @@ def centre_and_spread(values: Array, weights: Array) -> tuple[float, float]:
     return float(median), float(min(deviation, (upper - lower) / 1.349))
 
 
-def effective_units(weights: Array, groups: Codes | None) -> float:
-    """Kish's effective number of rows, or of clusters."""
-    totals = weights if groups is None else np.bincount(groups, weights)
-    return float(totals.sum() ** 2 / (totals @ totals))
-
-
 def bin_linearly(positions: Array, weights: Array, size: int) -> Array:
     """Share each weight between the two nearest of the points 0, 1, ..., size − 1."""
     positions = np.clip(positions, 0, size - 1)
@@ -54,7 +46,7 @@ def bin_linearly(positions: Array, weights: Array, size: int) -> Array:
     return np.asarray(totals + np.bincount(left + 1, right_share, size), dtype=float)
 
 
-def unit_ranks(values: Array, groups: Codes | None) -> Codes:
+def unit_ranks(values: Array, groups: Positions | None) -> Positions:
     """Each row's rank, or its cluster's: a way to deal folds that ignores the order of rows."""
     if groups is not None:
         values = np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
@@ -62,7 +54,7 @@ def unit_ranks(values: Array, groups: Codes | None) -> Codes:
     return ranks if groups is None else ranks[groups]
 
 
-def thinned(values: Array, weights: Array, most: int) -> Codes:
+def thinned(values: Array, weights: Array, most: int) -> Positions:
     """At most `most` rows of positive weight, evenly spread in the order of `values`."""
     rows = np.flatnonzero(weights)
     if len(rows) <= most:

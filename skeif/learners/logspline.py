@@ -4,7 +4,8 @@ import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 
 from skeif.learners import line
-from skeif.learners.line import Array
+from skeif.utils.arrays import Array
+from skeif.utils.newton import Step, minimize
 
 N_POINTS = 200
 N_PIECES = 20
@@ -58,26 +59,24 @@ def _fit(points: Array, log_widths: Array, counts: Array) -> Array:
         heights = basis @ coefficients + log_widths
         return heights - np.logaddexp.reduce(heights)
 
-    def cost(coefficients: Array, penalty: Array) -> float:
-        return float(coefficients @ penalty @ coefficients / 2 - counts @ log_shares(coefficients))
+    def cost(point: Array) -> float:
+        return float(point @ penalty @ point / 2 - counts @ log_shares(point))
 
-    coefficients = np.zeros(basis.shape[1])
+    def propose(point: Array) -> Step:
+        shares = np.exp(log_shares(point))
+        centred = basis - shares @ basis
+        information[:] = total * (centred.T * shares) @ centred
+        score = centred.T @ counts - penalty @ point
+        change = np.linalg.solve(information + penalty, score)
+        gain = float(change @ score)
+        return Step(change, gain, lambda t: cost(point + t * change), gain)
+
+    coefficients, information = np.zeros(basis.shape[1]), np.empty_like(roughness)
     coefficients[1] = -0.5 * reach**2 * total / max(counts @ points**2, 0.1 * total)
     fits = []
     for strength in PENALTIES:
         penalty = strength * roughness + 1e-12 * np.eye(len(roughness))
-        for _ in range(50):
-            shares = np.exp(log_shares(coefficients))
-            centred = basis - shares @ basis
-            information = total * (centred.T * shares) @ centred
-            gradient = centred.T @ counts - penalty @ coefficients
-            step = np.linalg.solve(information + penalty, gradient)
-            if step @ gradient < 1e-8:
-                break
-            before = cost(coefficients, penalty)
-            while cost(coefficients + step, penalty) > before and step @ gradient > 1e-10:
-                step /= 2
-            coefficients = coefficients + step
+        minimize(propose, coefficients, max_steps=50, settled=1e-8)
         freedom = np.trace(np.linalg.solve(information + penalty, information))
         fitted = log_shares(coefficients)
         fits.append((PRICE_OF_A_PARAMETER * freedom - 2 * counts @ fitted, fitted))

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeif.learners import line
 from skeif.learners.conditional import ConditionalDensity, Placed
-from skeif.learners.line import Array, Codes
+from skeif.utils.arrays import Array, Positions
 from skeif.utils.threads import one_thread
 
 MAX_ROWS = 50_000
@@ -176,7 +176,7 @@ class RieszRegressor(BaseEstimator):
         return basis / placed.scales if shift is None else basis
 
     def _correct(
-        self, placed: Placed, weights: Array, clusters: Codes | None, shift: float | None
+        self, placed: Placed, weights: Array, clusters: Positions | None, shift: float | None
     ) -> Array:
         """The ridge coefficients with the least estimated loss on new rows, which may be zero."""
         basis = self._basis(placed, shift)

@@ -10,8 +10,9 @@ Positions = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size."""
+def effective_size(weights: Array, groups: Positions | None = None) -> float:
+    """Kish's effective number of rows, or of the clusters that `groups` codes."""
+    weights = weights if groups is None else np.bincount(groups, weights)
     weights = weights / weights.max()  # the squares of inverse probabilities can overflow
     return float(weights.sum() ** 2 / (weights @ weights))
 

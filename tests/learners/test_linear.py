@@ -223,7 +223,7 @@ def test_bad_values_raise(n_classes, n, bad):
         ((X, y, spoil), "sample_weight must be finite"),
         ((X, y, -np.ones(n)), "not negative"),
         ((X, y, np.zeros(n)), "zero in every row"),
-        ((X, y[1:]), "one value for each row"),
+        ((X, y[1:]), "one value for each of the"),
     ]:
         with pytest.raises(ValueError, match=message):
             learner(n_classes).fit(*arguments)

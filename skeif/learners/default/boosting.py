@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from skeif.learners.default.encoding import Matrix, blocks
 from skeif.learners.default.response import Response
 
 ROWS_FOR_THREADS = 50_000
@@ -25,9 +24,6 @@ class Bins:
         for position, (column, edges) in enumerate(zip(self.columns, self.edges, strict=True)):
             codes[:, position] = np.searchsorted(edges, X[:, column])
         return codes
-
-    def of_all(self, X: Matrix) -> np.ndarray:
-        return np.concatenate([self(block) for _, block in blocks(X)])
 
 
 class Trees:

@@ -118,17 +118,16 @@ class _DefaultLearner(BaseEstimator):
         if not all(isinstance(j, Integral) and 0 <= j < X.shape[1] for j in focus):
             raise ValueError(f"focus must hold column positions below {X.shape[1]}; got {focus}.")
         y, weight = self._code_target(y)[rows], weight[rows]
+        binary = isinstance(self, ClassifierMixin)
+        screening = np.eye(y.max() + 1)[y] if binary else y[:, None]
 
         with one_thread():
             self._encoder = Encoder()
-            table = self._encoder.fit_transform(
-                X, rows, self._screening_targets(y), focus, self.max_columns
-            )
+            table = self._encoder.fit_transform(X, rows, screening, focus, self.max_columns)
             order, weight, clusters = arrange(table, y, weight, clusters)
             table, targets = table[order], self._targets(y[order], weight)
             self._means = [np.average(target, weights=weight) for target in targets]
             seed = check_random_state(self.random_state).randint(2**31 - 1)
-            binary = isinstance(self, ClassifierMixin)
             self._stacks = [
                 self._new_stack(len(order)).fit(
                     table, Response(target, weight, clusters, binary), seed
@@ -144,10 +143,6 @@ class _DefaultLearner(BaseEstimator):
 
     def _code_target(self, y: np.ndarray) -> np.ndarray:
         """The checked target as numbers."""
-        raise NotImplementedError
-
-    def _screening_targets(self, y: np.ndarray) -> np.ndarray:
-        """Columns that a covariate is kept for being correlated with."""
         raise NotImplementedError
 
     def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
@@ -218,9 +213,6 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
     def _code_target(self, y: np.ndarray) -> np.ndarray:
         return check_array(y, ensure_2d=False, dtype=float, input_name="y")
 
-    def _screening_targets(self, y: np.ndarray) -> np.ndarray:
-        return y[:, None]
-
     def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
         self._location = np.average(y, weights=weight) if np.ptp(y) else y[0]
         self._scale = np.sqrt(np.average((y - self._location) ** 2, weights=weight)) or 1.0
@@ -256,9 +248,6 @@ class DefaultClassifier(ClassifierMixin, _DefaultLearner):
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         return codes
-
-    def _screening_targets(self, y: np.ndarray) -> np.ndarray:
-        return (y[:, None] == np.arange(len(self.classes_))).astype(float)
 
     def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
         # No sample can show that a chance is far below one in its size.

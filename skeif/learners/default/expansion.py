@@ -9,6 +9,7 @@ from skeif.learners.default.pairs import PairSearch
 from skeif.learners.default.response import Response
 from skeif.learners.default.ridge import Family, Group, Ridge, invert, rein_in
 from skeif.learners.default.search import Search, column_strength, curve_group
+from skeif.utils.newton import Step, minimize
 
 MAX_MODIFIERS = 40
 # A pass that gains less has found no more than searching finds by chance.
@@ -109,18 +110,18 @@ class Expansion:
 
     def _refit(self, X: Matrix, response: Response, penalty: np.ndarray) -> np.ndarray:
         """Newton steps on all rows. With so many, no row has a say in its own margin."""
-        for _ in range(8 if response.binary else 1):
-            gram, score = np.diag(penalty), -penalty * self.coef
+
+        def propose(coef: np.ndarray) -> Step:
+            gram, score = np.diag(penalty), -penalty * coef
             for rows, block in blocks(X):
                 design = self._design(block)
-                gradient, curvature = response.slopes(self.coef @ design, rows)
+                gradient, curvature = response.slopes(coef @ design, rows)
                 score += design @ gradient
                 design *= np.sqrt(curvature)
                 gram += design @ design.T
             covariance = invert(gram)
-            self.reach, step = covariance * gram[0, 0] / X.shape[0], covariance @ score
-            size = np.abs(step).max()
-            self.coef = self.coef + (step / max(size, 1) if response.binary else step)
-            if size < 0.1:
-                break
+            self.reach, change = covariance * gram[0, 0] / X.shape[0], covariance @ score
+            return Step(change, np.abs(change).max() if response.binary else 0.0)
+
+        minimize(propose, self.coef, max_steps=8, settled=0.1, longest=1.0)
         return np.concatenate([self.margin(block) for _, block in blocks(X)])

@@ -10,7 +10,7 @@ import numpy as np
 
 from skeif.learners.default.basis import LINE, RAW, Shape, Shapes, Step, Term, evaluate
 from skeif.learners.default.ridge import Family, Group, Ridge, invert
-from skeif.learners.default.search import Search, curve_group, split_weight
+from skeif.learners.default.search import Search, curve_group, largest, split_weight
 
 PAIRS_PER_PASS = 3
 CURVE_ANGLES = np.pi / 8 * np.array([1, 2, 3, 5, 6, 7])
@@ -84,10 +84,8 @@ class PairSearch:
         scores = scores.reshape(len(columns), 3, len(columns), 3)
         # The first of the nine is much like a plain product, which needs no better description.
         tests = np.triu(scores.sum(axis=(1, 3)) - 0.9 * scores[:, 0, :, 0], 1)
-        best = zip(*np.unravel_index(np.argsort(-tests, axis=None), tests.shape), strict=True)
-        pairs = [
-            (columns[i], columns[j]) for i, j in best if tests[i, j] > 18 + 2 * np.log(len(columns))
-        ]
+        best = largest(tests - (18 + 2 * np.log(len(columns))), tests.size)
+        pairs = [(columns[i], columns[j]) for i, j in best]
         return [pair for pair in pairs if pair not in self.tried]
 
     def _waves(self, column: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from skeif.learners.default.basis import Term, evaluate
 from skeif.learners.default.response import Response
+from skeif.utils.newton import Step, minimize
 
 N_VARIANCES = 9
 PRIOR_GROUPS = 3.0
@@ -154,25 +155,19 @@ class Ridge:
             rooted = design * np.sqrt(self.curvature)
             self.gram = rooted @ rooted.T
         self.covariance = invert(self.gram + np.diag(self.penalty))
-        step = self.covariance @ (design @ self.gradient - self.penalty * self.coef)
-        change = step @ design
-        if response.binary and np.abs(change).max() > 2:
-            size = self._safe_size(step, change)
-            step, change = size * step, size * change
-        self.coef, self.margin = self.coef + step, self.margin + change
+        change = self.covariance @ (design @ self.gradient - self.penalty * self.coef)
+        move = change @ design
+
+        def loss(t: float) -> float:
+            deviance = response.loss(self.margin + t * move).sum()
+            return deviance + self.penalty @ (self.coef + t * change) ** 2
+
+        step = Step(change, np.abs(move).max() if response.binary else 0.0, loss, 0.0)
+        minimize(lambda _: step, self.coef, max_steps=1, settled=2.0)
+        self.margin = self.coef @ design
         self.solved_curvature = self.curvature
         self.gradient, self.curvature = response.slopes(self.margin)
         self.freedom = np.clip(1 - self.penalty * np.diag(self.covariance), 1e-12, 1)
-
-    def _safe_size(self, step: np.ndarray, change: np.ndarray) -> float:
-        def objective(size: float) -> float:
-            loss = self.response.loss(self.margin + size * change).sum()
-            return loss + self.penalty @ (self.coef + size * step) ** 2
-
-        size, before = 1.0, objective(0.0)
-        while size > 1e-3 and objective(size) > before:
-            size /= 2
-        return size
 
     def _validate(self) -> None:
         """Each row's margin from a fit without its cluster, and the noise that this reveals.

@@ -51,10 +51,8 @@ class Search:
         """Make a sum of terms one more column to search."""
         self.ridge.shapes = self.basis.add_blend(self.ridge.shapes, terms, coef)
         in_focus = any(self.in_focus[factor.column] for term in terms for factor in term)
-        self.in_focus, self.is_open = (
-            np.append(self.in_focus, in_focus),
-            np.append(self.is_open, True),
-        )
+        self.in_focus = np.append(self.in_focus, in_focus)
+        self.is_open = np.append(self.is_open, True)
         before = self.order, self.ordered, self.split_weight
         self.order, self.ordered, self.split_weight = map(
             np.vstack, zip(before, _sort(self.ridge.shapes[-1:, LINE]), strict=True)
@@ -90,15 +88,14 @@ class Search:
         floor = max(np.log(max(len(curved), 1) / 5), 0)
         return [
             curve_group(int(curved[i]), self.basis.spread[curved[i]], self.curves)
-            for i in _largest(gain, SHORTLIST)
+            for (i,) in largest(gain)
             if gain[i] > floor and frozenset([Shape(int(curved[i]), CURVE)]) not in present
         ]
 
     def _pairs(self) -> list[Candidate]:
         lines = self.ridge.shapes[: self.basis.width, LINE]
         scores = np.triu(np.abs((lines * self.ridge.gradient) @ lines.T), 1)
-        best = zip(*np.unravel_index(_largest(scores, SHORTLIST), scores.shape), strict=True)
-        return [((Shape(i, LINE), Shape(j, LINE)), self.pairs) for i, j in best]
+        return [((Shape(i, LINE), Shape(j, LINE)), self.pairs) for i, j in largest(scores)]
 
     def _products(self, leading: np.ndarray) -> list[Candidate]:
         """A line or a gentle curve, times another or times an interaction already in the fit."""
@@ -118,8 +115,7 @@ class Search:
         owner = np.array([term[0].column for term in factors])
         scores[: len(factors)] = np.tril(scores[: len(factors)]) * (owner[:, None] != owner)
         scores[: len(leading)] = 0
-        best = zip(*np.unravel_index(_largest(scores, SHORTLIST), scores.shape), strict=True)
-        return [(parents[i] + factors[j], self.products) for i, j in best]
+        return [(parents[i] + factors[j], self.products) for i, j in largest(scores)]
 
     def _found(self, max_factors: int) -> list[Term]:
         """Steps and interactions in the fit, the strongest first."""
@@ -177,7 +173,7 @@ class Search:
         gain *= self.split_weight[columns]
         splits, best = gain.argmax(axis=2), gain.max(axis=2) / total[:, None]
         steps = []
-        for i, j in zip(*np.unravel_index(_largest(best, SHORTLIST), best.shape), strict=True):
+        for i, j in largest(best):
             start, end = self.ordered[columns[j], splits[i, j] : splits[i, j] + 2]
             steps.append((parents[i], Step(columns[j], start, end)))
         return steps
@@ -261,9 +257,9 @@ def _sort(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return order, ordered, split_weight(ordered)
 
 
-def _largest(scores: np.ndarray, count: int) -> np.ndarray:
-    """Flat positions of the largest positive scores, the largest first."""
+def largest(scores: np.ndarray, count: int = SHORTLIST) -> np.ndarray:
+    """The positions of the largest positive scores, the largest first."""
     flat = scores.ravel()
     top = np.argpartition(-flat, count)[:count] if len(flat) > count else np.arange(len(flat))
     top = top[np.argsort(-flat[top], kind="stable")]
-    return top[flat[top] > 0]
+    return np.transpose(np.unravel_index(top[flat[top] > 0], scores.shape))

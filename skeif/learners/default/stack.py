@@ -39,7 +39,7 @@ class Stack:
         if not len(leading):
             return self
         self.bins = Bins(dense(X[searched]), np.sort(leading))
-        codes = self.bins.of_all(X)
+        codes = np.concatenate([self.bins(block) for _, block in blocks(X)])
         boosted = self.on_residuals.fit_held_out(codes, response, ridge, fold)
         # Where trees find nothing that the ridge has missed, they would not beat it alone.
         if _is_better(boosted, ridge, response):

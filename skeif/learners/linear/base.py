@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from numbers import Real
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
+from skeif.learners.checks import one_per_row
 from skeif.learners.linear.blocks import Blocks, Data, batches
 from skeif.learners.linear.table import Table
 
@@ -43,7 +45,8 @@ class LinearLearner(BaseEstimator, ABC):
         """
         data = self._check(X, y, sample_weight)
         self._fit_sets(Blocks.of_rows(data, np.arange(data.table.n_rows)), [self])
-        return self._note_columns(X)
+        validate_data(self, X, skip_check_array=True)
+        return self
 
     def fit_folds(
         self,
@@ -72,11 +75,11 @@ class LinearLearner(BaseEstimator, ABC):
             is left as it was.
         """
         data = self._check(X, y, sample_weight)
+        validate_data(template := clone(self), X, skip_check_array=True)
         models: list[Self] = []
         for blocks in batches(data, trains, range(len(trains))):
-            clones = [clone(self) for _ in range(blocks.n_sets)]
-            self._fit_sets(blocks, clones)
-            models += [model._note_columns(X) for model in clones]
+            models += [copy(template) for _ in range(blocks.n_sets)]
+            self._fit_sets(blocks, models[-blocks.n_sets :])
         return models
 
     def __sklearn_tags__(self) -> Tags:
@@ -97,21 +100,12 @@ class LinearLearner(BaseEstimator, ABC):
         if y is None:
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         table = Table(X, name)
-        target = column_or_1d(y, warn=True)
+        target = one_per_row(column_or_1d(y, warn=True), "y", table.n_rows)
         weight = None if sample_weight is None else np.asarray(sample_weight)
-        if weight is not None and weight.ndim == 0:
-            weight = np.broadcast_to(weight, table.n_rows)
-        for argument, values in [("y", target), ("sample_weight", weight)]:
-            if values is not None and values.shape != (table.n_rows,):
-                raise ValueError(
-                    f"{argument} has shape {values.shape} but X has {table.n_rows} rows: "
-                    "inconsistent numbers of samples. Give one value for each row."
-                )
+        if weight is not None:
+            weight = np.broadcast_to(weight, weight.shape or table.n_rows)
+            one_per_row(weight, "sample_weight", table.n_rows)
         return Data(table, target, weight)
-
-    def _note_columns(self, X: Any) -> Self:
-        validate_data(self, X, skip_check_array=True)
-        return self
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

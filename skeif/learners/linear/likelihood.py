@@ -10,12 +10,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from skeif.learners.linear.blocks import Blocks, Chunk
+from skeif.learners.linear.blocks import Chunk
 
 
-def coded_chunks(blocks: Blocks, classes: np.ndarray) -> list[Chunk]:
+def coded_chunks(chunks: list[Chunk], classes: np.ndarray) -> list[Chunk]:
     """The chunks, with y turned into the outcome's indicators."""
-    return [chunk._replace(y=chunk.y == classes[1:, None]) for chunk in blocks.chunks]
+    return [chunk._replace(y=chunk.y == classes[1:, None]) for chunk in chunks]
 
 
 def null_log_odds(chunks: list[Chunk]) -> np.ndarray:

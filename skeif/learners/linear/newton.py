@@ -9,8 +9,8 @@ from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks, Chunk
 from skeif.learners.linear.spread import spreads
 from skeif.learners.linear.whitening import whitening_basis
+from skeif.utils.newton import Step, minimize
 
-MAX_STEPS = 200
 # Convergence is quadratic, so the error left after a step this small is far smaller still.
 SETTLED = 1e-7
 # A longer step could leap to where separated rows round to certainty, and go unnoticed there.
@@ -22,14 +22,14 @@ FLAT = 1e-14
 
 
 class Newton(ABC):
-    """The iteration. A subclass says how the columns are held and how a step is solved for."""
+    """The loss. A subclass says how the columns are held and how a step is solved for."""
 
     coefficients: np.ndarray
 
-    def __init__(self, chunks: list[Chunk], alpha: float) -> None:
-        self.chunks = chunks
+    def __init__(self, chunks: list[Chunk], classes: np.ndarray, alpha: float) -> None:
+        self.chunks = likelihood.coded_chunks(chunks, classes)
         self.weight = sum(chunk.weight.sum() for chunk in chunks)
-        self.class_penalty = likelihood.class_penalty(len(chunks[0].y), alpha)
+        self.class_penalty = likelihood.class_penalty(len(classes) - 1, alpha)
 
     @abstractmethod
     def propose(self) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -54,30 +54,17 @@ class Newton(ABC):
         Under separation the loss stops falling while some rows' log odds march on. So it is the
         log odds that must settle. For a rough fit, stop once a step gains less than `enough`.
         """
-        loss, stalled = self._try(np.zeros_like(self.coefficients))[0], 0
-        negligible = NEGLIGIBLE * self.weight
-        for _ in range(MAX_STEPS):
+        solved = False
+
+        def propose(_: np.ndarray) -> Step:
+            nonlocal solved
             gradient, step, solved = self.propose()
-            gain = -np.vdot(gradient, step)
-            new_loss, movement = self._try(step)
-            if movement < SETTLED or gain < enough:
-                self.coefficients += step
-                return solved
-            fraction = 1.0
-            while not (
-                fraction * movement <= LONGEST_STEP * 1.001
-                and new_loss <= loss - 1e-4 * fraction * gain + negligible
-            ):
-                fraction = min(fraction / 2, LONGEST_STEP / movement)
-                if not fraction * movement > SETTLED / 1000:
-                    return False
-                new_loss = self._try(fraction * step)[0]
-            self.coefficients += fraction * step
-            loss = new_loss
-            stalled = stalled + 1 if gain < negligible else 0
-            if stalled == 5:
-                break
-        return False
+            gain, (full, move) = -np.vdot(gradient, step), self._try(step)
+            length = 0.0 if gain < enough else move
+            return Step(step, length, lambda t: full if t == 1 else self._try(t * step)[0], gain)
+
+        rounding = NEGLIGIBLE * self.weight
+        return minimize(propose, self.coefficients, 200, SETTLED, LONGEST_STEP, rounding) and solved
 
     def _try(self, step: np.ndarray) -> tuple[float, float]:
         """The penalised loss after a step, and the largest relative move in a row's log odds."""
@@ -93,7 +80,7 @@ class WhitenedNewton(Newton):
     """Exact steps in the columns ``(X - centre) @ basis``, where scale and collinearity vanish."""
 
     def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float) -> None:
-        super().__init__(likelihood.coded_chunks(blocks, classes), alpha)
+        super().__init__(blocks.chunks, classes, alpha)
         self.table = blocks.table
         (self.spread,) = spreads(blocks)
         self.centre = self.spread.mean

@@ -16,6 +16,7 @@ from skeif.learners.linear.blocks import Blocks
 from skeif.learners.linear.newton import WhitenedNewton
 from skeif.learners.linear.spread import Spread, spreads
 from skeif.learners.linear.whitening import whitening_basis
+from skeif.utils.newton import Step, minimize
 
 SUBSAMPLE_ROWS = 15_000
 MAX_ANCHORS = 8
@@ -76,7 +77,7 @@ class _Loss:
 
     def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float, centre: np.ndarray):
         self.blocks, self.centre = blocks, centre
-        self.chunks = likelihood.coded_chunks(blocks, classes)
+        self.chunks = likelihood.coded_chunks(blocks.chunks, classes)
         self.weight = sum(chunk.weight.sum() for chunk in self.chunks)
         self.class_penalty = likelihood.class_penalty(len(classes) - 1, alpha)
         self.is_slope = np.r_[0.0, np.ones(len(centre))]
@@ -148,6 +149,14 @@ class _Expansion:
         directions = basis @ vectors
         return directions / values @ directions.T if values[0] > 1e-9 else None
 
+    def step(self, gradient: np.ndarray, basis: np.ndarray) -> Step | None:
+        """The Newton step for this gradient, with the Hessian of all the blocks."""
+        inverse = self.inverse_hessian(slice(None), basis)
+        if inverse is None:
+            return None
+        change = _newton_step(inverse, gradient)
+        return Step(change, self.length(change))
+
 
 def _newton_step(inverse: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return -(inverse @ gradient.ravel()).reshape(gradient.shape)
@@ -157,12 +166,9 @@ def _correct(anchor: np.ndarray, loss: _Loss, sample: _Loss, pilot: WhitenedNewt
     """One cheap step: the gradient of all the rows, with the Hessian of the subsample."""
     expansion = _Expansion(sample, anchor)
     expansion.hessians *= loss.weight / sample.weight
-    inverse = expansion.inverse_hessian(slice(None), pilot.basis)
-    if inverse is None:
-        return anchor
     (gradient,) = loss.gradients(anchor[None], np.ones((1, loss.blocks.n_blocks), dtype=bool))
-    step = _newton_step(inverse, gradient)
-    return anchor + step if expansion.length(step) < FAR else anchor
+    step = expansion.step(gradient, pilot.basis)
+    return anchor + step.change if step and step.length < FAR else anchor
 
 
 def _shortest(solution: np.ndarray, spread: Spread, basis: np.ndarray, alpha: float) -> np.ndarray:
@@ -175,16 +181,15 @@ def _shortest(solution: np.ndarray, spread: Spread, basis: np.ndarray, alpha: fl
 
 def _settle_anchor(anchor: np.ndarray, loss: _Loss, basis: np.ndarray) -> _Expansion | None:
     """Take Newton steps on all the rows, if need be, until the anchor is near their fit."""
-    for _ in range(MAX_ANCHORS):
-        expansion = _Expansion(loss, anchor)
-        inverse = expansion.inverse_hessian(slice(None), basis)
-        if inverse is None:
-            return None
-        step = _newton_step(inverse, expansion.gradient(slice(None)))
-        if expansion.length(step) < NEAR:
-            return expansion
-        anchor = anchor + step * min(1.0, FAR / 2 / expansion.length(step))
-    return None
+    expansion = None
+
+    def propose(point: np.ndarray) -> Step | None:
+        nonlocal expansion
+        expansion = _Expansion(loss, point.copy())
+        return expansion.step(expansion.gradient(slice(None)), basis)
+
+    is_near = minimize(propose, anchor, max_steps=MAX_ANCHORS, settled=NEAR, longest=FAR / 2)
+    return expansion if is_near else None
 
 
 def _descend(

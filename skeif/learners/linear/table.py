@@ -1,12 +1,11 @@
 """Read a few rows at a time from any table of numbers, without copying the table."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils import assert_all_finite, check_array
+from sklearn.utils import assert_all_finite, check_array, gen_batches
 
 # A chunk of this many numbers stays in the processor's cache while it is worked on.
 CHUNK_CELLS = 2**17
@@ -33,19 +32,19 @@ class Table:
         self.is_wide_sparse = self.is_sparse and self.n_columns > WIDE_SPARSE_COLUMNS
         self.chunk_rows = int(np.clip(CHUNK_CELLS // self.n_columns, 512, 8192))
 
-    def take(self, rows: np.ndarray) -> np.ndarray:
-        """A float64 copy of one chunk of rows, which the caller may overwrite."""
+    def take(self, rows: np.ndarray | slice) -> np.ndarray:
+        """One chunk of rows in float64. For positions it is a copy, free to be overwritten."""
         if self.columns is not None:
             chunk = np.array([column[rows] for column in self.columns], dtype=float).T
         elif self.is_sparse:
             chunk = self.matrix[rows].toarray()
         # `take` is faster than indexing, but would copy all of an array that is not contiguous.
+        elif isinstance(rows, slice) or not self.matrix.flags.forc:
+            chunk = self.matrix[rows]
         elif self.matrix.flags.c_contiguous:
             chunk = self.matrix.take(rows, axis=0)
-        elif self.matrix.flags.f_contiguous:
-            chunk = self.matrix.T.take(rows, axis=1).T
         else:
-            chunk = self.matrix[rows]
+            chunk = self.matrix.T.take(rows, axis=1).T
         return chunk.astype(float, copy=False)
 
     def times(self, slopes: np.ndarray) -> np.ndarray:
@@ -56,7 +55,8 @@ class Table:
         product = np.empty((self.n_rows, *slopes.shape[:-1]))
         # A bad value shows in the product, which is cheaper to check, unless its slope is zero.
         shows = slopes.all()
-        for rows, chunk in self._slices():
+        for rows in gen_batches(self.n_rows, self.chunk_rows):
+            chunk = self.take(rows)
             with np.errstate(invalid="ignore"):
                 np.matmul(chunk, slopes.T, out=product[rows])
             if not (shows and np.isfinite(product[rows]).all()):
@@ -66,14 +66,6 @@ class Table:
     def require_finite(self, values: np.ndarray) -> None:
         """Raise scikit-learn's usual error if these values of X hold NaN or infinity."""
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
-
-    def _slices(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for start in range(0, self.n_rows, self.chunk_rows):
-            rows = slice(start, start + self.chunk_rows)
-            if self.columns is None:
-                yield rows, self.matrix[rows].astype(float, copy=False)
-            else:
-                yield rows, np.array([column[rows] for column in self.columns], dtype=float).T
 
 
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:

@@ -93,8 +93,7 @@ class SparseNewton(Newton):
 
     def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float) -> None:
         self.design = SparseDesign(blocks, alpha)
-        chunk = self.design.chunk
-        super().__init__([chunk._replace(y=chunk.y == classes[1:, None])], alpha)
+        super().__init__([self.design.chunk], classes, alpha)
         self.factor = self.design.inverse_scale * np.sqrt(self.weight)
         self.start(len(self.factor))
 
