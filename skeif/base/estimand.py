@@ -17,7 +17,7 @@ from skeif.crossfit.adjustment import check_adjustment
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.data import Role, Sample, Variable
-from skeif.data.checks import check_roles, check_sample
+from skeif.data.checks import check_sample
 from skeif.data.reading import read_sample
 from skeif.exceptions import warn
 from skeif.inference.notebook import NotebookDisplay
@@ -125,7 +125,6 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
         sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
         sample.schema.owner = type(self).__name__
-        check_roles(sample, self.roles)
         nuisances = self._declare(sample)
         adjusts = any(each.features.covariates is not None for each in nuisances)
         check_sample(sample, self.declared_roles(), adjusts=adjusts)
@@ -153,11 +152,14 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
                     f"{name} was given, but {type(self).__name__} has no use for it. Leave it out, "
                     "or choose an estimand that has this role."
                 )
+        if "treatment" in roles:  # the role that `reference` is about
+            reference = getattr(self, "reference", None)
+            treatment = replace(roles["treatment"], reference=reference, may_be_outcome=True)
+            roles = {**roles, "treatment": treatment}
         return read_sample(
             X,
             arguments,
             roles,
-            reference=getattr(self, "reference", None),
             missing=getattr(self, "missing", None),
             like=self._schema if new_rows else None,
         )

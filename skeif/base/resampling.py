@@ -12,7 +12,7 @@ from sklearn.base import clone
 from skeif.base import BaseEstimand, CrossFitEstimand, parameters
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.pool import Pool
-from skeif.data.inputs import Inputs
+from skeif.data.taking import Inputs
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
 from skeif.utils import tables

@@ -57,7 +57,9 @@ class Catalogue:
             values = self.data[variable][sample.weights > 0]
             return all(np.count_nonzero(values == each) >= SMALLEST_CLASS for each in levels)
 
-        return levels if len(levels) > 1 and sample.settle(("classes", variable), enough) else ()
+        return (
+            levels if len(levels) > 1 and sample.decide_once(("classes", variable), enough) else ()
+        )
 
     def name(self, node: Node) -> str:
         return self._shared.get(node) or self.write(node)

@@ -93,7 +93,7 @@ class Functional(CrossFitEstimand):
     def _prepare(self, sample: Sample) -> Prepared:
         root = as_node(self.expression)
         data = Observations(root, sample)
-        derivation = sample.settle("derivation", lambda: derive_for(root, data))
+        derivation = sample.decide_once("derivation", lambda: derive_for(root, data))
         if self.method == "tmle":
             targeting.require_linear(derivation)
         used = nodes.walk(*estimation.nodes_read(derivation, self.method))

@@ -12,8 +12,9 @@ from skeif.calculus.algebra import is_word
 from skeif.calculus.nodes import Node, Variable
 from skeif.calculus.printing import text
 from skeif.data import Role, Sample
-from skeif.data.inputs import find_column
-from skeif.data.variables import MAX_LEVELS, read_levels, read_number
+from skeif.data.coding import code_role
+from skeif.data.taking import find_column
+from skeif.data.variables import MAX_LEVELS
 from skeif.utils import tables
 from skeif.utils.arrays import Array
 
@@ -49,7 +50,8 @@ def roles_for(root: Node, columns: Iterable[Variable]) -> dict[str, Role]:
     roles, numbers = {"treatment": Role("columns", required=False)}, variables_in(root)
     for variable in sorted({*numbers, *columns}, key=nodes.place):
         if variable.kind in ("treatment", "column"):
-            roles[role_name(variable)] = Role("number" if numbers.get(variable) else "columns")
+            kind: Any = "number" if numbers.get(variable) else "columns"
+            roles[role_name(variable)] = Role(kind, may_be_outcome=True)
     return roles
 
 
@@ -86,13 +88,12 @@ class Observations:
     def _read_covariate(self, variable: Variable) -> data.Variable:
         series = tables.get_column(self.sample.X, self.position(variable))
         series, name = series.rename(str(variable.name)), text(variable)
+        role = Role("number") if self._numbers[variable] else Role("levels", signed=False)
 
-        def read(known: Any = None) -> data.Variable:
-            if self._numbers[variable]:
-                return read_number(series, name, known)
-            return read_levels(series, name, known=known, way_out=None)
+        def read(known: tuple[Any, ...] = ()) -> data.Variable:
+            return code_role([series], name, role, [known])[0]
 
-        return read(self.sample.settle(("words", variable), lambda: read().levels))
+        return read(self.sample.decide_once(("words", variable), lambda: read().levels))
 
     def position(self, variable: Variable) -> int:
         """Where a covariate stands in `sample.X`."""
@@ -120,11 +121,11 @@ class Observations:
             words = self.column(variable).levels
             return tuple(map(float, range(len(words)))) or distinct_values(self[variable])
 
-        return self.sample.settle(("levels", variable), find)
+        return self.sample.decide_once(("levels", variable), find)
 
     def labels(self) -> Mapping[Variable, Mapping[float, Any]]:
         """The words behind the codes, of the variables whose values the expression reads."""
-        worded = self.sample.schema.settled
+        worded = self.sample.schema.decisions
         read = [v for v in self._numbers if v.kind != "covariate" or ("words", v) in worded]
         return {each: dict(enumerate(self.column(each).levels)) for each in read}
 

@@ -80,7 +80,7 @@ class Planner:
             count = len(data.sample)
             return data.cells(model.given) <= min(max(20, count**0.5), count / 2)
 
-        if data.sample.settle(("grouped", model), grouped):
+        if data.sample.decide_once(("grouped", model), grouped):
             return replace(nuisance, learner=GroupShares() if nuisance.classes else GroupMeans())
         return replace(nuisance, learner=self.classifier if nuisance.classes else self.regressor)
 

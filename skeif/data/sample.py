@@ -36,6 +36,10 @@ class Role:
         Whether the role is also a covariate: named, it stays in X; as an array, it is added.
     of : str, default "treatment"
         For a chance, the role whose levels it belongs to.
+    reference : level, optional
+        The level that the others are compared with.
+    may_be_outcome : bool, default False
+        Whether the role may repeat the outcome, as when a covariance is to be a variance.
     """
 
     kind: Literal["levels", "number", "columns", "chance"]
@@ -44,6 +48,8 @@ class Role:
     signed: bool = True
     covariate: bool = False
     of: str = "treatment"
+    reference: Any = None
+    may_be_outcome: bool = False
 
 
 @dataclass
@@ -56,7 +62,7 @@ class Schema:
     named: dict[str, Any] = field(default_factory=dict)
     added: dict[str, list[int]] = field(default_factory=dict)
     levels: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
-    settled: dict[Hashable, Any] = field(default_factory=dict)
+    decisions: dict[Hashable, Any] = field(default_factory=dict)
     owner: str = "the estimand"
 
 
@@ -74,15 +80,17 @@ class Sample:
         Sampling weights with mean 1.
     variables : mapping
         Each role's columns.
+    probabilities : mapping
+        For each role whose design is known, the probability of each of its levels.
     propensity : list of arrays, or None
-        The known chance of each level.
+        Those of the first such role.
     """
 
     X: Table
     outcome: Variable
     variables: Mapping[str, tuple[Variable, ...]]
     sample_weight: Array | None
-    propensity: Sequence[Array] | None
+    probabilities: Mapping[str, Sequence[Array]]
     rows: Rows
     index: pd.Index | None
     schema: Schema
@@ -102,6 +110,10 @@ class Sample:
     @property
     def y(self) -> Array:
         return self.outcome.values
+
+    @property
+    def propensity(self) -> Sequence[Array] | None:
+        return next(iter(self.probabilities.values()), None)
 
     @property
     def clusters(self) -> Positions | None:
@@ -138,8 +150,8 @@ class Sample:
             influence = (influence.T * self.sample_weight).T
         return Estimate(value, influence, labels, rows=self.rows)
 
-    def settle(self, question: Hashable, decide: Callable[[], T]) -> T:
+    def decide_once(self, question: Hashable, decide: Callable[[], T]) -> T:
         """Decide something from the data once, in `fit`, and give that answer in `score` too."""
-        if question not in self.schema.settled:
-            self.schema.settled[question] = decide()
-        return self.schema.settled[question]
+        if question not in self.schema.decisions:
+            self.schema.decisions[question] = decide()
+        return self.schema.decisions[question]

@@ -126,7 +126,7 @@ class ArmsEstimand(CrossFitEstimand):
             fixed = isinstance(target, np.ndarray)
             return [c for c, mask in enumerate(rows) if not (fixed and is_constant(target, mask))]  # type: ignore[arg-type]
 
-        codes = sample.settle(("pooled arms", whole.name), varying)
+        codes = sample.decide_once(("pooled arms", whole.name), varying)
         return codes if len(codes) > 1 else []
 
     # Formulas.

@@ -25,7 +25,9 @@ class DoseEstimand(CrossFitEstimand):
 
     def _features(self, sample: Sample) -> Features:
         treatment = sample["treatment"]
-        if sample.settle("binary dose", lambda: two_values(treatment.values[sample.weights > 0])):
+        if sample.decide_once(
+            "binary dose", lambda: two_values(treatment.values[sample.weights > 0])
+        ):
             raise ValueError(
                 f"{type(self).__name__} needs a continuous treatment, but {treatment.name} is "
                 "binary. Use AverageTreatmentEffect, or IncrementalEffect to shift its odds."

@@ -38,9 +38,11 @@ def density_nuisance(
             f"The density model is {type(learner).__name__}, which has no score_samples. Use "
             "skeif.learners.KernelDensity, or scikit-learn's KernelDensity or GaussianMixture."
         )
-    sample.settle(("continuous", name), lambda: _refuse_discrete(values[sample.weights > 0]))
+    sample.decide_once(("continuous", name), lambda: _refuse_discrete(values[sample.weights > 0]))
     spread = spread_of(sample, name, values)
-    edges = sample.settle(("panels", name), lambda: _panels(values[sample.weights > 0], spread))
+    edges = sample.decide_once(
+        ("panels", name), lambda: _panels(values[sample.weights > 0], spread)
+    )
 
     def integral(function: Any, fitted: Fitted) -> Array:
         return function(*fitted.once("quadrature", lambda: _quadrature(fitted.learner, edges)))

@@ -94,7 +94,7 @@ def few_levels(sample: Sample, role: str, values: Array) -> Array | None:
         levels = np.unique(values[sample.weights > 0]).astype(float)
         return levels if len(levels) <= min(FEW_LEVELS, len(values) / 2) else None
 
-    return sample.settle(("few levels", role), find)
+    return sample.decide_once(("few levels", role), find)
 
 
 def levels_for(sample: Sample, role: str, values: Array, shifts: list[float]) -> Array | None:

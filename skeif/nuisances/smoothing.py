@@ -31,7 +31,9 @@ STENCILS = _stencils()
 
 def spread_of(sample: Sample, role: str, values: Array) -> float:
     """A robust standard deviation of a role, which stays that of the rows given to `fit`."""
-    return sample.settle(("spread", role), lambda: centre_and_spread(values, sample.weights)[1])
+    return sample.decide_once(
+        ("spread", role), lambda: centre_and_spread(values, sample.weights)[1]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class Smoother:
             shrinkage = (sample.rows.n_units / 1000) ** (-1 / 9)
             return 0.5 * spread_of(sample, role, values) * shrinkage, seen.min(), seen.max()
 
-        return cls(role, values, *sample.settle(("smoother", role), choose))
+        return cls(role, values, *sample.decide_once(("smoother", role), choose))
 
     def value(self, fitted: Fitted, at: Mapping[str, Any] | None = None) -> Array:
         """The smoothed prediction, with the roles in `at` set as in `Fitted.predict`."""

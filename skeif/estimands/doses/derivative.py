@@ -71,7 +71,9 @@ class AverageDerivative(DoseEstimand):
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         features, treatment = self._features(sample), sample["treatment"]
         if self.weight is not None:
-            sample.settle("weight is fit for use", lambda: _Weight(self.weight, sample).check())
+            sample.decide_once(
+                "weight is fit for use", lambda: _Weight(self.weight, sample).check()
+            )
         smoother = Smoother.along(sample, treatment.name, treatment.values)
         smoothed = {"outcome[smoothed]": smoother.value, "outcome[slope]": smoother.slope}
         return [

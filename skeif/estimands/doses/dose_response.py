@@ -161,7 +161,7 @@ def _knots(sample: Sample) -> dict[str, float]:
         doses = np.unique(quantiles(sample["treatment"].values, sample.weights, KNOTS)).tolist()
         return {f"outcome[dose={level_text(dose)}]": dose for dose in doses}
 
-    return sample.settle("knots", place)
+    return sample.decide_once("knots", place)
 
 
 def _at_dose(name: str, dose: float, fitted: Fitted) -> Array:

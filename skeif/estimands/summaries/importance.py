@@ -10,7 +10,7 @@ import numpy as np
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
-from skeif.data.inputs import find_column
+from skeif.data.taking import find_column
 from skeif.estimands.arms import gather
 from skeif.estimands.summaries.distribution import mean_within
 from skeif.exceptions import warn
@@ -47,7 +47,7 @@ class VariableImportance(CrossFitEstimand):
     methods: ClassVar = ("one_step", "estimating_equation")
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sets = sample.settle("sets", lambda: _read_sets(self.features, sample))
+        sets = sample.decide_once("sets", lambda: _read_sets(self.features, sample))
         full = Nuisance("outcome", self.outcome_model, sample.y, Features(sample.X))
         reduced = {}
         for left_out in sets.values():
@@ -64,7 +64,7 @@ class VariableImportance(CrossFitEstimand):
         remaining = _unexplained(sample, predicted["outcome"], one)
         variance = sample.average((sample.y - sample.average(sample.y)) ** 2)
         importances, plug_ins = {}, {}
-        for label, left_out in sample.schema.settled["sets"].items():
+        for label, left_out in sample.schema.decisions["sets"].items():
             reduced = predicted[_reduced_name(sample, left_out)]
             importances[label] = _unexplained(sample, reduced, other) - remaining
             plug_ins[label] = sample.average((predicted["outcome"] - reduced) ** 2) / variance
@@ -85,7 +85,7 @@ def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:
 
 
 def _reduced_name(sample: Sample, left_out: Sequence[int]) -> str:
-    names = sample.settle("names", lambda: _covariate_names(sample))
+    names = sample.decide_once("names", lambda: _covariate_names(sample))
     return f"outcome[without {', '.join(str(names[j]) for j in left_out)}]"
 
 

@@ -72,7 +72,7 @@ class SubgroupEffect(ProjectionEstimand):
         return dict(zip(sample["subgroup"].levels, sample["subgroup"].masks, strict=True))
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.settle("cells checked", lambda: _check_cells(sample))
+        sample.decide_once("cells checked", lambda: _check_cells(sample))
         return super().nuisances(sample)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
@@ -126,7 +126,7 @@ class EffectModification(ProjectionEstimand):
         return basis
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.settle("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
+        sample.decide_once("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
         return super().nuisances(sample)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:

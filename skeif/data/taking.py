@@ -1,13 +1,14 @@
-"""Find each argument of `fit`: an array-like, or the name of a column of X."""
+"""Step one: take the columns of each argument of `fit`, given as values or by name."""
 
 from collections.abc import Hashable, Mapping
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from skeif.data.sample import Role
 from skeif.utils import tables
 
 
@@ -24,6 +25,19 @@ class Inputs:
         self._counted = self._indexed = "X"
         if self.table is not None:
             self.align("X", self.table)
+
+    def take(self, argument: str, role: Role, value: Any) -> list[pd.Series]:
+        """A role's columns. Known probabilities are named after their levels, where given."""
+        if role.kind != "chance":
+            several = role.kind == "columns"
+            return self.columns(argument, value) if several else [self.column(argument, value)]
+        taken = []
+        for level, each in value.items() if isinstance(value, Mapping) else [(None, value)]:
+            if isinstance(each, Real) or getattr(each, "ndim", None) == 0:
+                each = np.full(self.count or 0, float(each))
+            key = argument if level is None else f"{argument}[{level!r}]"
+            taken.append(self.column(key, each).rename(level))
+        return taken
 
     def align(self, argument: str, values: Any) -> None:
         """Check that `values` has as many rows, and the same index, as what came before."""
@@ -47,13 +61,12 @@ class Inputs:
 
     def column(self, argument: str, value: Any) -> pd.Series:
         """The one column that `value` is or names."""
-        first, *others = self.columns(argument, value)
-        if others:
+        if len(columns := self.columns(argument, value)) > 1:
             raise ValueError(
-                f"{argument} must be one column, got {1 + len(others)}. Pass a 1-D array or the "
+                f"{argument} must be one column, got {len(columns)}. Pass a 1-D array or the "
                 "name of one column, and fit once for each."
             )
-        return first
+        return columns[0]
 
     def columns(self, argument: str, value: Any) -> list[pd.Series]:
         """The columns that `value` is or names."""
@@ -95,9 +108,8 @@ class Inputs:
         return all(known) or (words and (any(known) or len(value) < 10))
 
     def _is_one_name(self, value: Any) -> bool:
-        if isinstance(value, tuple):
-            return all(np.isscalar(part) for part in value) and value in (self.names or ())
-        return np.isscalar(value) and not sparse.issparse(value)
+        parts = isinstance(value, tuple) and all(map(np.isscalar, value))
+        return value in (self.names or ()) if parts else np.isscalar(value)
 
 
 def find_column(names: list[Hashable] | None, name: Hashable, argument: str) -> int:

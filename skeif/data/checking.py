@@ -1,0 +1,90 @@
+"""Step three: check that the coded roles, taken together, can support an estimate."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from skeif.data import copies
+from skeif.data.sample import Role, Sample
+from skeif.exceptions import warn
+from skeif.utils.arrays import Mask, effective_size
+
+# In standard errors. A true design strays this far less than once in a million studies.
+CONTRADICTION = 6
+FEW_EFFECTIVE_UNITS = 10
+
+
+def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
+    """Raise if the rows are too few or too alike, and warn of weights or a design that mislead."""
+    counted = ~np.isnan(sample.y) & (sample.weights > 0)
+    usable = "" if counted.all() else " with an outcome and a positive weight"
+    if counted.sum() < 2:
+        raise ValueError(
+            f"Found {counted.sum()} sample(s){usable}; a standard error needs at least 2 rows."
+        )
+    if sample.clusters is not None and np.ptp(sample.clusters[counted]) == 0:
+        raise ValueError("clusters holds one cluster; a standard error needs at least 2.")
+    for name, columns in sample.variables.items():
+        for variable in columns:
+            values = variable.values[counted] if usable else variable.values
+            if values.min() == values.max():
+                only = variable.levels[int(values[0])] if variable.levels else values[0].item()
+                raise ValueError(
+                    f"{name} has only one level, {only!r}, in the rows{usable}, so there is nothing "
+                    "to compare. It needs at least two arms or values: check how rows were chosen."
+                )
+        if roles[name].kind == "levels":
+            _refuse_small_levels(sample, name, counted, usable)
+        if not roles[name].may_be_outcome:
+            copies.check_roles(sample.outcome, {name: columns})
+    _warn_if_dominated(sample)
+    for name in sample.probabilities:
+        _warn_if_contradicted(sample, name)
+
+
+def _refuse_small_levels(sample: Sample, name: str, counted: Mask, usable: str) -> None:
+    for level, mask in zip(sample[name].levels, sample[name].masks, strict=True):
+        if (size := np.count_nonzero(mask & counted)) < 2:
+            raise ValueError(
+                f"Level {level!r} of {name} has {size} row(s){usable}: too few for folds or "
+                "a standard error. Merge it with another level, or drop its rows."
+            )
+        if sample.clusters is not None and np.ptp(sample.clusters[mask & counted]) == 0:
+            raise ValueError(
+                f"Level {level!r} of {name} lies in one cluster, so nothing shows how its "
+                "clusters vary, and there is no standard error. Merge it with another level, "
+                "drop its rows, or cluster more finely."
+            )
+
+
+def _warn_if_dominated(sample: Sample) -> None:
+    """Warn if a few units hold nearly all the weight: they pull the estimate, and hide their noise."""
+    if sample.sample_weight is None and sample.clusters is None:
+        return
+    totals = sample.rows.totals(sample.weights).ravel()
+    effective, count = effective_size(totals), np.count_nonzero(totals)
+    if effective < min(FEW_EFFECTIVE_UNITS, count / 3):
+        unit = "row" if sample.clusters is None else "cluster"
+        warn(
+            f"One {unit} holds {totals.max() / totals.sum():.0%} of the weight, and the {count} "
+            f"{unit}s are worth about {effective:.1f} equal ones. The standard error is then too "
+            "small. Trim the weights, or check for a code that lumps unrelated rows into one cluster."
+        )
+
+
+def _warn_if_contradicted(sample: Sample, name: str) -> None:
+    """Warn if an arm is far from the size that its probabilities imply, as when two are swapped."""
+    arms, weights = sample[name], sample.weights
+    for code in arms.others:
+        known = sample.probabilities[name][code]
+        # The variance if whole clusters were assigned together, which is the most it can be.
+        spread = np.linalg.norm(sample.rows.totals(weights * np.sqrt(known * (1 - known))))
+        expected, found = sample.average(known), sample.average(arms.masks[code])
+        if abs(found - expected) * len(sample) > CONTRADICTION * (spread + 1):
+            warn(
+                f"The known propensity gives {arms.name} = {arms.levels[code]!r} a probability of "
+                f"{expected:.1%} on average, but {found:.1%} of the rows have it, which the design "
+                "cannot explain. One number or column is the probability of the level that is not "
+                "the reference; a mapping from level to probability leaves no doubt."
+            )
+            return
