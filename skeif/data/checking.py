@@ -6,6 +6,7 @@ import numpy as np
 
 from skeif.data import copies
 from skeif.data.sample import Role, Sample
+from skeif.data.variables import Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, effective_size
 
@@ -25,21 +26,31 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
     if sample.clusters is not None and np.ptp(sample.clusters[counted]) == 0:
         raise ValueError("clusters holds one cluster; a standard error needs at least 2.")
     for name, columns in sample.variables.items():
-        for variable in columns:
-            values = variable.values[counted] if usable else variable.values
-            if values.min() == values.max():
-                only = variable.levels[int(values[0])] if variable.levels else values[0].item()
-                raise ValueError(
-                    f"{name} has only one level, {only!r}, in the rows{usable}, so there is nothing "
-                    "to compare. It needs at least two arms or values: check how rows were chosen."
-                )
-        if roles[name].kind == "levels":
+        role = roles[name]
+        if role.kind == "labels":
+            continue
+        for variable in () if role.may_be_constant else columns:
+            rows = counted & variable.observed if role.may_have_gaps else counted
+            _refuse_constant(variable, name, rows, usable)
+        if role.kind == "levels":
             _refuse_small_levels(sample, name, counted, usable)
-        if not roles[name].may_be_outcome:
+        if not role.may_be_outcome:
             copies.check_roles(sample.outcome, {name: columns})
     _warn_if_dominated(sample)
     for name in sample.probabilities:
         _warn_if_contradicted(sample, name)
+
+
+def _refuse_constant(variable: Variable, name: str, rows: Mask, usable: str) -> None:
+    values = variable.values if rows.all() else variable.values[rows]
+    if not len(values):
+        raise ValueError(f"{name} is missing in all the rows{usable}. Check how it was read.")
+    if values.min() == values.max():
+        only = variable.levels[int(values[0])] if variable.levels else values[0].item()
+        raise ValueError(
+            f"{name} has only one level, {only!r}, in the rows{usable}, so there is nothing "
+            "to compare. It needs at least two arms or values: check how rows were chosen."
+        )
 
 
 def _refuse_small_levels(sample: Sample, name: str, counted: Mask, usable: str) -> None:

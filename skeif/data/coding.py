@@ -1,5 +1,6 @@
 """Step two: code each role's columns as numbers, levels or labels."""
 
+import itertools
 from collections.abc import Sequence
 from datetime import date, timedelta
 from numbers import Number, Real
@@ -13,7 +14,7 @@ from skeif.data.sample import Role
 from skeif.data.variables import MAX_LEVELS, Variable, as_numbers, is_missing, position_of, shown
 from skeif.exceptions import NotPathwiseDifferentiableError, warn
 from skeif.utils import tables
-from skeif.utils.arrays import Array, Mask, Positions
+from skeif.utils.arrays import Array, Mask
 
 SELF_ORDERED = (Number, date, timedelta, pd.Interval, pd.Period)
 CATEGORICAL_HINT = (
@@ -31,27 +32,62 @@ def code_role(
     for position, series in enumerate(columns):
         fallback = f"{name}_{position}" if len(columns) > 1 else name
         title = tables.unused_name(_title(series, fallback), [each.name for each in variables])
-        variables.append(_code(series, title, name, role, known[position] if known else ()))
+        code = _code_labels if role.kind == "labels" else _code_values
+        variables.append(code(series, title, name, role, known[position] if known else ()))
     return tuple(variables)
 
 
-def _code(series: pd.Series, title: str, name: str, role: Role, known: Levels) -> Variable:
-    refuse_missing(is_missing(series), name)
+def _code_values(series: pd.Series, title: str, name: str, role: Role, known: Levels) -> Variable:
+    missing = is_missing(series)
+    if not role.may_have_gaps:
+        refuse_missing(missing, name)
     categories = role.kind == "columns" and series.dtype == "category"
     numbers = None if known or categories or role.kind == "levels" else as_numbers(series, name)
     if numbers is not None:
-        return Variable(title, _finite(numbers, name))
-    levels = known or tuple(_levels(series, name, role))
+        return Variable(title, _finite(numbers, name, role.may_have_gaps))
+    levels = known or tuple(_levels(series[~missing] if missing.any() else series, name, role))
     if role.two_levels and len(levels) > 2:
         raise ValueError(
             f"{name} has {len(levels)} levels, {list(levels)}, and this estimand needs two. Keep "
             "the rows of two levels, or merge levels."
         )
-    codes = _codes(series, levels, name)
+    codes = _codes(series, missing, levels, name)
     if role.kind == "number":
-        return Variable(title, codes.astype(float), levels)
+        return Variable(title, np.where(missing, np.nan, codes), levels)
     chosen = 0 if role.reference is None else position_of(levels, role.reference, "reference")
     return Variable(title, codes, levels, chosen)
+
+
+def _code_labels(series: pd.Series, title: str, name: str, role: Role, known: Levels) -> Variable:
+    """Identifiers, numbered as they first appear, after those that are `known`."""
+    try:
+        codes, found = pd.factorize(series)
+    except TypeError:
+        is_missing(series)  # says which cell is no label
+        raise
+    gaps, labels = is_missing(pd.Series(found)), found.tolist()
+    if series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype):
+        _refuse_twins([*known, *itertools.compress(labels, ~gaps)], name)
+    if known or gaps.any():
+        positions = {label: position for position, label in enumerate(known)}
+        renumbered = [
+            -1 if gap else positions.setdefault(label, len(positions))
+            for label, gap in zip(labels, gaps, strict=True)
+        ]
+        codes, labels = np.array([*renumbered, -1])[codes], list(positions)
+    if not role.may_have_gaps:
+        refuse_missing(codes < 0, name)
+    return Variable(title, codes, tuple(labels))
+
+
+def _refuse_twins(labels: list[Any], name: str) -> None:
+    first: dict[str, Any] = {}
+    for label in labels:
+        if (twin := first.setdefault(str(label).strip(), label)) != label:
+            raise ValueError(
+                f"{name} has labels that differ only by spaces or by type: {[twin, label]}. They "
+                "would count as different groups. Clean them with .astype(str).str.strip()."
+            )
 
 
 def _levels(series: pd.Series, name: str, role: Role) -> list[Any]:
@@ -90,10 +126,10 @@ def code_outcome(series: pd.Series, known: Levels = ()) -> Variable:
         _refuse_infinite(numbers, "y")
         boolean = pd.api.types.infer_dtype(series, skipna=True) == "boolean"
         return Variable(_title(series, "y"), numbers, (False, True) if boolean else ())
-    seen, values = ~is_missing(series), np.full(len(series), np.nan)
-    levels = known or tuple(_event_levels(series[seen]))
-    values[seen] = _codes(series[seen], levels, "y")
-    return Variable(_title(series, "y"), values, levels)
+    missing = is_missing(series)
+    levels = known or tuple(_event_levels(series[~missing]))
+    codes = _codes(series, missing, levels, "y")
+    return Variable(_title(series, "y"), np.where(missing, np.nan, codes), levels)
 
 
 def _event_levels(series: pd.Series) -> list[Any]:
@@ -126,20 +162,6 @@ def code_weights(series: pd.Series) -> Array:
         raise ValueError("sample_weight is zero for all rows. Give some rows a positive weight.")
     weights = weights / weights.max()  # so that their sum cannot overflow
     return weights / weights.mean()
-
-
-def code_clusters(series: pd.Series) -> Positions:
-    refuse_missing(is_missing(series), "clusters")
-    codes, labels = pd.factorize(series)
-    if series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype):
-        texts = pd.Index([str(label).strip() for label in labels.tolist()])
-        if texts.has_duplicates:
-            twins = labels[texts == texts[texts.duplicated()][0]].tolist()
-            raise ValueError(
-                f"clusters has labels that differ only by spaces or by type: {twins}. They would "
-                "count as independent. Clean them with .astype(str).str.strip()."
-            )
-    return codes
 
 
 def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> list[Array]:
@@ -180,8 +202,9 @@ def _numbers(series: pd.Series, argument: str) -> Array:
     return values
 
 
-def _finite(values: Array, argument: str) -> Array:
-    refuse_missing(np.isnan(values), argument)
+def _finite(values: Array, argument: str, may_have_gaps: bool = False) -> Array:
+    if not may_have_gaps:
+        refuse_missing(np.isnan(values), argument)
     _refuse_infinite(values, argument)
     return values
 
@@ -213,10 +236,13 @@ def _sorted_levels(series: pd.Series) -> list[Any]:
         return sorted(levels, key=str)
 
 
-def _codes(series: pd.Series, levels: Sequence[Any], name: str) -> np.ndarray:
-    codes, found = pd.factorize(series)
+def _codes(series: pd.Series, missing: Mask, levels: Levels, name: str) -> np.ndarray:
+    seen = ~missing if missing.any() else slice(None)
+    order, found = pd.factorize(series.iloc[seen])
     positions = [position_of(levels, level, f"{name} value") for level in found.tolist()]
-    return np.array(positions, dtype=np.min_scalar_type(-len(levels)))[codes]
+    codes = np.full(len(series), -1, dtype=np.min_scalar_type(-len(levels) - 1))
+    codes[seen] = np.array(positions, dtype=codes.dtype)[order]
+    return codes
 
 
 def _refuse_continuous(series: pd.Series, levels: list[Any], name: str, role: Role) -> None:

@@ -48,7 +48,9 @@ def read_sample(
         if name in taken and role.kind == "chance"
     }
     weights = coding.code_weights(*taken["sample_weight"]) if "sample_weight" in taken else None
-    clusters = coding.code_clusters(*taken["clusters"]) if "clusters" in taken else None
+    clusters = None
+    if "clusters" in taken:
+        clusters = coding.code_role(taken["clusters"], "clusters", Role("labels"))[0].values
     schema = like or _schema(inputs, roles, {"y": (outcome,), **variables})
     covariates = covariates_like(inputs.table, schema, variables)
     rows = Rows(len(outcome.values), clusters)

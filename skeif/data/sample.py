@@ -24,9 +24,10 @@ class Role:
 
     Parameters
     ----------
-    kind : {"levels", "number", "columns", "chance"}
+    kind : {"levels", "number", "columns", "labels", "chance"}
         Discrete levels; a number (two words count as 0 and 1); one or more columns of numbers
-        or words; or the known chance of each level of the role named by `of`.
+        or words; one or more columns of identifiers, with any number of levels in no order; or
+        the known probability of each level of the role named by `of`.
     required : bool, default True
     two_levels : bool, default False
         Whether more than two levels are refused.
@@ -35,14 +36,18 @@ class Role:
     covariate : bool, default False
         Whether the role is also a covariate: named, it stays in X; as an array, it is added.
     of : str, default "treatment"
-        For a chance, the role whose levels it belongs to.
+        For a known probability, the role whose levels it belongs to.
     reference : level, optional
         The level that the others are compared with.
     may_be_outcome : bool, default False
         Whether the role may repeat the outcome, as when a covariance is to be a variance.
+    may_have_gaps : bool, default False
+        Whether missing values are kept: as NaN among numbers, and as -1 among levels or labels.
+    may_be_constant : bool, default False
+        Whether every row may have the same value. Labels always may.
     """
 
-    kind: Literal["levels", "number", "columns", "chance"]
+    kind: Literal["levels", "number", "columns", "labels", "chance"]
     required: bool = True
     two_levels: bool = False
     signed: bool = True
@@ -50,6 +55,8 @@ class Role:
     of: str = "treatment"
     reference: Any = None
     may_be_outcome: bool = False
+    may_have_gaps: bool = False
+    may_be_constant: bool = False
 
 
 @dataclass

@@ -29,7 +29,7 @@ class Inputs:
     def take(self, argument: str, role: Role, value: Any) -> list[pd.Series]:
         """A role's columns. Known probabilities are named after their levels, where given."""
         if role.kind != "chance":
-            several = role.kind == "columns"
+            several = role.kind in ("columns", "labels")
             return self.columns(argument, value) if several else [self.column(argument, value)]
         taken = []
         for level, each in value.items() if isinstance(value, Mapping) else [(None, value)]:
@@ -82,8 +82,10 @@ class Inputs:
         if isinstance(value, pd.Series):
             self.align(argument, value)
             return [value]
-        if type(value) is np.ndarray and value.dtype == object and value.ndim == 1:
-            value = value.tolist()  # as a table it would become floats, which merge long ids
+        objects = type(value) is np.ndarray and value.dtype == object
+        if objects and value.size and value.ndim in (1, 2):
+            self.align(argument, value)  # as a table it would become floats, which merge long ids
+            return [pd.Series(each.tolist()) for each in value.reshape(len(value), -1).T]
         flat = isinstance(value, list | tuple) and not (value and np.ndim(value[0]))
         if flat or isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
             self.align(argument, np.empty(len(value), dtype=bool))

@@ -24,6 +24,7 @@ class Variable:
         The column's own name, or else its role's.
     values : array of shape (n,)
         The numbers or, where there are levels, each row's position in `levels`.
+        A gap is NaN among floats, and -1 among integers.
     levels : tuple or None
         The distinct values, as the user wrote them.
     reference : int
@@ -39,6 +40,11 @@ class Variable:
     def masks(self) -> list[Mask]:
         """For each level, which rows have it."""
         return [self.values == code for code in range(len(self.levels))]
+
+    @property
+    def observed(self) -> Mask:
+        """Which rows have a value."""
+        return self.values >= 0 if self.values.dtype.kind == "i" else ~np.isnan(self.values)
 
     @property
     def others(self) -> list[int]:
