@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from skeif.crossfit.fitted import Block, Model, Outputs
+from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
-from skeif.crossfit.nuisance import Nuisance
+from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.crossfit.pool import Pool
 from skeif.crossfit.training import Trainer, naming, warn_of_ignored_weights
 from skeif.data import Sample

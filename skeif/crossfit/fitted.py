@@ -1,21 +1,55 @@
 """A fitted learner facing some rows: build its features, and read its predictions."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.crossfit import anatomy
-from skeif.crossfit.nuisance import Features, Nuisance
+from skeif.crossfit.columns import accepted_names
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
+from skeif.utils.estimators import class_probabilities
 
 Settings = Mapping[str, Any]
 T = TypeVar("T")
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """What a learner sees: the covariates, then any roles.
+
+    Parameters
+    ----------
+    covariates : table or None
+        Usually `sample.X`.
+    roles : mapping from name to array of shape (n,)
+        Appended last, as from `sample["treatment"].features()`.
+    columns : tuple of int, optional
+        Positions of the covariates to keep. All by default.
+    """
+
+    covariates: tables.Table
+    roles: Mapping[str, np.ndarray] = field(default_factory=dict)
+    columns: tuple[int, ...] | None = None
+
+    @property
+    def empty(self) -> bool:
+        return not self.roles and (self.covariates is None or self.columns == ())
+
+    def names_for(self, learner: Any) -> list[str] | None:
+        """The column names to give this learner, or None to leave them as they are."""
+        names = tables.column_names(self.covariates)
+        if names is None or self.columns == ():
+            return None
+        if self.columns is not None:
+            names = [names[position] for position in self.columns]
+        for role in self.roles:
+            names.append(tables.unused_name(role, {str(name) for name in names}))
+        return accepted_names(learner, names)
 
 
 @dataclass(frozen=True)
@@ -26,33 +60,15 @@ class Model:
     names: list[str] | None = None
     classes: tuple[float, ...] | None = None
 
-    def probabilities(self, design: tables.Table) -> Array:
-        """One column per class, in the order of `classes`, whatever the learner's own order."""
-        found = np.asarray(self.learner.predict_proba(design), dtype=float)
-        codes = np.asarray(getattr(self.learner, "classes_", range(found.shape[1]))).tolist()
-        wanted = list(range(len(self.classes or ())))
-        if not all(code in wanted for code in codes):  # as when it was frozen after another fit
-            raise ValueError(
-                f"its classes_ are {codes}, but it was given the classes {wanted}, which number the "
-                "levels in order. Pass an unfitted learner, or its predictions as predictions=."
-            )
-        if not (found.min() >= -1e-6 and found.max() <= 1 + 1e-6) and np.isfinite(found).all():
-            raise ValueError(
-                f"its predict_proba gave values from {found.min():g} to {found.max():g}, outside "
-                "0 to 1. Use a classifier that gives probabilities."
-            )
-        if codes == wanted:
-            return found
-        chances = np.zeros((len(found), len(wanted)))
-        chances[:, np.array(codes, dtype=int)] = found
-        return chances
+    def probabilities(self, table: tables.Table) -> Array:
+        return class_probabilities(self.learner, table, len(self.classes or ()))
 
-    def predict(self, design: tables.Table) -> Array:
+    def predict(self, table: tables.Table) -> Array:
         """The conditional mean of the target."""
         if self.classes is None:
-            return np.asarray(self.learner.predict(design), dtype=float).reshape(design.shape[0])
+            return np.asarray(self.learner.predict(table), dtype=float).reshape(table.shape[0])
         lower, upper = self.classes
-        return lower + (upper - lower) * self.probabilities(design)[:, 1]
+        return lower + (upper - lower) * self.probabilities(table)[:, 1]
 
 
 class Block:
@@ -62,7 +78,7 @@ class Block:
         self.rows = rows
         self._taken: dict[int, tuple[tables.Table, Any]] = {}
 
-    def design(
+    def table(
         self, features: Features, names: list[str] | None = None, at: Settings | None = None
     ) -> tables.Table:
         """The table that a learner sees for these rows, with the roles in `at` replaced."""
@@ -120,10 +136,16 @@ class Fitted:
         The outputs of earlier nuisances for the same rows, from the same training fold.
     """
 
-    def __init__(self, nuisance: Nuisance, model: Model, earlier: "Outputs") -> None:
-        self.learner, self.earlier = model.learner, earlier
-        self.rows, self.fold = earlier.block.rows, earlier.fold
-        self._nuisance, self._model = nuisance, model
+    def __init__(
+        self,
+        features: Features,
+        model: Model,
+        block: Block,
+        fold: int,
+        earlier: Mapping[str, Array],
+    ) -> None:
+        self.learner, self.rows, self.fold, self.earlier = model.learner, block.rows, fold, earlier
+        self._features, self._model, self._block = features, model, block
         self._remembered: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -132,72 +154,18 @@ class Fitted:
             self._remembered[key] = compute()
         return self._remembered[key]
 
-    def design(self, at: Settings | None = None) -> tables.Table:
+    def table(self, at: Settings | None = None) -> tables.Table:
         """The features, with each role in `at` set to a number or to an array over all n rows."""
-        return self.earlier.block.design(self._nuisance.features, self._model.names, at)
+        return self._block.table(self._features, self._model.names, at)
+
+    design = table  # the name under which it was released
 
     def predict(self, at: Settings | None = None) -> Array:
-        """The predicted mean of the target, with the roles in `at` set as in `design`."""
-        return self._model.predict(self.design(at))
+        """The predicted mean of the target, with the roles in `at` set as in `table`."""
+        return self._model.predict(self.table(at))
 
     def probability(self, code: int, at: Settings | None = None) -> Array:
-        """The predicted chance of one class, with the roles in `at` set as in `design`."""
+        """The predicted probability of one class, with the roles in `at` set as in `table`."""
         if at:
-            return self._model.probabilities(self.design(at))[:, code]
-        return self.once("chances", lambda: self._model.probabilities(self.design()))[:, code]
-
-
-class Outputs(Mapping[str, Array]):
-    """The outputs of one fold's models for a block of rows, each computed when first asked for."""
-
-    def __init__(self, models: Mapping[Nuisance, Model | None], block: Block, fold: int) -> None:
-        self.models, self.block, self.fold = models, block, fold
-        self._values: dict[str, Array] = {}
-        self._fitted: dict[Nuisance, Fitted] = {}
-
-    def __getitem__(self, column: str) -> Array:
-        if column not in self._values:
-            self._values[column] = self._compute(column)
-        return self._values[column]
-
-    def __iter__(self) -> Iterator[str]:
-        return (column for nuisance in self.models for column in nuisance.columns)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def release(self) -> None:
-        """Break the cycle with `Fitted`, so that the rows are freed at once."""
-        self._fitted.clear()
-
-    def _compute(self, column: str) -> Array:
-        nuisance = next((each for each in self.models if column in each.columns), None)
-        if nuisance is None:
-            raise KeyError(f"No earlier nuisance gives {column!r}. Name its nuisance in needs=.")
-        rows, model = self.block.rows, self.models[nuisance]
-        if nuisance.known:
-            return nuisance.known[column][rows]
-        if model is None:
-            return np.zeros(len(rows))
-        if nuisance not in self._fitted:
-            self._fitted[nuisance] = Fitted(nuisance, model, self)
-        values = np.asarray(nuisance.readers[column](self._fitted[nuisance]), dtype=float)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"{type(model.learner).__name__} predicted {(~np.isfinite(values)).sum()} missing "
-                f"or infinite values for {column!r}. Check the learner, and X for extreme values."
-            )
-        return np.broadcast_to(values, len(rows))
-
-
-def feature_names(nuisance: Nuisance) -> list[str] | None:
-    """The column names to give this nuisance's learner, or None to leave them as they are."""
-    features = nuisance.features
-    names: list[Hashable] | None = tables.column_names(features.covariates)
-    if names is None or features.columns == ():
-        return None
-    if features.columns is not None:
-        names = [names[position] for position in features.columns]
-    for role in features.roles:
-        names.append(tables.unused_name(role, {str(name) for name in names}))
-    return anatomy.accepted_names(nuisance.learner, names)
+            return self._model.probabilities(self.table(at))[:, code]
+        return self.once("classes", lambda: self._model.probabilities(self.table()))[:, code]

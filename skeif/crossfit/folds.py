@@ -12,6 +12,7 @@ from sklearn.model_selection import KFold
 from skeif.data import Sample, Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, Positions
+from skeif.utils.estimators import shuffles_unseeded, takes_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +149,6 @@ def _deal_clusters(
     return fold_of[clusters]
 
 
-def shuffles_unseeded(splitter: Any) -> bool:
-    return getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True)
-
-
 def _reseeded(splitter: Any, repeat: int, seed: int) -> Any:
     """A copy of a shuffling splitter with a seed for this repeat. The first keeps its own."""
     splitter = deepcopy(splitter)
@@ -161,14 +158,6 @@ def _reseeded(splitter: Any, repeat: int, seed: int) -> Any:
         own = splitter.random_state
         splitter.random_state = ((int(own) if isinstance(own, Integral) else seed) + repeat) % 2**32
     return splitter
-
-
-def takes_groups(splitter: Any) -> bool:
-    """Whether `split` uses its groups. scikit-learn's other splitters warn when given any."""
-    if not hasattr(splitter, "get_metadata_routing"):
-        return hasattr(splitter, "split")
-    own = not type(splitter).__module__.startswith("sklearn.")
-    return own or bool(splitter.get_metadata_routing().consumes("split", ["groups"]))
 
 
 def _split(splitter: Any, sample: Sample, strata: Variable | None) -> list[Any]:

@@ -1,44 +1,18 @@
 """What an estimand declares: each nuisance's learner, target, features, rows and outputs."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from skeif.crossfit.fitted import Block, Features, Fitted, Model
 from skeif.utils.arrays import Array, Mask, Positions, pick, two_values
-from skeif.utils.tables import Table
-
-if TYPE_CHECKING:
-    from skeif.crossfit.fitted import Fitted
 
 Predictions = Mapping[str, Array]
-Reader = Callable[["Fitted"], Array]
+Reader = Callable[[Fitted], Array]
 Nested = Callable[[Positions, Predictions], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Features:
-    """What a learner sees: the covariates, then any roles.
-
-    Parameters
-    ----------
-    covariates : table or None
-        Usually `sample.X`.
-    roles : mapping from name to array of shape (n,)
-        Appended last, as from `sample["treatment"].features()`.
-    columns : tuple of int, optional
-        Positions of the covariates to keep. All by default.
-    """
-
-    covariates: Table
-    roles: Mapping[str, np.ndarray] = field(default_factory=dict)
-    columns: tuple[int, ...] | None = None
-
-    @property
-    def empty(self) -> bool:
-        return not self.roles and (self.covariates is None or self.columns == ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +43,8 @@ class Loss:
         """The log loss of one output per class, or of one output for a 0/1 target."""
 
         def pointwise(predicted: Predictions, target: np.ndarray) -> Array:
-            chances = [predicted[column] for column in columns]
-            own = pick(chances if len(chances) > 1 else [1 - chances[0], chances[0]], target)
+            each = [predicted[column] for column in columns]
+            own = pick(each if len(each) > 1 else [1 - each[0], each[0]], target)
             return -np.log(np.maximum(own, np.finfo(float).eps))
 
         return cls(pointwise, rows)
@@ -157,3 +131,46 @@ class Nuisance:
         if callable(self.target):
             return np.asarray(self.target(rows, earlier), dtype=float)
         return None if self.target is None else self.target[rows]
+
+
+class Outputs(Mapping[str, Array]):
+    """The outputs of one fold's models for a block of rows, each computed when first asked for."""
+
+    def __init__(self, models: Mapping[Nuisance, Model | None], block: Block, fold: int) -> None:
+        self.models, self.block, self.fold = models, block, fold
+        self._values: dict[str, Array] = {}
+        self._fitted: dict[Nuisance, Fitted] = {}
+
+    def __getitem__(self, column: str) -> Array:
+        if column not in self._values:
+            self._values[column] = self._compute(column)
+        return self._values[column]
+
+    def __iter__(self) -> Iterator[str]:
+        return (column for nuisance in self.models for column in nuisance.columns)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def release(self) -> None:
+        """Break the cycle with `Fitted`, so that the rows are freed at once."""
+        self._fitted.clear()
+
+    def _compute(self, column: str) -> Array:
+        nuisance = next((each for each in self.models if column in each.columns), None)
+        if nuisance is None:
+            raise KeyError(f"No earlier nuisance gives {column!r}. Name its nuisance in needs=.")
+        rows, model = self.block.rows, self.models[nuisance]
+        if nuisance.known:
+            return nuisance.known[column][rows]
+        if model is None:
+            return np.zeros(len(rows))
+        if nuisance not in self._fitted:
+            self._fitted[nuisance] = Fitted(nuisance.features, model, self.block, self.fold, self)
+        values = np.asarray(nuisance.readers[column](self._fitted[nuisance]), dtype=float)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"{type(model.learner).__name__} predicted {(~np.isfinite(values)).sum()} missing "
+                f"or infinite values for {column!r}. Check the learner, and X for extreme values."
+            )
+        return np.broadcast_to(values, len(rows))

@@ -11,8 +11,9 @@ import joblib
 from sklearn import config_context, get_config
 from threadpoolctl import threadpool_limits
 
-from skeif.crossfit import anatomy, cluster
+from skeif.crossfit import cluster
 from skeif.crossfit.progress import Progress
+from skeif.utils import estimators
 
 Work = Callable[[Any, Any, Callable[[int], Any]], Any]
 
@@ -53,7 +54,7 @@ class Pool:
 
     def restrain(self, estimator: Any) -> None:
         """Hold a clone's threads to one worker's share of the cores."""
-        for part in anatomy.parts(estimator) if self.is_parallel else ():
+        for part in estimators.parts(estimator) if self.is_parallel else ():
             wanted = part.get_params(deep=False).get("n_jobs", 1) if hasattr(part, "fit") else 1
             libraries = {base.__module__.split(".")[0] for base in type(part).__mro__}
             if libraries & GREEDY_LIBRARIES if wanted is None else not 0 < wanted <= self._threads:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skeif.crossfit.engine import Models
-from skeif.crossfit.fitted import Block, Outputs
-from skeif.crossfit.nuisance import Loss, Nuisance, Predictions
+from skeif.crossfit.fitted import Block
+from skeif.crossfit.nuisance import Loss, Nuisance, Outputs, Predictions
 from skeif.crossfit.training import naming
 from skeif.data import Sample
 from skeif.utils.arrays import is_constant

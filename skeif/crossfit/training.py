@@ -1,22 +1,20 @@
 """Check a nuisance's learner, and fit it on some rows."""
 
-import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from sklearn import config_context, get_config
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from skeif.crossfit import anatomy
-from skeif.crossfit.fitted import Block, Model, Outputs, feature_names
+from skeif.crossfit import columns
+from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
-from skeif.crossfit.nuisance import Nuisance
+from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
-from skeif.utils import tables
+from skeif.utils import estimators, routing, tables
 from skeif.utils.arrays import Mask, Positions, is_constant
 
 
@@ -28,22 +26,20 @@ class Trainer:
         self.weights, self.clusters = sample.sample_weight, sample.clusters
         self.counted = None if self.weights is None or self.weights.all() else self.weights > 0
         self.learner, self.names = nuisance.learner, None
-        self.keywords: dict[str, list[str]] = {}
-        self.routed = self.selects = False
+        self.selects = False
         if nuisance.features.empty:  # nothing to learn from but the target's mean
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
         _check_kind(nuisance)
-        self.learner = anatomy.seeded(self.learner, seed)
-        self._copy = anatomy.copier(self.learner)
-        self.classes = nuisance.classes if anatomy.classifies(self.learner) else None
+        self.learner = estimators.seeded(self.learner, seed)
+        self._copy = estimators.copier(self.learner)
+        self.classes = nuisance.classes if estimators.classifies(self.learner) else None
         if not nuisance.features.empty:
-            self.names = feature_names(nuisance)
+            self.names = nuisance.features.names_for(nuisance.learner)
             self._refuse_dropped_roles(len(sample))
-        self._find_keywords()
 
     @property
     def ignores_weights(self) -> bool:
-        return self.weights is not None and not self.keywords["sample_weight"]
+        return self.weights is not None and not routing.takes(self.learner, "sample_weight")
 
     @property
     def usable(self) -> Mask | None:
@@ -51,29 +47,14 @@ class Trainer:
         rows, counted = self.nuisance.rows, self.counted
         return rows if counted is None else counted if rows is None else rows & counted
 
-    def _find_keywords(self) -> None:
-        needed = {
-            "sample_weight": self.weights is not None or self.nuisance.fit_params is not None,
-            "groups": self.clusters is not None,
-            "focus": bool(self.nuisance.features.roles),
-        }
-        names = [name for name, wanted in needed.items() if wanted]
-        self.keywords = {name: anatomy.keywords_for(self.learner, name) for name in names}
-        # Routing requests reach places that plain keywords cannot.
-        if any(anatomy.requests(self.learner, name) for name in names if not self.keywords[name]):
-            self.routed = True
-            own = inspect.signature(self.learner.fit).parameters
-            asked = [name for name in names if name in own or anatomy.requests(self.learner, name)]
-            self.keywords = {name: [name] * (name in asked) for name in names}
-
     def _refuse_dropped_roles(self, count: int) -> None:
         roles = list(self.nuisance.features.roles)
-        inside = anatomy.parts(self.learner)
+        inside = estimators.parts(self.learner)
         if not roles or not any(isinstance(part, ColumnTransformer) for part in inside):
             return
-        design = Block(np.arange(min(count, 20))).design(self.nuisance.features, self.names)
-        for position, role in enumerate(roles, start=design.shape[1] - len(roles)):
-            if anatomy.drops_column(self.learner, design, position):
+        table = Block(np.arange(min(count, 20))).table(self.nuisance.features, self.names)
+        for position, role in enumerate(roles, start=table.shape[1] - len(roles)):
+            if columns.drops_column(self.learner, table, position):
                 raise self._dropped(role)
         self.selects = True
 
@@ -82,8 +63,8 @@ class Trainer:
         features, few = self.nuisance.features, Block(rows[:5])
         for role, values in features.roles.items():
             ends = values[rows].min(), values[rows].max()
-            lowest, highest = (few.design(features, self.names, {role: end}) for end in ends)
-            if ends[0] < ends[1] and anatomy.loses_change(learner, lowest, highest):
+            lowest, highest = (few.table(features, self.names, {role: end}) for end in ends)
+            if ends[0] < ends[1] and columns.loses_change(learner, lowest, highest):
                 raise self._dropped(role)
 
     def _dropped(self, role: str) -> ValueError:
@@ -118,28 +99,23 @@ class Trainer:
             if counted.min() == counted.max():
                 constant = DummyRegressor(strategy="constant", constant=counted[0])
                 return Model(constant.fit(np.zeros((1, 1)), counted[:1]))
-        design = block.design(nuisance.features, self.names)
+        table = block.table(nuisance.features, self.names)
         extra = dict(nuisance.fit_params(rows, earlier)) if nuisance.fit_params else {}
         weights = extra.pop("sample_weight", None)
-        if weights is not None and not self.keywords["sample_weight"]:
+        if weights is not None and not routing.takes(self.learner, "sample_weight"):
             raise TypeError(
                 "it must be fitted with weights. Use a learner that takes sample_weight."
             )
         if self.weights is not None:
             weights = self.weights[rows] * (1.0 if weights is None else weights)
-        width = design.shape[1]
+        width = table.shape[1]
         metadata = {
             "sample_weight": weights,
             "groups": None if self.clusters is None else self.clusters[rows],
-            "focus": list(range(width - len(nuisance.features.roles), width)),
+            "focus": list(range(width - len(nuisance.features.roles), width)) or None,
         }
-        for name, keywords in self.keywords.items():
-            if metadata[name] is not None:
-                extra |= dict.fromkeys(keywords, metadata[name])
-        learner = self._copy(self.learner)
-        routing = self.routed or (get_config()["enable_metadata_routing"] and not extra)
-        with config_context(enable_metadata_routing=routing):
-            learner.fit(design, *([] if target is None else [self._coded(target)]), **extra)
+        target = None if target is None else self._coded(target)
+        learner = routing.fit_learner(self._copy(self.learner), table, target, metadata, **extra)
         if self.selects:
             self._refuse_lost_roles(learner, rows)
         return Model(learner, self.names, self.classes)
@@ -152,7 +128,8 @@ class Trainer:
     def shares_work(self, partition: Partition) -> bool:
         """Whether the learner offers to fit all folds at once, and this nuisance allows it."""
         nuisance, target = self.nuisance, self.nuisance.target
-        plain = not (nuisance.fit_params or nuisance.sequential or self.keywords.get("groups"))
+        grouped = self.clusters is not None and routing.takes(self.learner, "groups")
+        plain = not (nuisance.fit_params or nuisance.sequential or grouped)
         if not (
             hasattr(type(self.learner), "fit_folds") and plain and isinstance(target, np.ndarray)
         ):
@@ -168,16 +145,16 @@ class Trainer:
     def fit_folds(self, partition: Partition) -> list[Model]:
         """Fit every fold of a partition through the learner's `fit_folds`."""
         features = self.nuisance.features
-        design = features.covariates
-        if design is not None and features.columns is not None:
-            design = tables.take_columns(design, features.columns)
-        design = tables.append_columns(design, features.roles)
+        table = features.covariates
+        if table is not None and features.columns is not None:
+            table = tables.take_columns(table, features.columns)
+        table = tables.append_columns(table, features.roles)
         if self.names is not None:
-            design = tables.rename_columns(design, self.names)
+            table = tables.rename_columns(table, self.names)
         weights = {} if self.weights is None else {"sample_weight": _read_only(self.weights)}
         target = _read_only(self._coded(self.nuisance.target))  # type: ignore[arg-type]
         trains = TrainingSets(partition, self.nuisance.rows)
-        learners = self.learner.fit_folds(_read_only(design), target, trains, **weights)
+        learners = self.learner.fit_folds(_read_only(table), target, trains, **weights)
         return [Model(learner, self.names, self.classes) for learner in learners]
 
 
@@ -202,7 +179,7 @@ def _read_only(values: Any) -> Any:
 
 
 def require_probabilities(learner: Any, subject: str) -> None:
-    if not anatomy.gives_probabilities(learner):
+    if not estimators.gives_probabilities(learner):
         raise TypeError(
             f"{subject} is {type(learner).__name__}, which has no predict_proba, and a probability "
             "is needed. Use a classifier such as LogisticRegression, or wrap yours in "
@@ -214,7 +191,7 @@ def _check_kind(nuisance: Nuisance) -> None:
     learner, target = nuisance.learner, nuisance.target
     if target is None:
         return
-    subject, classifier = f"The learner for {nuisance.name!r}", anatomy.classifies(learner)
+    subject, classifier = f"The learner for {nuisance.name!r}", estimators.classifies(learner)
     constant = isinstance(target, np.ndarray) and is_constant(target, nuisance.rows)
     if classifier and not nuisance.classes and not constant:
         raise ValueError(
@@ -246,7 +223,7 @@ def warn_of_ignored_weights(trainers: Sequence[Trainer]) -> None:
 
 
 def _described(learner: Any) -> str:
-    outer, *inner = (type(part).__name__ for part in anatomy.parts(learner))
+    outer, *inner = (type(part).__name__ for part in estimators.parts(learner))
     return f"{outer} (with {', '.join(dict.fromkeys(inner))})" if inner else outer
 
 

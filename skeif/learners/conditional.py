@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
-from sklearn.model_selection import PredefinedSplit, cross_val_predict
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
 
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import line
 from skeif.learners.default import DefaultRegressor
 from skeif.learners.logspline import LogSpline
+from skeif.utils import routing, tables
 from skeif.utils.arrays import Array, Positions, effective_size
 from skeif.utils.threads import one_thread
 
@@ -103,24 +100,11 @@ class ConditionalDensity(BaseEstimator):
             "groups": clusters,
         }
         self._largest_ratio = largest_ratio(int(np.count_nonzero(weights)))
-        self.treatment_model_, keywords = self._fit_one(
-            self.treatment_model, covariates, values, given
-        )
+        self.treatment_model_ = self._fit_one(self.treatment_model, covariates, values, given)
         centres = _predict(self.treatment_model_, covariates)
         halves = line.unit_ranks(values - centres, clusters) % 2
         if _may_overfit(self.treatment_model_, covariates) and np.ptp(halves[weights > 0]):
-            with config_context(enable_metadata_routing=False):
-                centres = (
-                    cross_val_predict(
-                        self.treatment_model_,
-                        covariates,
-                        values,
-                        cv=PredefinedSplit(halves),
-                        params=keywords,
-                    )
-                    .astype(float)
-                    .reshape(len(values))
-                )
+            centres = _held_out(self.treatment_model_, covariates, values, given, halves)
 
         least = 1e-6 * line.centre_and_spread(values, weights)[1]
         sizes = np.maximum(np.abs(values - centres), least)
@@ -129,7 +113,7 @@ class ConditionalDensity(BaseEstimator):
         # regression by a known factor.
         padded = sizes / self._unit + 0.25
         self._gain = 1 / (weights @ (1 - 0.25 / padded))
-        self.scale_model_, _ = self._fit_one(self.scale_model, covariates, np.log(padded), given)
+        self.scale_model_ = self._fit_one(self.scale_model, covariates, np.log(padded), given)
         logarithms = _predict(self.scale_model_, covariates)
         self._limits = line.quantiles(logarithms, weights, [0.002, 0.998])
         placed = Placed(values, centres, self._scales(logarithms))
@@ -151,25 +135,18 @@ class ConditionalDensity(BaseEstimator):
     def _scales(self, logarithms: Array) -> Array:
         return self._unit * np.exp(self._gain * np.clip(logarithms, *self._limits))
 
-    def _fit_one(
-        self, learner: Any, covariates: Any, target: Array, given: dict[str, Any]
-    ) -> tuple[Any, dict[str, Any]]:
+    def _fit_one(self, learner: Any, covariates: Any, target: Array, given: dict[str, Any]) -> Any:
         if covariates.shape[1] == 0:
             learner = DummyRegressor()
         elif learner is None:
             learner = DefaultRegressor(random_state=self.random_state)
-        keywords = {}
-        for name, value in given.items():
-            if value is not None and (keyword := _keyword(learner, name)):
-                keywords[keyword] = value
-            elif value is not None and name == "sample_weight":
-                warn(
-                    f"{type(learner).__name__} cannot take sample_weight, so the treatment's "
-                    "regression is fitted unweighted. Use a learner that takes weights.",
-                    LearnerWarning,
-                )
-        with config_context(enable_metadata_routing=False):
-            return clone(learner).fit(covariates, target, **keywords), keywords
+        if given["sample_weight"] is not None and not routing.takes(learner, "sample_weight"):
+            warn(
+                f"{type(learner).__name__} cannot take sample_weight, so the treatment's "
+                "regression is fitted unweighted. Use a learner that takes weights.",
+                LearnerWarning,
+            )
+        return routing.fit_learner(clone(learner), covariates, target, given)
 
 
 def largest_ratio(count: int) -> float:
@@ -213,17 +190,12 @@ def _may_overfit(learner: Any, covariates: Any) -> bool:
     return not isinstance(learner, DummyRegressor)
 
 
-def _keyword(learner: Any, name: str) -> str | None:
-    """The keyword under which `fit` hands on `name`, through pipelines and searches."""
-    if isinstance(learner, Pipeline):
-        step, last = learner.steps[-1]
-        keyword = _keyword(last, name)
-        return keyword and f"{step}__{keyword}"
-    if has_fit_parameter(learner, name):
-        return name
-    if name == "groups":  # a search keeps them for its splitter, and a stack refuses them
-        return None
-    if members := getattr(learner, "estimators", None):
-        return name if all(_keyword(member, name) == name for _, member in members) else None
-    inner = getattr(learner, "estimator", getattr(learner, "regressor", None))
-    return _keyword(inner, name) if hasattr(inner, "fit") else None
+def _held_out(learner: Any, X: Any, y: Array, given: dict[str, Any], halves: Positions) -> Array:
+    """Each half's predictions from a fit on the other."""
+    predicted = np.empty(len(y))
+    for half in (0, 1):
+        train, test = np.flatnonzero(halves != half), np.flatnonzero(halves == half)
+        own = {name: values[train] for name, values in given.items() if values is not None}
+        model = routing.fit_learner(clone(learner), tables.take_rows(X, train), y[train], own)
+        predicted[test] = _predict(model, tables.take_rows(X, test))
+    return predicted

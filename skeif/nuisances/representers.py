@@ -15,15 +15,16 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from skeif.crossfit import Features, Nuisance, Predictions, anatomy
+from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Loss, Reader
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
 from skeif.learners.default import DefaultClassifier
+from skeif.learners.ratios import ClassifiedRatio, LevelRatio, nearest
 from skeif.learners.riesz import RieszRegressor
-from skeif.nuisances.ratios import ClassifiedRatio, LevelRatio, nearest
 from skeif.nuisances.smoothing import spread_of
+from skeif.utils import estimators
 from skeif.utils.arrays import Array
 
 FEW_LEVELS = 10
@@ -48,8 +49,8 @@ def shift_nuisance(
     def read(position: int, moved: bool, fitted: Fitted) -> Array:
         if not distances[position]:
             return np.ones(len(fitted.rows))
-        design = fitted.design({role: values + distances[position]} if moved else None)
-        return fitted.learner.predict(design)[:, position]
+        table = fitted.table({role: values + distances[position]} if moved else None)
+        return fitted.learner.predict(table)[:, position]
 
     def loss(predicted: Predictions, _: None) -> Array:
         parts = (predicted[key] ** 2 - 2 * predicted[f"{key}[shifted]"] for key in shifts)
@@ -116,7 +117,7 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> 
     """Whatever the user gave, as a learner of these representers."""
     learner = RieszRegressor() if learner is None else clone(learner)
     if inside := _riesz_parts(learner):
-        if any(isinstance(p, Pipeline) and _riesz_parts(p) for p in anatomy.parts(learner)):
+        if any(isinstance(p, Pipeline) and _riesz_parts(p) for p in estimators.parts(learner)):
             raise TypeError(
                 "A RieszRegressor must see the treatment in its own units, so it cannot be a step "
                 "of a Pipeline. Pass RieszRegressor(treatment_model=your_pipeline) instead."
@@ -127,7 +128,7 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> 
         for part in inside:
             part.set_params(shift=shifts)
         return learner
-    classifies = anatomy.classifies(learner)
+    classifies = estimators.classifies(learner)
     if classifies:
         require_probabilities(learner, "The Riesz model")
     elif not (hasattr(learner, "predict") or hasattr(type(learner), "predict")):
@@ -141,4 +142,4 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> 
 
 
 def _riesz_parts(learner: Any) -> list[RieszRegressor]:
-    return [part for part in anatomy.parts(learner) if isinstance(part, RieszRegressor)]
+    return [part for part in estimators.parts(learner) if isinstance(part, RieszRegressor)]

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution, parameters
-from skeif.crossfit import Nuisance, Predictions, anatomy
+from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Loss
 from skeif.data import Sample
@@ -20,6 +20,7 @@ from skeif.exceptions import OverlapWarning, warn
 from skeif.learners.conditional import ConditionalDensity
 from skeif.learners.line import bin_linearly, quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
+from skeif.utils import estimators
 from skeif.utils.arrays import Array, effective_size
 
 N_POINTS = 15
@@ -87,7 +88,7 @@ class DoseResponseCurve(DoseEstimand):
         width = self.bandwidth
         if width is not None and not (isinstance(width, Real) and 0 < float(width) < np.inf):
             raise ValueError(f"bandwidth must be None or a positive number, got {width!r}.")
-        if self.treatment_model is not None and anatomy.classifies(self.treatment_model):
+        if self.treatment_model is not None and estimators.classifies(self.treatment_model):
             raise TypeError(
                 f"treatment_model is {type(self.treatment_model).__name__}, a classifier, but it "
                 "must learn the mean of a continuous treatment. Use a regressor."
@@ -169,7 +170,7 @@ def _at_dose(name: str, dose: float, fitted: Fitted) -> Array:
 
 
 def _entry(position: int, fitted: Fitted) -> Array:
-    return fitted.learner.predict(fitted.design())[:, position]
+    return fitted.learner.predict(fitted.table())[:, position]
 
 
 def _between(table: Array, places: Array) -> Array:

@@ -10,13 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeif.base import Solution
 from skeif.base.estimand import with_default_learner
-from skeif.crossfit import Features, Nuisance, Predictions, anatomy
+from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.engine import fit_everywhere
 from skeif.crossfit.fitted import Block
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
 from skeif.estimands.arms import ANY_ARMS, UNSIGNED_ARMS, TreatmentEstimand, against_reference
-from skeif.utils import tables
+from skeif.utils import estimators, tables
 from skeif.utils.arrays import Array, Positions, pick
 
 
@@ -27,7 +27,7 @@ class LearnedEffectEstimand(TreatmentEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if self.effect_model is not None and anatomy.classifies(self.effect_model):
+        if self.effect_model is not None and estimators.classifies(self.effect_model):
             raise TypeError(
                 f"effect_model learns the size of the effect, so it must be a regressor; got the "
                 f"classifier {type(self.effect_model).__name__}."
@@ -66,7 +66,7 @@ class LearnedEffectEstimand(TreatmentEstimand):
         block = Block(np.arange(features.covariates.shape[0]))
         effects = np.zeros((len(block.rows), len(self._levels)))
         for code, model in self._final.items():
-            effects[:, code] = model.predict(block.design(features, model.names))
+            effects[:, code] = model.predict(block.table(features, model.names))
         if not np.isfinite(effects).all():
             raise ValueError(
                 "effect_model predicted missing or infinite effects. Check X for them."

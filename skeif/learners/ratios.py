@@ -4,27 +4,25 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import logit
-from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
 
-from skeif.crossfit import anatomy
-from skeif.crossfit.fitted import Model
 from skeif.learners.conditional import largest_ratio, split_last
 from skeif.learners.line import centre_and_spread, read_weights
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
+from skeif.utils.estimators import class_probabilities, classifies
+from skeif.utils.routing import fit_learner
 
 
 class _Ratio(BaseEstimator):
-    # Named `estimator`, and given its metadata as keywords, so that the engine looks inside.
+    # Named `estimator`, and given its metadata as keywords, so that the router looks inside.
     def __init__(self, estimator: Any, shift: Any = None) -> None:
         self.estimator = estimator
         self.shift = shift
 
     def _fit_one(self, X: Any, target: np.ndarray, **keywords: Any) -> Any:
-        with config_context(enable_metadata_routing=False):
-            return clone(self.estimator).fit(X, target, **keywords)
+        return fit_learner(clone(self.estimator), X, target, {}, **keywords)
 
 
 class ClassifiedRatio(_Ratio):
@@ -54,18 +52,18 @@ class ClassifiedRatio(_Ratio):
         return self
 
     def predict(self, X: Any) -> Array:
-        chances = [Model(each, classes=(0, 1)).predict(X) for each in self.estimators_]
+        shares = [class_probabilities(each, X, 2)[:, 1] for each in self.estimators_]
         limit = self._largest / (1 + self._largest)
         if self.shift is None:
-            return logit(np.clip(chances[0], 1 - limit, limit)) / (2 * self._step)
-        capped = np.minimum(np.column_stack(chances), limit)
+            return logit(np.clip(shares[0], 1 - limit, limit)) / (2 * self._step)
+        capped = np.minimum(np.column_stack(shares), limit)
         return capped / (1 - capped)
 
 
 class LevelRatio(_Ratio):
     """For a treatment with few `levels`: P(the shift lands on A | X) / P(A | X).
 
-    The estimator learns each level's chance: a classifier at once, a regressor one by one.
+    The estimator learns each level's probability: a classifier at once, a regressor one by one.
     """
 
     def __init__(self, estimator: Any, shift: Any = None, levels: Any = None) -> None:
@@ -77,11 +75,11 @@ class LevelRatio(_Ratio):
         keywords.pop("focus", None)  # the treatment is the target here
         weights = _weights_in(keywords, len(values))
         self._seen, codes = np.unique(nearest(self.levels, values), return_inverse=True)
-        # Below one row's share, no chance can have been measured.
+        # Below one row's share, no probability can have been measured.
         self._floor = weights[weights > 0].min() / 2
         self._largest = largest_ratio(len(values))
         indicators = [1.0 * (codes == code) for code in range(len(self._seen))]
-        self._at_once = anatomy.classifies(self.estimator)
+        self._at_once = classifies(self.estimator)
         if not covariates.shape[1] or len(self._seen) == 1:
             self._at_once = False
             self.estimators_ = [DummyRegressor().fit(covariates, e, weights) for e in indicators]
@@ -92,18 +90,19 @@ class LevelRatio(_Ratio):
 
     def predict(self, X: Any) -> Array:
         covariates, values = split_last(X)
-        chances = np.zeros((len(values), len(self.levels)))
+        shares = np.zeros((len(values), len(self.levels)))
         if self._at_once:
-            model = Model(self.estimators_[0], classes=tuple(self._seen))
-            chances[:, self._seen] = model.probabilities(covariates)
+            shares[:, self._seen] = class_probabilities(
+                self.estimators_[0], covariates, len(self._seen)
+            )
         else:
-            chances[:, self._seen] = np.column_stack(
+            shares[:, self._seen] = np.column_stack(
                 [e.predict(covariates) for e in self.estimators_]
             )
-        chances, codes = np.maximum(chances, 0), nearest(self.levels, values)
-        own = np.maximum(chances[np.arange(len(values)), codes], self._floor)
+        shares, codes = np.maximum(shares, 0), nearest(self.levels, values)
+        own = np.maximum(shares[np.arange(len(values)), codes], self._floor)
         ratios = [
-            (chances * (nearest(self.levels, self.levels + d) == codes[:, None])).sum(axis=1) / own
+            (shares * (nearest(self.levels, self.levels + d) == codes[:, None])).sum(axis=1) / own
             for d in self.shift
         ]
         return np.minimum(np.column_stack(ratios), self._largest)
