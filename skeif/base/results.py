@@ -14,8 +14,10 @@ from skeif.crossfit.folds import Partition
 from skeif.data import Sample
 from skeif.exceptions import warn
 from skeif.inference import Estimate, display
-from skeif.inference.estimate import average
-from skeif.utils.arrays import Array, Positions
+from skeif.inference.estimate import average, counting
+from skeif.utils.arrays import Array, Positions, two_values
+
+FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,23 @@ class Solution:
     estimate: Estimate
     plug_in: Any = None
     extras: Mapping[str, Any] = field(default_factory=dict)
+
+
+def mean_limits(sample: Sample) -> tuple[float, float] | None:
+    """The limits of any mean of a binary outcome, for `Estimate.within`. None for another."""
+    return binary_limits(sample.y if sample.sample_weight is None else sample.y[sample.weights > 0])
+
+
+def effect_limits(sample: Sample) -> tuple[float, float] | None:
+    """The limits of a difference of two such means."""
+    limits = mean_limits(sample)
+    return limits and (limits[0] - limits[1], limits[1] - limits[0])
+
+
+def binary_limits(values: Array) -> tuple[float, float] | None:
+    """The two values of a binary column. A few rows of any measurement may show only two."""
+    limits = two_values(values)
+    return limits if limits == (0, 1) or len(values) >= 30 else None
 
 
 class Results:
@@ -73,7 +92,7 @@ class Results:
         repeats: Sequence[Predictions],
         solutions: Sequence[Solution],
     ) -> None:
-        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
+        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions], sample)
         self.estimate_, self.influence_, self.labels_ = (
             result.value,
             result.influence,
@@ -82,12 +101,17 @@ class Results:
         with np.errstate(invalid="ignore", over="ignore"):
             self.stderr_ = result.stderr
         _check_result(type(self).__name__, result.value, self.stderr_, result.labels)
+        _warn_of_few_clusters(type(self).__name__, result)
+        _warn_if_out_of_range(type(self).__name__, result, self.stderr_)
         self.pvalue_ = result.pvalue()
         self.plug_in_ = _mean_over_repeats(
-            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
+            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions],
+            sample,
         )
         for name in solutions[0].extras:
-            setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
+            setattr(
+                self, name, _mean_over_repeats([each.extras[name] for each in solutions], sample)
+            )
         self.predictions_ = reuse.to_frame(repeats, nuisances, sample)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
@@ -117,10 +141,10 @@ class Results:
         )
 
 
-def _mean_over_repeats(values: Sequence[Any]) -> Any:
+def _mean_over_repeats(values: Sequence[Any], sample: Sample) -> Any:
     first = values[0]
     if isinstance(first, Estimate):
-        return first if len(values) == 1 else average(values)
+        return counting(first if len(values) == 1 else average(values), sample.sample_weight)
     if isinstance(first, pd.DataFrame):
         floats = first.select_dtypes("float").columns if len(values) > 1 else []
         means = {name: np.mean([each[name] for each in values], axis=0) for name in floats}
@@ -157,8 +181,39 @@ def _check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
         )
     flat = np.atleast_1d(stderr <= 1e-14 * np.abs(value))
     if flat.any():
-        where = f" at {[labels[j] for j in np.flatnonzero(flat)]}" if labels else ""
         warn(
-            f"The standard error of {name} is zero{where}: nothing varies in the rows that inform "
-            "it, as beyond the range of the data. The interval there understates the uncertainty."
+            f"The standard error of {name} is zero{_where(labels, flat)}: nothing varies in the "
+            "rows that inform it, as beyond the range of the data. The interval there understates "
+            "the uncertainty."
         )
+
+
+def _warn_of_few_clusters(name: str, result: Estimate) -> None:
+    """Warn of an entry that few clusters inform, although all give it degrees of freedom."""
+    if result.degrees_of_freedom is None:
+        return
+    sizes = result._rows.totals(np.abs(result.influence))
+    informing = np.count_nonzero(sizes > 1e-10 * sizes.max(axis=0), axis=0)
+    few = (informing > 1) & (informing < min(FEW_CLUSTERS, len(sizes) / 3))
+    if few.any():
+        warn(
+            f"{name} rests on as few as {informing[few].min()} of the {len(sizes)} clusters"
+            f"{_where(result.labels, few)}, so its interval is too narrow. Fit it on those clusters "
+            "alone, which counts only their degrees of freedom, or merge small levels."
+        )
+
+
+def _warn_if_out_of_range(name: str, result: Estimate, stderr: Any) -> None:
+    """Warn where the limits cut an interval down to a point, which would look like certainty."""
+    beyond = np.abs(result.value - np.clip(result.value, *result.limits))
+    outside = np.atleast_1d(beyond > 1.96 * stderr + 1e-9)
+    if outside.any():
+        warn(
+            f"{name} and its whole interval lie beyond what is possible"
+            f"{_where(result.labels, outside)}, so conf_int shows only the nearest limit. Use a "
+            'classifier for a binary outcome, or method="tmle", which stays in range.'
+        )
+
+
+def _where(labels: Any, found: Array) -> str:
+    return f" at {[labels[j] for j in np.flatnonzero(found)]}" if labels else ""

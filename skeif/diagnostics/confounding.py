@@ -59,7 +59,9 @@ class Sensitivity:
 
         With shares of zero it is the fit's own interval.
         """
-        lower, upper = self._lower.conf_int(alpha), self._upper.conf_int(alpha)
+        lower, upper = (
+            each.within(self._effect.limits).conf_int(alpha) for each in (self._lower, self._upper)
+        )
         return np.stack([lower[..., 0], upper[..., 1]], axis=-1)
 
     def interval_robustness_value(self, alpha: float = 0.05) -> Any:

@@ -1,8 +1,10 @@
 """`Estimate`: a value with its influence values, closed under the chain rule."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from difflib import get_close_matches
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skeif.exceptions import warn
-from skeif.inference import display, intervals
+from skeif.inference import display, intervals, linear
+from skeif.inference.limits import UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
 from skeif.utils.arrays import Array
@@ -27,7 +30,10 @@ class Estimate:
     """An estimated number, or a labelled vector of them, with its influence values.
 
     Arithmetic and numpy's smooth ufuncs apply the chain rule, so any smooth function of
-    estimates from the same rows has a valid standard error.
+    estimates from the same rows has a valid standard error. So do the linear maps of a vector:
+    `weights @ result`, `result @ weights` and `result.sum()`. The weights are numbers in the order
+    of the labels, a matrix of them, or an `Estimate`. A Series or a DataFrame is matched by label,
+    and goes on the right.
 
     Parameters
     ----------
@@ -45,6 +51,8 @@ class Estimate:
         Whether intervals and tests are made for the logarithm.
     one_sided : bool, default False
         Whether only values above the null count against it.
+    limits : pair of floats or of arrays of shape (k,), optional
+        The range that the quantity is known to lie in, such as (0, 1). Intervals end there.
     """
 
     def __init__(
@@ -57,6 +65,7 @@ class Estimate:
         null: ArrayLike = np.nan,
         log_scale: bool = False,
         one_sided: bool = False,
+        limits: Sequence[Any] | None = None,
     ) -> None:
         values = np.asarray(value, dtype=float)
         self.influence: Array = np.asarray(influence, dtype=float)
@@ -74,21 +83,22 @@ class Estimate:
         self._rows = rows or Rows(len(self.influence))
         self._null = np.broadcast_to(np.asarray(null, dtype=float), values.shape)
         self._log_scale, self._one_sided = log_scale, one_sided
+        self._limits = _limits_like(limits, values.shape)
 
     @classmethod
     def stack(cls, parts: Mapping[Any, "Estimate"]) -> "Estimate":
         """Gather single estimates from the same rows into a vector, labelled by their keys."""
-        first, *_ = estimates = list(parts.values())
-        for estimate in estimates:
-            first._rows.check_same(estimate._rows)
+        estimates = list(parts.values())
+        rows = reduce(Rows.joined, (estimate._rows for estimate in estimates))
         return cls(
             [estimate.value for estimate in estimates],
             np.stack([estimate.influence for estimate in estimates]).T,
             list(parts),
-            rows=first._rows,
+            rows=rows,
             null=[estimate._null for estimate in estimates],
             log_scale=all(estimate._log_scale for estimate in estimates),
             one_sided=all(estimate._one_sided for estimate in estimates),
+            limits=list(zip(*(estimate._limits for estimate in estimates), strict=True)),
         )
 
     def against(
@@ -96,7 +106,20 @@ class Estimate:
     ) -> "Estimate":
         """The same estimate, to be tested against `null`."""
         options: dict[str, Any] = {"null": null, "log_scale": log_scale, "one_sided": one_sided}
-        return Estimate(self.value, self.influence, self.labels, rows=self._rows, **options)
+        options |= {"rows": self._rows, "limits": self._limits}
+        return Estimate(self.value, self.influence, self.labels, **options)
+
+    def within(self, limits: Sequence[Any] | None) -> "Estimate":
+        """The same estimate of a quantity known to lie between two limits, where intervals end."""
+        limited = copy(self)
+        limited._limits = _limits_like(limits, np.shape(self.value))
+        return limited
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The least and the most that the quantity can be: floats, or one of each per label."""
+        lower, upper = self._limits
+        return (float(lower), float(upper)) if self.labels is None else (lower, upper)
 
     def with_value(self, value: ArrayLike) -> "Estimate":
         """The same influence around a value that differs only to second order."""
@@ -129,19 +152,22 @@ class Estimate:
 
     @property
     def degrees_of_freedom(self) -> int | None:
-        """One less than the number of clusters, or None where the normal law is used."""
+        """One less than the number of clusters with any weight, or None without clusters."""
         return None if self._rows.clusters is None else self._rows.n_units - 1
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
         """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
-        if self._log_scale:
-            return np.exp(_chain(np.log, (self,)).conf_int(alpha, joint=joint))
+        scaled = _chain(np.log, (self,)) if self._log_scale else self
         if joint:
-            width = intervals.joint_critical_value(self.covariance, alpha, self.degrees_of_freedom)
+            width = intervals.joint_critical_value(
+                scaled.covariance, alpha, self.degrees_of_freedom
+            )
         else:
             width = intervals.critical_value(alpha, self.degrees_of_freedom)
-        margin = width * self.stderr
-        return np.stack([self.value - margin, self.value + margin], axis=-1)
+        margin = width * scaled.stderr
+        ends = np.array([scaled.value - margin, scaled.value + margin])
+        # The truth lies within the limits, so cutting the interval there costs no coverage.
+        return np.clip(np.exp(ends) if self._log_scale else ends, *self._limits).T
 
     def pvalue(self, null: ArrayLike | None = None) -> Any:
         """The p-value against `null`: by default "no effect", and NaN where that has no meaning."""
@@ -179,7 +205,7 @@ class Estimate:
             return Estimate.stack({each: self[each] for each in label})
         position = self._position(label)
         part = Estimate(self.value[position], self.influence[:, position], rows=self._rows)
-        return part.against(
+        return part.within([each[position] for each in self._limits]).against(
             self._null[position], log_scale=self._log_scale, one_sided=self._one_sided
         )
 
@@ -199,7 +225,31 @@ class Estimate:
             raise TypeError("This estimate is a single number, and cannot be iterated over.")
         return (self[label] for label in self.labels)
 
+    def sum(self) -> "Estimate":
+        """The sum of a vector's entries."""
+        return self @ np.ones(np.shape(self.value))
+
+    def __matmul__(self, weights: Any) -> "Estimate":
+        return _weighted_sums(self, weights, on_left=False)
+
+    def __rmatmul__(self, weights: Any) -> "Estimate":
+        return _weighted_sums(self, weights, on_left=True)
+
+    @property
+    def __array__(self) -> None:
+        # pandas never hands `series @ result` over. It asks for an array, which would lose the
+        # labels, and fails obscurely without one. For any other caller this attribute is absent.
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas"):
+            raise TypeError(
+                "pandas cannot multiply by an Estimate. Write result @ weights.T, which matches "
+                "the weights to the entries by label."
+            )
+        raise AttributeError("An Estimate is not an array. Use .value for its numbers.")
+
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if function is np.matmul and method == "__call__" and not options:
+            return self @ inputs[1] if inputs[0] is self else self.__rmatmul__(inputs[0])
         if method != "__call__" or options or function not in PARTIALS:
             raise TypeError(
                 f"np.{function.__name__} cannot be applied to an Estimate in this way: only smooth "
@@ -234,12 +284,54 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
     return mean
 
 
+def counting(estimate: Estimate, weights: Array | None) -> Estimate:
+    """The same estimate, whose inference leaves out the rows and clusters without weight."""
+    counted = copy(estimate)
+    if weights is not None and len(weights) == len(estimate.influence):
+        counted._rows = estimate._rows.weighted(weights)
+    return counted
+
+
+def _limits_like(limits: Sequence[Any] | None, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    pair = UNLIMITED if limits is None else limits
+    lower, upper = (np.broadcast_to(np.asarray(each, dtype=float), shape) for each in pair)
+    if not np.all(lower <= upper):
+        raise ValueError(f"limits must be (lower, upper), in that order; got {limits}.")
+    return lower, upper
+
+
+def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
+    """`weights @ vector` if they are `on_left`, and else `vector @ weights`."""
+    if vector.labels is None or (isinstance(weights, Estimate) and weights.labels is None):
+        raise TypeError(
+            "@ and sum() add up a vector's entries, but this estimate is a single number. Multiply "
+            "it with *, or gather several with Estimate.stack."
+        )
+    if isinstance(weights, Estimate):
+        (_, weights), _ = _align((vector, weights))
+        rows, value = vector._rows.joined(weights._rows), vector.value @ weights.value
+        influence = vector.influence @ weights.value + weights.influence @ vector.value
+        effects = ((vector._null == 0) | (weights._null == 0)).all()
+        terms = limits_of(np.multiply, [vector._limits, weights._limits])
+        limits = [each.sum() for each in terms]
+        return Estimate(value, influence, rows=rows, null=0 if effects else np.nan, limits=limits)
+    matrix, labels = linear.read_weights(weights, vector.labels, vector._position, on_left)
+    return Estimate(
+        matrix @ vector.value,
+        vector.influence @ matrix.T,
+        labels,
+        rows=vector._rows,
+        null=linear.null_of_sums(matrix, vector._null),
+        one_sided=vector._one_sided and bool((matrix >= 0).all()),
+        limits=limits_of_sums(matrix, *vector._limits),
+    )
+
+
 def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
     """Apply `function` to estimates and constants, and the chain rule to the influences."""
     inputs, labels = _align(inputs)
     estimates = [each for each in inputs if isinstance(each, Estimate)]
-    rows = estimates[0]._rows
-    rows.check_same(estimates[-1]._rows)
+    rows = estimates[0]._rows.joined(estimates[-1]._rows)
     values = [np.asarray(getattr(each, "value", each), dtype=float) for each in inputs]
     with np.errstate(all="ignore"):
         value = function(*values)
@@ -254,7 +346,9 @@ def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
     if finite_inputs and not (np.isfinite(value).all() and np.isfinite(influence[0]).all()):
         shown = ", ".join(str(each) for each in values)
         warn(f"{function.__name__}({shown}) has no finite value or no finite standard error.")
-    return Estimate(value, influence, labels, rows=rows, null=_null_of(function, inputs))
+    ends = [getattr(each, "_limits", (v, v)) for each, v in zip(inputs, values, strict=True)]
+    null, limits = _null_of(function, inputs), limits_of(function, ends)
+    return Estimate(value, influence, labels, rows=rows, null=null, limits=limits)
 
 
 def _null_of(function: np.ufunc, inputs: Sequence[Any]) -> Any:

@@ -1,10 +1,11 @@
 """The rows that an estimate was computed from: their clusters, and how to recognise them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +14,7 @@ class Rows:
 
     `clusters` numbers the clusters from 0 in order of first appearance. `outcome` is a checksum
     of the outcome in row order, and `unordered` one that any order of the rows shares.
+    `counted` marks the rows that have any weight, if some have none.
     """
 
     count: int
@@ -22,18 +24,41 @@ class Rows:
     unordered: int | None = None
     covariates: frozenset[int] = frozenset()
     roles: frozenset[int] = frozenset()
+    counted: Mask | None = None
+
+    def weighted(self, weights: Array | None) -> "Rows":
+        """The same rows, of which those without weight do not count."""
+        if weights is None or weights.all():
+            return self
+        return replace(self, counted=weights > 0)
+
+    @cached_property
+    def _units(self) -> Mask | None:
+        if self.counted is None or self.clusters is None:
+            return self.counted
+        return np.bincount(self.clusters, self.counted) > 0
 
     @property
     def n_units(self) -> int:
-        """The number of independent units: clusters, or else rows."""
+        """The number of independent units that have any weight: clusters, or else rows."""
+        if self._units is not None:
+            return int(np.count_nonzero(self._units))
         return self.count if self.clusters is None else int(self.clusters.max()) + 1
 
     def totals(self, influence: Array) -> Array:
-        """Influence summed within each unit, one column per quantity."""
+        """Influence summed within each unit that has any weight, one column per quantity."""
         columns = influence.reshape(self.count, -1)
-        if self.clusters is None:
-            return columns
-        return np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
+        if self.clusters is not None:
+            columns = np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
+        return columns if self._units is None else columns[self._units]
+
+    def joined(self, other: "Rows") -> "Rows":
+        """The rows of a result made from both: each counts if it does in either."""
+        self.check_same(other)
+        if self.counted is None or self.counted is other.counted:
+            return self
+        either = None if other.counted is None else self.counted | other.counted
+        return replace(self, counted=either)
 
     def check_same(self, other: "Rows") -> None:
         """Raise unless influence values of the two can be added row by row."""
