@@ -16,18 +16,18 @@ from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.adjustment import check_adjustment
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
+from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.data import Role, Sample, Variable
 from skeif.data.checks import check_sample
 from skeif.data.reading import read_sample
 from skeif.exceptions import warn
-from skeif.inference.notebook import NotebookDisplay
 from skeif.utils.arrays import two_values
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 
 
 @dataclass_transform(eq_default=False)
-class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
+class BaseEstimand(Results, BaseEstimator):
     """Base of every estimand. A subclass declares its `roles` and writes `solve`.
 
     Annotated class attributes become constructor parameters, as in a dataclass. To fit
@@ -58,6 +58,8 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
     """
 
     roles: ClassVar[Mapping[str, Role]] = {}
+    # True if `solve` reads `predicted.fold`. The folds are then stored with `predictions_`.
+    reads_folds: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         protocol.prepare_class(cls, BaseEstimand)
@@ -76,11 +78,11 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         """What must be learned, each after those that it needs."""
         return []
 
-    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+    def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
         """The formula: from out-of-fold predictions, by column name, to an estimate."""
         raise NotImplementedError(f"{type(self).__name__} must define solve(sample, predicted).")
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+    def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:
         """Warn of what the fit shows, or add attributes. Called once, when the others are set."""
 
     def fixed_parameters(self) -> dict[str, Any]:
@@ -132,10 +134,16 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
         try:
             repeats = self._predict(sample, nuisances, held)
             check_adjustment(sample, nuisances, self._partitions, repeats, self._models)
+            for number, each in enumerate(repeats if held and self.reads_folds else ()):
+                each.fold = fold_behind(
+                    predictions, number, held[number % len(held)], nuisances, each.fold
+                )
             # A division by zero shows as a result that is not finite, which is refused by name.
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 solutions = [self.solve(sample, predicted) for predicted in repeats]
             self._record(sample, nuisances, repeats, solutions)
+            if self.reads_folds:
+                store_folds(self.predictions_, repeats)
             self.conclude(sample, repeats)
         except BaseException:
             self._forget()
@@ -171,12 +179,12 @@ class BaseEstimand(Results, NotebookDisplay, BaseEstimator):
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
-    ) -> Sequence[Predictions]:
+    ) -> Sequence[OutOfFold]:
         if nuisances:
             raise TypeError(f"{type(self).__name__} has nuisances: subclass CrossFitEstimand.")
         self._partitions: Sequence[Partition] = []
         self._models: Models = {}
-        return [{}]
+        return [OutOfFold({}, np.zeros(len(sample), np.int8))]
 
     def score(
         self,
@@ -269,7 +277,7 @@ class CrossFitEstimand(BaseEstimand):
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
-    ) -> Sequence[Predictions]:
+    ) -> Sequence[OutOfFold]:
         adopts = self.n_repeats == 1 and isinstance(self.cv, int | np.integer) and self.cv > 1
         self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
         if len(held) > 1 and len(held) != len(self._partitions):
@@ -289,7 +297,10 @@ class CrossFitEstimand(BaseEstimand):
         )
         columns = [column for nuisance in nuisances for column in nuisance.columns]
         merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
-        return [{column: each[column] for column in columns} for each in merged]
+        return [
+            OutOfFold({column: each[column] for column in columns}, partition.fold_of)
+            for each, partition in zip(merged, self._partitions, strict=True)
+        ]
 
 
 def with_default_learner(nuisance: Nuisance) -> Nuisance:

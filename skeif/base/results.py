@@ -1,11 +1,12 @@
 """What a fit leaves behind: the formula's solutions, turned into fitted attributes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
@@ -76,6 +77,28 @@ class Results:
         """One row per label, under a heading that names the reference level and the event."""
         check_is_fitted(self)
         return self._caption.over(self.result_.summary(alpha), single=self.labels_ is None)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = {"text/plain": repr(self)}
+        if display.wants_html():
+            bundle["text/html"] = self._notebook_html()
+        return bundle
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        # A property, as in scikit-learn, so that hasattr follows the setting.
+        if not display.wants_html():
+            raise AttributeError("_repr_html_ needs sklearn.set_config(display='diagram').")
+        return self._notebook_html
+
+    def _notebook_html(self) -> str:
+        """The result, above scikit-learn's diagram of the estimator."""
+        diagram: str = estimator_html_repr(self)
+        if "result_" not in vars(self):
+            return diagram
+        summary, single = self.result_.summary(), self.result_.labels is None
+        result = display.fit_html(self._caption, summary, single, self.losses_)
+        return f'{result}<div class="tex2jax_ignore mathjax_ignore">{diagram}</div>'
 
     def __sklearn_is_fitted__(self) -> bool:
         return "result_" in vars(self)

@@ -13,7 +13,7 @@ from skeif.calculus.conditioning import Levels, event, tested_level
 from skeif.calculus.nodes import OUTCOME, TREATMENT, Chances, Density, Draw, Node, Regression, Riesz
 from skeif.calculus.observations import Observations
 from skeif.calculus.printing import Text
-from skeif.data.variables import level_text
+from skeif.nuisances.names import column_name
 
 SMALLEST_CLASS = 5
 COVARIATES = (nodes.Covariates(),)
@@ -89,6 +89,6 @@ class Catalogue:
                 (TREATMENT, number(level)),
             )
             outcome = Regression(OUTCOME, (TREATMENT, *COVARIATES), (setting,))
-            names[outcome] = f"outcome[{level_text(arm)}]"
-            names[Regression(event((setting,)), COVARIATES)] = f"propensity[{level_text(arm)}]"
+            names[outcome] = column_name("outcome", arm)
+            names[Regression(event((setting,)), COVARIATES)] = column_name("propensity", arm)
         return names

@@ -16,7 +16,7 @@ from skeif.calculus.nodes import ONE, Node, Regression
 from skeif.calculus.printing import Text
 from skeif.data import Sample
 from skeif.nuisances import propensity
-from skeif.utils.arrays import Mask, effective_size
+from skeif.utils.arrays import Mask
 
 
 class Divisor(NamedTuple):
@@ -72,14 +72,8 @@ def warn_of_overlap(
     sample = evaluate.data.sample
     for base, each in divisors.items():
         what = write(each.chance).removeprefix("P(").removesuffix(")").replace(" | ", " given ")
-        if propensity.warn_of_small_chances(sample, evaluate(base), each.met, clip, what):
-            return
-        weights = (sample.weights / evaluate.divisor(base))[each.met & (sample.weights > 0)]
         rest = ~each.met & (True if each.among is None else each.among)
-        smallest = min(
-            effective_size(sample.weights[rows])
-            for rows in (each.met, rest)
-            if sample.weights[rows].any()
-        )
-        if len(weights) and propensity.warn_of_heavy_weights(weights, smallest, what):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weights, arms = sample.weights / evaluate.divisor(base), (each.met, rest)
+        if propensity.warn_of_overlap(sample, evaluate(base), weights, each.met, arms, clip, what):
             return

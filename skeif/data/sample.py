@@ -149,6 +149,10 @@ class Sample:
         value = self.average(values)
         return self.estimate(value, values - value, labels)
 
+    def mean_within(self, values: np.ndarray, rows: np.ndarray) -> Estimate:
+        """E[values | rows], whose influence is 1{rows} / P(rows) · (values − ψ)."""
+        return self.mean(rows * values) / self.mean(rows)
+
     def estimate(
         self, value: ArrayLike, influence: Array, labels: Sequence[Hashable] | None = None
     ) -> Estimate:

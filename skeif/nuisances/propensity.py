@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from sklearn.isotonic import IsotonicRegression
 
 from skeif.data import Sample, Variable
@@ -55,14 +56,27 @@ def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array)
     ]
 
 
-def warn_of_small_chances(
-    sample: Sample, chance: Array, event: Mask, clip: Clip, what: str
-) -> bool:
-    """Warn if many rows have next to no chance of `event`, so that their outcome is a guess."""
+def weighting_table(
+    sample: Sample, arms: Variable, own: Array, weight: Array, clipped: Mask
+) -> pd.DataFrame:
+    """`weighting_`: how each row was weighted to stand for the population."""
+    levels = pd.Index(list(arms.levels), name=arms.name, dtype=object)
+    columns = {
+        "arm": pd.Categorical.from_codes(arms.values, levels),
+        "propensity": own,
+        "clipped": clipped,
+        "sample_weight": np.array(sample.weights),
+        "weight": weight if sample.sample_weight is None else weight * sample.weights,
+    }
+    return pd.DataFrame(columns, index=sample.index, copy=False)
+
+
+def warn_if_small(sample: Sample, probability: Array, event: Mask, clip: Clip, what: str) -> bool:
+    """Warn if `event` is next to impossible for many rows, so that their outcome is a guess."""
     floor = floor_for(clip, sample, event)
     small = max(floor, min(floor_for("auto", sample, event), 0.02 * sample.average(event)))
-    share = sample.average(chance < small)
-    if share <= 0.05 + 1 / np.sqrt(len(sample)):  # the allowance for noise in the fitted chances
+    share = sample.average(probability < small)
+    if share <= 0.05 + 1 / np.sqrt(len(sample)):  # the allowance for noise in the fitted values
         return False
     fate = "and were clipped" if floor == small else "with no floor to lift them"
     warn(
@@ -73,10 +87,25 @@ def warn_of_small_chances(
     return True
 
 
-def warn_of_heavy_weights(weights: Array, smallest_arm: float, what: str) -> bool:
-    """Warn if a few of an arm's rows carry most of its weight."""
+def warn_of_overlap(
+    sample: Sample,
+    fitted: Array | None,
+    weights: Array,
+    event: Mask,
+    arms: Sequence[Mask],
+    clip: Clip,
+    what: str,
+) -> bool:
+    """Warn if the `fitted` probability of one of the `arms` is often small, or a few rows carry it."""
+    if fitted is not None and warn_if_small(sample, fitted, event, clip, what):
+        return True
+    weights = weights.compress(event & (sample.weights > 0))
+    if not len(weights):
+        return False
+    counted = (sample.weights.compress(mask) for mask in arms)
+    smallest = min(effective_size(each) for each in counted if each.any())
     size, largest = effective_size(weights), weights.max() / weights.sum()
-    if size >= 0.15 * smallest_arm and largest <= max(0.15, 15 / smallest_arm):
+    if size >= 0.15 * smallest and largest <= max(0.15, 15 / smallest):
         return False
     warn(
         f"Weak overlap: a few rows carry the estimate. The {len(weights)} rows with {what} count "

@@ -76,7 +76,7 @@ def test_influence_with_weights_is_the_derivative_in_each_weight(name):
 def moved_off(predictions, epsilon):
     """Every nuisance moved by epsilon times a function of what it conditions on."""
     moved = predictions.copy()
-    for column in moved.columns.drop("half", errors="ignore"):
+    for column in moved.columns:
         cell = TABLE.u + 2 * TABLE.v + 4 * TABLE.m * ("given_mediator" in column)
         if "without" in column:
             cell = TABLE.v if "without u" in column else TABLE.u

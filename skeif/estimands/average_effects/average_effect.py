@@ -1,25 +1,17 @@
 """Potential-outcome means, and the average effects that contrast them."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skeif.base import Solution, parameters
-from skeif.crossfit import Features, Nuisance, Predictions
-from skeif.crossfit.training import require_probabilities
+from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
+from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
-from skeif.estimands.arms import (
-    ANY_ARMS,
-    UNSIGNED_ARMS,
-    TreatmentEstimand,
-    against_reference,
-    gather,
-)
 from skeif.inference import Estimate
-from skeif.nuisances import propensity
-from skeif.utils.arrays import Array, pick
+from skeif.inference.labels import gather
+from skeif.nuisances.arms import Arms
 
 CONTRASTS = {
     "difference": lambda arm, reference: arm - reference,
@@ -28,93 +20,7 @@ CONTRASTS = {
 }
 
 
-class Means(NamedTuple):
-    """One entry per arm. `inverses` is the weight that each row would have in that arm."""
-
-    estimates: list[Estimate]
-    plug_ins: list[np.float64]
-    inverses: list[Array]
-    extras: dict[str, Any]
-
-
-class MeansEstimand(TreatmentEstimand):
-    """Base of the estimands that are functions of the arms' means."""
-
-    missingness_model: Any = None
-    _: KW_ONLY
-    missing: str = "raise"
-
-    def check_parameters(self) -> None:
-        super().check_parameters()
-        parameters.check_choice("missing", self.missing, ("raise", "adjust"))
-
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        if self.missing == "raise":
-            return super().nuisances(sample)
-        if self.missingness_model is not None:
-            require_probabilities(self.missingness_model, "missingness_model")
-        observed = ~np.isnan(sample.y)
-        response = Nuisance("observed", self.missingness_model, 1.0 * observed, Features(sample.X))
-        return [
-            *self._outcome_nuisances(sample, rows=observed),
-            self._chance_nuisance(sample, self.propensity_model),
-            *self._by_arm(sample, response, chance=True),
-        ]
-
-    def _means(self, sample: Sample, predicted: Predictions, among: int | None = None) -> Means:
-        """E[μ_a] for each arm or, `among` the rows of one arm b, E[μ_a | A = b]."""
-        masks, chances = sample["treatment"].masks, self._chances(sample, predicted)
-        if among is None:
-            member: Any = 1.0
-            inverses = [1 / chance for chance in self._floored(sample, chances)]
-        else:  # the odds π_b / π_a, and 1 in arm b itself, whose chance is never divided by
-            member, other = masks[among], 1 - among
-            odds = 1 / np.maximum(chances[other], self._floors(sample)[other]) - 1
-            inverses = [odds if a == other else np.ones(len(sample)) for a in (0, 1)]
-        weights = [np.where(mask, each, 0.0) for mask, each in zip(masks, inverses, strict=True)]
-        outcome = sample.y
-        if self.missing == "adjust":
-            outcome, weights = np.nan_to_num(outcome), self._responders(sample, predicted, weights)
-
-        estimates, plug_ins = [], []
-        regressions = self._read_arms(sample, predicted, "outcome")
-        for regression, weight in zip(regressions, weights, strict=True):
-            plug_ins.append(
-                sample.average(member * regression)
-                / (1 if among is None else sample.average(member))
-            )
-            regression = self._targeted(sample, regression, outcome, weight, sample.bounds)
-            total = sample.mean(weight * (outcome - regression) + member * regression)
-            estimates.append(total if among is None else total / sample.mean(member))
-        extras = {"weighting_": self._weighting(sample, chances, weights)}
-        return Means(estimates, plug_ins, inverses, extras)
-
-    def _responders(
-        self, sample: Sample, predicted: Predictions, weights: list[Array]
-    ) -> list[Array]:
-        """Each arm's weights times R / P(R = 1 | A = a, X), where R says that Y is observed."""
-        observed, masks = ~np.isnan(sample.y), sample["treatment"].masks
-        adjusted = []
-        for weight, chance, mask in zip(
-            weights, self._read_arms(sample, predicted, "observed"), masks, strict=True
-        ):
-            floor = propensity.floor_for(self.clip, sample, observed & mask, given=mask)
-            adjusted.append(
-                weight * propensity.inverse_weight(observed & mask, np.maximum(chance, floor))
-            )
-        return adjusted
-
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        super().conclude(sample, repeats)
-        if self.missing == "adjust":
-            chance = pick(
-                self._read_arms(sample, repeats[0], "observed"), sample["treatment"].values
-            )
-            observed = ~np.isnan(sample.y)
-            propensity.warn_of_small_chances(sample, chance, observed, self.clip, "being observed")
-
-
-class PotentialOutcomeMean(MeansEstimand):
+class PotentialOutcomeMean(ArmsEstimand):
     """The mean outcome if everyone were given one level of the treatment.
 
         ψ_a = E[μ_a],    φ = 1{A = a} / π_a · (Y − μ_a) + μ_a − ψ_a,
@@ -133,30 +39,29 @@ class PotentialOutcomeMean(MeansEstimand):
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     """
 
+    outcome_model: Any = None
+    propensity_model: Any = None
+    missingness_model: Any = None
     _: KW_ONLY
+    missing: str = "raise"
     level: Any = None
 
     roles: ClassVar = UNSIGNED_ARMS
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        self._divides_by(sample)  # refuses an unknown level before anything is fitted
-        return super().nuisances(sample)
-
-    def _divides_by(self, sample: Sample) -> Sequence[int]:
-        if self.level is None:
-            return super()._divides_by(sample)
-        return [sample["treatment"].code(self.level, "level")]
+    def arms(self, sample: Sample) -> Arms:
+        reported = None if self.level is None else [sample["treatment"].code(self.level, "level")]
+        return replace(super().arms(sample), reported=reported)
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        means, levels = self._means(sample, predicted), sample["treatment"].levels
-        estimate, plug_in = (
-            gather({levels[a]: each[a] for a in self._divides_by(sample)}, self.level is not None)
-            for each in (means.estimates, means.plug_ins)
-        )
-        return Solution(estimate, plug_in, means.extras)
+        arms, single = self.arms(sample), self.level is not None
+        regressions, (weights, weighting) = arms.read(predicted), arms.weights(predicted)
+        scores, levels = arms.scores(regressions, weights), arms.variable.levels
+        means = gather({levels[a]: sample.mean(scores[a]) for a in arms.divisors}, single)
+        plug_in = gather({levels[a]: sample.average(regressions[a]) for a in arms.divisors}, single)
+        return Solution(means, plug_in, weighting)
 
 
-class AverageTreatmentEffect(MeansEstimand):
+class AverageTreatmentEffect(ArmsEstimand):
     """The average effect of each level of a treatment, against a reference level.
 
         ψ = E[μ_1 − μ_0],    φ = s_1 − s_0 − ψ,    s_a = 1{A = a} / π_a · (Y − μ_a) + μ_a,
@@ -196,7 +101,11 @@ class AverageTreatmentEffect(MeansEstimand):
     True
     """
 
+    outcome_model: Any = None
+    propensity_model: Any = None
+    missingness_model: Any = None
     _: KW_ONLY
+    missing: str = "raise"
     population: str = "all"
     contrast: str = "difference"
 
@@ -207,13 +116,17 @@ class AverageTreatmentEffect(MeansEstimand):
         parameters.check_choice("population", self.population, ("all", "treated", "control"))
         parameters.check_choice("contrast", self.contrast, tuple(CONTRASTS))
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        levels = list(sample["treatment"].levels)
+    def arms(self, sample: Sample) -> Arms:
+        levels, reference = list(sample["treatment"].levels), sample["treatment"].reference
         if self.population != "all" and len(levels) > 2:
             raise ValueError(
                 f"population={self.population!r} needs two arms, but the treatment has the levels "
                 f'{levels}. Use population="all", or keep the rows of two levels.'
             )
+        codes = {"all": None, "treated": 1 - reference, "control": reference}
+        return replace(super().arms(sample), population=codes[self.population])
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
         if (
             self.contrast == "odds_ratio"
             and not 0 <= np.nanmin(sample.y) <= np.nanmax(sample.y) <= 1
@@ -225,30 +138,26 @@ class AverageTreatmentEffect(MeansEstimand):
             )
         return super().nuisances(sample)
 
-    def _among(self, sample: Sample) -> int | None:
-        reference = sample["treatment"].reference
-        return {"all": None, "treated": 1 - reference, "control": reference}[self.population]
-
-    def _divides_by(self, sample: Sample) -> Sequence[int]:
-        return [a for a in super()._divides_by(sample) if a != self._among(sample)]
-
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms, contrast = sample["treatment"], CONTRASTS[self.contrast]
-        means = self._means(sample, predicted, self._among(sample))
-        extras = {"means_": gather(dict(zip(arms.levels, means.estimates, strict=True)))}
-        if self.contrast != "difference":
+        arms, contrast = self.arms(sample), CONTRASTS[self.contrast]
+        weights, extras = arms.weights(predicted)  # 1{A = a} / π_a; for the treated, times π_1
+        y, member = arms.y, arms.members  # 1; for the treated, A
+        share = sample.mean(member)
+
+        means, plug_ins = [], []
+        for mu, weight in zip(arms.read(predicted, "outcome"), weights, strict=True):
+            plug_ins.append(sample.average(member * mu) / share.value)
+            mu = arms.targeted(mu, weight)  # only TMLE moves it
+            means.append(sample.mean(weight * (y - mu) + member * mu) / share)
+
+        extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
+        if self.contrast == "difference":
+            effect = arms.against_reference(means, contrast).against(0)
+            extras |= {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
+        else:
             self._refuse_out_of_range(extras["means_"])
-        elif not np.isnan(sample.y).any():
-            extras |= self._confounding_terms(sample, predicted, means.inverses)
-        effect = against_reference(arms, means.estimates, contrast)
-        effect = (
-            effect.against(0)
-            if self.contrast == "difference"
-            else effect.against(1, log_scale=True)
-        )
-        return Solution(
-            effect, against_reference(arms, means.plug_ins, contrast), extras | means.extras
-        )
+            effect = arms.against_reference(means, contrast).against(1, log_scale=True)
+        return Solution(effect, arms.against_reference(plug_ins, contrast), extras)
 
     def _refuse_out_of_range(self, means: Estimate) -> None:
         upper = 1 if self.contrast == "odds_ratio" else np.inf
@@ -260,20 +169,3 @@ class AverageTreatmentEffect(MeansEstimand):
                     f'{level!r} is {mean:.4g}, out of range. Use contrast="difference" or, for a '
                     'rare binary outcome, method="tmle", which stays in range.'
                 )
-
-    def _confounding_terms(
-        self, sample: Sample, predicted: Predictions, inverses: list[Array]
-    ) -> dict[str, Estimate]:
-        """E[(Y − μ)²], and E[α²] as the mean of 2·(α's own effect) − α²."""
-        arms, among = sample["treatment"], self._among(sample)
-        member: Any = 1.0 if among is None else arms.masks[among]
-        halves = [
-            sample.mean(inverse * (2 * member - mask * inverse))
-            for mask, inverse in zip(arms.masks, inverses, strict=True)
-        ]
-        riesz = against_reference(arms, halves, np.add)
-        residual = sample.y - pick(self._read_arms(sample, predicted, "outcome"), arms.values)
-        return {
-            "residual_variance_": sample.mean(residual**2),
-            "riesz_variance_": riesz if among is None else riesz / sample.mean(member) ** 2,
-        }

@@ -2,34 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
 from skeif.base import Solution, parameters
+from skeif.base.arms import TWO_ARMS, UNSIGNED_ARMS, ArmsEstimand
 from skeif.crossfit import Features, Nuisance, Predictions
-from skeif.crossfit.nuisance import Reader
 from skeif.data import Sample
 from skeif.data.variables import level_text
-from skeif.estimands.arms import (
-    TWO_ARMS,
-    UNSIGNED_ARMS,
-    TreatmentEstimand,
-    against_reference,
-    by_level_and_point,
-    gather,
-)
 from skeif.inference import Estimate
+from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.quantiles import Distribution
+from skeif.nuisances.quantiles import first_guesses
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Positions, pick
 
 UNIT = (0.0, 1.0)
 
 
-class PotentialOutcomeCDF(TreatmentEstimand):
+class PotentialOutcomeCDF(ArmsEstimand):
     """The share of outcomes at or below a point, if everyone were given one level.
 
         ψ_a = E[F_a],    φ = 1{A = a} / π_a · (1{Y ≤ y} − F_a) + F_a − ψ_a,
@@ -49,6 +42,8 @@ class PotentialOutcomeCDF(TreatmentEstimand):
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     """
 
+    outcome_model: Any = None
+    propensity_model: Any = None
     _: KW_ONLY
     at: Any = 0.0
 
@@ -62,25 +57,22 @@ class PotentialOutcomeCDF(TreatmentEstimand):
             Nuisance(name, self.outcome_model, 1.0 * (sample.y <= point), Features(sample.X))
             for point, name in self._names().items()
         ]
-        by_arm = [each for whole in wholes for each in self._by_arm(sample, whole)]
-        return [*by_arm, self._chance_nuisance(sample, self.propensity_model)]
+        arms = self.arms(sample)
+        by_arm = [each for whole in wholes for each in arms.regressions(whole)]
+        return [*by_arm, arms.propensity(self.propensity_model)]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        chances = self._chances(sample, predicted)
-        weights = self._inverse_weights(sample, chances)
-        shares, plug_ins = {}, {}
+        arms, shares, plug_ins = self.arms(sample), {}, {}
+        weights, weighting = arms.weights(predicted)
         for point, name in self._names().items():
-            regressions = self._read_arms(sample, predicted, name)
-            scores = self._arm_scores(sample, regressions, 1.0 * (sample.y <= point), weights, UNIT)
+            regressions, below = arms.read(predicted, name), 1.0 * (sample.y <= point)
+            scores = arms.scores(regressions, weights, target=below, bounds=UNIT)
             shares[point] = [sample.mean(score) for score in scores]
             plug_ins[point] = [sample.average(regression) for regression in regressions]
-        arms, single = sample["treatment"], np.ndim(self.at) == 0
-        estimate = by_level_and_point(arms, shares, single)
-        return Solution(
-            estimate.with_value(_monotone(estimate.value, list(shares))),
-            by_level_and_point(arms, plug_ins, single),
-            {"weighting_": self._weighting(sample, chances, weights)},
-        )
+        levels, single = arms.variable.levels, np.ndim(self.at) == 0
+        estimate = by_level_and_point(levels, shares, single)
+        estimate = estimate.with_value(_monotone(estimate.value, list(shares)))
+        return Solution(estimate, by_level_and_point(levels, plug_ins, single), weighting)
 
 
 def _monotone(values: Array, points: list[float]) -> Array:
@@ -93,7 +85,7 @@ def _monotone(values: Array, points: list[float]) -> Array:
     return curves.ravel()
 
 
-class QuantileTreatmentEffect(TreatmentEstimand):
+class QuantileTreatmentEffect(ArmsEstimand):
     """How far the treatment moves a quantile of the outcome's distribution.
 
         ψ = θ_1 − θ_0,    E[F_a(θ_a)] = q,
@@ -120,6 +112,8 @@ class QuantileTreatmentEffect(TreatmentEstimand):
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     """
 
+    outcome_model: Any = None
+    propensity_model: Any = None
     _: KW_ONLY
     q: Any = 0.5
 
@@ -129,69 +123,36 @@ class QuantileTreatmentEffect(TreatmentEstimand):
         return parameters.read_points("q", self.q, 0, 1)
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        chance = self._chance_nuisance(sample, self.propensity_model)
-        guesses = [self._guess(sample, chance, code) for code in (0, 1)]
+        arms, y = self.arms(sample), sample.y
+        guesses = first_guesses(arms, self._shares())
         needs = tuple(guess.name for guess in guesses)
-        return [
-            chance,
-            *guesses,
-            *(each for q in self._shares() for each in self._below(sample, q, needs)),
-        ]
 
-    def _guess(self, sample: Sample, chance: Nuisance, code: int) -> Nuisance:
-        """An arm's inverse-weighted quantiles in the training fold."""
-        rows, column = sample["treatment"].masks[code], chance.columns[code]
-        floor = max(self._floors(sample)[code], float(np.finfo(float).eps))
+        def below(q: float) -> list[Nuisance]:
+            def target(rows: Positions, earlier: Predictions) -> Array:
+                own = pick(arms.read(earlier, f"guess({q})"), arms.variable.values[rows])
+                return 1.0 * (y[rows] <= own)
 
-        def weigh(rows: Positions, earlier: Predictions) -> dict[str, Array]:
-            return {"sample_weight": 1 / np.maximum(earlier[column], floor)}
+            name, covariates = f"outcome<=guess({q})", Features(sample.X)
+            whole = Nuisance(name, self.outcome_model, target, covariates, needs=needs, binary=True)
+            return arms.regressions(whole)
 
-        def read(q: float) -> Reader:
-            return lambda fitted: fitted.learner.quantiles_[q]
-
-        return Nuisance(
-            self._columns(sample, "guess")[code],
-            FirstGuess(self._shares()),
-            None,
-            Features(None, {"y": sample.y}),
-            rows=rows,
-            outputs={self._columns(sample, f"guess({q})")[code]: read(q) for q in self._shares()},
-            needs=(chance.name,),
-            fit_params=weigh,
-        )
-
-    def _below(self, sample: Sample, q: float, needs: tuple[str, ...]) -> list[Nuisance]:
-        columns, y, codes = (
-            self._columns(sample, f"guess({q})"),
-            sample.y,
-            sample["treatment"].values,
-        )
-
-        def target(rows: Positions, earlier: Predictions) -> Array:
-            return 1.0 * (y[rows] <= pick([earlier[column] for column in columns], codes[rows]))
-
-        name, covariates = f"outcome<=guess({q})", Features(sample.X)
-        whole = Nuisance(name, self.outcome_model, target, covariates, needs=needs, binary=True)
-        return self._by_arm(sample, whole)
+        regressions = (each for q in self._shares() for each in below(q))
+        return [arms.propensity(self.propensity_model), *guesses, *regressions]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms, chances = sample["treatment"], self._chances(sample, predicted)
-        weights = self._inverse_weights(sample, chances)
+        arms, single = self.arms(sample), np.ndim(self.q) == 0
+        weights, extras = arms.weights(predicted)
         laws = self._laws(sample, weights)
         quantiles, effects, plug_ins = {}, {}, {}
         for q in self._shares():
-            regressions = self._read_arms(sample, predicted, f"outcome<=guess({q})")
+            regressions = arms.read(predicted, f"outcome<=guess({q})")
             quantiles[q] = [
                 self._quantile(sample, q, regressions[a], weights[a], laws[a]) for a in (0, 1)
             ]
-            effects[q] = against_reference(arms, quantiles[q])
-            guesses = self._read_arms(sample, predicted, f"guess({q})")
-            plug_ins[q] = against_reference(arms, [sample.average(guess) for guess in guesses])
-        single = np.ndim(self.q) == 0
-        extras = {
-            "quantiles_": by_level_and_point(arms, quantiles, single),
-            "weighting_": self._weighting(sample, chances, weights),
-        }
+            effects[q] = arms.against_reference(quantiles[q])
+            guesses = arms.read(predicted, f"guess({q})")
+            plug_ins[q] = arms.against_reference([sample.average(guess) for guess in guesses])
+        extras["quantiles_"] = by_level_and_point(arms.variable.levels, quantiles, single)
         return Solution(gather(effects, single), gather(plug_ins, single), extras)
 
     def _quantile(
@@ -215,20 +176,8 @@ class QuantileTreatmentEffect(TreatmentEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, found = sample["treatment"], iter(self.quantiles_.value)  # type: ignore[attr-defined]
-        weights = self._inverse_weights(sample, self._chances(sample, repeats[0]))
+        weights, _ = self.arms(sample).weights(repeats[0])
         for level, law in zip(arms.levels, self._laws(sample, weights), strict=True):
             for q in self._shares():
                 subject = f"The {q:g} quantile under {arms.name} = {level!r}"
                 law.warn_if_irregular(q, subject, point=next(found))
-
-
-class FirstGuess(BaseEstimator):
-    """Weighted quantiles of its one feature."""
-
-    def __init__(self, shares: Sequence[float]) -> None:
-        self.shares = shares
-
-    def fit(self, X: Array, y: None = None, sample_weight: Array | None = None) -> Self:
-        law = Distribution(X[:, 0], np.ones(len(X)) if sample_weight is None else sample_weight)
-        self.quantiles_ = {share: law.quantile(share) for share in self.shares}
-        return self

@@ -1,23 +1,23 @@
 """The mean outcome if everyone's odds of treatment were multiplied."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skeif.base import Solution, parameters
+from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.crossfit import Predictions
 from skeif.data import Sample
-from skeif.estimands.arms import TWO_ARMS, TreatmentEstimand, gather
 from skeif.exceptions import warn
+from skeif.inference.labels import gather
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array
 
 MOST_ROUNDS = 200
 
 
-class IncrementalEffect(TreatmentEstimand):
+class IncrementalEffect(ArmsEstimand):
     """The mean outcome if everyone's odds of treatment were multiplied by δ.
 
         ψ = E[g μ_1 + (1 − g) μ_0],    g = δπ / D,    D = δπ + 1 − π,
@@ -34,6 +34,8 @@ class IncrementalEffect(TreatmentEstimand):
         δ, above zero. A number gives a float, and a list a vector with a joint band.
     """
 
+    outcome_model: Any = None
+    propensity_model: Any = None
     _: KW_ONLY
     odds_multiplier: Any = 2.0
 
@@ -46,19 +48,11 @@ class IncrementalEffect(TreatmentEstimand):
     def _multipliers(self) -> list[float]:
         return parameters.read_points("odds_multiplier", self.odds_multiplier, lower=0)
 
-    def _divides_by(self, sample: Sample) -> Sequence[int]:
-        return []
-
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms = sample["treatment"]
-        (code,) = arms.others
-        regressions = self._read_arms(sample, predicted, "outcome")
-        fitted = (
-            regressions[arms.reference],
-            regressions[code],
-            self._chances(sample, predicted)[code],
-        )
-        treated = 1.0 * arms.masks[code]
+        arms, reference = self.arms(sample), sample["treatment"].reference
+        regressions, code = arms.read(predicted), 1 - reference
+        fitted = regressions[reference], regressions[code], arms.probabilities(predicted)[code]
+        treated = 1.0 * arms.variable.masks[code]
         estimates, plug_ins = {}, {}
         for delta in self._multipliers():
             plug_ins[delta] = sample.average(_terms(delta, treated, sample.y, *fitted)[0])

@@ -1,13 +1,15 @@
 """The effect among those whose treatment a binary instrument changes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from skeif.base import Solution
+from skeif.base.arms import ArmsEstimand
+from skeif.base.instruments import InstrumentMixin, stages
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.arms import ArmsEstimand
-from skeif.estimands.ratio import InstrumentMixin, stages
+from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array
 
 
@@ -43,37 +45,30 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
         "instrument": Role("levels", two_levels=True, signed=False),
         "propensity": Role("chance", required=False, of="instrument"),
     }
-    _arm_role: ClassVar = "instrument"
-    _chance_name: ClassVar = "instrument"
+
+    def arms(self, sample: Sample) -> Arms:
+        variable = sample["instrument"]
+        return replace(super().arms(sample), variable=variable, name="instrument", of="instrument")
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        covariates = Features(sample.X)
+        arms, covariates = self.arms(sample), Features(sample.X)
         outcome = Nuisance("outcome", self.outcome_model, sample.y, covariates)
         uptake = Nuisance(_uptake_name(sample), self.treatment_model, _treated(sample), covariates)
-        return [
-            *self._by_arm(sample, outcome),
-            *self._by_arm(sample, uptake),
-            self._chance_nuisance(sample, self.instrument_model),
-        ]
+        regressions = [*arms.regressions(outcome), *arms.regressions(uptake)]
+        return [*regressions, arms.propensity(self.instrument_model)]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        chances = self._chances(sample, predicted)
-        weights = self._inverse_weights(sample, chances)
-        effects, plug_ins = [], []
+        arms, effects, plug_ins = self.arms(sample), [], []
+        weights, extras = arms.weights(predicted)
         for name, target, bounds in (
             ("outcome", sample.y, sample.bounds),
             (_uptake_name(sample), _treated(sample), (0.0, 1.0)),
         ):
-            regressions = self._read_arms(sample, predicted, name)
-            without, with_instrument = self._arm_scores(
-                sample, regressions, target, weights, bounds
-            )
-            effects.append(sample.mean(with_instrument - without))
+            regressions = arms.read(predicted, name)
+            scores = arms.scores(regressions, weights, target=target, bounds=bounds)
+            effects.append(sample.mean(scores[1] - scores[0]))
             plug_ins.append(sample.average(regressions[1] - regressions[0]))
-        extras = {
-            "stages_": stages(*effects),
-            "weighting_": self._weighting(sample, chances, weights),
-        }
+        extras["stages_"] = stages(*effects)
         return Solution((effects[0] / effects[1]).against(0), plug_ins[0] / plug_ins[1], extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:

@@ -1,21 +1,23 @@
 """Split a treatment's effect into the part that passes through mediators, and the rest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from skeif.base import Solution
+from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.arms import TWO_ARMS, TreatmentEstimand, gather
 from skeif.inference import Estimate
+from skeif.inference.labels import gather
 from skeif.nuisances import propensity
+from skeif.nuisances.arms import Arms
 from skeif.utils import tables
-from skeif.utils.arrays import Array, Positions
 
 OUTCOME, PROPENSITY = "outcome_given_mediator", "propensity_given_mediator"
 
 
-class InterventionalDirectEffect(TreatmentEstimand):
+class InterventionalDirectEffect(ArmsEstimand):
     """The effect of a treatment if the mediators kept the distribution that they have without it.
 
         θ(a, a′) = E[c],    c = E[b | A = a′, X],    b = E[Y | M, A = a, X],
@@ -41,52 +43,57 @@ class InterventionalDirectEffect(TreatmentEstimand):
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     """
 
+    outcome_model: Any = None
+    propensity_model: Any = None
     nested_model: Any = None
 
     roles: ClassVar = {**TWO_ARMS, "mediator": Role("columns")}
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
+    def _given_mediators(self, sample: Sample) -> Arms:
         mediators: dict[str, Any] = {}
         for variable in sample.variables["mediator"]:
             for name, values in variable.features().items():
                 mediators[tables.unused_name(name, mediators)] = values
-        whole = Nuisance(OUTCOME, self.outcome_model, sample.y, Features(sample.X, mediators))
-        outcomes = self._by_arm(sample, whole)
-        control, treated = _codes(sample)
+        return replace(self.arms(sample), name=PROPENSITY, given=mediators, known=None)
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        arms, mediated = self.arms(sample), self._given_mediators(sample)
+        features, (control, treated) = Features(sample.X, mediated.given), _codes(sample)
+        outcomes = arms.regressions(Nuisance(OUTCOME, self.outcome_model, sample.y, features))
+
+        def nested(arm: int, given: list[int]) -> list[Nuisance]:
+            column, name = arms.columns(OUTCOME)[arm], _nested_name(sample, arm)
+            whole = Nuisance(name, self.nested_model, lambda _, b: b[column], Features(sample.X))
+            needs = tuple(each.name for each in outcomes if column in each.columns)
+            return arms.regressions(replace(whole, needs=needs), given)
+
         return [
             *outcomes,
-            *self._nested(sample, outcomes, control, [control]),
+            *nested(control, [control]),
             # One b serves θ(1, 0) and θ(1, 1), so that its noise cancels in the indirect effect.
-            *self._nested(sample, outcomes, treated, [0, 1]),
-            self._chance_nuisance(sample, self.propensity_model),
-            self._chance_nuisance(sample, self.propensity_model, PROPENSITY, mediators),
+            *nested(treated, [0, 1]),
+            arms.propensity(self.propensity_model),
+            mediated.propensity(self.propensity_model),
         ]
 
-    def _nested(
-        self, sample: Sample, outcomes: list[Nuisance], arm: int, given: list[int]
-    ) -> list[Nuisance]:
-        column = self._columns(sample, OUTCOME)[arm]
-        needs = tuple(each.name for each in outcomes if column in each.columns)
-
-        def target(rows: Positions, earlier: Predictions) -> Array:
-            return earlier[column]
-
-        name, covariates = _nested_name(sample, arm), Features(sample.X)
-        whole = Nuisance(name, self.nested_model, target, covariates, needs=needs)
-        return self._by_arm(sample, whole, given)
-
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        chances = self._chances(sample, predicted)
-        weights = self._inverse_weights(sample, chances)
-        control, treated = _codes(sample)
-        crossing = self._crossing_weight(sample, predicted, chances)
+        arms, mediated = self.arms(sample), self._given_mediators(sample)
+        (control, treated), (weights, extras) = _codes(sample), arms.weights(predicted)
+        # 1{A = 1} · ρ for θ(1, 0): it gives the treated the controls' mediators.
+        pi, given_mediators = (
+            arms.floored(arms.probabilities(predicted)),
+            mediated.probabilities(predicted),
+        )
+        crossing = given_mediators[control] * propensity.inverse_weight(
+            arms.variable.masks[treated], mediated.floored(given_mediators)[treated] * pi[control]
+        )
 
         def theta(a: int, a_prime: int) -> tuple[Estimate, Any]:
-            b = predicted[self._columns(sample, OUTCOME)[a]]
-            c = predicted[self._columns(sample, _nested_name(sample, a))[a_prime]]
+            b = arms.read(predicted, OUTCOME)[a]
+            c = predicted[arms.columns(_nested_name(sample, a))[a_prime]]
             plug_in, rho = sample.average(c), weights[a] if a == a_prime else crossing
-            b = self._targeted(sample, b, sample.y, rho, sample.bounds)
-            c = self._targeted(sample, c, b, weights[a_prime], sample.bounds)
+            b = arms.targeted(b, rho)
+            c = arms.targeted(c, weights[a_prime], b, sample.bounds)
             return sample.mean(rho * (sample.y - b) + weights[a_prime] * (b - c) + c), plug_in
 
         untreated, untreated_plug_in = theta(control, control)
@@ -98,30 +105,15 @@ class InterventionalDirectEffect(TreatmentEstimand):
             "total": fully_treated - untreated,
             "cross_world_mean": crossed,
         }
-        extras = {
-            "components_": gather(components),
-            "weighting_": self._weighting(sample, chances, weights),
-        }
+        extras["components_"] = gather(components)
         return Solution(components["direct"], crossed_plug_in - untreated_plug_in, extras)
-
-    def _crossing_weight(
-        self, sample: Sample, predicted: Predictions, chances: list[Array]
-    ) -> Array:
-        """1{A = 1} · ρ for θ(1, 0): it gives the treated the controls' mediators."""
-        control, treated = _codes(sample)
-        given_mediator = self._chances(sample, predicted, PROPENSITY)
-        own = self._floored(sample, given_mediator, fitted=True)[treated]
-        inverse = propensity.inverse_weight(
-            sample["treatment"].masks[treated], own * self._floored(sample, chances)[control]
-        )
-        return inverse * given_mediator[control]
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, (_, treated) = sample["treatment"], _codes(sample)
-        chance = self._chances(sample, repeats[0], PROPENSITY)[treated]
+        probability = self._given_mediators(sample).probabilities(repeats[0])[treated]
         what = f"{arms.name} = {arms.levels[treated]!r}, given the mediators,"
-        propensity.warn_of_small_chances(sample, chance, arms.masks[treated], self.clip, what)
+        propensity.warn_if_small(sample, probability, arms.masks[treated], self.clip, what)
 
 
 def _codes(sample: Sample) -> tuple[int, int]:

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
+from skeif.base.instruments import InstrumentMixin, stages
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.arms import weighting_frame
-from skeif.estimands.ratio import InstrumentMixin, stages
 from skeif.exceptions import OverlapWarning, warn
+from skeif.nuisances.propensity import weighting_table
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array
 
@@ -127,7 +127,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         signed = np.where(arms.masks[1], residual, -residual) / np.ptp(sample["treatment"].values)
         other = np.clip(signed, 0, 1)
         unclipped = np.zeros(len(sample), bool)
-        return {"weighting_": weighting_frame(sample, arms, 1 - other, other, unclipped)}
+        return {"weighting_": weighting_table(sample, arms, 1 - other, other, unclipped)}
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         role = "instrument" if "instrument" in sample else "treatment"

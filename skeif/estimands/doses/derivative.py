@@ -2,25 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from skeif.base import Solution
+from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Nuisance, Predictions
-from skeif.data import Sample
-from skeif.estimands.dose import OBSERVED, DoseEstimand
-from skeif.exceptions import NotPathwiseDifferentiableError, OverlapWarning, warn
+from skeif.data import Role, Sample
+from skeif.exceptions import OverlapWarning, warn
+from skeif.nuisances.doses import OBSERVED, Dose
 from skeif.nuisances.representers import derivative_nuisance
+from skeif.nuisances.slope_weight import SlopeWeight
 from skeif.nuisances.smoothing import Smoother, spread_of
 from skeif.nuisances.support import abrupt_end
-from skeif.utils.arrays import Array
 
 # The representer for w = 1. No column depends on w, so all can be reused for any weight function.
 RIESZ = "riesz[derivative]"
 
 
-class AverageDerivative(DoseEstimand):
+class AverageDerivative(CrossFitEstimand):
     """The slope of the outcome in the treatment, given X, averaged over the population.
 
         ψ = E[w ∂μ/∂a],    φ = w ∂μ/∂a + α (Y − μ) − ψ,    α = −∂w/∂a − w ∂ log f(A | X)/∂a,
@@ -56,9 +56,12 @@ class AverageDerivative(DoseEstimand):
     True
     """
 
+    outcome_model: Any = None
     riesz_model: Any = None
     _: KW_ONLY
     weight: Any = None
+
+    roles: ClassVar = {"treatment": Role("number")}
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -69,20 +72,20 @@ class AverageDerivative(DoseEstimand):
             )
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        features, treatment = self._features(sample), sample["treatment"]
+        dose = Dose(sample)
         if self.weight is not None:
             sample.decide_once(
-                "weight is fit for use", lambda: _Weight(self.weight, sample).check()
+                "weight is fit for use", lambda: SlopeWeight(self.weight, sample).check()
             )
-        smoother = Smoother.along(sample, treatment.name, treatment.values)
+        smoother = Smoother.along(sample, dose.name, dose.values)
         smoothed = {"outcome[smoothed]": smoother.value, "outcome[slope]": smoother.slope}
         return [
-            self._outcome(sample, smoothed),
-            derivative_nuisance(sample, "riesz", self.riesz_model, features, treatment.name, RIESZ),
+            dose.regression(self.outcome_model, smoothed),
+            derivative_nuisance(sample, "riesz", self.riesz_model, dose.features, dose.name, RIESZ),
         ]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        w, w_slope, w_bend = _Weight(self.weight, sample).with_derivatives()
+        w, w_slope, w_bend = SlopeWeight(self.weight, sample).with_derivatives()
         riesz = w * predicted[RIESZ] - w_slope
         riesz_slope = w_slope * predicted[RIESZ] + w * predicted[f"{RIESZ}[slope]"] - w_bend
         slope, residual = predicted["outcome[slope]"], sample.y - predicted["outcome[smoothed]"]
@@ -97,10 +100,10 @@ class AverageDerivative(DoseEstimand):
         return Solution(sample.mean(w * slope + riesz * residual).against(0), plug_in, extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        if self._warn_if_discrete(sample):
+        if Dose(sample).warn_if_discrete():
             return
         treatment = sample["treatment"]
-        weight = _Weight(self.weight, sample).at(treatment.values)
+        weight = SlopeWeight(self.weight, sample).at(treatment.values)
         sides = {"lower": -1, "upper": 1}
         if ends := [
             end for end, side in sides.items() if abrupt_end(sample, treatment, side, weight)
@@ -118,70 +121,3 @@ class AverageDerivative(DoseEstimand):
                 "slope in. Look for columns of X that record it.",
                 OverlapWarning,
             )
-
-
-class _Weight:
-    """The user's w(a, X), which is only ever asked about doses within the observed range."""
-
-    def __init__(self, function: Any, sample: Sample) -> None:
-        treatment = sample["treatment"]
-        self.function, self.X, self.doses = function, sample.X, treatment.values
-        self.spread = spread_of(sample, treatment.name, treatment.values)
-
-    def at(self, doses: Array) -> Array:
-        if self.function is None:
-            return np.ones(len(doses))
-        values = np.asarray(self.function(doses.copy(), self.X), dtype=float)
-        if values.shape not in ((), doses.shape) or not np.isfinite(values).all():
-            raise ValueError(
-                f"weight(treatment, X) must give one finite number for each of the {len(doses)} rows, "
-                f"but gave shape {values.shape} with {np.sum(~np.isfinite(values))} not finite."
-            )
-        return np.broadcast_to(values, doses.shape)
-
-    def with_derivatives(self) -> tuple[Array, Any, Any]:
-        if self.function is None:
-            return self.at(self.doses), 0.0, 0.0
-        # The second step is wide, so that a kink in w is seen by some rows.
-        below, above = self._around(self.doses, 0.05)
-        bend = (self._slope(above) - self._slope(below)) / (above - below)
-        return self.at(self.doses), self._slope(self.doses), bend
-
-    def check(self) -> None:
-        """Refuse a weight whose numerical derivative would be wrong in silence."""
-        values = self.at(self.doses)
-        size, middle = np.abs(values).max(), np.median(self.doses)
-        if not size:
-            raise ValueError("weight(treatment, X) is zero in every row. Check its units.")
-        for kept in (self.doses <= middle, self.doses >= middle):
-            moved = self.at(np.where(kept, self.doses, (self.doses + middle) / 2))
-            if np.abs(moved - values)[kept].max() > 1e-9 * size:
-                raise ValueError(
-                    "weight(treatment, X) gives a row a weight that depends on other rows' doses, so "
-                    "it cannot be differentiated. Compute constants such as treatment.mean() "
-                    "beforehand, outside the function."
-                )
-        lower, upper = self._around(self.doses, 0.25)
-        low, high = self.at(lower), self.at(upper)
-        for _ in range(20):  # close in on the steepest place near each row
-            centre = (lower + upper) / 2
-            mid = self.at(centre)
-            left = np.abs(mid - low) > np.abs(high - mid)
-            lower, low = np.where(left, [lower, low], [centre, mid])
-            upper, high = np.where(left, [centre, mid], [upper, high])
-        if (jumps := np.abs(high - low)).max() > 0.01 * size:
-            raise NotPathwiseDifferentiableError(
-                f"weight jumps at a treatment of {upper[jumps.argmax()]:.4g}. The estimand then "
-                "holds the regression at that one dose, and has no root-n estimator. Use a weight "
-                "that is continuous in the treatment, such as a ramp or a bell."
-            )
-
-    def _slope(self, doses: Array) -> Array:
-        below, above = self._around(doses, 1e-5)
-        return (self.at(above) - self.at(below)) / (above - below)
-
-    def _around(self, doses: Array, reach: float) -> tuple[Array, Array]:
-        step = max(reach * self.spread, 4 * np.spacing(np.abs(self.doses).max()))
-        return np.maximum(doses - step, self.doses.min()), np.minimum(
-            doses + step, self.doses.max()
-        )

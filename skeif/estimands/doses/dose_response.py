@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skeif.base import Solution, parameters
+from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Loss
-from skeif.data import Sample
-from skeif.data.variables import level_text
-from skeif.estimands.arms import gather
-from skeif.estimands.dose import DoseEstimand
+from skeif.data import Role, Sample
 from skeif.exceptions import OverlapWarning, warn
+from skeif.inference.labels import gather
 from skeif.learners.conditional import ConditionalDensity
 from skeif.learners.line import bin_linearly, quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
+from skeif.nuisances.doses import Dose
+from skeif.nuisances.names import column_name
 from skeif.utils import estimators
 from skeif.utils.arrays import Array, effective_size
 
@@ -29,7 +29,7 @@ KNOTS = [0, 0.01, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99,
 RATIO, LOG_DENSITY = "treatment[density ratio]", "treatment[log density]"
 
 
-class DoseResponseCurve(DoseEstimand):
+class DoseResponseCurve(CrossFitEstimand):
     """The mean outcome if everyone were given the dose a, at each a of a grid.
 
         θ(a) = E[μ(a, X)] = E[W ξ | A = a],    ξ = Y − μ(A, X) + ∫ μ(A, x) dP(x),
@@ -69,11 +69,13 @@ class DoseResponseCurve(DoseEstimand):
     ([-1.0, 0.0, 1.0], (3, 2))
     """
 
+    outcome_model: Any = None
     treatment_model: Any = None
     _: KW_ONLY
     grid: Any = None
     bandwidth: float | None = None
 
+    roles: ClassVar = {"treatment": Role("number")}
     methods: ClassVar = ("one_step", "estimating_equation")
 
     def check_parameters(self) -> None:
@@ -98,20 +100,20 @@ class DoseResponseCurve(DoseEstimand):
         return {"grid": list(self.labels_), "bandwidth": self.bandwidth_}  # type: ignore[attr-defined]
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        features, name = self._features(sample), sample["treatment"].name
+        dose = Dose(sample)
         at_knots = {
-            column: partial(_at_dose, name, dose) for column, dose in _knots(sample).items()
+            column: partial(_at_dose, dose.name, at) for column, at in _knots(sample).items()
         }
         density = Nuisance(
             "treatment",
             ConditionalDensity(self.treatment_model),
             None,
-            features,
+            dose.features,
             outputs={LOG_DENSITY: partial(_entry, 0), RATIO: partial(_entry, 1)},
             # Twice the log loss is the log of a squared error, as the other losses enter `score`.
             losses={"treatment": Loss(lambda predicted, _: -predicted[LOG_DENSITY], scale=0.5)},
         )
-        return [self._outcome(sample, at_knots), density]
+        return [dose.regression(self.outcome_model, at_knots), density]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         doses, knots = sample["treatment"].values, _knots(sample)
@@ -143,7 +145,7 @@ class DoseResponseCurve(DoseEstimand):
         return list(np.linspace(lower, upper, N_POINTS).tolist())
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        self._warn_if_discrete(sample)
+        Dose(sample).warn_if_discrete()
         causes: dict[str, list[str]] = {}
         for dose in self.labels_:
             if cause := _leaving(sample, dose, self.bandwidth_, repeats[0][RATIO]):  # type: ignore[attr-defined]
@@ -160,7 +162,7 @@ class DoseResponseCurve(DoseEstimand):
 def _knots(sample: Sample) -> dict[str, float]:
     def place() -> dict[str, float]:
         doses = np.unique(quantiles(sample["treatment"].values, sample.weights, KNOTS)).tolist()
-        return {f"outcome[dose={level_text(dose)}]": dose for dose in doses}
+        return {column_name("outcome", dose, "dose"): dose for dose in doses}
 
     return sample.decide_once("knots", place)
 

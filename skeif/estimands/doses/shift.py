@@ -3,25 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from skeif.base import Solution, parameters
+from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.data import Sample, Variable
-from skeif.data.variables import level_text
-from skeif.estimands.arms import gather
-from skeif.estimands.dose import OBSERVED, DoseEstimand
+from skeif.data import Role, Sample
 from skeif.exceptions import OverlapWarning, warn
+from skeif.inference.labels import gather
+from skeif.nuisances.doses import OBSERVED, Dose
+from skeif.nuisances.names import column_name
 from skeif.nuisances.representers import levels_for, shift_nuisance
 from skeif.nuisances.support import leaving
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array
 
 
-class ShiftEffect(DoseEstimand):
+class ShiftEffect(CrossFitEstimand):
     """The change in the mean outcome if everyone's treatment were d higher than it is.
 
         ψ = E[μ(A + d, X)] − E[Y],    φ = μ(A + d, X) + α (Y − μ) − Y − ψ,
@@ -55,9 +55,12 @@ class ShiftEffect(DoseEstimand):
     True
     """
 
+    outcome_model: Any = None
     riesz_model: Any = None
     _: KW_ONLY
     shift: Any = 1.0
+
+    roles: ClassVar = {"treatment": Role("number")}
 
     @property
     def _shifts(self) -> list[float]:
@@ -69,12 +72,12 @@ class ShiftEffect(DoseEstimand):
             raise ValueError("shift=0 changes nothing. Give a shift in the treatment's units.")
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        features, treatment = self._features(sample), sample["treatment"]
-        shifted = {_column("outcome", d): partial(_at_shift, treatment, d) for d in self._shifts}
+        dose = Dose(sample)
+        shifted = {_column("outcome", d): partial(_at_shift, dose, d) for d in self._shifts}
         ratios = {_column("riesz", d): d for d in self._shifts}
         return [
-            self._outcome(sample, shifted),
-            shift_nuisance(sample, "riesz", self.riesz_model, features, treatment.name, ratios),
+            dose.regression(self.outcome_model, shifted),
+            shift_nuisance(sample, "riesz", self.riesz_model, dose.features, dose.name, ratios),
         ]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
@@ -97,7 +100,7 @@ class ShiftEffect(DoseEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         treatment = sample["treatment"]
         if levels_for(sample, treatment.name, treatment.values, self._shifts) is None:
-            self._warn_if_discrete(sample)
+            Dose(sample).warn_if_discrete()
         causes = {d: leaving(sample, treatment, d, *_ratios(repeats[0], d)) for d in self._shifts}
         if found := [f"shift={d:g} {cause}" for d, cause in causes.items() if cause]:
             warn(
@@ -108,7 +111,7 @@ class ShiftEffect(DoseEstimand):
 
 
 def _column(name: str, shift: float) -> str:
-    return f"{name}[shift={level_text(shift)}]"
+    return column_name(name, shift, "shift")
 
 
 def _ratios(predicted: Predictions, shift: float) -> tuple[Array, Array]:
@@ -116,8 +119,8 @@ def _ratios(predicted: Predictions, shift: float) -> tuple[Array, Array]:
     return predicted[_column("riesz", shift)], predicted[_column("riesz", shift) + "[shifted]"]
 
 
-def _at_shift(treatment: Variable, shift: float, fitted: Fitted) -> Array:
-    return fitted.predict({treatment.name: treatment.values + shift})
+def _at_shift(dose: Dose, shift: float, fitted: Fitted) -> Array:
+    return fitted.predict({dose.name: dose.values + shift})
 
 
 def _targeted(sample: Sample, observed: Array, shifted: Array, ratio: Array) -> list[Array]:

@@ -8,15 +8,8 @@ import numpy as np
 from skeif.base import BaseEstimand, Solution, parameters
 from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.arms import by_level_and_point, gather
-from skeif.inference import Estimate
+from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.quantiles import Distribution
-from skeif.utils.arrays import Array, Mask
-
-
-def mean_within(sample: Sample, values: Array | Mask, rows: Mask) -> Estimate:
-    """E[values | rows], whose influence is 1{rows} / P(rows) · (values − ψ)."""
-    return sample.mean(rows * values) / sample.mean(rows)
 
 
 class Mean(BaseEstimand):
@@ -60,9 +53,7 @@ class ConditionalMean(BaseEstimand):
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = zip(sample["treatment"].levels, sample["treatment"].masks, strict=True)
-        return Solution(
-            gather({level: mean_within(sample, sample.y, rows) for level, rows in arms})
-        )
+        return Solution(gather({level: sample.mean_within(sample.y, rows) for level, rows in arms}))
 
 
 class CDF(BaseEstimand):
@@ -107,10 +98,10 @@ class ConditionalCDF(BaseEstimand):
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = sample["treatment"]
         shares = {
-            point: [mean_within(sample, sample.y <= point, rows) for rows in arms.masks]
+            point: [sample.mean_within(sample.y <= point, rows) for rows in arms.masks]
             for point in parameters.read_points("at", self.at)
         }
-        return Solution(by_level_and_point(arms, shares, single=np.ndim(self.at) == 0))
+        return Solution(by_level_and_point(arms.levels, shares, single=np.ndim(self.at) == 0))
 
 
 class TailMean(BaseEstimand):
@@ -142,7 +133,7 @@ class TailMean(BaseEstimand):
                     f"mean with an interval needs 2. y runs from {sample.y.min():g} to "
                     f"{sample.y.max():g}: move the threshold inwards."
                 )
-            means[threshold] = mean_within(sample, sample.y, tail)
+            means[threshold] = sample.mean_within(sample.y, tail)
         return Solution(gather(means, single=np.ndim(self.threshold) == 0))
 
 

@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
-from skeif.crossfit import Features, Nuisance, Predictions
+from skeif.crossfit import Features, Nuisance
+from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.data.taking import find_column
-from skeif.estimands.arms import gather
-from skeif.estimands.summaries.distribution import mean_within
 from skeif.exceptions import warn
 from skeif.inference import Estimate
+from skeif.inference.labels import gather
+from skeif.nuisances.names import column_name
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask
 
@@ -45,6 +46,7 @@ class VariableImportance(CrossFitEstimand):
     features: Any = None
 
     methods: ClassVar = ("one_step", "estimating_equation")
+    reads_folds: ClassVar = True
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         sets = sample.decide_once("sets", lambda: _read_sets(self.features, sample))
@@ -54,12 +56,10 @@ class VariableImportance(CrossFitEstimand):
             kept = tuple(j for j in range(sample.X.shape[1]) if j not in left_out)
             name = _reduced_name(sample, left_out)
             reduced[name] = replace(full, name=name, features=Features(sample.X, columns=kept))
-        first, *others = reduced.values()
-        outputs = {**first.readers, "half": lambda fitted: np.array(fitted.fold % 2)}
-        return [full, replace(first, outputs=outputs), *others]
+        return [full, *reduced.values()]
 
-    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        odd = predicted["half"] == 1
+    def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
+        odd = predicted.fold % 2 == 1
         one, other = (odd, ~odd) if odd.any() else (~odd, ~odd)
         remaining = _unexplained(sample, predicted["outcome"], one)
         variance = sample.average((sample.y - sample.average(sample.y)) ** 2)
@@ -70,8 +70,8 @@ class VariableImportance(CrossFitEstimand):
             plug_ins[label] = sample.average((predicted["outcome"] - reduced) ** 2) / variance
         return Solution(gather(importances).against(0, one_sided=True), gather(plug_ins))
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        if not repeats[0]["half"].any():
+    def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:
+        if not repeats[0].fold.any():
             warn(
                 "With cv=1 both terms of the importance are measured on the same rows, so the "
                 "interval and the test fail for unimportant columns. Use cv=2 or more."
@@ -80,13 +80,13 @@ class VariableImportance(CrossFitEstimand):
 
 def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:
     centre = sample.average(rows * sample.y) / sample.average(rows)
-    error = mean_within(sample, (sample.y - regression) ** 2, rows)
-    return error / mean_within(sample, (sample.y - centre) ** 2, rows)
+    error = sample.mean_within((sample.y - regression) ** 2, rows)
+    return error / sample.mean_within((sample.y - centre) ** 2, rows)
 
 
 def _reduced_name(sample: Sample, left_out: Sequence[int]) -> str:
     names = sample.decide_once("names", lambda: _covariate_names(sample))
-    return f"outcome[without {', '.join(str(names[j]) for j in left_out)}]"
+    return column_name("outcome", f"without {', '.join(str(names[j]) for j in left_out)}")
 
 
 def _covariate_names(sample: Sample) -> list[Hashable]:

@@ -9,20 +9,25 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.base import Solution
+from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
 from skeif.base.estimand import with_default_learner
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.engine import fit_everywhere
 from skeif.crossfit.fitted import Block
+from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
-from skeif.estimands.arms import ANY_ARMS, UNSIGNED_ARMS, TreatmentEstimand, against_reference
+from skeif.nuisances.arms import Arms
+from skeif.nuisances.names import column_name
 from skeif.utils import estimators, tables
 from skeif.utils.arrays import Array, Positions, pick
 
 
-class LearnedEffectEstimand(TreatmentEstimand):
+class LearnedEffectEstimand(ArmsEstimand):
     """Base of the estimands that also regress s_a − s_reference on X, to serve new rows."""
 
+    outcome_model: Any = None
+    propensity_model: Any = None
     effect_model: Any = None
 
     def check_parameters(self) -> None:
@@ -41,15 +46,10 @@ class LearnedEffectEstimand(TreatmentEstimand):
             )
         return super().nuisances(sample)
 
-    def _scores(self, sample: Sample, predicted: Predictions) -> list[Array]:
-        weights = self._inverse_weights(sample, self._chances(sample, predicted))
-        regressions = self._read_arms(sample, predicted, "outcome")
-        return self._arm_scores(sample, regressions, sample.y, weights, sample.bounds)
-
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
-        arms = sample["treatment"]
-        scores = np.mean([self._scores(sample, predicted) for predicted in repeats], axis=0)
+        part, arms = self.arms(sample), sample["treatment"]
+        scores = np.mean([part.scores(part.read(p), part.weights(p)[0]) for p in repeats], axis=0)
         self._levels, self._final = arms.levels, {}
         for code in arms.others:
             difference = scores[code] - scores[arms.reference]
@@ -94,13 +94,11 @@ class ConditionalEffect(LearnedEffectEstimand):
     roles: ClassVar = ANY_ARMS
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms, chances = sample["treatment"], self._chances(sample, predicted)
-        means = [sample.mean(score) for score in self._scores(sample, predicted)]
-        plug_ins = [sample.average(each) for each in self._read_arms(sample, predicted, "outcome")]
-        extras = {
-            "weighting_": self._weighting(sample, chances, self._inverse_weights(sample, chances))
-        }
-        return Solution(against_reference(arms, means), against_reference(arms, plug_ins), extras)
+        arms = self.arms(sample)
+        regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
+        means = [sample.mean(score) for score in arms.scores(regressions, weights)]
+        plug_ins = [sample.average(regression) for regression in regressions]
+        return Solution(arms.against_reference(means), arms.against_reference(plug_ins), extras)
 
     def predict(self, X: Any) -> Array:
         """Each row's effect: shape (n,) for two arms, and else one column per label."""
@@ -128,6 +126,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
     """
 
     roles: ClassVar = UNSIGNED_ARMS
+    reads_folds: ClassVar = True
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -139,55 +138,46 @@ class OptimalRuleValue(LearnedEffectEstimand):
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         only_earlier: dict[str, Any] = {"sequential": True, "losses": {}}
+        arms = replace(self.arms(sample), name="earlier_propensity")
         outcome = Nuisance("earlier_outcome", self.outcome_model, sample.y, Features(sample.X))
-        chance = self._chance_nuisance(sample, self.propensity_model, "earlier_propensity")
         teachers = [
-            *self._by_arm(sample, replace(outcome, **only_earlier)),
-            replace(chance, **only_earlier),
+            *arms.regressions(replace(outcome, **only_earlier)),
+            replace(arms.propensity(self.propensity_model), **only_earlier),
         ]
         needs = tuple(each.name for each in teachers)
-        rules = [self._effect(sample, code, needs) for code in sample["treatment"].others]
-        # A sequential nuisance's outputs are zero in the first fold, which this one marks.
-        rules[0] = replace(rules[0], outputs={**rules[0].readers, "has_rule": lambda _: np.ones(1)})
+        rules = [self._effect(arms, code, needs) for code in arms.variable.others]
         return [*super().nuisances(sample), *teachers, *rules]
 
-    def _effect(self, sample: Sample, code: int, needs: tuple[str, ...]) -> Nuisance:
-        arms, y = sample["treatment"], sample.y
-        outcomes = self._columns(sample, "earlier_outcome")
-        chances = self._columns(sample, "earlier_propensity")
-        floors = np.maximum(self._floors(sample), np.finfo(float).eps)
+    def _effect(self, arms: Arms, code: int, needs: tuple[str, ...]) -> Nuisance:
+        floors = np.maximum(arms.floors, np.finfo(float).eps)
 
         def target(rows: Positions, earlier: Predictions) -> Array:
             def score(a: int) -> Array:
-                weight = arms.masks[a][rows] / np.maximum(earlier[chances[a]], floors[a])
-                return weight * (y[rows] - earlier[outcomes[a]]) + earlier[outcomes[a]]
+                mu, pi = arms.read(earlier, "earlier_outcome")[a], arms.read(earlier, arms.name)[a]
+                weight = arms.variable.masks[a][rows] / np.maximum(pi, floors[a])
+                return weight * (arms.y[rows] - mu) + mu
 
-            return score(code) - score(arms.reference)
+            return score(code) - score(arms.variable.reference)
 
-        name, covariates = _effect_name(sample, code), Features(sample.X)
+        name, covariates = _effect_name(arms.sample, code), Features(arms.sample.X)
         return Nuisance(
             name, self.effect_model, target, covariates, needs=needs, sequential=True, losses={}
         )
 
-    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms, counted = sample["treatment"], predicted["has_rule"]
-        effects = np.zeros((len(sample), len(arms.levels)))
-        for code in arms.others:
+    def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
+        arms, counted = self.arms(sample), predicted.fold > 0  # the first fold only teaches
+        effects = np.zeros((len(sample), len(arms.variable.levels)))
+        for code in arms.variable.others:
             effects[:, code] = predicted[_effect_name(sample, code)]
-        rule = _best_arm(effects, arms.reference)
+        rule = _best_arm(effects, arms.variable.reference)
 
-        chances = self._chances(sample, predicted)
-        weights = self._inverse_weights(sample, chances)
-        regression, weight = (
-            pick(self._read_arms(sample, predicted, "outcome"), rule),
-            pick(weights, rule),
-        )
-        (score,) = self._arm_scores(
-            sample, [regression], sample.y, [counted * weight], sample.bounds
-        )
+        weights, extras = arms.weights(predicted)
+        regression, weight = pick(arms.read(predicted), rule), counted * pick(weights, rule)
+        (score,) = arms.scores([regression], [weight])
         value = sample.mean(counted * score) / sample.mean(counted)
-        plug_in = sample.average(counted * regression) / sample.average(counted)
-        return Solution(value, plug_in, {"weighting_": self._weighting(sample, chances, weights)})
+        return Solution(
+            value, sample.average(counted * regression) / sample.average(counted), extras
+        )
 
     def predict(self, X: Any) -> np.ndarray:
         """The level to give each row: the reference, unless another looks better."""
@@ -197,7 +187,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
 
 def _effect_name(sample: Sample, code: int) -> str:
     arms = sample["treatment"]
-    return f"effect[{arms.texts[code]} vs {arms.texts[arms.reference]}]"
+    return column_name("effect", f"{arms.texts[code]} vs {arms.texts[arms.reference]}")
 
 
 def _best_arm(effects: Array, reference: int) -> Positions:

@@ -1,40 +1,37 @@
 """How the effect varies: its least-squares projection on subgroups or on modifiers."""
 
 from collections.abc import Hashable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skeif.base import Solution
+from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.arms import TWO_ARMS, TreatmentEstimand, against_reference, gather
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
+from skeif.inference.labels import gather
 from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 FEW_ROWS = 5
 
 
-class ProjectionEstimand(TreatmentEstimand):
+class ProjectionEstimand(ArmsEstimand):
     """Base of the estimands that regress s_1 − s_0 on a few columns V."""
+
+    outcome_model: Any = None
+    propensity_model: Any = None
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         raise NotImplementedError
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms, basis = sample["treatment"], self._basis(sample)
+        arms, basis = self.arms(sample), self._basis(sample)
         V = np.column_stack(list(basis.values())).astype(float)
-        chances, regressions = (
-            self._chances(sample, predicted),
-            self._read_arms(sample, predicted, "outcome"),
-        )
-        weights = self._inverse_weights(sample, chances)
-        scores = self._arm_scores(
-            sample, regressions, sample.y, weights, sample.bounds, directions=V
-        )
-        difference = against_reference(arms, scores)
+        regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
+        difference = arms.against_reference(arms.scores(regressions, weights, directions=V))
 
         # Row i of `leverage` is E[VV′]⁻¹ V_i, through a QR step that bears badly scaled columns.
         inverse = np.linalg.inv(
@@ -45,8 +42,7 @@ class ProjectionEstimand(TreatmentEstimand):
         estimate = sample.estimate(
             slopes, leverage * (difference - V @ slopes)[:, None], list(basis)
         )
-        plug_in = sample.average(leverage * against_reference(arms, regressions)[:, None])
-        extras = {"weighting_": self._weighting(sample, chances, weights)}
+        plug_in = sample.average(leverage * arms.against_reference(regressions)[:, None])
         return Solution(estimate.against(0), plug_in, extras)
 
 

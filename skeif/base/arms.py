@@ -1,0 +1,61 @@
+"""The parameters and roles that the estimands of a discrete treatment have in common."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from skeif.base import parameters
+from skeif.base.estimand import CrossFitEstimand
+from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.training import require_probabilities
+from skeif.data import Role, Sample, Variable
+from skeif.nuisances import propensity
+from skeif.nuisances.arms import Arms
+from skeif.utils.arrays import pick
+
+KNOWN_PROPENSITY = Role("chance", required=False)
+ANY_ARMS = {"treatment": Role("levels"), "propensity": KNOWN_PROPENSITY}
+UNSIGNED_ARMS = {"treatment": Role("levels", signed=False), "propensity": KNOWN_PROPENSITY}
+TWO_ARMS = {"treatment": Role("levels", two_levels=True), "propensity": KNOWN_PROPENSITY}
+
+
+class ArmsEstimand(CrossFitEstimand):
+    """Base of the estimands that hold `Arms`. By default they learn μ_a and π_a of the treatment."""
+
+    _: KW_ONLY
+    clip: float | str | None = "auto"
+    calibrate: bool = False
+    reference: Any = None
+    pool: bool | str = "auto"
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        parameters.check_clip(self.clip)
+        parameters.check_choice("calibrate", self.calibrate, (True, False))
+        parameters.check_choice("pool", self.pool, ("auto", True, False))
+        parameters.check_choice("missing", getattr(self, "missing", "raise"), ("raise", "adjust"))
+
+    def arms(self, sample: Sample) -> Arms:
+        """The levels of the treatment, with this estimand's parameters."""
+        observed = ~np.isnan(sample.y) if getattr(self, "missing", None) == "adjust" else None
+        own = {name: getattr(self, name) for name in ("clip", "calibrate", "pool", "method")}
+        return Arms(sample, sample["treatment"], known=sample.propensity, observed=observed, **own)
+
+    def strata(self, sample: Sample) -> Variable | None:
+        return self.arms(sample).variable
+
+    def nuisances(self: Any, sample: Sample) -> list[Nuisance]:
+        arms, missingness = self.arms(sample), getattr(self, "missingness_model", None)
+        if missingness is not None and arms.observed is not None:
+            require_probabilities(missingness, "missingness_model")
+        return arms.nuisances(self.outcome_model, self.propensity_model, missingness)
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        arms = self.arms(sample)
+        if arms.known is None:
+            own = pick(arms.probabilities(repeats[0]), arms.variable.values)
+            propensity.warn_if_worse_than_constant(sample, own, arms.variable, arms.name)
+        if hasattr(self, "weighting_"):
+            arms.warn_of_overlap(repeats[0], self.weighting_["weight"].to_numpy())
