@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skeif.base import BaseEstimand, CrossFitEstimand, parameters
 from skeif.crossfit.folds import Partition
-from skeif.crossfit.pool import Pool
+from skeif.crossfit.workers import Workers
 from skeif.data.taking import Inputs
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
@@ -106,9 +106,9 @@ def bootstrap(
     original = _prepare(estimand, X, {"y": y, **roles}, seed)
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     verbose = getattr(estimand, "verbose", "auto")
-    with Pool(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as pool:
-        pool.restrain(original.estimand)
-        outcomes = list(pool.map(_refit, seeds))
+    with Workers(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as workers:
+        workers.limit_threads(original.estimand)
+        outcomes = list(workers.map(_refit, seeds))
     errors = [each for each in outcomes if isinstance(each, str)]
     if errors:
         found = f"{len(errors)} of {n_resamples} resamples could not be fitted"

@@ -10,8 +10,8 @@ import numpy as np
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs
-from skeif.crossfit.pool import Pool
 from skeif.crossfit.training import Trainer, naming, warn_of_ignored_weights
+from skeif.crossfit.workers import Workers
 from skeif.data import Sample
 from skeif.utils.arrays import Array
 
@@ -71,11 +71,10 @@ def cross_fit(
     ]
     models: Models = {name: [] for name in trainers if keep_models}
     total = len(trainers) * sum(partition.size for partition in partitions)
-    with Pool(plan, n_jobs=n_jobs if trainers else 1, verbose=verbose, total=total) as pool:
-        for trainer in trainers.values():
-            pool.restrain(trainer.learner)
-        tasks = _tasks(plan, pool)
-        for task, (outputs, fitted) in zip(tasks, pool.map(_fit_fold, tasks), strict=True):
+    with Workers(plan, n_jobs=n_jobs if trainers else 1, verbose=verbose, total=total) as workers:
+        workers.limit_threads([trainer.learner for trainer in trainers.values()])
+        tasks = _tasks(plan, workers)
+        for task, (outputs, fitted) in zip(tasks, workers.map(_fit_fold, tasks), strict=True):
             test = partitions[task.repeat].test(task.fold)
             for column, values in outputs.items():
                 predictions[task.repeat][column][test] = values
@@ -84,7 +83,7 @@ def cross_fit(
     return predictions, models
 
 
-def _tasks(plan: Plan, pool: Pool) -> list[Task]:
+def _tasks(plan: Plan, workers: Workers) -> list[Task]:
     """One task per fold and chain of nuisances, after the learners that fit all folds at once."""
     shared = [
         (repeat, name)
@@ -92,10 +91,10 @@ def _tasks(plan: Plan, pool: Pool) -> list[Task]:
         for name, trainer in plan.trainers.items()
         if trainer.shares_work(partition)
     ]
-    ready = dict(zip(shared, pool.map(_fit_all_folds, shared), strict=True))
+    ready = dict(zip(shared, workers.map(_fit_all_folds, shared), strict=True))
     # Alone, a worker takes a whole fold, so that its rows are copied once.
     groups = [list(plan.nuisances)]
-    if pool.is_parallel:  # long tasks first, so that no worker is left with one at the end
+    if workers.is_parallel:  # long tasks first, so that no worker is left with one at the end
         groups = sorted(chains(list(plan.nuisances.values())), key=plan.cost, reverse=True)
     return [
         Task(

@@ -57,29 +57,27 @@ def make_partitions(
 ) -> list[Partition]:
     """One partition per repeat."""
     if isinstance(cv, Integral) and not isinstance(cv, bool):
-        return _shuffled(int(cv), n_repeats, sample, strata, seed)
-    if hasattr(cv, "split") and not isinstance(cv, str | type):
+        if cv != 1:
+            return _shuffled(int(cv), n_repeats, sample, strata, seed)
+        partitions = [Partition(np.zeros(len(sample), np.int8), 1)] * n_repeats
+    elif hasattr(cv, "split") and not isinstance(cv, str | type):
         splitters = [_reseeded(cv, repeat, seed) for repeat in range(n_repeats)]
         partitions = [
-            each for one in splitters for each in _read(_split(one, sample, strata), sample)
+            each for one in splitters for each in _read_splits(_split(one, sample, strata), sample)
         ]
     elif isinstance(cv, Iterable) and not isinstance(cv, str):
-        partitions = list(_read(cv, sample)) * n_repeats
+        partitions = list(_read_splits(cv, sample)) * n_repeats
     else:
         raise TypeError(
             f"cv must be an int, a splitter or a list of (train, test) positions, got {cv!r}."
         )
     again = partitions[len(partitions) // n_repeats % len(partitions)]
     if n_repeats > 1 and np.array_equal(partitions[0].fold_of, again.fold_of):
-        _warn_of_idle_repeats(n_repeats)
+        warn(
+            f"n_repeats={n_repeats} repeats the same folds, since cv does not shuffle. "
+            "Use an int above 1 or a shuffling splitter, or leave n_repeats=1."
+        )
     return partitions
-
-
-def _warn_of_idle_repeats(n_repeats: int) -> None:
-    warn(
-        f"n_repeats={n_repeats} repeats the same folds, since cv does not shuffle. "
-        "Use an int above 1 or a shuffling splitter, or leave n_repeats=1."
-    )
 
 
 def _shuffled(
@@ -87,10 +85,6 @@ def _shuffled(
 ) -> list[Partition]:
     if size < 1:
         raise ValueError(f"cv must be at least 1, got {size}. The default is 5 folds.")
-    if size == 1:
-        if n_repeats > 1:
-            _warn_of_idle_repeats(n_repeats)
-        return [Partition(np.zeros(len(sample), np.int8), 1)] * n_repeats
     if sample.rows.n_units < size:
         units = "rows" if sample.clusters is None else "clusters"
         raise ValueError(
@@ -171,7 +165,7 @@ def _split(splitter: Any, sample: Sample, strata: Variable | None) -> list[Any]:
         raise ValueError(f"cv={splitter!r} could not split the rows: {error}{hint}") from error
 
 
-def _read(pairs: Iterable[Any], sample: Sample) -> Iterator[Partition]:
+def _read_splits(pairs: Iterable[Any], sample: Sample) -> Iterator[Partition]:
     """Cut a run of (train, test) pairs into partitions, each complete when all rows are tested."""
     count, found = len(sample), 0
     fold_of = np.full(count, -1, np.int32)

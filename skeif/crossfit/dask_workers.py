@@ -27,7 +27,7 @@ def inside_worker() -> bool:
     return True
 
 
-class Cluster:
+class DaskWorkers:
     """Maps `run(shared, task)` over tasks."""
 
     def __init__(self, client: Any, shared: Any) -> None:
@@ -36,14 +36,14 @@ class Cluster:
         self._futures: list[Any] = []
         self._paused = False
 
-    def map(self, run: Callable[[Any, Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    def map(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Any]:
         """The results in order. Dask reruns a lost worker's tasks; lost data are sent again."""
         done = losses = 0
         while done < len(tasks):
             if self._sent is None:
                 self._send()
             self._futures = [
-                self._client.submit(partial(_skeif_task, run, task), self._sent, pure=False)
+                self._client.submit(partial(run, task=task), self._sent, pure=False)
                 for task in tasks[done:]
             ]
             try:
@@ -73,7 +73,3 @@ class Cluster:
         if self._sent is not None:
             self._client.cancel([*self._futures, self._sent])
         self._sent, self._futures, self._paused = None, [], False
-
-
-def _skeif_task(run: Callable[[Any, Any], Any], task: Any, shared: Any) -> Any:
-    return run(shared, task)
