@@ -30,11 +30,14 @@ class Features:
         Appended last, as from `sample["treatment"].features()`.
     columns : tuple of int, optional
         Positions of the covariates to keep. All by default.
+    focus : bool, default True
+        Whether it is the roles' effect that is estimated. A learner that takes `focus` is told so.
     """
 
     covariates: tables.Table
     roles: Mapping[str, np.ndarray] = field(default_factory=dict)
     columns: tuple[int, ...] | None = None
+    focus: bool = True
 
     @property
     def empty(self) -> bool:

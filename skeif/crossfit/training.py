@@ -108,11 +108,11 @@ class Trainer:
             )
         if self.weights is not None:
             weights = self.weights[rows] * (1.0 if weights is None else weights)
-        width = table.shape[1]
+        width, features = table.shape[1], nuisance.features
         metadata = {
             "sample_weight": weights,
             "groups": None if self.clusters is None else self.clusters[rows],
-            "focus": list(range(width - len(nuisance.features.roles), width)) or None,
+            "focus": list(range(width - len(features.roles) * features.focus, width)) or None,
         }
         target = None if target is None else self._coded(target)
         learner = routing.fit_learner(self._copy(self.learner), table, target, metadata, **extra)

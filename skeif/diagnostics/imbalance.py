@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.diagnostics.covariates import blocks
+from skeif.data.numeric import blocks
 from skeif.diagnostics.weights import Weighting
 from skeif.utils import tables
 from skeif.utils.arrays import Array
