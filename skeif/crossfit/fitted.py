@@ -55,13 +55,26 @@ class Features:
         return accepted_names(learner, names)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Model:
-    """A fitted learner, with the column names it was given and the values of its classes."""
+    """A fitted learner, with the column names it was given and the values of its classes.
+
+    A fit that may never be needed is `pending`, with no learner yet: it holds the models of its
+    fold, and a function that makes the fit.
+    """
 
     learner: Any
     names: list[str] | None = None
     classes: tuple[float, ...] | None = None
+    pending: tuple[object, Callable[[], "Model"]] | None = None
+
+    def fit_pending(self, models: object) -> None:
+        """Make the pending fit, if it is asked for within its own fold."""
+        if self.pending is not None and self.pending[0] is models:
+            vars(self).update(vars(self.pending[1]()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"pending": None}
 
     def probabilities(self, table: tables.Table) -> Array:
         return class_probabilities(self.learner, table, len(self.classes or ()))

@@ -66,12 +66,16 @@ class Nuisance:
         rows, from models fitted on the same training fold. None fits without a target.
     features : Features
     rows : boolean array of shape (n,), optional
-        The rows to train on. Predictions are made for every row.
+        The rows to train on. All by default.
+    predict_rows : boolean array of shape (n,), optional
+        The rows to predict. All by default. The learner is never asked about the others, whose
+        outputs are 0. A fold with none of them fits nothing, unless a later nuisance reads this one.
     outputs : mapping from column name to callable, optional
         Each callable takes a `Fitted` and returns one number per row that it faces, as
         `lambda fitted: fitted.predict(at={"dose": dose + 1})`. By default, the prediction.
     losses : mapping from name to Loss, optional
-        By default the squared error of the output called `name`, if there is one.
+        By default the squared error of the output called `name`, if there is one, in the rows
+        that are both trained on and predicted.
     needs : tuple of str
         Names of earlier nuisances, whose outputs `target` and `fit_params` read.
     fit_params : callable (rows, earlier) -> dict, optional
@@ -92,6 +96,7 @@ class Nuisance:
     features: Features
     _: KW_ONLY
     rows: Mask | None = None
+    predict_rows: Mask | None = None
     outputs: Mapping[str, Reader] | None = None
     losses: Mapping[str, Loss] | None = None
     needs: tuple[str, ...] = ()
@@ -114,7 +119,7 @@ class Nuisance:
         if self.known:
             return {}
         if self.losses is None and self.name in self.readers:
-            return {self.name: Loss.squared(self.name, self.rows)}
+            return {self.name: Loss.squared(self.name, both(self.rows, self.predict_rows))}
         return self.losses or {}
 
     @cached_property
@@ -133,6 +138,11 @@ class Nuisance:
         return None if self.target is None else self.target[rows]
 
 
+def both(one: Mask | None, other: Mask | None) -> Mask | None:
+    """The rows in both masks, where None is all rows."""
+    return one if other is None else other if one is None else one & other
+
+
 class Outputs(Mapping[str, Array]):
     """The outputs of one fold's models for a block of rows, each computed when first asked for."""
 
@@ -140,6 +150,7 @@ class Outputs(Mapping[str, Array]):
         self.models, self.block, self.fold = models, block, fold
         self._values: dict[str, Array] = {}
         self._fitted: dict[Nuisance, Fitted] = {}
+        self._subsets: dict[Nuisance, Outputs] = {}
 
     def __getitem__(self, column: str) -> Array:
         if column not in self._values:
@@ -155,16 +166,36 @@ class Outputs(Mapping[str, Array]):
     def release(self) -> None:
         """Break the cycle with `Fitted`, so that the rows are freed at once."""
         self._fitted.clear()
+        while self._subsets:
+            self._subsets.popitem()[1].release()
 
     def _compute(self, column: str) -> Array:
         nuisance = next((each for each in self.models if column in each.columns), None)
         if nuisance is None:
             raise KeyError(f"No earlier nuisance gives {column!r}. Name its nuisance in needs=.")
+        if nuisance.predict_rows is None:
+            return self._read(nuisance, column)
+        values, wanted = np.zeros(len(self.block.rows)), nuisance.predict_rows[self.block.rows]
+        if wanted.any():
+            if nuisance not in self._subsets:
+                block = Block(self.block.rows[wanted])
+                self._subsets[nuisance] = Outputs(self.models, block, self.fold)
+            values[wanted] = self._subsets[nuisance]._read(nuisance, column)
+        return values
+
+    def _read(self, nuisance: Nuisance, column: str) -> Array:
         rows, model = self.block.rows, self.models[nuisance]
         if nuisance.known:
             return nuisance.known[column][rows]
-        if model is None:
+        if model is None and nuisance.sequential:
             return np.zeros(len(rows))
+        if model is not None and model.learner is None:
+            model.fit_pending(self.models)
+        if model is None or model.learner is None:
+            raise ValueError(
+                f"fold {self.fold + 1} has no model of {nuisance.name!r} for these rows: it had none "
+                "to train on, or none to predict. Use fewer folds."
+            )
         if nuisance not in self._fitted:
             self._fitted[nuisance] = Fitted(nuisance.features, model, self.block, self.fold, self)
         values = np.asarray(nuisance.readers[column](self._fitted[nuisance]), dtype=float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from skeif.crossfit import columns
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
-from skeif.crossfit.nuisance import Nuisance, Outputs
+from skeif.crossfit.nuisance import Nuisance, Outputs, both
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
 from skeif.utils import estimators, routing, tables
@@ -44,8 +45,7 @@ class Trainer:
     @property
     def usable(self) -> Mask | None:
         """The nuisance's rows that have a positive weight, or None for all."""
-        rows, counted = self.nuisance.rows, self.counted
-        return rows if counted is None else counted if rows is None else rows & counted
+        return both(self.nuisance.rows, self.counted)
 
     def _refuse_dropped_roles(self, count: int) -> None:
         roles = list(self.nuisance.features.roles)
@@ -83,6 +83,11 @@ class Trainer:
             needed = [mask if usable is None else mask & usable for mask in each_class]
         for rows in needed:
             fold = partition.first_without(rows, nuisance.sequential)
+            if fold is not None and nuisance.predict_rows is not None:
+                asked = np.unique(partition.fold_of[nuisance.predict_rows])
+                later = asked[asked >= fold].tolist()
+                empty = (f for f in later if not len(partition.train(f, rows, nuisance.sequential)))
+                fold = next(empty, None)
             if fold is not None:
                 raise ValueError(
                     f"Fold {fold + 1} of {partition.size} leaves no rows of some arm to train "
@@ -91,7 +96,12 @@ class Trainer:
                 )
 
     def fit(self, block: Block, earlier: Outputs) -> Model:
-        """Fit a clone on the rows of `block`."""
+        """Fit a clone on the rows of `block`: with `predict_rows`, once one of them is read."""
+        if self.nuisance.predict_rows is None:
+            return self._fit(block, earlier)
+        return Model(None, pending=(earlier.models, partial(self._fit, block, earlier)))
+
+    def _fit(self, block: Block, earlier: Outputs) -> Model:
         nuisance, rows = self.nuisance, block.rows
         target = nuisance.target_at(rows, earlier)
         if target is not None and not nuisance.n_classes:
@@ -130,7 +140,7 @@ class Trainer:
         nuisance, target = self.nuisance, self.nuisance.target
         grouped = self.clusters is not None and routing.takes(self.learner, "groups")
         plain = not (nuisance.fit_params or nuisance.sequential or grouped)
-        if not (
+        if nuisance.predict_rows is not None or not (
             hasattr(type(self.learner), "fit_folds") and plain and isinstance(target, np.ndarray)
         ):
             return False
