@@ -2,21 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
-from datetime import date, timedelta
-from numbers import Number, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeif.data import words
+from skeif.data import gaps, ordering, words
 from skeif.data.sample import Role
-from skeif.data.variables import MAX_LEVELS, Variable, as_numbers, is_missing, position_of, shown
-from skeif.exceptions import NotPathwiseDifferentiableError, warn
+from skeif.data.variables import MAX_LEVELS, Variable, as_numbers, position_of, shown
+from skeif.exceptions import NotPathwiseDifferentiableError
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask
 
-SELF_ORDERED = (Number, date, timedelta, pd.Interval, pd.Period)
 CATEGORICAL_HINT = (
     'If these levels are meant, say so with a categorical dtype: .astype("category").'
 )
@@ -32,51 +30,52 @@ def code_role(
     for position, series in enumerate(columns):
         fallback = f"{name}_{position}" if len(columns) > 1 else name
         title = tables.unused_name(_title(series, fallback), [each.name for each in variables])
+        if not known:
+            gaps.warn_of_small_codes(series, name)
         code = _code_labels if role.kind == "labels" else _code_values
         variables.append(code(series, title, name, role, known[position] if known else ()))
     return tuple(variables)
 
 
-def _code_values(series: pd.Series, title: str, name: str, role: Role, known: Levels) -> Variable:
-    missing = is_missing(series)
+def _code_values(given: pd.Series, title: str, name: str, role: Role, known: Levels) -> Variable:
+    series, missing = gaps.find_gaps(given)
+    if role.kind == "number":
+        series, missing = gaps.drop_no_answers(series, missing, known)
     if not role.may_have_gaps:
-        refuse_missing(missing, name)
+        gaps.refuse_missing(given, missing, name)
     categories = role.kind == "columns" and series.dtype == "category"
     numbers = None if known or categories or role.kind == "levels" else as_numbers(series, name)
     if numbers is not None:
-        return Variable(title, _finite(numbers, name, role.may_have_gaps))
+        return Variable(title, _finite(given, numbers, name, role.may_have_gaps))
     levels = known or tuple(_levels(series[~missing] if missing.any() else series, name, role))
-    if role.two_levels and len(levels) > 2:
-        raise ValueError(
-            f"{name} has {len(levels)} levels, {list(levels)}, and this estimand needs two. Keep "
-            "the rows of two levels, or merge levels."
-        )
     codes = _codes(series, missing, levels, name)
     if role.kind == "number":
         return Variable(title, np.where(missing, np.nan, codes), levels)
-    chosen = 0 if role.reference is None else position_of(levels, role.reference, "reference")
-    return Variable(title, codes, levels, chosen)
+    return Variable(title, codes, levels, ordering.find_reference(levels, role))
 
 
 def _code_labels(series: pd.Series, title: str, name: str, role: Role, known: Levels) -> Variable:
     """Identifiers, numbered as they first appear, after those that are `known`."""
     try:
         codes, found = pd.factorize(series)
-    except TypeError:
-        is_missing(series)  # says which cell is no label
-        raise
-    gaps, labels = is_missing(pd.Series(found)), found.tolist()
-    if series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype):
-        _refuse_twins([*known, *itertools.compress(labels, ~gaps)], name)
-    if known or gaps.any():
+    except TypeError:  # Stata's missing values cannot be hashed; any other such cell is refused
+        codes, found = pd.factorize(gaps.find_gaps(series)[0])
+    blank, labels = gaps.find_gaps(pd.Series(found))[1], found.tolist()
+    if series.dtype.kind in "OU":
+        present = list(itertools.compress(labels, ~blank))
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            _refuse_twins([*known, *present], name)
+        if not known:
+            gaps.warn_of_no_answers(present, name)
+    if known or blank.any():
         positions = {label: position for position, label in enumerate(known)}
         renumbered = [
             -1 if gap else positions.setdefault(label, len(positions))
-            for label, gap in zip(labels, gaps, strict=True)
+            for label, gap in zip(labels, blank, strict=True)
         ]
         codes, labels = np.array([*renumbered, -1])[codes], list(positions)
     if not role.may_have_gaps:
-        refuse_missing(codes < 0, name)
+        gaps.refuse_missing(series, codes < 0, name)
     return Variable(title, codes, tuple(labels))
 
 
@@ -91,7 +90,7 @@ def _refuse_twins(labels: list[Any], name: str) -> None:
 
 
 def _levels(series: pd.Series, name: str, role: Role) -> list[Any]:
-    levels = _sorted_levels(series)
+    levels = ordering.stored_levels(series)
     if role.kind != "number":
         _refuse_continuous(series, levels, name, role)
     _refuse_near_copies(series, levels, name)
@@ -100,44 +99,46 @@ def _levels(series: pd.Series, name: str, role: Role) -> list[Any]:
             f"{name} must hold numbers or two levels, but holds {shown(levels)}. "
             "Convert it with pd.to_numeric, or compare the levels with AverageTreatmentEffect."
         )
-    if _is_ordered(series) or all(isinstance(each, SELF_ORDERED) for each in levels):
-        return levels
-    if all(words.numeral(level) is not None for level in levels):
-        return sorted(levels, key=words.numeral)  # type: ignore[arg-type]
-    first = words.baseline(levels)
-    if role.reference is not None:
-        first = position_of(levels, role.reference, "reference")
-    if first is not None:
-        return [levels[first], *levels[:first], *levels[first + 1 :]]
-    if role.signed and role.kind != "columns" and len(levels) > 1:
-        way_out = "pass reference=" if role.kind == "levels" else "use an ordered categorical"
-        warn(
-            f"Among the {name}'s levels {shown(levels)} there is no plain baseline, so the "
-            f"reference is {levels[0]!r}, the first in sort order. The sign of the effect "
-            f"depends on it: {way_out} to choose."
+    if role.two_levels and len(levels) > 2:
+        raise ValueError(
+            f"{name} has {len(levels)} levels, {levels}, and this estimand needs two. Keep "
+            "the rows of two levels, or merge levels."
+        )
+    gaps.warn_of_no_answers(levels, name, describes=role.covariate or not role.signed)
+    levels = ordering.order_role(series, levels, name, role)
+    if role.kind == "number" and role.may_be_constant and len(levels) == 1:
+        raise ValueError(
+            f"{name} holds only {levels[0]!r}, which could count as 0 or as 1. Pass it as True "
+            "or False."
         )
     return levels
 
 
-def code_outcome(series: pd.Series, known: Levels = ()) -> Variable:
-    """The outcome as floats. Its `levels` are set only where one of two is "the event"."""
-    numbers = None if known else as_numbers(series, "y")
-    if numbers is not None:
-        _refuse_infinite(numbers, "y")
+def code_outcome(given: pd.Series, known: Levels = (), *, missing: str | None) -> Variable:
+    """The outcome as floats. Its `levels` are set only where one of two is "the event".
+
+    `missing` is the estimand's parameter of that name, if it has one.
+    """
+    gaps.warn_of_small_codes(given, "y")
+    series, absent = gaps.drop_no_answers(*gaps.find_gaps(given), known)
+    values = None if known else as_numbers(series, "y")
+    if values is not None:
+        _refuse_infinite(values, "y")
         boolean = pd.api.types.infer_dtype(series, skipna=True) == "boolean"
-        return Variable(_title(series, "y"), numbers, (False, True) if boolean else ())
-    missing = is_missing(series)
-    levels = known or tuple(_event_levels(series[~missing]))
-    codes = _codes(series, missing, levels, "y")
-    return Variable(_title(series, "y"), np.where(missing, np.nan, codes), levels)
+        levels: Levels = (False, True) if boolean else ()
+    else:
+        levels = known or tuple(_event_levels(series[~absent]))
+        values = np.where(absent, np.nan, _codes(series, absent, levels, "y"))
+    if missing != "adjust":
+        way_out = ', or set missing="adjust" if they are missing at random' if missing else ""
+        gaps.refuse_missing(given, np.isnan(values), "The outcome y", way_out)
+    return Variable(_title(given, "y"), values, levels)
 
 
 def _event_levels(series: pd.Series) -> list[Any]:
-    levels = _sorted_levels(series)
-    if _is_ordered(series) and 2 in (len(levels), len(series.cat.categories)):
-        return levels if len(levels) == 2 else list(series.cat.categories)
-    if (absent := words.absence(levels)) is not None:
-        return [levels[absent], levels[1 - absent]]
+    levels = ordering.stored_levels(series)
+    if pair := ordering.order_outcome(series, levels):
+        return pair
     texts = [level for level in levels if words.numeral(level) is None]
     if len(levels) > 2 and (len(texts) < len(levels) or len(levels) > MAX_LEVELS):
         raise ValueError(
@@ -152,7 +153,7 @@ def _event_levels(series: pd.Series) -> list[Any]:
 
 
 def code_weights(series: pd.Series) -> Array:
-    weights = _finite(_numbers(series, "sample_weight"), "sample_weight")
+    weights = _finite(series, _numbers(series, "sample_weight"), "sample_weight")
     if (weights < 0).any():
         raise ValueError(
             f"sample_weight has {(weights < 0).sum()} negative values, the smallest "
@@ -196,25 +197,18 @@ def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> l
     return [known[code] for code in range(len(arms.levels))]
 
 
-def _numbers(series: pd.Series, argument: str) -> Array:
+def _numbers(given: pd.Series, argument: str) -> Array:
+    series = gaps.drop_no_answers(*gaps.find_gaps(given), ())[0]
     if (values := as_numbers(series, argument)) is None:
         raise TypeError(f"{argument} must hold numbers, got values such as {series.iloc[0]!r}.")
     return values
 
 
-def _finite(values: Array, argument: str, may_have_gaps: bool = False) -> Array:
+def _finite(given: pd.Series, values: Array, argument: str, may_have_gaps: bool = False) -> Array:
     if not may_have_gaps:
-        refuse_missing(np.isnan(values), argument)
+        gaps.refuse_missing(given, np.isnan(values), argument)
     _refuse_infinite(values, argument)
     return values
-
-
-def refuse_missing(missing: Mask, argument: str, way_out: str = "") -> None:
-    if missing.any():
-        raise ValueError(
-            f"{argument} has {missing.sum()} missing (NaN, blank or N/A) of {len(missing)} values, the "
-            f"first at position {missing.argmax()}. Drop those rows or fill them in{way_out}."
-        )
 
 
 def _refuse_infinite(values: Array, argument: str) -> None:
@@ -224,16 +218,6 @@ def _refuse_infinite(values: Array, argument: str) -> None:
             f"{argument} has {infinite.sum()} infinite of {len(values)} values, the first at "
             f"position {infinite.argmax()}. Drop those rows or replace the values."
         )
-
-
-def _sorted_levels(series: pd.Series) -> list[Any]:
-    if _is_ordered(series):
-        return list(series.cat.remove_unused_categories().cat.categories.tolist())
-    levels = [each.item() if isinstance(each, np.generic) else each for each in series.unique()]
-    try:
-        return sorted(levels)
-    except TypeError:
-        return sorted(levels, key=str)
 
 
 def _codes(series: pd.Series, missing: Mask, levels: Levels, name: str) -> np.ndarray:
@@ -275,10 +259,6 @@ def _refuse_near_copies(series: pd.Series, levels: list[Any], name: str) -> None
             f"{shown(group)}. Clean them, for example with .str.strip().str.lower() or "
             f"pd.to_numeric. {CATEGORICAL_HINT}"
         )
-
-
-def _is_ordered(series: pd.Series) -> bool:
-    return isinstance(series.dtype, pd.CategoricalDtype) and bool(series.dtype.ordered)
 
 
 def _title(series: pd.Series, fallback: str) -> str:

@@ -33,10 +33,7 @@ def read_sample(
     taken = _take(inputs, arguments, roles)
 
     known = like.levels if like else {}
-    outcome = coding.code_outcome(*taken["y"], *known.get("y", ()))
-    if missing != "adjust":
-        way_out = ', or set missing="adjust" if they are missing at random' if missing else ""
-        coding.refuse_missing(np.isnan(outcome.values), "The outcome y", way_out)
+    outcome = coding.code_outcome(taken["y"][0], known.get("y", [()])[0], missing=missing)
     variables = {
         name: coding.code_role(taken[name], name, role, known.get(name))
         for name, role in roles.items()

@@ -1,19 +1,10 @@
-"""What words in a column mean: the baseline arm, the event, a missing value, a misspelling."""
+"""What text in a column spells: a missing value, a number, a date, or another level misspelt."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-NEGATIVE_WORDS = frozenset({"no", "false"})
-POSITIVE_WORDS = frozenset({"yes", "true"})
-# Alone, a letter could mean anything: "N" may be north.
-INITIALS = (("n", "y"), ("f", "t"))
-BASELINE_WORDS = NEGATIVE_WORDS | {
-    *("0", "control", "ctrl", "placebo", "sham", "vehicle", "baseline", "reference", "comparison"),
-    *("none", "never", "off", "untreated", "not treated", "no treatment", "unexposed"),
-    *("not exposed", "usual care", "standard care", "standard of care", "waitlist"),
-}
 # What .astype(str), a database or a spreadsheet writes for a missing value. "NA" may be a region.
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat", "null", "n/a", "#n/a", ".", "?"})
 WRITTEN_NUMBER = re.compile(
@@ -27,29 +18,8 @@ WRITTEN_DATE = re.compile(
 )
 
 
-def _plain(level: Any) -> str:
-    return " ".join(str(level).casefold().replace("_", " ").replace("-", " ").split())
-
-
 def means_missing(value: Any) -> bool:
     return isinstance(value, str) and value.strip().casefold() in MISSING_WORDS
-
-
-def absence(levels: Sequence[Any]) -> int | None:
-    """The position of the "no" in a pair of levels that plainly say no and yes."""
-    if len(levels) != 2:
-        return None
-    for position in (0, 1):
-        no, yes = _plain(levels[position]), _plain(levels[1 - position])
-        if (no in NEGATIVE_WORDS and yes in POSITIVE_WORDS) or (no, yes) in INITIALS:
-            return position
-    return None
-
-
-def baseline(levels: Sequence[Any]) -> int | None:
-    """The position of the one level that is plainly the baseline."""
-    found = [position for position, level in enumerate(levels) if _plain(level) in BASELINE_WORDS]
-    return found[0] if len(found) == 1 else absence(levels)
 
 
 def near_copies(levels: Iterable[Any]) -> list[Any]:

@@ -11,6 +11,14 @@ from scipy import sparse
 from skeif.utils.arrays import Positions
 
 Table = Any
+# For each library, the methods that turn its lazy tables into ones in memory.
+LOADERS = {
+    "duckdb": ("df",),
+    "ibis": ("to_pandas",),
+    "polars": ("collect",),
+    "pyarrow": ("to_table", "read_all"),
+    "pyspark": ("toPandas", "to_pandas"),
+}
 
 
 def as_table(X: Any, argument: str = "X") -> Table:
@@ -21,12 +29,22 @@ def as_table(X: Any, argument: str = "X") -> Table:
         return X.to_frame()
     if sparse.issparse(X):
         return (X if X.ndim == 2 else X.reshape(-1, 1)).tocsr()
+    if loader := _loader(X):
+        raise TypeError(f"{argument} is a lazy table. Load it first, with {argument}.{loader}().")
     wrapped = nw.from_native(X, pass_through=True, allow_series=True)
     if isinstance(wrapped, nw.LazyFrame):
-        raise TypeError(f"{argument} is a lazy frame. Load it first, with {argument}.collect().")
+        raise TypeError(f"{argument} is a lazy table. Load it first, as a pandas or polars frame.")
     if isinstance(wrapped, nw.Series):
         return wrapped.to_frame().to_native()
     return X if isinstance(wrapped, nw.DataFrame) else _as_array(X, argument)
+
+
+def _loader(X: Any) -> str | None:
+    """The name of the method that loads `X`, if it is a lazy table."""
+    library = type(X).__module__.partition(".")[0].lstrip("_").removesuffix("_expr")
+    if library == "dask" and getattr(X, "ndim", 0) == 2 and hasattr(X, "dtypes"):
+        return "compute"  # numpy computes an array or a series by itself
+    return next((name for name in LOADERS.get(library, ()) if hasattr(type(X), name)), None)
 
 
 def _as_array(X: Any, argument: str) -> np.ndarray:

@@ -285,3 +285,20 @@ def test_identifiers_and_a_few_codes_are_no_measurements():
         seat=[f"{row // 6}{'ABCDEF'[row % 6]}" for row in range(200)],
     )
     assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
+
+
+def test_the_advice_for_a_lazy_table_loads_it():
+    frames = pytest.importorskip("dask.dataframe")
+    datasets = pytest.importorskip("pyarrow.dataset")
+    in_polars = pl.DataFrame(X.to_dict("list"))
+    for lazy in (
+        frames.from_pandas(X, 2),
+        in_polars.lazy(),
+        datasets.dataset(in_polars.to_arrow()),
+    ):
+        with pytest.raises(TypeError, match="X is a lazy table") as caught:
+            effect().fit(lazy, Y, A)
+        method = str(caught.value).rpartition("X.")[2].removesuffix("().")
+        assert skeif.Mean().fit(getattr(lazy, method)(), "age").estimate_ == pytest.approx(
+            X["age"].mean()
+        )

@@ -11,7 +11,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import skeif
-from skeif.data.words import BASELINE_WORDS
+from skeif.data.meanings import BASELINE_WORDS
 from skeif.exceptions import NotPathwiseDifferentiableError, SkeifWarning
 from tests.common.cases import assert_same, draw, effect, slope
 from tests.common.learners import UNTOUCHABLE
