@@ -13,12 +13,14 @@ from skeif.crossfit.training import require_probabilities
 from skeif.data import Role, Sample, Variable
 from skeif.nuisances import propensity
 from skeif.nuisances.arms import Arms
+from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
 from skeif.utils.arrays import pick
 
 KNOWN_PROPENSITY = Role("chance", required=False)
-ANY_ARMS = {"treatment": Role("levels"), "propensity": KNOWN_PROPENSITY}
-UNSIGNED_ARMS = {"treatment": Role("levels", signed=False), "propensity": KNOWN_PROPENSITY}
-TWO_ARMS = {"treatment": Role("levels", two_levels=True), "propensity": KNOWN_PROPENSITY}
+FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
+ANY_ARMS = {"treatment": Role("levels"), **FURTHER_ROLES}
+UNSIGNED_ARMS = {"treatment": Role("levels", signed=False), **FURTHER_ROLES}
+TWO_ARMS = {"treatment": Role("levels", two_levels=True), **FURTHER_ROLES}
 
 
 class ArmsEstimand(CrossFitEstimand):
@@ -42,6 +44,14 @@ class ArmsEstimand(CrossFitEstimand):
         observed = ~np.isnan(sample.y) if getattr(self, "missing", None) == "adjust" else None
         own = {name: getattr(self, name) for name in ("clip", "calibrate", "pool", "method")}
         return Arms(sample, sample["treatment"], known=sample.propensity, observed=observed, **own)
+
+    def prepare(self, sample: Sample) -> Sample:
+        if "fixed_effects" not in sample:
+            return sample
+        # A group's level may drive the mediators too, so their means must stand in for it as well.
+        mediators = sample.variables.get("mediator", ())
+        also = {name: 1.0 * v for each in mediators for name, v in each.features().items()}
+        return with_group_means(sample, self.arms(sample).variable, also)
 
     def strata(self, sample: Sample) -> Variable | None:
         return self.arms(sample).variable

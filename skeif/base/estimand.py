@@ -21,7 +21,7 @@ from skeif.data import Role, Sample, Variable
 from skeif.data.checks import check_sample
 from skeif.data.reading import read_sample
 from skeif.exceptions import warn
-from skeif.utils.arrays import two_values
+from skeif.utils.arrays import Positions, two_values
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 
@@ -74,6 +74,10 @@ class BaseEstimand(Results, BaseEstimator):
         """The roles of this instance: `roles`, unless they depend on its parameters."""
         return self.roles
 
+    def prepare(self, sample: Sample) -> Sample:
+        """The sample as the other methods get it, if the estimand adds to what was read."""
+        return sample
+
     def nuisances(self, sample: Sample) -> Sequence[Nuisance]:
         """What must be learned, each after those that it needs."""
         return []
@@ -125,11 +129,12 @@ class BaseEstimand(Results, BaseEstimator):
         """
         self._forget()
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
-        sample = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
-        sample.schema.owner = type(self).__name__
+        read = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
+        read.schema.owner = type(self).__name__
+        sample = self.prepare(read)
         nuisances = self._declare(sample)
         adjusts = any(each.features.covariates is not None for each in nuisances)
-        check_sample(sample, self.declared_roles(), adjusts=adjusts)
+        check_sample(read, self.declared_roles(), adjusts=adjusts)
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)
@@ -184,6 +189,7 @@ class BaseEstimand(Results, BaseEstimator):
             raise TypeError(f"{type(self).__name__} has nuisances: subclass CrossFitEstimand.")
         self._partitions: Sequence[Partition] = []
         self._models: Models = {}
+        self._groups = sample.clusters
         return [OutOfFold({}, np.zeros(len(sample), np.int8))]
 
     def score(
@@ -219,7 +225,7 @@ class BaseEstimand(Results, BaseEstimator):
             )
             warn(f"Returning the fit's own out-of-fold score, since {cause}.")
             return self._own_score
-        sample = self._read(X, given, new_rows=True)
+        sample = self.prepare(self._read(X, given, new_rows=True))
         return scoring.held_out_score(self._declare(sample), sample, self._models)
 
     def __sklearn_tags__(self) -> Any:
@@ -271,6 +277,10 @@ class CrossFitEstimand(BaseEstimand):
             return Variable(treatment.name, codes, treatment.levels or values)
         return None
 
+    def fold_groups(self, sample: Sample) -> Positions | None:
+        """The rows that share a fold, and that the bootstrap draws together: a cluster's."""
+        return sample.clusters
+
     def _split(self, sample: Sample, n_repeats: int) -> list[Partition]:
         self._seed = parameters.draw_seed(self.random_state)
         return make_partitions(self.cv, n_repeats, sample, self.strata(sample), self._seed)
@@ -278,7 +288,10 @@ class CrossFitEstimand(BaseEstimand):
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
     ) -> Sequence[OutOfFold]:
-        adopts = self.n_repeats == 1 and isinstance(self.cv, int | np.integer) and self.cv > 1
+        self._groups, own_folds = self.fold_groups(sample), isinstance(self.cv, int | np.integer)
+        if own_folds and self._groups is not sample.clusters:
+            sample = replace(sample, rows=replace(sample.rows, clusters=self._groups))
+        adopts = self.n_repeats == 1 and own_folds and self.cv > 1
         self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
         if len(held) > 1 and len(held) != len(self._partitions):
             raise ValueError(

@@ -81,6 +81,14 @@ PARAMETERS = {
         '"auto" is per arm for a learner that you give; the default learner does what suits it.',
     ),
 }
+HINTS = {
+    "groups": " Pass groups as clusters=.",
+    "fixed_effects": (
+        " Fixed effects are for PartiallyLinearEffect, ExpectedConditionalCovariance and the classes "
+        "that weight by a propensity, such as AverageTreatmentEffect. Use one of those or, if every "
+        "group has many rows, leave the groups in X as a categorical column."
+    ),
+}
 
 
 def prepare_class(cls: Any, base: type) -> None:
@@ -136,10 +144,9 @@ def with_roles(method: Callable[..., Any], roles: Iterable[str]) -> Callable[...
     def spelt_out(self: Any, /, *arguments: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in accepted:
-                hint = " Pass groups as clusters=." if name == "groups" else ""
                 raise TypeError(
                     f"{type(self).__name__}.{method.__name__}() got an unexpected keyword argument "
-                    f"{name!r}. It takes {', '.join(accepted)}.{hint}"
+                    f"{name!r}. It takes {', '.join(accepted)}.{HINTS.get(name, '')}"
                 )
         return method(self, *arguments, **keywords)
 

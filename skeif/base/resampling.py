@@ -132,19 +132,18 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
     estimand.set_params(**pilot.fixed_parameters())
     inputs = Inputs(X)
     inputs.column("y", arguments["y"])
-    units = np.arange(len(pilot.influence_))
-    if arguments.get("clusters") is not None:
-        units = pd.factorize(inputs.column("clusters", arguments["clusters"]))[0]
+    prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
+    units = np.arange(len(pilot.influence_)) if pilot._groups is None else pilot._groups
     own_folds = not isinstance(getattr(estimand, "cv", 1), Integral)
     return _Original(
         estimand,
         inputs.table,
-        {name: _prepared(inputs, name, value) for name, value in arguments.items()},
+        prepared,
         np.argsort(units, kind="stable"),
         np.bincount(units),
         pilot._partitions if own_folds else [],
         pilot.labels_,
-        "clusters" in inputs.named,
+        inputs.is_name(arguments.get("clusters")),
     )
 
 

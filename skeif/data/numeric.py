@@ -10,11 +10,13 @@ from scipy import sparse
 from skeif.data.variables import MAX_LEVELS, is_missing
 from skeif.inference.display import label_text
 from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 # Some columns with their names. A missing value is a stored NaN.
 Block = tuple[Sequence[Hashable], sparse.csc_array]
 
 RARE_ROWS = 10
+MOST_COLUMNS = 2000
 NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -33,6 +35,28 @@ def blocks(table: tables.Table, names: dict[int, Hashable]) -> Iterator[Block]:
         else:
             layout = (values, np.arange(len(values)), [0, len(values)])
             yield from _numbers([name], sparse.csc_array(layout, shape=(len(values), 1), copy=True))
+
+
+def numeric_columns(table: tables.Table) -> dict[str, Array]:
+    """Every column by name, dense and finite. A gap holds the mean, and has an indicator."""
+    columns: dict[str, Array] = {}
+    width = 0 if table is None else table.shape[1]
+    for position, name in enumerate(tables.column_names(table) or [f"x{j}" for j in range(width)]):
+        values = _as_numbers(tables.get_column(table, position))
+        if values is not None and np.isfinite(values).all():
+            columns[tables.unused_name(str(name), columns)] = values
+            continue
+        for labels, block in blocks(table, {position: name}):
+            if len(columns) + len(labels) > MOST_COLUMNS:
+                raise ValueError(
+                    f"With the levels of {name!r}, X makes over {MOST_COLUMNS} columns, too many to "
+                    "take the group means of. Move columns with many levels to fixed_effects=."
+                )
+            for label, values in zip(labels, block.toarray().T, strict=True):
+                gaps = np.isnan(values)
+                values[gaps] = 0.0 if gaps.all() else values[~gaps].mean()
+                columns[tables.unused_name(str(label), columns)] = values
+    return columns
 
 
 def _as_numbers(column: pd.Series) -> Any:

@@ -39,7 +39,7 @@ class IncrementalEffect(ArmsEstimand):
     _: KW_ONLY
     odds_multiplier: Any = 2.0
 
-    roles: ClassVar = TWO_ARMS
+    roles: ClassVar = {name: TWO_ARMS[name] for name in ("treatment", "propensity")}
 
     def check_parameters(self) -> None:
         super().check_parameters()

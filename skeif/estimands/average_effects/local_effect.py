@@ -10,6 +10,7 @@ from skeif.base.instruments import InstrumentMixin, stages
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.nuisances.arms import Arms
+from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.utils.arrays import Array
 
 
@@ -32,6 +33,8 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
     stages_ : Estimate
         The instrument's effect on the outcome, `reduced_form`, and on the treatment,
         `first_stage`, which is the share of compliers.
+    first_stage_ : Estimate
+        The share of compliers alone.
     weighting_ : DataFrame
         Each row's level of the instrument, chance of it, whether it was clipped, and weights.
     """
@@ -44,6 +47,7 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
         "treatment": Role("levels", two_levels=True),
         "instrument": Role("levels", two_levels=True, signed=False),
         "propensity": Role("chance", required=False, of="instrument"),
+        **FIXED_EFFECTS,
     }
 
     def arms(self, sample: Sample) -> Arms:
@@ -68,7 +72,7 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
             scores = arms.scores(regressions, weights, target=target, bounds=bounds)
             effects.append(sample.mean(scores[1] - scores[0]))
             plug_ins.append(sample.average(regressions[1] - regressions[0]))
-        extras["stages_"] = stages(*effects)
+        extras |= {"stages_": stages(*effects), "first_stage_": effects[1].against(0)}
         return Solution((effects[0] / effects[1]).against(0), plug_ins[0] / plug_ins[1], extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:

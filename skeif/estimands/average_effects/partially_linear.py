@@ -7,12 +7,14 @@ import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
 from skeif.base.instruments import InstrumentMixin, stages
-from skeif.crossfit import Features, Nuisance, Predictions
+from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.exceptions import OverlapWarning, warn
+from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.nuisances.propensity import weighting_table
+from skeif.nuisances.residuals import Residuals
 from skeif.targeting import fluctuate
-from skeif.utils.arrays import Array
+from skeif.utils.arrays import Array, Positions
 
 
 class ResidualEstimand(CrossFitEstimand):
@@ -21,23 +23,33 @@ class ResidualEstimand(CrossFitEstimand):
     outcome_model: Any = None
     treatment_model: Any = None
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        covariates = Features(sample.X)
-        return [
-            Nuisance("outcome", self.outcome_model, sample.y, covariates),
-            Nuisance("treatment", self.treatment_model, sample["treatment"].values, covariates),
-        ]
+    def prepare(self, sample: Sample) -> Residuals:
+        return Residuals.of(sample)
 
-    def _residual(self, sample: Sample, predicted: Predictions, role: str, *others: str) -> Array:
-        """A role minus its regression, which TMLE first moves along 1 and the `others`."""
-        observed, regression = sample[role].values, predicted[role]
+    def fold_groups(self, sample: Any) -> Positions | None:
+        return sample.fold_groups
+
+    def nuisances(self, sample: Any) -> list[Nuisance]:
+        return [sample.regression(name, getattr(self, f"{name}_model")) for name in _names(sample)]
+
+    def _residual(self, sample: Residuals, fitted: Predictions, role: str) -> Array:
+        """A role minus its regression, which TMLE first moves along 1 and the other regressions."""
+        observed, regression = sample.observed(role), fitted[role]
         if self.method == "tmle":
             # Centred, so that a large offset cannot make them look like the intercept.
-            centred = [predicted[name] - predicted[name].mean() for name in others]
+            centred = [each - each.mean() for name, each in fitted.items() if name != role]
             varying = [each for each in centred if np.ptp(each) > 0]
             directions = np.column_stack([np.ones(len(sample)), *varying])
             regression = fluctuate(regression, observed, sample.weights, directions)
         return observed - regression
+
+
+def _names(sample: Sample) -> list[str]:
+    return ["outcome", "treatment", *["instrument"] * ("instrument" in sample)]
+
+
+def _fitted(sample: Residuals, predicted: Predictions) -> Predictions:
+    return {name: sample.fitted(predicted, name) for name in _names(sample)}
 
 
 class ExpectedConditionalCovariance(ResidualEstimand):
@@ -48,15 +60,18 @@ class ExpectedConditionalCovariance(ResidualEstimand):
     with e = E[A | X] and m = E[Y | X]. It is zero if A and Y are independent given X, so
     `pvalue_` tests that; it has no power against dependence that averages out. If X holds every
     common cause of the two, a nonzero value shows an effect.
+
+    With `fixed_effects=` it is the covariance left given X and the groups. As in least squares,
+    the sum of products is divided by the residual degrees of freedom.
     """
 
-    roles: ClassVar = {"treatment": Role("number")}
+    roles: ClassVar = {"treatment": Role("number"), **FIXED_EFFECTS}
 
-    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        a_residual = self._residual(sample, predicted, "treatment", "outcome")
-        covariance = sample.mean(a_residual * (sample.y - predicted["outcome"]))
-        plug_in = sample.average((sample["treatment"].values - predicted["treatment"]) * sample.y)
-        return Solution(covariance.against(0), plug_in)
+    def solve(self, sample: Any, predicted: Predictions) -> Solution:
+        y, a, fitted = *map(sample.observed, _names(sample)), _fitted(sample, predicted)
+        a_residual = self._residual(sample, fitted, "treatment")
+        covariance = sample.covariance(a_residual, y - fitted["outcome"])
+        return Solution(covariance.against(0), sample.covariance(a - fitted["treatment"], y).value)
 
 
 class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
@@ -71,10 +86,15 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
     With `instrument=` Z and r = E[Z | X], Z − r replaces the first A − e above and below. That is
     causal if, given X, Z is as good as random and reaches the outcome only through the treatment.
 
+    With `fixed_effects=`, each group's own level is taken out of every residual as well.
+
     Attributes
     ----------
     stages_ : Estimate
         With an instrument: the numerator, `reduced_form`, and the denominator, `first_stage`.
+        Both are covariances.
+    first_stage_ : Estimate
+        With an instrument: the change in the treatment per unit of it, the first-stage coefficient.
     residual_variance_, riesz_variance_ : Estimate
         Without one: the two terms that bound the bias from a hidden confounder.
     weighting_ : DataFrame
@@ -83,57 +103,61 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
 
     instrument_model: Any = None
 
-    roles: ClassVar = {"treatment": Role("number"), "instrument": Role("number", required=False)}
+    roles: ClassVar = {
+        "treatment": Role("number"),
+        "instrument": Role("number", required=False),
+        **FIXED_EFFECTS,
+    }
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        nuisances = super().nuisances(sample)
+    def solve(self, sample: Any, predicted: Predictions) -> Solution:
+        fitted = _fitted(sample, predicted)
+        y, a = sample.observed("outcome"), sample.observed("treatment")
+        y_residual = y - fitted["outcome"]
         if "instrument" in sample:
-            target, covariates = sample["instrument"].values, nuisances[0].features
-            nuisances.append(Nuisance("instrument", self.instrument_model, target, covariates))
-        return nuisances
-
-    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        if "instrument" in sample:
-            return self._solve_with_instrument(sample, predicted)
-        y_residual = sample.y - predicted["outcome"]
-        a_residual = self._residual(sample, predicted, "treatment", "outcome")
-        variance = sample.mean(a_residual**2)
-        slope = sample.mean(a_residual * y_residual) / variance
-
-        untargeted = sample["treatment"].values - predicted["treatment"]
-        plug_in = sample.average(untargeted * sample.y) / sample.average(untargeted**2)
-        extras = {
-            "residual_variance_": sample.mean((y_residual - slope.value * a_residual) ** 2),
-            "riesz_variance_": 1 / variance,
-        }
-        return Solution(slope.against(0), plug_in, extras | self._weighting(sample, untargeted))
-
-    def _solve_with_instrument(self, sample: Sample, predicted: Predictions) -> Solution:
-        treatment = sample["treatment"].values
-        z_residual = self._residual(sample, predicted, "instrument", "outcome", "treatment")
-        reduced_form = sample.mean(z_residual * (sample.y - predicted["outcome"]))
-        first_stage = sample.mean(z_residual * (treatment - predicted["treatment"]))
-
-        untargeted = sample["instrument"].values - predicted["instrument"]
-        plug_in = sample.average(untargeted * sample.y) / sample.average(untargeted * treatment)
-        extras = {"stages_": stages(reduced_form, first_stage)}
-        return Solution((reduced_form / first_stage).against(0), plug_in, extras)
+            z_residual = self._residual(sample, fitted, "instrument")
+            reduced_form = sample.covariance(z_residual, y_residual)
+            first_stage = sample.covariance(z_residual, a - fitted["treatment"])
+            slope, untargeted = (
+                reduced_form / first_stage,
+                sample.observed("instrument") - fitted["instrument"],
+            )
+            plug_in = sample.average(untargeted * y) / sample.average(untargeted * a)
+            coefficient = first_stage / sample.covariance(z_residual, z_residual)
+            extras = {
+                "stages_": stages(reduced_form, first_stage),
+                "first_stage_": coefficient.against(0),
+            }
+        else:
+            a_residual = self._residual(sample, fitted, "treatment")
+            variance = sample.covariance(a_residual, a_residual)
+            slope, untargeted = (
+                sample.covariance(a_residual, y_residual) / variance,
+                a - fitted["treatment"],
+            )
+            plug_in = sample.average(untargeted * y) / sample.average(untargeted**2)
+            noise = y_residual - slope.value * a_residual
+            extras = {
+                "residual_variance_": sample.covariance(noise, noise),
+                "riesz_variance_": 1 / variance,
+            }
+            extras |= self._weighting(sample, untargeted)
+        return Solution(slope.against(0), plug_in, extras)
 
     def _weighting(self, sample: Sample, residual: Array) -> dict[str, Any]:
         """With two arms, the slope weights each row by its chance of the other arm."""
         arms = self.strata(sample)
-        if arms is None:
+        if arms is None or "fixed_effects" in sample:
             return {}
         signed = np.where(arms.masks[1], residual, -residual) / np.ptp(sample["treatment"].values)
         other = np.clip(signed, 0, 1)
         unclipped = np.zeros(len(sample), bool)
         return {"weighting_": weighting_table(sample, arms, 1 - other, other, unclipped)}
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+    def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
         role = "instrument" if "instrument" in sample else "treatment"
-        values = sample[role].values
+        values = sample.observed(role)
         total = sample.average((values - sample.average(values)) ** 2)
-        left = sample.average((values - repeats[0][role]) ** 2) / total
+        left = sample.average((values - sample.fitted(repeats[0], role)) ** 2) / total
         if left < 0.01:
             warn(
                 f"X predicts the {role} almost perfectly: {left:.1%} of its variance is left, and "

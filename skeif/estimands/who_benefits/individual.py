@@ -39,7 +39,7 @@ class LearnedEffectEstimand(ArmsEstimand):
             )
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        if sample.X is None:
+        if not sample.schema.covariates:
             raise ValueError(
                 f"{type(self).__name__} needs covariates for the effect to vary with, and X holds "
                 "none. Pass some, or use AverageTreatmentEffect."
@@ -53,7 +53,7 @@ class LearnedEffectEstimand(ArmsEstimand):
         self._levels, self._final = arms.levels, {}
         for code in arms.others:
             difference = scores[code] - scores[arms.reference]
-            final = Nuisance("effect", self.effect_model, difference, Features(sample.X))
+            final = Nuisance("effect", self.effect_model, difference, _own_covariates(sample))
             self._final[code] = fit_everywhere(with_default_learner(final), sample, self._seed)
         self.effect_models_ = {
             arms.levels[code]: model.learner for code, model in self._final.items()
@@ -159,7 +159,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
 
             return score(code) - score(arms.variable.reference)
 
-        name, covariates = _effect_name(arms.sample, code), Features(arms.sample.X)
+        name, covariates = _effect_name(arms.sample, code), _own_covariates(arms.sample)
         return Nuisance(
             name, self.effect_model, target, covariates, needs=needs, sequential=True, losses={}
         )
@@ -183,6 +183,12 @@ class OptimalRuleValue(LearnedEffectEstimand):
         """The level to give each row: the reference, unless another looks better."""
         best = _best_arm(self._effects(X), self._levels.index(self.reference_))
         return pd.Series(self._levels).to_numpy()[best]
+
+
+def _own_covariates(sample: Sample) -> Features:
+    """The user's columns, without the group means of fixed effects, which new rows do not have."""
+    count = len(sample.schema.covariates)
+    return Features(sample.X, columns=None if count == sample.X.shape[1] else tuple(range(count)))
 
 
 def _effect_name(sample: Sample, code: int) -> str:

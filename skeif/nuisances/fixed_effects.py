@@ -1,0 +1,162 @@
+"""Fixed effects for a discrete treatment: compare rows of groups that were treated alike.
+
+After Arkhangelsky and Imbens. A group's means of the treatment and of the covariates stand in for
+whatever sets its level, so they join the covariates, and the group becomes the cluster.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from skeif.data import Role, Sample, Variable
+from skeif.data.numeric import numeric_columns
+from skeif.exceptions import OverlapWarning, warn
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions
+from skeif.utils.projection import Projection, is_nested
+
+FIXED_EFFECTS = {"fixed_effects": Role("labels", required=False)}
+MANY_GROUPS = 20  # enough to be held out whole, and to serve as clusters
+LARGE_GROUP = 30  # rows from which a learner can find a group's level by itself
+MOST_CATEGORIES = 200
+
+
+def distinct_effects(sample: Sample) -> list[Variable]:
+    """The effects, those with most groups first, without any that a finer one already absorbs."""
+    effects: list[Variable] = []
+    for each in sorted(sample.variables["fixed_effects"], key=lambda each: -len(each.levels)):
+        if not any(is_nested(finer.values, each.values) for finer in effects):
+            effects.append(each)
+    return effects
+
+
+def varies(values: Array, residual: Array) -> bool:
+    """Whether more than rounding is left of `values` once the groups' levels are taken out."""
+    return bool(np.abs(residual).max() > 1e-10 * max(np.ptp(values), 1e-3 * abs(values[0])))
+
+
+def covariates_as_numbers(sample: Sample) -> dict[str, Array]:
+    """The covariates as columns that have means. New rows get the columns that `fit` had."""
+    columns = numeric_columns(sample.X)
+    names = sample.decide_once("numeric covariates", lambda: list(columns))
+    return {name: columns[name] if name in columns else np.zeros(len(sample)) for name in names}
+
+
+def with_group_means(sample: Sample, arms: Variable, also: Mapping[str, Array]) -> Sample:
+    """The sample in which `arms` are compared within groups. The columns `also` get means too."""
+    new_rows = "effects" in sample.schema.decisions
+    names, small = sample.decide_once("effects", lambda: _choose(sample))
+    by_name = {each.name: each for each in sample.variables["fixed_effects"]}
+    groups = by_name[names[0]]
+    added = {
+        name: column
+        for each in names[small:]
+        for name, column in _indicators(sample, by_name[each]).items()
+    }
+    if sample.propensity is None:  # a known design needs no group to hold every arm
+        sample = _without_one_sided_groups(sample, groups, arms, quietly=new_rows)
+    if small:
+        added |= _summaries(
+            sample, groups, arms, {**covariates_as_numbers(sample), **added, **also}
+        )
+        if not new_rows:
+            sample = replace(sample, rows=replace(sample.rows, clusters=_clusters(sample, groups)))
+    return replace(sample, X=tables.append_columns(sample.X, added))
+
+
+def _choose(sample: Sample) -> tuple[list[str], int]:
+    """The effects' names, and how many of them are taken by their means: the first, or none."""
+    first, *others = effects = distinct_effects(sample)
+    for each in others:
+        if len(each.levels) > min(MOST_CATEGORIES, len(sample) / 10):
+            raise ValueError(
+                f"{sample.schema.owner} takes one fixed effect with small groups, but {first.name} "
+                f"has {len(first.levels)} levels and {each.name} has {len(each.levels)} in "
+                f"{len(sample)} rows. Leave one out, or use PartiallyLinearEffect, which takes any."
+            )
+    count = len(first.levels)
+    held_out = sample.clusters is not None and is_nested(first.values, sample.clusters)
+    small = held_out or count >= MANY_GROUPS or len(sample) < LARGE_GROUP * count
+    return [each.name for each in effects], int(small)
+
+
+def _indicators(sample: Sample, effect: Variable) -> dict[str, Array]:
+    levels = sample.decide_once(("categories", effect.name), lambda: effect.levels[1:])
+    codes = {level: code for code, level in enumerate(effect.levels)}
+    return {
+        f"{effect.name}_{level}": 1.0 * (effect.values == codes.get(level, -1)) for level in levels
+    }
+
+
+def _without_one_sided_groups(
+    sample: Sample, groups: Variable, arms: Variable, quietly: bool
+) -> Sample:
+    """Give no weight to the groups that lack an arm: nothing in them shows the effect."""
+    totals = np.array([np.bincount(groups.values, sample.weights * mask) for mask in arms.masks])
+    complete, present = totals.min(axis=0) > 0, totals.max(axis=0) > 0
+    if not quietly and complete.sum() < 2:
+        raise ValueError(
+            f"Only {complete.sum()} of the {present.sum()} groups of {groups.name} have every level of "
+            f"{arms.name}, so fixed_effects leaves nothing to compare. If whole groups were treated, "
+            "pass them as clusters= and not as fixed_effects=."
+        )
+    if (complete == present).all() or not complete.any():
+        return sample
+    weights = sample.weights * complete[groups.values]
+    if not quietly:
+        rows = np.count_nonzero(sample.weights) - np.count_nonzero(weights)
+        warn(
+            f"{present.sum() - complete.sum()} of the {present.sum()} groups of {groups.name} lack a "
+            f"level of {arms.name}, and are left out with their {rows} rows. With fixed_effects, the "
+            "estimate is about the rows of the groups in which every level occurs.",
+            OverlapWarning,
+        )
+    return replace(
+        sample, sample_weight=weights / weights.mean(), rows=sample.rows.weighted(weights)
+    )
+
+
+def _summaries(
+    sample: Sample, groups: Variable, arms: Variable, columns: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Each row's group means and group size, without those that say nothing new."""
+    demeaned = Projection([groups.values], sample.sample_weight).residual
+    counted = sample.weights > 0
+    size = np.maximum(np.bincount(groups.values, counted), 1)[groups.values]
+    summaries = {f"1/size of {groups.name}": 1 / size}
+    if sample.propensity is None:
+        # The row's own arm counts in the share: in a pair, that of the other row would reveal it.
+        shares = [mask - demeaned(1.0 * mask) for mask in arms.masks]
+        floored = np.maximum(shares, 0.5 / size)
+        for code, text in enumerate(arms.texts[1:], start=1):
+            name = f"{arms.name}={text} in {groups.name}"
+            summaries[f"share of {name}"] = shares[code]
+            summaries[f"log odds of {name}"] = np.log(floored[code] / floored[0])
+    residuals = {name: demeaned(values) for name, values in columns.items()}
+    means = {f"mean of {name} in {groups.name}": name for name in columns}
+    summaries |= {label: columns[name] - residuals[name] for label, name in means.items()}
+
+    def informative() -> list[str]:
+        repeated = {
+            label for label, n in means.items() if not varies(columns[n], counted * residuals[n])
+        }
+        own = {label: each[counted] for label, each in summaries.items() if label not in repeated}
+        return [label for label, each in own.items() if np.ptp(each) > 1e-10 * np.abs(each).max()]
+
+    return {label: summaries[label] for label in sample.decide_once("group means", informative)}
+
+
+def _clusters(sample: Sample, groups: Variable) -> Positions:
+    """Group means tie a group's rows together, so no cluster may cut a group."""
+    if sample.clusters is None:
+        return groups.values
+    if is_nested(groups.values, sample.clusters):
+        return sample.clusters
+    if not is_nested(sample.clusters, groups.values):
+        raise ValueError(
+            f"clusters cuts across the groups of {groups.name}, whose rows depend on each other "
+            "through fixed_effects. Leave clusters out, give clusters that hold whole groups, or "
+            "use PartiallyLinearEffect."
+        )
+    return groups.values

@@ -1,0 +1,204 @@
+"""The outcome and the roles once the covariates, and any fixed effects, are taken out of them."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from skeif.crossfit import Features, Loss, Nuisance, Predictions
+from skeif.data import Sample, Variable
+from skeif.inference import Estimate
+from skeif.nuisances.fixed_effects import (
+    MANY_GROUPS,
+    covariates_as_numbers,
+    distinct_effects,
+    varies,
+)
+from skeif.nuisances.names import column_name
+from skeif.utils import estimators
+from skeif.utils.arrays import Array, Positions
+from skeif.utils.projection import Projection, is_nested, joined
+
+LARGEST_STRETCH = 1.5  # of a learner's predictions, which regularisation has shrunk
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(Sample):
+    """A sample whose "outcome" and roles are each regressed on the covariates."""
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Residuals":
+        kind = WithinResiduals if "fixed_effects" in sample else cls
+        return kind(**{each.name: getattr(sample, each.name) for each in fields(Sample)})
+
+    def variable(self, name: str) -> Variable:
+        return self.outcome if name == "outcome" else self[name]
+
+    def regression(self, name: str, learner: Any) -> Nuisance:
+        return Nuisance(name, learner, self.variable(name).values, Features(self.X))
+
+    def observed(self, name: str) -> Array:
+        return self.variable(name).values
+
+    def fitted(self, predicted: Predictions, name: str) -> Array:
+        """The part of `observed` that the covariates explain."""
+        return predicted[name]
+
+    def covariance(self, one: Array, other: Array) -> Estimate:
+        """The mean product of two residuals."""
+        return self.mean(one * other)
+
+    @property
+    def fold_groups(self) -> Positions | None:
+        return self.clusters
+
+
+class WithinResiduals(Residuals):
+    """With fixed effects: V = h(X) + a level per group + noise. M takes out the levels.
+
+    A learner predicts how a row differs from the other rows of its groups, from its own X and their
+    mean X. So no group's level reaches it, however large. Read at the whole group's mean, which is
+    the same in each of its rows, the prediction is h(X) plus a level, and M removes that.
+    """
+
+    @cached_property
+    def projection(self) -> Projection:
+        return Projection([each.values for each in distinct_effects(self)], self.sample_weight)
+
+    def regression(self, name: str, learner: Any) -> Nuisance:
+        values, column = self.variable(name).values, column_name(name, "within groups")
+        at_means, of_others = self._group_means
+        target, rows = self.observed(name) * self._stretch, self._free > 0
+        if learner is not None and estimators.classifies(learner):  # it needs the classes
+            target, of_others = values, at_means
+
+        def error(predicted: Predictions, _: Array) -> Array:
+            return (self.observed(name) - self.projection.residual(predicted[column])) ** 2
+
+        return Nuisance(
+            name,
+            learner,
+            target,
+            Features(self.X, of_others, focus=False),
+            rows=None if rows.all() else rows,
+            outputs={column: lambda fitted: fitted.predict(at_means)},
+            losses={name: Loss(error)},
+        )
+
+    def observed(self, name: str) -> Array:
+        if name not in self._within:
+            self._within[name] = self.projection.residual(self.variable(name).values)
+            self.decide_once(("varies within groups", name), lambda: self._refuse_absorbed(name))
+        return self._within[name]
+
+    def fitted(self, predicted: Predictions, name: str) -> Array:
+        """The least-squares fit on MX, and as much of the learner's as adds to it.
+
+        Groups are held out whole, so a learner may do little with few of them. This way the result
+        falls back on least squares with a dummy per group, and equals it for a linear learner.
+        """
+        left = self._beyond_lines(self.observed(name))
+        learned = self.projection.residual(predicted[column_name(name, "within groups")])
+        learned = self._beyond_lines(learned)
+        size = self.average(learned**2)
+        share = np.clip(self.average(left * learned) / size, 0, LARGEST_STRETCH) if size else 0.0
+        return self.observed(name) - left + share * learned
+
+    def covariance(self, one: Array, other: Array) -> Estimate:
+        """Residuals keep only a share 1 − h of their noise, where h is the row's leverage.
+
+        The mean is divided by that share. So is the variance (HC2), for every effect whose groups
+        the clusters do not already hold whole.
+        """
+        kept = self._free * self._left_by_lines
+        value = self.average(one * other) / self.average(kept)
+        return self.estimate(
+            value, (one * other - value * kept) * self._inflation / self.average(kept)
+        )
+
+    @cached_property
+    def fold_groups(self) -> Positions | None:
+        """A learner that saw a row's group would carry the row's own noise back through M."""
+        groups = self.projection.effects[0]
+        whole = groups if self.clusters is None else joined(groups, self.clusters)
+        return whole if whole.max() + 1 >= MANY_GROUPS else self.clusters
+
+    @cached_property
+    def _within(self) -> dict[str, Array]:
+        return {}
+
+    @cached_property
+    def _free(self) -> Array:
+        return self.projection.free_share()
+
+    @cached_property
+    def _stretch(self) -> Array:
+        """Turns a row's distance from its group's mean into that from the other rows' mean."""
+        return np.divide(1, self._free, out=np.zeros(len(self)), where=self._free > 0)
+
+    @cached_property
+    def _inflation(self) -> Array:
+        stretch = self._stretch
+        if self.clusters is not None:
+            effects = enumerate(self.projection.effects)
+            free = self.projection.free_share(
+                [j for j, e in effects if not is_nested(e, self.clusters)]
+            )
+            stretch = np.divide(1, free, out=np.zeros(len(self)), where=free > 0)
+        return np.sqrt(stretch / self._left_by_lines)
+
+    @cached_property
+    def _covariates(self) -> dict[str, tuple[Array, Array]]:
+        """X and MX, for the covariates that the effects do not absorb."""
+        columns, counted = covariates_as_numbers(self), self.weights > 0
+        within = {name: self.projection.residual(values) for name, values in columns.items()}
+        kept = self.decide_once(
+            "varying covariates",
+            lambda: [n for n in columns if varies(columns[n], counted * within[n])],
+        )
+        return {name: (columns[name], within[name]) for name in kept}
+
+    @cached_property
+    def _group_means(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """PX, and the same without each row's own part in it."""
+        named = {f"group mean of {name}": pair for name, pair in self._covariates.items()}
+        return (
+            {name: values - within for name, (values, within) in named.items()},
+            {name: values - within * self._stretch for name, (values, within) in named.items()},
+        )
+
+    @cached_property
+    def _lines(self) -> tuple[Array, Array, int]:
+        """MX with a row per covariate, the inverse of its Gram matrix, and its rank."""
+        columns = [within for _, within in self._covariates.values()]
+        if not 0 < len(columns) < self._degrees / 2:  # too many are the learners' business alone
+            return np.zeros((0, len(self))), np.zeros((0, 0)), 0
+        lines = np.array(columns)
+        gram = (lines if self.sample_weight is None else lines * self.weights) @ lines.T
+        scale = np.outer(*[np.diag(gram) ** -0.5] * 2)
+        inverse, rank = linalg.pinvh(gram * scale, atol=1e-13, rtol=0, return_rank=True)
+        return lines, inverse * scale, rank
+
+    @cached_property
+    def _degrees(self) -> float:
+        return float(self._free @ (self.weights > 0))
+
+    @property
+    def _left_by_lines(self) -> float:
+        return 1 - self._lines[2] / self._degrees
+
+    def _beyond_lines(self, values: Array) -> Array:
+        lines, inverse, _ = self._lines
+        return values - inverse @ (lines @ (values * self.weights)) @ lines
+
+    def _refuse_absorbed(self, name: str) -> None:
+        variable = self.variable(name)
+        if not varies(variable.values, (self.weights > 0) * self._within[name]):
+            effects = " and ".join(each.name for each in self.variables["fixed_effects"])
+            raise ValueError(
+                f"The {name}, {variable.name}, does not vary once the levels of {effects} are taken "
+                "out, so fixed_effects leaves nothing to compare. If it is set for whole groups, "
+                "pass them as clusters= and not as fixed_effects=."
+            )

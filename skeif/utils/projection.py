@@ -1,0 +1,125 @@
+"""Take the levels of groups out of a column, as least squares on a dummy per group would."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from skeif.utils.arrays import Array, Positions
+
+MOST_DIRECT = 1000  # levels for which a dense matrix is inverted; beyond them, LSMR iterates
+
+
+def is_nested(fine: Positions, coarse: Positions) -> bool:
+    """Whether each group of `fine` lies within one group of `coarse`."""
+    owner = np.zeros(int(fine.max()) + 1, coarse.dtype)
+    owner[fine] = coarse
+    return bool(np.array_equal(owner[fine], coarse))
+
+
+def joined(one: Positions, other: Positions) -> Positions:
+    """The smallest groups that cut no group of either kind."""
+    size = int(one.max()) + 1
+    total = size + int(other.max()) + 1
+    links = sparse.coo_matrix(
+        (np.ones(len(one), bool), (one, other.astype(int) + size)), (total, total)
+    )
+    return np.asarray(connected_components(links, directed=False)[1][one])
+
+
+class Projection:
+    """M = I − P, where P is the weighted projection on the dummies of all the `effects`.
+
+    Each effect numbers its groups from 0. The first should have the most: its means are taken out
+    exactly, which leaves a small system for the levels of the others.
+    """
+
+    def __init__(self, effects: Sequence[Positions], weights: Array | None) -> None:
+        self.effects = [each.astype(np.intp, copy=False) for each in effects]
+        self.weights = weights
+        self._totals = [np.bincount(each, weights) for each in self.effects]
+        self._inverses = [np.divide(1, t, out=np.zeros(len(t)), where=t > 0) for t in self._totals]
+
+    def residual(self, values: Array) -> Array:
+        within = self._demeaned(values)
+        if len(self.effects) == 1:
+            return within
+        if sum(map(len, self._totals[1:])) <= MOST_DIRECT:
+            levels = self._solver @ self._sums(self._weighted(within))
+        else:
+            levels = self._iterate(within)
+        return within - self._demeaned(self._spread(levels))
+
+    def free_share(self, among: Sequence[int] | None = None) -> Array:
+        """One minus each row's leverage: the share of its noise that stays in its residual.
+
+        It counts the effects at the positions `among`, or all. It is exact for one effect and for
+        a balanced panel, and close otherwise.
+        """
+        share = np.ones(len(self.effects[0]))
+        for j in range(len(self.effects)) if among is None else among:
+            share *= 1 - self._weighted(self._inverses[j][self.effects[j]])
+        return np.where(share > 1e-9, share, 0.0)
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def _demeaned(self, values: Array) -> Array:
+        means = np.bincount(self.effects[0], self._weighted(values)) * self._inverses[0]
+        return values - means[self.effects[0]]
+
+    def _sums(self, values: Array) -> Array:
+        return np.concatenate([np.bincount(each, values) for each in self.effects[1:]])
+
+    def _spread(self, levels: Array) -> Array:
+        parts = np.split(levels, np.cumsum([len(each) for each in self._totals[1:-1]], dtype=int))
+        first, *others = (part[codes] for part, codes in zip(parts, self.effects[1:], strict=True))
+        return sum(others, first)
+
+    @cached_property
+    def _scale(self) -> Array:
+        return np.sqrt(np.concatenate(self._inverses[1:]))
+
+    @cached_property
+    def _solver(self) -> Array:
+        """The inverse of D′WMD, for the other effects' dummies D and the first effect's M."""
+        weights = self._weighted(np.ones(len(self.effects[0])))
+        first, *others = self.effects
+
+        def crossed(codes: Positions) -> sparse.csr_matrix:
+            return sparse.hstack(
+                [sparse.csr_matrix((weights, (codes, each))) for each in others], "csr"
+            )
+
+        shared = crossed(first)
+        own = (
+            np.diag(self._totals[1])
+            if len(others) == 1
+            else sparse.vstack(list(map(crossed, others))).toarray()
+        )
+        gram = own - (shared.T @ (sparse.diags(self._inverses[0]) @ shared)).toarray()
+        scale = np.outer(self._scale, self._scale)
+        return linalg.pinvh(gram * scale, atol=1e-11, rtol=0) * scale
+
+    def _iterate(self, within: Array) -> Array:
+        root, scale = np.sqrt(self._weighted(np.ones(len(within)))), self._scale
+        # A weightless row has no say, so the division that undoes the root may skip it.
+        undo = np.divide(1, root, out=np.zeros(len(root)), where=root > 0)
+        dummies = LinearOperator(
+            (len(within), len(scale)),
+            matvec=lambda levels: root * self._demeaned(self._spread(scale * levels)),
+            rmatvec=lambda rows: scale * self._sums(self._weighted(self._demeaned(undo * rows))),
+            dtype=float,
+        )
+        levels, stop, *_ = lsmr(
+            dummies, root * within, atol=1e-12, btol=1e-12, conlim=0, maxiter=50_000
+        )
+        if stop == 7:
+            raise ValueError(
+                "The levels of fixed_effects could not be told apart: few rows link their groups. "
+                "Leave out one of the effects."
+            )
+        return scale * levels
