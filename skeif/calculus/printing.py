@@ -1,6 +1,7 @@
 """Write a node as text or as LaTeX."""
 
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +16,9 @@ from skeif.data.variables import level_text
 SUM, PRODUCT, POWER, ATOM = range(4)
 LONGEST = 4000  # a node used twice at each of many depths would take for ever to write out
 LETTERS = {"treatment": "A", "outcome": "Y"}
+SPELLINGS = str.maketrans(
+    {"φ": "phi", "ψ": "psi", "α": "alpha", "δ": "delta", "∂": "d ", "←": "<-"}
+)
 
 
 class Piece(NamedTuple):
@@ -256,4 +260,14 @@ class Latex(Text):
 
 
 def text(node: Node) -> str:
-    return Text()(node)
+    """The node for a person to read. A name that is stored must not vary so: use `Text`."""
+    return printable(Text()(node))
+
+
+def printable(written: str) -> str:
+    """`written` with its symbols spelt out, if the console's encoding cannot show them."""
+    try:
+        written.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except (UnicodeEncodeError, LookupError):
+        return written.translate(SPELLINGS)
+    return written
