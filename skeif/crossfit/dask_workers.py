@@ -7,7 +7,9 @@ them is lost. So only its client is used.
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
+from itertools import cycle
 from typing import Any
+from uuid import uuid4
 
 MOST_LOSSES = 3
 
@@ -34,19 +36,13 @@ class DaskWorkers:
         self._client, self._shared = client, shared
         self._sent: Any = None
         self._futures: list[Any] = []
-        self._paused = False
 
     def map(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Any]:
         """The results in order. Dask reruns a lost worker's tasks; lost data are sent again."""
         done = losses = 0
         while done < len(tasks):
-            if self._sent is None:
-                self._send()
-            self._futures = [
-                self._client.submit(partial(run, task=task), self._sent, pure=False)
-                for task in tasks[done:]
-            ]
             try:
+                self._submit(run, tasks[done:])
                 while self._futures:
                     result = self._futures[0].result()
                     del self._futures[0]
@@ -58,18 +54,30 @@ class DaskWorkers:
                     raise
                 self.close()
 
-    def _send(self) -> None:
-        self._client.wait_for_workers(1)
-        # Dask's memory manager drops a copy whenever no task waits for it, and it is sent again.
-        if self._client.amm.running():
-            self._paused = True
-            self._client.amm.stop()
-        (self._sent,) = self._client.scatter([self._shared], broadcast=True, hash=False)
+    def _submit(self, run: Callable[..., Any], tasks: Sequence[Any]) -> None:
+        """Deal out all tasks at once. Each worker then fetches the data from one that has them.
+
+        Dask's memory manager would drop a copy sent ahead of its tasks, and keeps one that a task
+        waits for. Idle and new workers can still take over tasks.
+        """
+        while not (threads := self._client.nthreads()):
+            # An adaptive cluster starts a worker only for a task, and not for data.
+            self._futures = [self._client.submit(int, pure=False)]
+            self._futures[0].result()
+        if self._sent is None:
+            (self._sent,) = self._client.scatter([self._shared], hash=False)
+        slots = [w for k in range(max(threads.values())) for w in threads if k < threads[w]]
+        self._futures = []
+        for task, worker in zip(tasks, cycle(slots), strict=False):
+            place = {
+                "key": f"skeif-{uuid4().hex}",
+                "workers": [worker],
+                "allow_other_workers": True,
+            }
+            self._futures.append(self._client.submit(partial(run, task=task), self._sent, **place))
 
     def close(self) -> None:
-        """Stop what is still running, free the data, and leave the cluster as it was found."""
-        if self._paused:
-            self._client.amm.start()
-        if self._sent is not None:
-            self._client.cancel([*self._futures, self._sent])
-        self._sent, self._futures, self._paused = None, [], False
+        """Stop what is still waiting, and free the data."""
+        if held := [each for each in (*self._futures, self._sent) if each is not None]:
+            self._client.cancel(held)
+        self._sent, self._futures = None, []

@@ -14,6 +14,7 @@ from skeif.crossfit.training import Trainer, naming, warn_of_ignored_weights
 from skeif.crossfit.workers import Workers
 from skeif.data import Sample
 from skeif.utils.arrays import Array
+from skeif.utils.process import process_preserved
 
 Models = dict[str, list[Model | None]]
 
@@ -172,5 +173,5 @@ def fit_everywhere(nuisance: Nuisance, sample: Sample, seed: int) -> Model:
     block = Block(
         np.arange(len(sample)) if nuisance.rows is None else np.flatnonzero(nuisance.rows)
     )
-    with naming(nuisance, "on all rows"):
+    with process_preserved(), naming(nuisance, "on all rows"):
         return trainer.fit(block, Outputs({}, block, 0))

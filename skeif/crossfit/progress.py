@@ -1,7 +1,9 @@
 """A bar that counts fits."""
 
 import sys
+import threading
 import time
+from functools import cache
 from typing import Any
 
 QUIET_SECONDS = 2.0
@@ -14,6 +16,7 @@ class Progress:
         self._total, self._done, self._started = total, 0, time.monotonic()
         self._automatic = verbose == "auto"
         self._wanted = bool(total and (_is_watched() if self._automatic else verbose))
+        self._wanted &= sys.stderr is not None
         self._bar: Any = None
         self.advance(0)
 
@@ -24,13 +27,12 @@ class Progress:
         elif self._wanted and (
             not self._automatic or time.monotonic() - self._started > QUIET_SECONDS
         ):
-            from tqdm import tqdm  # the text bar: the notebook widget warns without ipywidgets
-
-            self._bar = tqdm(
+            self._bar = _bar_class()(
                 desc="skeif",
                 total=self._total,
                 initial=self._done,
                 unit="fit",
+                miniters=1,
                 leave=not self._automatic,
             )
 
@@ -39,8 +41,23 @@ class Progress:
             self._bar.close()
 
 
+@cache
+def _bar_class() -> Any:
+    """tqdm without its monitor thread, or its lock, which fixes multiprocessing's start method."""
+    from tqdm import tqdm  # the text bar: the notebook widget warns without ipywidgets
+
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(threading.RLock())
+    return Bar
+
+
 def _is_watched() -> bool:
     """Whether errors go to a terminal or a notebook, and not to a log."""
     stream = sys.stderr
     notebook = any(base.__module__.startswith("ipykernel.") for base in type(stream).__mro__)
-    return notebook or (stream is not None and stream.isatty())
+    try:
+        return notebook or stream.isatty()
+    except (AttributeError, OSError, ValueError):  # a stand-in that only writes, or a closed file
+        return False

@@ -1,19 +1,22 @@
 """Run tasks that share one large object: here, through joblib, or on a Dask cluster."""
 
 import os
+import platform
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import joblib
 from sklearn import config_context, get_config
-from threadpoolctl import threadpool_limits
 
 from skeif.crossfit import dask_workers
 from skeif.crossfit.progress import Progress
 from skeif.utils import estimators
+from skeif.utils.process import Warned, process_preserved, recorded_warnings
+from skeif.utils.threads import thread_limit
 
 Work = Callable[[Any, Any, Callable[[int], Any]], Any]
 
@@ -26,32 +29,42 @@ class Report(NamedTuple):
 
     result: Any
     fits: int
-    warned: list[tuple[str, type[Warning], str, int]]
+    warned: list[Warned]
 
 
 class Workers:
     """Maps `work(shared, task, count)` over tasks. `work` calls `count(k)` after k fits."""
 
     def __init__(self, shared: Any, *, n_jobs: int | None, verbose: bool | str, total: int) -> None:
-        backend, _ = joblib.parallel.get_active_backend()
+        self._backend, _ = joblib.parallel.get_active_backend()
         self._shared, self._progress = shared, Progress(total, verbose)
         self._dask, self._count = None, 1
-        if n_jobs != 1 and not dask_workers.is_dask(backend):
+        if n_jobs != 1 and not dask_workers.is_dask(self._backend):
             self._count = joblib.effective_n_jobs(n_jobs)
         elif n_jobs != 1 and not dask_workers.inside_worker():
-            self._dask = dask_workers.DaskWorkers(backend.client, shared)
-        self._threaded = getattr(backend, "uses_threads", False)
-        self._streams = getattr(backend, "supports_return_generator", False)
+            self._dask = dask_workers.DaskWorkers(self._backend.client, shared)
         self.is_parallel = self._dask is not None or self._count > 1
-        self._threads = 1 if self._dask else max(1, joblib.cpu_count() // self._count)
+        # In a forked process, GNU OpenMP hangs if it is asked for a second thread.
+        self._forks = isinstance(self._backend, joblib.parallel.MultiprocessingBackend)
+        share = max(1, joblib.cpu_count() // self._count)
+        self._threads = 1 if self._dask or self._forks else share
+        self._idle, self._closed = threading.Semaphore(self._count), False
 
     def __enter__(self) -> Self:
+        self._cleanup = ExitStack()
+        self._cleanup.enter_context(process_preserved())
+        self._cleanup.callback(self._progress.close)
+        if self._dask:
+            self._cleanup.callback(self._dask.close)
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self._progress.close()
-        if self._dask:
-            self._dask.close()
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        with self._cleanup:
+            self._closed = True
+            # Threads cannot be stopped, so an error waits for them. Ctrl-C does not.
+            for _ in range(self._count) if isinstance(error, Exception) else ():
+                self._idle.acquire()
+            self._idle.release(self._count)
 
     def limit_threads(self, clones: Any) -> None:
         """Hold the clones' `n_jobs` to one worker's share of the cores."""
@@ -66,33 +79,56 @@ class Workers:
         if not self.is_parallel or not tasks:
             yield from (work(self._shared, task, self._progress.advance) for task in tasks)
             return
-        run = partial(_run, work, get_config(), os.getpid())
+        # joblib limits the threads of its default workers itself, as the user has set it to.
+        limited = getattr(self._backend, "supports_inner_max_num_threads", False)
+        run = partial(_run, work, get_config(), _process(), None if limited else self._threads)
         seen: dict[Any, Any] = {}
-        for report in (
-            self._dask.map(run, tasks) if self._dask else self._map_with_joblib(run, tasks)
-        ):
+        for report in (self._dask.map if self._dask else self._map_with_joblib)(run, tasks):
             self._progress.advance(report.fits)
             for message, category, filename, line in report.warned:
                 warnings.warn_explicit(message, category, filename, line, registry=seen)
             yield report.result
 
-    def _map_with_joblib(
-        self, run: Callable[..., Report], tasks: Sequence[Any]
-    ) -> Iterator[Report]:
-        parallel = joblib.Parallel(self._count, return_as="generator" if self._streams else "list")
-        # joblib limits the threads of worker processes, but not those of worker threads.
-        with threadpool_limits(self._threads) if self._threaded else nullcontext():
-            yield from parallel(joblib.delayed(run)(self._shared, task) for task in tasks)
+    def _map_with_joblib(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Report]:
+        run = partial(run, self._shared)
+        if getattr(self._backend, "uses_threads", False):
+            run = partial(self._run_in_thread, run)
+        elif self._forks:
+            run = _cloudpickled(partial(_run_cloudpickled, run))
+        streams = getattr(self._backend, "supports_return_generator", False)
+        parallel = joblib.Parallel(self._count, return_as="generator" if streams else "list")
+        sent = map(_cloudpickled, tasks) if self._forks else tasks
+        return parallel(joblib.delayed(run)(task) for task in sent)
+
+    def _run_in_thread(self, run: Callable[[Any], Report], task: Any) -> Report | None:
+        with self._idle:
+            return None if self._closed else run(task)
 
 
-def _run(work: Work, config: dict[str, Any], caller_pid: int, shared: Any, task: Any) -> Report:
+def _run(
+    work: Work, config: dict[str, Any], caller: tuple, threads: int | None, shared: Any, task: Any
+) -> Report:
     fits: list[int] = []
-    # A warning in another process would never reach the user, so it travels with the result.
-    remote = os.getpid() != caller_pid
-    with warnings.catch_warnings(record=True) if remote else nullcontext([]) as caught:
-        if remote:
-            warnings.simplefilter("always")
-        with config_context(**config):
-            result = work(shared, task, fits.append)
-    warned = [(str(each.message), each.category, each.filename, each.lineno) for each in caught]
+    warned: list[Warned] = []
+    with (
+        # A warning in another process would never reach the user, so it travels with the result.
+        process_preserved() if _process() == caller else recorded_warnings(warned),
+        # OpenMP keeps a limit for each thread, so only the worker can set it.
+        thread_limit(threads) if threads else nullcontext(),
+        config_context(**config),
+    ):
+        result = work(shared, task, fits.append)
     return Report(result, sum(fits), warned)
+
+
+def _process() -> tuple[str, int]:
+    return platform.node(), os.getpid()  # containers often give their processes the same number
+
+
+def _cloudpickled(value: Any) -> Any:
+    """The multiprocessing backend uses plain pickle, which cannot send a lambda."""
+    return joblib.wrap_non_picklable_objects(value, keep_wrapper=False)
+
+
+def _run_cloudpickled(run: Callable[[Any], Report], task: Any) -> Any:
+    return _cloudpickled(run(task))

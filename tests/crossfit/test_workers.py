@@ -7,13 +7,15 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client, get_worker
 from lightgbm import LGBMRegressor
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
@@ -26,6 +28,7 @@ from skeif.datasets import make_mediation
 
 DATA = make_mediation(300, random_state=0)
 X, Y, A = DATA.X, DATA.y, DATA.roles["treatment"]
+RESAMPLES = {"n_resamples": 3, "random_state": 0}
 
 
 def effect(outcome_model=None, **options):
@@ -65,6 +68,30 @@ def test_a_warning_in_a_worker_process_reaches_the_user():
     with pytest.warns(UserWarning, match="from afar"):
         fit = effect(noisy, n_jobs=2).fit(X, Y, A)
     assert os.getpid() not in {model.note_ for model in fit.models_["outcome[0]"]}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_multiprocessing_backend_takes_lambdas_and_local_classes():
+    noisy = learner_that(lambda: warnings.warn("from afar", stacklevel=1) or os.getpid())
+    options = {"n_jobs": 2, "cv": 2}
+    with joblib.parallel_config(backend="multiprocessing"):
+        with pytest.warns(UserWarning, match="from afar"):
+            fit = effect(noisy, **options).fit(X, Y, A)
+        resampled = skeif.bootstrap(effect(cv=2), X, Y, treatment=A, **RESAMPLES, n_jobs=2)
+    assert os.getpid() not in {model.note_ for model in fit.models_["outcome[0]"]}
+    assert_allclose(fit.influence_, effect(cv=2).fit(X, Y, A).influence_, atol=1e-12)
+    alone = skeif.bootstrap(effect(cv=2), X, Y, treatment=A, **RESAMPLES)
+    assert_allclose(resampled.estimates, alone.estimates, atol=1e-12)
+
+
+@pytest.mark.parametrize("verbose", ["auto", True])
+def test_a_console_that_only_writes_or_none_at_all(monkeypatch, verbose):
+    written = []
+    log = SimpleNamespace(write=written.append, flush=lambda: None)
+    for stream in (log, None):
+        monkeypatch.setattr(sys, "stderr", stream)
+        effect(cv=2, verbose=verbose).fit(X, Y, A)
+    assert ("6/6" in "".join(written)) == (verbose is True)
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
@@ -125,13 +152,35 @@ def test_ctrl_c_stops_fits_that_would_take_an_hour(tmp_path, n_jobs):
         process.kill()
 
 
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+
+
+def test_an_adaptive_cluster_starts_a_worker_for_the_fit():
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **LOCAL) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        with Client(cluster) as client, ThreadPoolExecutor(1) as executor:
+
+            def fit():
+                with client.as_current(), joblib.parallel_config(backend="dask"):
+                    return effect(learner_that(lambda: get_worker().address), cv=2).fit(X, Y, A)
+
+            assert not client.nthreads()
+            fitting = executor.submit(fit)
+            try:
+                estimate = fitting.result(timeout=120).estimate_
+            finally:
+                client.close()  # ends the wait, if it hangs
+    assert estimate == pytest.approx(effect(cv=2).fit(X, Y, A).estimate_)
+
+
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
         # So eager a memory manager drops idle copies of small data, as the usual one does of large.
         dask.config.set({"distributed.scheduler.active-memory-manager.interval": "10ms"}),
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        # A worker that has finished, and then takes over another's task, would fetch the data anew.
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -174,10 +223,12 @@ def test_on_a_cluster_the_result_is_the_same_and_the_data_arrive_once_per_worker
 
 
 @pytest.mark.parametrize("running", [False, True])
-def test_a_fit_leaves_the_memory_manager_as_it_was_even_if_it_fails(client, running):
+def test_the_memory_manager_is_never_switched(client, running):
+    """A client that is killed in mid-fit could not switch it back."""
     client.amm.start() if running else client.amm.stop()
     with joblib.parallel_config(backend="dask"):
-        effect(cv=2).fit(X, Y, A)
+        fit = effect(learner_that(lambda: get_client().amm.running()), cv=2).fit(X, Y, A)
+        assert {model.note_ for model in fit.models_["outcome[0]"]} == {running}
         assert client.amm.running() == running
         with pytest.raises(ZeroDivisionError):
             effect(learner_that(lambda: 1 / 0), cv=2).fit(X, Y, A)
