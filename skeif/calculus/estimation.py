@@ -4,7 +4,7 @@ Each mean is corrected with the numbers inside it already corrected. So a smooth
 is that function of their one-step estimates, which also solves the estimating equation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -41,7 +41,10 @@ def nodes_read(derivation: Derivation, method: str) -> Iterator[Node]:
     yield derivation.root
 
 
-def solve(derivation: Derivation, method: str, blank: Evaluator) -> Solved:
+def solve(
+    derivation: Derivation, method: str, blank: Evaluator, given: Mapping[Node, Any] | None = None
+) -> Solved:
+    """Debias each number in turn. Those outside it read a number's `given` value, if it has one."""
     solved = Solved({}, {})
     for scalar, step in derivation.steps.items():
         evaluate = replace(blank, known=dict(solved.values))
@@ -52,7 +55,7 @@ def solve(derivation: Derivation, method: str, blank: Evaluator) -> Solved:
             value, influence, evaluate = _mean(scalar, step, method, evaluate)
         for inner, slope in step.scalars.items():
             influence = influence + evaluate.average(evaluate(slope)) * solved.influences[inner]
-        solved.values[scalar] = value
+        solved.values[scalar] = (given or {}).get(scalar, value)
         solved.influences[scalar] = np.where(evaluate.weights > 0, influence, 0.0)
     return solved
 

@@ -14,6 +14,7 @@ from skeif.calculus.catalogue import Catalogue
 from skeif.calculus.derivation import Derivation, require_number
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.expressions import Expression, columns_of
+from skeif.calculus.limits import limits_of
 from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
 from skeif.crossfit import Nuisance, Predictions
@@ -37,7 +38,7 @@ class Functional(CrossFitEstimand):
     The one-step of a function of means is that function of their one-steps, so it differs from the
     estimating equation only where there is a density. TMLE is offered where each mean is linear in
     regressions. Where φ is zero, as for a variance of effects that is truly zero, the interval
-    cannot be trusted.
+    cannot be trusted, and `fit` warns.
 
     Parameters
     ----------
@@ -126,6 +127,7 @@ class Functional(CrossFitEstimand):
         estimate = sample.estimate(values[derivation.root], influences[derivation.root])
         if review.is_contrast(as_node(self.expression)):
             estimate = estimate.against(0)
+        estimate = estimate.within(limits_of(derivation.root, blank.data))
         return Solution(estimate, estimation.plug_in(derivation, blank))
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
@@ -133,4 +135,5 @@ class Functional(CrossFitEstimand):
         blank = replace(blank, predicted=repeats[0])
         divisors.warn_of_overlap(divided, blank, self.clip, catalogue.write)
         review.warn_of_mass_points(derivation, self.method, blank, catalogue.write)
+        review.warn_if_vanishing(derivation, blank)
         review.warn_of_support(derivation, blank, catalogue.write)

@@ -13,8 +13,11 @@ from skeif.calculus.nodes import ONE, Node
 from skeif.calculus.observations import distinct_values
 from skeif.calculus.printing import Text
 from skeif.calculus.slopes import gradient, read_move
+from skeif.calculus.vanishing import may_vanish
 from skeif.data import Variable
 from skeif.exceptions import OverlapWarning, SkeifWarning, warn
+from skeif.inference.display import listed
+from skeif.inference.quantiles import warn_if_irregular
 from skeif.nuisances.support import abrupt_end, leaving
 
 
@@ -40,8 +43,9 @@ def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, w
         return
     values, influences = solve(derivation, method, blank)
     evaluate, sample = replace(blank, known=dict(values)), blank.data.sample
-    for quantile in quantiles:
-        evaluate.law(quantile.target).warn_if_irregular(quantile.level, write(quantile))
+    laws = {target: evaluate.law(target) for target in {each.target for each in quantiles}}
+    cases = [(write(each), laws[each.target], each.level, values[each]) for each in quantiles]
+    unsteady = []
     for node in thresholds:
         if not distinct_values(evaluate.rows_of(subtract(*node.parts))):
             continue
@@ -52,11 +56,25 @@ def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, w
             for side in (-2, 2)
         )
         if any(np.any(replace(blank, known=known)(node) != evaluate(node)) for known in nudged):
-            warn(
-                f"The threshold in {write(node)} is within two standard errors of a mass point, so "
-                "another sample could move all those rows across it. The interval ignores that. "
-                "Give the threshold as a number."
-            )
+            unsteady.append(write(node))
+    threshold = (
+        f"The threshold in {listed(unsteady, 3)} is within two standard errors of a mass point, so "
+        "another sample could move all those rows across it. The interval ignores that. Give the "
+        "threshold as a number."
+    )
+    warn_if_irregular(cases, also=[threshold] if unsteady else [])
+
+
+def warn_if_vanishing(derivation: Derivation, fitted: Evaluator) -> None:
+    """Warn where the standard error may measure only the errors of what was fitted."""
+    if may_vanish(derivation, fitted):
+        warn(
+            "The influence function of this expression vanishes at values that the data cannot rule "
+            "out, as for the square of a mean of zero, a product of two null effects, or a variance "
+            "of effects that do not vary. The estimate is then not normal, and its interval and "
+            "p-value cannot be trusted. Test the parts on their own: the mean, each effect, or "
+            "the effect's slopes with EffectModification."
+        )
 
 
 def warn_of_support(derivation: Derivation, evaluate: Evaluator, write: Text) -> None:

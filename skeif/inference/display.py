@@ -93,6 +93,12 @@ def facts_text(facts: Mapping[Any, str]) -> str:
     return "; ".join(f"{key}: {text}" for key, text in facts.items())
 
 
+def listed(items: Sequence[str], most: int, separator: str = ", ") -> str:
+    """The first few items, and how many more there are."""
+    more = [f"and {len(items) - most} more"] if len(items) > most else []
+    return separator.join([*items[:most], *more])
+
+
 def label_text(label: Any) -> str:
     """A label as a person would write it: 1 for 1.0, and no brackets around a pair."""
     if isinstance(label, tuple):

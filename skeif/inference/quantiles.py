@@ -1,9 +1,13 @@
 """Weighted quantiles, and the slope that turns a CDF's influence into a quantile's."""
 
+import re
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import special
 
 from skeif.exceptions import warn
+from skeif.inference.display import listed
 from skeif.utils.arrays import Array, effective_size
 
 
@@ -44,23 +48,11 @@ class Distribution:
                 return spread / (upper - lower)
             reach *= 1.5
 
-    def warn_if_irregular(self, level: float, subject: str, point: float | None = None) -> None:
-        """Warn where the normal interval fails: on a mass point, or with few rows beyond."""
-        point = self.quantile(level) if point is None else point
+    def mass_at(self, point: float, level: float) -> float:
+        """The share tied at a quantile if it outweighs the CDF's sampling error, and else zero."""
         ties = np.searchsorted(self.values, point, "right") - np.searchsorted(self.values, point)
         mass = self.cdf(point) - self.cdf(point, strict=True)
-        # Ties matter once they outweigh the sampling error of the CDF.
-        if ties > 4 and mass > np.sqrt(max(level * (1 - level), 0) / self.size):
-            warn(
-                f"{subject} lies on a mass point: {mass:.0%} of the outcomes are tied at {point:g}. "
-                "It has no influence function there, so its interval is only a rough guide. "
-                "Estimate the CDF at that point instead."
-            )
-        elif (beyond := min(level, 1 - level) * self.size) < 5:
-            warn(
-                f"{subject} has about {max(beyond, 0):.0f} effective rows beyond it, too few for a "
-                "reliable interval. Choose a level nearer the middle."
-            )
+        return mass if ties > 4 and mass > np.sqrt(max(level * (1 - level), 0) / self.size) else 0.0
 
     def below(self, values: Array, level: float) -> Array:
         """1{value ≤ quantile}, with rows at the quantile counted in part so the mean is `level`."""
@@ -68,3 +60,37 @@ class Distribution:
         under = self.cdf(point, strict=True)
         part = np.clip((level - under) / (self.cdf(point) - under), 0, 1)
         return (values < point) + part * (values == point)
+
+
+def warn_if_irregular(
+    quantiles: Iterable[tuple[str, Distribution, float, float]], also: Iterable[str] = ()
+) -> None:
+    """Warn once of all quantiles whose interval fails: on a mass point, or with few rows beyond.
+
+    Each is given as its name, its distribution, its level and its value. `also` holds further
+    sentences for the same warning.
+    """
+    tied: dict[str, list[str]] = {}
+    extreme = []
+    for name, distribution, level, point in quantiles:
+        if mass := distribution.mass_at(point, level):
+            tied.setdefault(f"{mass:.0%} of the outcomes are tied at {point:g}", []).append(name)
+        elif (beyond := min(level, 1 - level) * distribution.size) < 5:
+            extreme.append(f"{name} has about {max(beyond, 0):.0f} effective rows beyond it")
+    sentences = []
+    if tied:
+        places = [
+            f"{listed(names, 3)} {'lies' if len(names) == 1 else 'lie'} on a mass point: {mass}"
+            for mass, names in tied.items()
+        ]
+        sentences.append(
+            f"{listed(places, 4, '; ')}. A quantile has no influence function there, so its "
+            "interval is only a rough guide. Estimate the CDF at that point instead."
+        )
+    if extreme:
+        sentences.append(
+            f"{listed(extreme, 4, '; ')}. That is too few for a reliable interval. Choose a level "
+            "nearer the middle."
+        )
+    if sentences := [*sentences, *also]:
+        warn(" ".join(re.sub("^the ", "The ", sentence) for sentence in sentences))

@@ -8,6 +8,9 @@ from skeif.calculus.algebra import as_node
 from skeif.calculus.nodes import holds
 from tests.calculus.grid import WEIGHTS, A, E, M, U, V, X, Y, call, fit, truth
 
+# The columns of the grid are independent, so its variances of effects are indeed about zero.
+pytestmark = pytest.mark.filterwarnings("ignore:The influence function")
+
 mu, b, m, e = E(Y, A, X), E(Y, A, M, X), E(Y, X), E(A, X)
 tau = mu.at(A, 1) - mu.at(A, 0)
 

@@ -92,6 +92,7 @@ def test_depth_has_a_limit_and_length_has_none():
             deep = E(deep * Y, given=X)
 
 
+@pytest.mark.filterwarnings("ignore:The influence function")
 def test_a_node_used_twice_at_every_depth_is_visited_once():
     deep, value, slope = E(Y), 0.5, 1.0
     for _ in range(24):

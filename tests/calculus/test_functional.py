@@ -171,6 +171,7 @@ def test_clip_floors_only_what_is_divided_by(table):
     ("expression", "tested"),
     [(E(tau), True), (E(A * tau) / E(A), True), (E(Y), False), (E((tau - E(tau)) ** 2), False)],
 )
+@pytest.mark.filterwarnings("ignore:The influence function")
 def test_only_a_contrast_is_tested_against_zero(table, expression, tested):
     assert np.isfinite(fit(expression, table).pvalue_) == tested
 

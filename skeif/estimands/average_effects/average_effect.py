@@ -7,6 +7,7 @@ import numpy as np
 
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
+from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.inference import Estimate
@@ -58,7 +59,7 @@ class PotentialOutcomeMean(ArmsEstimand):
         scores, levels = arms.scores(regressions, weights), arms.variable.levels
         means = gather({levels[a]: sample.mean(scores[a]) for a in arms.divisors}, single)
         plug_in = gather({levels[a]: sample.average(regressions[a]) for a in arms.divisors}, single)
-        return Solution(means, plug_in, weighting)
+        return Solution(means.within(mean_limits(sample)), plug_in, weighting)
 
 
 class AverageTreatmentEffect(ArmsEstimand):
@@ -148,7 +149,8 @@ class AverageTreatmentEffect(ArmsEstimand):
         for mu, weight in zip(arms.read(predicted, "outcome"), weights, strict=True):
             plug_ins.append(sample.average(member * mu) / share.value)
             mu = arms.targeted(mu, weight)  # only TMLE moves it
-            means.append(sample.mean(weight * (y - mu) + member * mu) / share)
+            mean = sample.mean(weight * (y - mu) + member * mu) / share
+            means.append(mean.within(mean_limits(sample)))
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
         if self.contrast == "difference":

@@ -14,7 +14,8 @@ from skeif.data import Sample
 from skeif.data.variables import level_text
 from skeif.inference import Estimate
 from skeif.inference.labels import by_level_and_point, gather
-from skeif.inference.quantiles import Distribution
+from skeif.inference.limits import PROBABILITY
+from skeif.inference.quantiles import Distribution, warn_if_irregular
 from skeif.nuisances.quantiles import first_guesses
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Positions, pick
@@ -67,7 +68,7 @@ class PotentialOutcomeCDF(ArmsEstimand):
         for point, name in self._names().items():
             regressions, below = arms.read(predicted, name), 1.0 * (sample.y <= point)
             scores = arms.scores(regressions, weights, target=below, bounds=UNIT)
-            shares[point] = [sample.mean(score) for score in scores]
+            shares[point] = [sample.mean(score).within(PROBABILITY) for score in scores]
             plug_ins[point] = [sample.average(regression) for regression in regressions]
         levels, single = arms.variable.levels, np.ndim(self.at) == 0
         estimate = by_level_and_point(levels, shares, single)
@@ -177,7 +178,8 @@ class QuantileTreatmentEffect(ArmsEstimand):
         super().conclude(sample, repeats)
         arms, found = sample["treatment"], iter(self.quantiles_.value)  # type: ignore[attr-defined]
         weights, _ = self.arms(sample).weights(repeats[0])
-        for level, law in zip(arms.levels, self._laws(sample, weights), strict=True):
-            for q in self._shares():
-                subject = f"The {q:g} quantile under {arms.name} = {level!r}"
-                law.warn_if_irregular(q, subject, point=next(found))
+        warn_if_irregular(
+            (f"the {q:g} quantile under {arms.name} = {level!r}", law, q, next(found))
+            for level, law in zip(arms.levels, self._laws(sample, weights), strict=True)
+            for q in self._shares()
+        )

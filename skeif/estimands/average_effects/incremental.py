@@ -7,6 +7,7 @@ import numpy as np
 
 from skeif.base import Solution, parameters
 from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.results import mean_limits
 from skeif.crossfit import Predictions
 from skeif.data import Sample
 from skeif.exceptions import warn
@@ -59,7 +60,9 @@ class IncrementalEffect(ArmsEstimand):
             moved = _target(sample, delta, treated, *fitted) if self.method == "tmle" else fitted
             estimates[delta] = sample.mean(sum(_terms(delta, treated, sample.y, *moved)))
         single = np.ndim(self.odds_multiplier) == 0
-        return Solution(gather(estimates, single), gather(plug_ins, single))
+        return Solution(
+            gather(estimates, single).within(mean_limits(sample)), gather(plug_ins, single)
+        )
 
 
 def _terms(

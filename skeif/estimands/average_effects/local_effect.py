@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from skeif.base import Solution
 from skeif.base.arms import ArmsEstimand
 from skeif.base.instruments import InstrumentMixin, stages
+from skeif.base.results import effect_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.nuisances.arms import Arms
@@ -72,6 +73,7 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
             scores = arms.scores(regressions, weights, target=target, bounds=bounds)
             effects.append(sample.mean(scores[1] - scores[0]))
             plug_ins.append(sample.average(regressions[1] - regressions[0]))
+        effects = [effects[0].within(effect_limits(sample)), effects[1].within((-1, 1))]
         extras |= {"stages_": stages(*effects), "first_stage_": effects[1].against(0)}
         return Solution((effects[0] / effects[1]).against(0), plug_ins[0] / plug_ins[1], extras)
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from skeif.base import Solution
 from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.results import mean_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.inference import Estimate
@@ -94,7 +95,8 @@ class InterventionalDirectEffect(ArmsEstimand):
             plug_in, rho = sample.average(c), weights[a] if a == a_prime else crossing
             b = arms.targeted(b, rho)
             c = arms.targeted(c, weights[a_prime], b, sample.bounds)
-            return sample.mean(rho * (sample.y - b) + weights[a_prime] * (b - c) + c), plug_in
+            mean = sample.mean(rho * (sample.y - b) + weights[a_prime] * (b - c) + c)
+            return mean.within(mean_limits(sample)), plug_in
 
         untreated, untreated_plug_in = theta(control, control)
         crossed, crossed_plug_in = theta(treated, control)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
+from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Loss
@@ -126,7 +127,7 @@ class DoseResponseCurve(CrossFitEstimand):
 
         weights = sample.weights * predicted[RATIO]
         bandwidth = self.bandwidth or choose_bandwidth(
-            doses, response, weights, sample.rows.n_units
+            doses, response, weights, sample.rows.weighted(sample.sample_weight).n_units
         )
         curve = {}
         for dose in self._grid(sample):
@@ -136,7 +137,9 @@ class DoseResponseCurve(CrossFitEstimand):
             influence = own + table @ bin_linearly(places, shares, len(knots))
             curve[dose] = sample.mean(influence).with_value(shares @ response)
         plug_in = np.interp(list(curve), list(knots.values()), averages)
-        return Solution(gather(curve), plug_in, {"bandwidth_": float(bandwidth)})
+        return Solution(
+            gather(curve).within(mean_limits(sample)), plug_in, {"bandwidth_": float(bandwidth)}
+        )
 
     def _grid(self, sample: Sample) -> list[float]:
         if self.grid is not None:

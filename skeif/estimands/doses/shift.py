@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
+from skeif.base.results import effect_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Role, Sample
@@ -95,7 +96,8 @@ class ShiftEffect(CrossFitEstimand):
             "residual_variance_": sample.mean((sample.y - predicted[OBSERVED]) ** 2),
             "riesz_variance_": gather(squares, single),
         }
-        return Solution(gather(effects, single).against(0), gather(plug_ins, single), extras)
+        effect = gather(effects, single).within(effect_limits(sample))
+        return Solution(effect.against(0), gather(plug_ins, single), extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         treatment = sample["treatment"]

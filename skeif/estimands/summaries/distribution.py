@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import BaseEstimand, Solution, parameters
+from skeif.base.results import mean_limits
 from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
 from skeif.inference.labels import by_level_and_point, gather
-from skeif.inference.quantiles import Distribution
+from skeif.inference.limits import PROBABILITY
+from skeif.inference.quantiles import Distribution, warn_if_irregular
 
 
 class Mean(BaseEstimand):
@@ -21,7 +23,7 @@ class Mean(BaseEstimand):
     """
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        return Solution(sample.mean(sample.y))
+        return Solution(sample.mean(sample.y).within(mean_limits(sample)))
 
 
 class Covariance(BaseEstimand):
@@ -53,7 +55,8 @@ class ConditionalMean(BaseEstimand):
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = zip(sample["treatment"].levels, sample["treatment"].masks, strict=True)
-        return Solution(gather({level: sample.mean_within(sample.y, rows) for level, rows in arms}))
+        means = gather({level: sample.mean_within(sample.y, rows) for level, rows in arms})
+        return Solution(means.within(mean_limits(sample)))
 
 
 class CDF(BaseEstimand):
@@ -74,7 +77,7 @@ class CDF(BaseEstimand):
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         points = parameters.read_points("at", self.at)
         shares = {point: sample.mean(sample.y <= point) for point in points}
-        return Solution(gather(shares, single=np.ndim(self.at) == 0))
+        return Solution(gather(shares, single=np.ndim(self.at) == 0).within(PROBABILITY))
 
 
 class ConditionalCDF(BaseEstimand):
@@ -101,7 +104,8 @@ class ConditionalCDF(BaseEstimand):
             point: [sample.mean_within(sample.y <= point, rows) for rows in arms.masks]
             for point in parameters.read_points("at", self.at)
         }
-        return Solution(by_level_and_point(arms.levels, shares, single=np.ndim(self.at) == 0))
+        estimate = by_level_and_point(arms.levels, shares, single=np.ndim(self.at) == 0)
+        return Solution(estimate.within(PROBABILITY))
 
 
 class TailMean(BaseEstimand):
@@ -162,5 +166,5 @@ class Quantile(BaseEstimand):
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         law = Distribution(sample.y, sample.weights)
-        for q in parameters.read_points("q", self.q, 0, 1):
-            law.warn_if_irregular(q, f"The {q:g} quantile")
+        levels = parameters.read_points("q", self.q, 0, 1)
+        warn_if_irregular((f"the {q:g} quantile", law, q, law.quantile(q)) for q in levels)

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
 from skeif.base.estimand import with_default_learner
+from skeif.base.results import mean_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.engine import fit_everywhere
 from skeif.crossfit.fitted import Block
@@ -96,7 +97,10 @@ class ConditionalEffect(LearnedEffectEstimand):
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = self.arms(sample)
         regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
-        means = [sample.mean(score) for score in arms.scores(regressions, weights)]
+        means = [
+            sample.mean(score).within(mean_limits(sample))
+            for score in arms.scores(regressions, weights)
+        ]
         plug_ins = [sample.average(regression) for regression in regressions]
         return Solution(arms.against_reference(means), arms.against_reference(plug_ins), extras)
 
@@ -174,7 +178,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
         weights, extras = arms.weights(predicted)
         regression, weight = pick(arms.read(predicted), rule), counted * pick(weights, rule)
         (score,) = arms.scores([regression], [weight])
-        value = sample.mean(counted * score) / sample.mean(counted)
+        value = sample.mean_within(score, counted).within(mean_limits(sample))
         return Solution(
             value, sample.average(counted * regression) / sample.average(counted), extras
         )

@@ -1,12 +1,14 @@
 """How the effect varies: its least-squares projection on subgroups or on modifiers."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skeif.base import Solution
 from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.results import effect_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.exceptions import OverlapWarning, warn
@@ -66,6 +68,10 @@ class SubgroupEffect(ProjectionEstimand):
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         return dict(zip(sample["subgroup"].levels, sample["subgroup"].masks, strict=True))
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        solution = super().solve(sample, predicted)
+        return replace(solution, estimate=solution.estimate.within(effect_limits(sample)))
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         sample.decide_once("cells checked", lambda: _check_cells(sample))
