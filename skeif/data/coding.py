@@ -61,12 +61,12 @@ def _code_labels(series: pd.Series, title: str, name: str, role: Role, known: Le
     except TypeError:  # Stata's missing values cannot be hashed; any other such cell is refused
         codes, found = pd.factorize(gaps.find_gaps(series)[0])
     blank, labels = gaps.find_gaps(pd.Series(found))[1], found.tolist()
-    if series.dtype.kind in "OU":
-        present = list(itertools.compress(labels, ~blank))
-        if not isinstance(series.dtype, pd.CategoricalDtype):
-            _refuse_twins([*known, *present], name)
-        if not known:
-            gaps.warn_of_no_answers(present, name)
+    if series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype):
+        _refuse_twins([*known, *itertools.compress(labels, ~blank)], name)
+    if series.dtype.kind in "OU" and not known:
+        # Such a label does harm by lumping many rows together.
+        commonest = np.argsort(-np.bincount(codes + 1)[1:])[:MAX_LEVELS]
+        gaps.warn_of_no_answers([labels[j] for j in commonest if not blank[j]], name)
     if known or blank.any():
         positions = {label: position for position, label in enumerate(known)}
         renumbered = [
@@ -82,7 +82,7 @@ def _code_labels(series: pd.Series, title: str, name: str, role: Role, known: Le
 def _refuse_twins(labels: list[Any], name: str) -> None:
     first: dict[str, Any] = {}
     for label in labels:
-        if (twin := first.setdefault(str(label).strip(), label)) != label:
+        if (twin := first.setdefault(words.as_seen(label), label)) != label:
             raise ValueError(
                 f"{name} has labels that differ only by spaces or by type: {[twin, label]}. They "
                 "would count as different groups. Clean them with .astype(str).str.strip()."
@@ -200,7 +200,12 @@ def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> l
 def _numbers(given: pd.Series, argument: str) -> Array:
     series = gaps.drop_no_answers(*gaps.find_gaps(given), ())[0]
     if (values := as_numbers(series, argument)) is None:
-        raise TypeError(f"{argument} must hold numbers, got values such as {series.iloc[0]!r}.")
+        cells = series.dropna()
+        odd = next((cell for cell in cells if words.numeral(cell) is None), series.iloc[0])
+        raise TypeError(
+            f"{argument} must hold numbers, got values such as {odd!r}. Convert it first, for "
+            "example with pd.to_numeric."
+        )
     return values
 
 

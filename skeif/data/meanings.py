@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from skeif.data.words import as_seen
+
 NEGATIVE_WORDS = frozenset({"no", "false"})
 POSITIVE_WORDS = frozenset({"yes", "true"})
 BASELINE_WORDS = NEGATIVE_WORDS | {
@@ -49,7 +51,7 @@ NO_ANSWER = re.compile(
     r"|not (applicable|ascertained|answered|asked|stated|known|reported|recorded|in universe)"
     r"|(valid|legitimate|logical) skip|inapplicable)\b.*"
     r"|(system |user )?missing( data| values?)?|unknown|declined|skipped|niu|iap|dk ?/ ?(na|rf|ref)"
-    r"|\.[a-z]"
+    r"|\.[a-z]|n\.a\.|#(div/0!|value!|ref!|num!|null!|name\?)"
 )
 # The code that Stata's numlabel and SPSS put before a label. "1 vehicle" is a count.
 CODE = re.compile(r"^[(\[]?[-+]?\d+([)\].:=_-]+\s*|\s+[:=-]\s*|\s+(?!vehicle))(?=[^\W\d_])")
@@ -58,7 +60,7 @@ DECORATION = re.compile(r"\s*[,;:(].*$| (group|arm|condition)$")
 
 def _words(level: Any) -> str:
     """A level in lower case, without the code before it."""
-    text = CODE.sub("", str(level).strip().casefold()).replace("’", "'")
+    text = CODE.sub("", as_seen(level).casefold()).replace("’", "'")
     return " ".join(re.sub(r"[_-](?!\d)", " ", text).split())
 
 

@@ -130,4 +130,6 @@ def find_column(names: list[Hashable] | None, name: Hashable, argument: str) -> 
     folded = {str(each).strip().casefold(): each for each in names}
     near = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f"Did you mean {folded[near[0]]!r}?" if near else f"Its columns begin {names[:10]}."
+    if len(names) == 1 and (separators := [s for s in ";\t|," if s in str(names[0])]):
+        hint = f"Its only column is {names[0]!r}: read the file with sep={separators[0]!r}."
     raise ValueError(f"{argument}={name!r} is not a column of X. {hint}")

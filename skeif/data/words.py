@@ -1,12 +1,14 @@
 """What text in a column spells: a missing value, a number, a date, or another level misspelt."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 # What .astype(str), a database or a spreadsheet writes for a missing value. "NA" may be a region.
 MISSING_WORDS = frozenset({"", "nan", "<na>", "nat", "null", "n/a", "#n/a", ".", "?"})
+INVISIBLE = re.compile(r"[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 WRITTEN_NUMBER = re.compile(
     r"\s*[-+−(]?([$€£¥] ?-?)?(\d+([ ,.'\u00a0\u202f]\d{3})*([.,]\d+)?|[.,]\d+)([eE][-+]?\d+)?\)?"
     r"\s*(?P<unit>[^\d\s]{1,8}\d?)?\s*"
@@ -18,6 +20,14 @@ WRITTEN_DATE = re.compile(
 )
 
 
+def as_seen(level: Any) -> str:
+    """A level as a reader sees it: one kind of space, one form of each accent, nothing invisible."""
+    text = str(level)
+    if not text.isascii():
+        text = INVISIBLE.sub("", unicodedata.normalize("NFC", text))
+    return " ".join(text.split())
+
+
 def means_missing(value: Any) -> bool:
     return isinstance(value, str) and value.strip().casefold() in MISSING_WORDS
 
@@ -27,7 +37,8 @@ def near_copies(levels: Iterable[Any]) -> list[Any]:
     alike = defaultdict(list)
     for level in levels:
         number = numeral(level)
-        alike["".join(str(level).casefold().split()) if number is None else number].append(level)
+        text = as_seen(level).casefold().replace(" ", "")
+        alike[text if number is None else number].append(level)
     return next((group for group in alike.values() if len(group) > 1), [])
 
 

@@ -49,6 +49,7 @@ LABELS = {
     "refused": with_cell("Refused", "category"),
     "numbered": with_cell("-8. Don't know"),
     "dot and letter": with_cell(".a"),
+    "spreadsheet": with_cell("#DIV/0!"),
     "letter": with_cell("b"),
 }
 

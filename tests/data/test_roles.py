@@ -73,6 +73,22 @@ def test_untidy_labels_are_refused(first, message):
         read(Role("labels"), [first, *map(str, ROWS[1:] % 10)])
 
 
+@pytest.mark.parametrize("kind", ["labels", "levels"])
+@pytest.mark.parametrize(
+    "twin", ["São\u00a0Paulo", "São  Paulo", "São\tPaulo", "Sa\u0303o Paulo", "\ufeffSão Paulo"]
+)
+def test_labels_that_look_the_same_are_refused(kind, twin):
+    with pytest.raises(ValueError, match="differ only by"):
+        read(Role(kind), ["São Paulo", "Lima", twin] * 40)
+
+
+def test_an_untidy_file_gets_its_cause_named():
+    with pytest.raises(TypeError, match=r"sample_weight must hold numbers.*'about 2'"):
+        read(Role("labels"), ROWS, sample_weight=["1.5", "about 2"] * 60)
+    with pytest.raises(ValueError, match="read the file with sep=';'"):
+        read(Role("labels"), "store", pd.DataFrame({"x;store;year": ROWS}))
+
+
 @pytest.mark.parametrize(
     ("kind", "cells", "expected"),
     [
