@@ -1,14 +1,14 @@
 """The fitted functions that a derivation reads: which share a model, and what each is called."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skeif.calculus import nodes
-from skeif.calculus.algebra import number
+from skeif.calculus.algebra import add, indicator, multiply, number
 from skeif.calculus.conditioning import Levels, event, tested_level
 from skeif.calculus.nodes import OUTCOME, TREATMENT, Chances, Density, Draw, Node, Regression, Riesz
 from skeif.calculus.observations import Observations
@@ -25,18 +25,63 @@ def is_scored(node: Regression) -> bool:
 
 
 class Catalogue:
-    """`readings` holds, for each distinct model, the nodes that are read from it."""
+    """`readings` holds, for each distinct model, the nodes that are read from it.
 
-    def __init__(self, used: Sequence[Node], data: Observations, levels: Levels) -> None:
-        self.data, self.levels = data, levels
+    A regression on the treatment that `pools` turns down has a model per arm. `expansions` then
+    writes its readings at each row's own arm in terms of those.
+    """
+
+    def __init__(
+        self,
+        used: Sequence[Node],
+        data: Observations,
+        levels: Levels,
+        pools: Callable[[Regression], bool],
+    ) -> None:
+        self.data, self.levels, self._pools = data, levels, pools
+        self.expansions: dict[Node, Node] = {}
         self.write = Text(data.labels())
         self._shared = self._shared_names()
         self.readings: dict[Node, list[Any]] = defaultdict(list)
-        for node in used:
-            if isinstance(node, nodes.Function):
-                self.readings[self.model(node)].append(node)
+        for node in self.functions(used):
+            self.readings[self.model(node)].append(node)
         for model, readings in self.readings.items():
             self._complete(model, readings)
+
+    def functions(self, used: Sequence[Node]) -> list[Node]:
+        """The distinct readings that give the fitted functions among `used`."""
+        found: list[Node] = []
+        for node in used:
+            if isinstance(node, Regression) and self._is_per_arm(node):
+                found += self._by_arm(node)
+            elif isinstance(node, nodes.Function):
+                found.append(node)
+        return list(dict.fromkeys(found))
+
+    def _is_per_arm(self, node: Regression) -> bool:
+        tested = tested_level(node.target)
+        return (
+            TREATMENT in self.levels
+            and TREATMENT in node.given
+            and len(node.given) > 1
+            and not (tested and tested[1] in self.classes(tested[0]))
+            and not self._pools(node)
+        )
+
+    def _by_arm(self, node: Regression) -> list[Node]:
+        settings = dict(node.settings)
+        arm = settings.get(TREATMENT, TREATMENT)
+        if isinstance(arm, nodes.Constant):
+            return [node]
+        readings: dict[Node, Node] = {}
+        for level in map(number, self.levels[TREATMENT]):
+            pairs = sorted((settings | {TREATMENT: level}).items(), key=lambda p: nodes.place(p[0]))
+            readings[level] = replace(node, settings=tuple(pairs))
+        terms = (
+            multiply(indicator(np.equal, arm, level), each) for level, each in readings.items()
+        )
+        self.expansions[node] = add(*terms)
+        return list(readings.values())
 
     def model(self, node: Node) -> Node:
         if isinstance(node, Density | Draw):
@@ -47,7 +92,8 @@ class Catalogue:
         tested = tested_level(node.target)
         if tested and tested[1] in self.classes(tested[0]):
             return Chances(tested[0], node.given)
-        return Regression(node.target, node.given)
+        arm = ((TREATMENT, dict(node.settings)[TREATMENT]),) if self._is_per_arm(node) else ()
+        return Regression(node.target, node.given, arm)
 
     def classes(self, variable: nodes.Variable) -> tuple[float, ...]:
         """The levels, if they are few and each has rows enough for one classifier to learn all."""
@@ -70,7 +116,7 @@ class Catalogue:
     def _complete(self, model: Node, readings: list[Any]) -> None:
         """Add the readings that a model's loss needs."""
         if isinstance(model, Regression | Chances) and not any(map(is_scored, readings)):
-            readings.append(Regression(readings[0].target, model.given))
+            readings.append(Regression(readings[0].target, model.given, model.settings))
         if isinstance(model, Chances):
             events = [event(((model.variable, number(v)),)) for v in self.levels[model.variable]]
             ways = dict.fromkeys(replace(each, target=events[0]) for each in readings)

@@ -27,6 +27,8 @@ class Evaluator:
         The column of `predicted` that holds each fitted function.
     limits : mapping
         The floor and ceiling of each probability, for where it is divided by.
+    expansions : mapping
+        The fitted functions that have no column, each in terms of some that have.
     predicted : mapping
     rows : array of int, optional
         The rows that `predicted` is for. All by default.
@@ -37,6 +39,7 @@ class Evaluator:
     data: Observations
     names: Mapping[Node, str] = field(default_factory=dict)
     limits: Mapping[Node, tuple[float, float]] = field(default_factory=dict)
+    expansions: Mapping[Node, Node] = field(default_factory=dict)
     predicted: Predictions = field(default_factory=dict)
     rows: Positions | slice = field(default_factory=lambda: slice(None))
     known: dict[Node, Any] = field(default_factory=dict)
@@ -96,6 +99,8 @@ class Evaluator:
                 if np.isnan(self(node.target)).any():
                     return np.float64(np.nan)
                 return np.float64(self.law(node.target).quantile(node.level))
+        if node in self.expansions:
+            return self(self.expansions[node])
         return self.predicted[self.names[node]]
 
     def _product(self, node: nodes.Product) -> Any:

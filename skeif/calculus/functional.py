@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
+from skeif.base.arms import ArmsEstimand
 from skeif.calculus import divisors, estimation, nodes, review, targeting
-from skeif.calculus.algebra import as_node
+from skeif.calculus.algebra import as_node, is_binary
 from skeif.calculus.binding import derive_for
 from skeif.calculus.catalogue import Catalogue
 from skeif.calculus.derivation import Derivation, require_number
@@ -19,6 +21,9 @@ from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
+from skeif.data.ratios import warn_of_event_codes
+from skeif.nuisances.arms import pools
+from skeif.nuisances.propensity import calibrated
 
 
 class Prepared(NamedTuple):
@@ -28,7 +33,7 @@ class Prepared(NamedTuple):
     evaluator: Evaluator
 
 
-class Functional(CrossFitEstimand):
+class Functional(ArmsEstimand):
     """Any estimand that is written as an expression of `skeif.calculus`.
 
     Its influence function φ is derived by reverse-mode differentiation, and
@@ -48,7 +53,14 @@ class Functional(CrossFitEstimand):
         Learns each regression whose target is not binary. None is the default learner. Where only
         a few discrete values are given, plain group means take the place of either learner.
     classifier : classifier, default None
-        Learns each binary target, and the chances of levels. None is the default learner.
+        Learns each binary target, and the probabilities of levels. None is the default learner.
+    calibrate : bool, default False
+        True recalibrates the out-of-fold probabilities of a discrete variable's own levels.
+    reference : a level of the treatment, default None
+        Of two words, the one for which `A` is 0. Numbers are used as they are.
+    pool : "auto" or bool, default True
+        False fits each regression on a discrete `A` once per arm; True fits it once, with `A` as a
+        feature. "auto" is per arm for a learner that you give.
 
     Examples
     --------
@@ -65,7 +77,7 @@ class Functional(CrossFitEstimand):
     regressor: Any = None
     classifier: Any = None
     _: KW_ONLY
-    clip: float | str | None = "auto"
+    pool: bool | str = True
 
     roles: ClassVar = {"treatment": Role("columns", required=False)}
 
@@ -79,7 +91,6 @@ class Functional(CrossFitEstimand):
         require_number(as_node(self.expression))
         parameters.check_learner("regressor", self.regressor)
         parameters.check_learner("classifier", self.classifier)
-        parameters.check_clip(self.clip)
 
     def declared_roles(self) -> Mapping[str, Role]:
         if not isinstance(self.expression, Expression):
@@ -89,7 +100,16 @@ class Functional(CrossFitEstimand):
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         self.check_parameters()
         columns = {role_name(each): each.name for each in columns_of(self.expression)}
-        return super()._read(X, {**arguments, **columns}, new_rows)
+        sample = super()._read(X, {**arguments, **columns}, new_rows)
+        if self.reference is not None and not new_rows:
+            treatment = sample.get("treatment")
+            first = treatment and (treatment.levels or [treatment.values.min()])[0]
+            if self.reference != first:
+                raise ValueError(
+                    f"reference={self.reference!r} chooses the word for which A is 0, but the "
+                    "treatment holds no words. Write the contrast in the expression, with .at(A, level)."
+                )
+        return sample
 
     def _prepare(self, sample: Sample) -> Prepared:
         root = as_node(self.expression)
@@ -98,19 +118,35 @@ class Functional(CrossFitEstimand):
         if self.method == "tmle":
             targeting.require_linear(derivation)
         used = nodes.walk(*estimation.nodes_read(derivation, self.method))
-        catalogue = Catalogue(used, data, derivation.levels)
+        catalogue = Catalogue(used, data, derivation.levels, partial(self._pools, sample))
         divided = divisors.find_divisors(used, Evaluator(data))
         limits = divisors.limits(divided, sample, self.clip)
-        return Prepared(
-            derivation, catalogue, divided, Evaluator(data, catalogue.columns(), limits)
-        )
+        evaluator = Evaluator(data, catalogue.columns(), limits, catalogue.expansions)
+        return Prepared(derivation, catalogue, divided, evaluator)
+
+    def _pools(self, sample: Sample, node: nodes.Regression) -> bool:
+        binary = is_binary(node.target) or (node.target == nodes.OUTCOME and sample.bounds)
+        return pools(self.pool, self.classifier if binary else self.regressor)
+
+    def _calibrated(self, catalogue: Catalogue, predicted: Predictions) -> Predictions:
+        columns = dict(predicted)
+        for model, readings in catalogue.readings.items():
+            own = [catalogue.name(each) for each in readings if not getattr(each, "settings", ())]
+            if self.calibrate and isinstance(model, nodes.Chances) and own:
+                values = catalogue.data[model.variable]
+                masks = [values == level for level in catalogue.levels[model.variable]]
+                moved = calibrated(
+                    [columns[name] for name in own], masks, catalogue.data.sample.weights
+                )
+                columns |= zip(own, moved, strict=True)
+        return columns
 
     def strata(self, sample: Sample) -> Variable | None:
         """The levels of the first variable whose chances are learned, or of a binary treatment."""
         catalogue = self._prepare(sample).catalogue
         learned = [each.variable for each in catalogue.readings if isinstance(each, nodes.Chances)]
         if not learned:
-            return super().strata(sample)
+            return CrossFitEstimand.strata(self, sample)
         variable = min(learned, key=nodes.place)
         levels, column = catalogue.levels[variable], catalogue.data.column(variable)
         codes = np.searchsorted(levels, catalogue.data[variable]).astype(np.int8)
@@ -121,8 +157,8 @@ class Functional(CrossFitEstimand):
         return Planner(catalogue, blank, self.regressor, self.classifier).nuisances()
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        derivation, _, _, blank = self._prepare(sample)
-        blank = replace(blank, predicted=predicted)
+        derivation, catalogue, _, blank = self._prepare(sample)
+        blank = replace(blank, predicted=self._calibrated(catalogue, predicted))
         values, influences = estimation.solve(derivation, self.method, blank)
         estimate = sample.estimate(values[derivation.root], influences[derivation.root])
         if review.is_contrast(as_node(self.expression)):
@@ -132,8 +168,24 @@ class Functional(CrossFitEstimand):
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         derivation, catalogue, divided, blank = self._prepare(sample)
-        blank = replace(blank, predicted=repeats[0])
+        blank = replace(blank, predicted=self._calibrated(catalogue, repeats[0]))
         divisors.warn_of_overlap(divided, blank, self.clip, catalogue.write)
         review.warn_of_mass_points(derivation, self.method, blank, catalogue.write)
         review.warn_if_vanishing(derivation, blank)
+        if _is_ratio_of_outcomes(derivation.root):
+            warn_of_event_codes(sample)
         review.warn_of_support(derivation, blank, catalogue.write)
+
+
+def _is_ratio_of_outcomes(root: nodes.Node) -> bool:
+    """Whether one mean of the outcome is divided by another."""
+
+    def is_level(node: nodes.Node) -> bool:
+        inside = isinstance(node, nodes.Mean | nodes.Regression) and is_level(node.target)
+        return inside or node == nodes.OUTCOME
+
+    products = (each for each in nodes.walk(root) if isinstance(each, nodes.Product))
+    return any(
+        {power > 0 for f, power in each.factors if is_level(f)} == {True, False}
+        for each in products
+    )

@@ -57,7 +57,7 @@ class Planner:
         for model in sorted(catalogue.readings, key=lambda m: (type(m) is not Density, m.depth)):
             readings = catalogue.readings[model]
             below = nodes.walk(*(child for each in readings for child in each.children))
-            needed = (catalogue.model(each) for each in below if isinstance(each, nodes.Function))
+            needed = map(catalogue.model, catalogue.functions(below))
             needs = tuple(dict.fromkeys(catalogue.name(each) for each in needed if each != model))
             declared.append(replace(declare[type(model)](model, readings), needs=needs))
         return declared
@@ -67,7 +67,9 @@ class Planner:
         changed = {variable for each in readings for variable, _ in each.settings}
         changed |= {each.along for each in readings if isinstance(each, Regression) and each.along}
         changed |= {model.variable} if isinstance(model, Riesz) else set()
-        return Design(self.blank, self.catalogue.levels, model.given, changed, **coordinates)
+        fixed = dict(model.settings)  # the arm of a model per arm, which is no feature
+        given, changed = nodes.without(model.given, fixed), changed - set(fixed)
+        return Design(self.blank, self.catalogue.levels, given, changed, **coordinates)
 
     def _with_learner(self, model: nodes.Conditional, nuisance: Nuisance) -> Nuisance:
         data = self.blank.data
@@ -135,6 +137,7 @@ class Planner:
             None,
             target if model.target.estimated else target(slice(None), {}),
             design.features,
+            rows=self._among(model),
             outputs={blank.names[each]: self._reader(each, design) for each in readings},
             losses={column: loss(column, rows) for column, rows in scored.items()},
             binary=is_binary(model.target),

@@ -106,7 +106,7 @@ class Arms:
             code: {} if whole.losses == {} else {columns[code]: loss(columns[code], rows[code])}
             for code in codes
         }
-        pooled = self.pooled(whole, rows)
+        pooled = self._pooled(whole, rows)
         nuisances = [
             replace(whole, name=columns[code], rows=rows[code], losses=losses[code])
             for code in codes
@@ -126,11 +126,9 @@ class Arms:
             nuisances.append(together)
         return nuisances
 
-    def pooled(self, whole: Nuisance, rows: Sequence[Mask]) -> list[int]:
+    def _pooled(self, whole: Nuisance, rows: Sequence[Mask]) -> list[int]:
         """The arms that share a model. One whose target is constant needs no model at all."""
-        learner = learners.DefaultRegressor if whole.learner is None else whole.learner
-        wanted = getattr(learner, "prefers_pooling", False) if self.pool == "auto" else self.pool
-        if not wanted or whole.features.empty:
+        if not pools(self.pool, whole.learner) or whole.features.empty:
             return []
 
         def varying() -> list[int]:
@@ -263,6 +261,12 @@ class Arms:
         if self.observed is not None:
             own = pick(self.read(predicted, "observed"), arms.values)
             propensity.warn_if_small(sample, own, self.observed, self.clip, "being observed")
+
+
+def pools(pool: bool | str, learner: Any) -> bool:
+    """Whether one model serves all arms, by the parameter `pool` or else the learner's own wish."""
+    learner = learners.DefaultRegressor if learner is None else learner
+    return bool(getattr(learner, "prefers_pooling", False) if pool == "auto" else pool)
 
 
 def _probability_of(code: int) -> Any:

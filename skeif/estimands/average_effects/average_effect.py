@@ -10,9 +10,11 @@ from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
 from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
+from skeif.data.ratios import warn_of_event_codes
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances.arms import Arms
+from skeif.utils.arrays import is_constant
 
 CONTRASTS = {
     "difference": lambda arm, reference: arm - reference,
@@ -135,8 +137,10 @@ class AverageTreatmentEffect(ArmsEstimand):
             raise ValueError(
                 f'contrast="odds_ratio" needs means between 0 and 1, but y runs from '
                 f"{np.nanmin(sample.y):g} to {np.nanmax(sample.y):g}, out of that range. Pass a "
-                'binary outcome, such as y > 0, or use contrast="difference".'
+                'binary outcome, such as y == 2 or y > 0, or use contrast="difference".'
             )
+        if self.contrast == "ratio":
+            sample.decide_once("event codes", lambda: warn_of_event_codes(sample))
         return super().nuisances(sample)
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
@@ -157,17 +161,20 @@ class AverageTreatmentEffect(ArmsEstimand):
             effect = arms.against_reference(means, contrast).against(0)
             extras |= {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
         else:
-            self._refuse_out_of_range(extras["means_"])
+            self._refuse_out_of_range(sample, extras["means_"])
             effect = arms.against_reference(means, contrast).against(1, log_scale=True)
         return Solution(effect, arms.against_reference(plug_ins, contrast), extras)
 
-    def _refuse_out_of_range(self, means: Estimate) -> None:
+    def _refuse_out_of_range(self, sample: Sample, means: Estimate) -> None:
+        # TMLE keeps a risk within 0 and 1, but an arm in which all rows agree still lies at the end.
+        helps = self.method != "tmle" and sample.bounds == (0, 1)
+        helps = helps and not any(is_constant(sample.y, mask) for mask in sample["treatment"].masks)
+        tmle = ' or method="tmle", which keeps a rare risk in range' * helps
         upper = 1 if self.contrast == "odds_ratio" else np.inf
         for level, mean in zip(means.labels, means.value, strict=True):
             if mean <= 0 or mean >= upper:
                 raise ValueError(
                     f"contrast={self.contrast!r} needs every arm's mean "
                     f"{'between 0 and 1' if upper == 1 else 'to be positive'}, but that of "
-                    f'{level!r} is {mean:.4g}, out of range. Use contrast="difference" or, for a '
-                    'rare binary outcome, method="tmle", which stays in range.'
+                    f'{level!r} is {mean:.4g}, out of range. Use contrast="difference"{tmle}.'
                 )
