@@ -9,8 +9,9 @@ from threadpoolctl import threadpool_limits
 
 from skeif.learners import DefaultClassifier, DefaultRegressor
 from skeif.learners.default.basis import Shape
+from skeif.learners.default.prior import Family, Group
 from skeif.learners.default.response import Response
-from skeif.learners.default.ridge import Family, Group, Ridge
+from skeif.learners.default.ridge import Ridge
 
 
 def fitted(X, y, **arguments):
@@ -64,7 +65,7 @@ def test_held_out_margins_equal_refits_without_the_cluster(copies):
         rng.normal(size=20).repeat(copies),
     )
     groups, weight = np.arange(20).repeat(copies), rng.uniform(0.5, 1.5, 20 * copies)
-    ridge = Ridge(x, Response(y, weight, groups if copies > 1 else None, binary=False))
+    ridge = Ridge(list(x), Response(y, weight, groups if copies > 1 else None, binary=False))
     ridge.add([Group(((Shape(j, 0),),), Family(3, 0.5)) for j in range(3)], shrinkage=0.2)
     ridge.fit(0)
     design = ridge.design[1:].T

@@ -1,4 +1,7 @@
-"""The terms that the ridge can use: products of straight lines, curves and steps."""
+"""The terms that the ridge can use: products of straight lines, curves and steps.
+
+The rows that are searched are held in single precision. Predictions are made in double.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +9,11 @@ import numpy as np
 
 # Positions in a column's shapes. Its curves follow, from the smoothest to the wiggliest.
 RAW, LINE, CURVE = 0, 1, 2
+# Work on this many values at a time stays in the processor's cache.
+CACHED_VALUES = 8192
+
+# For each column, a row for each of its shapes. A column that needs no curves has none.
+Columns = list[np.ndarray]
 
 
 class Shape(NamedTuple):
@@ -14,8 +22,8 @@ class Shape(NamedTuple):
     column: int
     position: int
 
-    def __call__(self, shapes: np.ndarray) -> np.ndarray:
-        return shapes[self.column, self.position]
+    def __call__(self, shapes: Columns) -> np.ndarray:
+        return shapes[self.column][self.position]
 
 
 class Step(NamedTuple):
@@ -25,9 +33,9 @@ class Step(NamedTuple):
     start: float
     end: float
 
-    def __call__(self, shapes: np.ndarray) -> np.ndarray:
-        ramp = (shapes[self.column, LINE] - self.start) / (self.end - self.start)
-        return np.minimum(np.maximum(ramp, 0), 1)
+    def __call__(self, shapes: Columns) -> np.ndarray:
+        ramp = (shapes[self.column][LINE] - self.start) / (self.end - self.start)
+        return ramp.clip(0, 1, out=ramp)
 
     def flipped(self) -> "Step":
         return Step(self.column, self.end, self.start)
@@ -36,11 +44,12 @@ class Step(NamedTuple):
 Term = tuple[Shape | Step, ...]
 
 
-def evaluate(terms: list[Term], shapes: np.ndarray) -> np.ndarray:
+def evaluate(terms: list[Term], shapes: Columns) -> np.ndarray:
     """One row for each term. The empty product is the intercept."""
-    values = np.ones((len(terms), shapes.shape[2]))
+    values = np.empty((len(terms), shapes[0].shape[1]), shapes[0].dtype)
     for row, term in zip(values, terms, strict=True):
-        for factor in term:
+        row[:] = term[0](shapes) if term else 1
+        for factor in term[1:]:
             row *= factor(shapes)
     return values
 
@@ -58,51 +67,56 @@ class Shapes:
         X: np.ndarray,
         extremes: tuple[np.ndarray, np.ndarray] | None = None,
         may_bend: np.ndarray | bool = False,
-    ) -> np.ndarray:
-        low, high = extremes or (X.min(axis=0), X.max(axis=0))
+    ) -> Columns:
+        table = np.array(X.T, dtype=float, order="C")
+        low, high = extremes or (table.min(axis=1), table.max(axis=1))
         # More rows resolve more wiggles, and reach further into the tails.
         self.n_curves, tail = (7, 0.01) if len(X) < 3_000 else (11, 0.002)
         self.low, self.range = low[:, None], np.where(high > low, high - low, 1)[:, None]
-        unit = self._to_unit(X)
+        unit = self._to_unit(table)
         ordered = np.sort(unit, axis=1)
-        n_values = 1 + np.count_nonzero(np.diff(ordered, axis=1), axis=1)
+        n_values = 1 + (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1)
         self.is_binary = n_values <= 2
         self._fit_bend(ordered, may_bend & (n_values > 4))
+        bent = self._bend(unit)
         self.raw_scale = _location_and_scale(unit)
+        self.line_scale = self.raw_scale.copy()
+        self.line_scale[:, self.bent] = _location_and_scale(bent)
         self.zero = np.ravel((-self.low / self.range - self.raw_scale[0]) / self.raw_scale[1])
-        self.line_scale = _location_and_scale(self._bend(unit))
+        lines = self._lines(unit, bent)
+        ends = _quantiles(ordered, [tail, 1 - tail]).T
+        ends = self._lines(ends, self._bend(ends))[:, LINE]
+        self.knots = ends[:, :1] + np.diff(ends) * np.linspace(0, 1, self.n_curves + 2)
+
         self.curved = np.flatnonzero(~self.is_binary)
-        shapes = self._lines(unit)
-
-        line = shapes[self.curved, LINE]
-        ends = _quantiles(np.sort(line, axis=1), [tail, 1 - tail])
-        self.knots = np.linspace(ends[0], ends[1], self.n_curves + 2, axis=1)
-        hinges = self._hinges(line)
-        gram = hinges @ hinges.transpose(0, 2, 1) / len(X)
-        # The first two rows of the hinges are 1 and the line, which are orthonormal.
-        linear = gram[:, 2:, :2]
-        variance, axes = np.linalg.eigh(gram[:, 2:, 2:] - linear @ linear.transpose(0, 2, 1))
-        variance = variance[:, : -self.n_curves - 1 : -1]
-        axes = axes[:, :, : -self.n_curves - 1 : -1].transpose(0, 2, 1)
-        variance = np.where(variance > 1e-9, variance, 0)
-        axes = axes / np.sqrt(np.where(variance > 0, variance, np.inf))[:, :, None]
-        self.rotation = np.concatenate([-axes @ linear, axes], axis=2)
+        self.rotation = np.zeros((len(unit), self.n_curves, self.n_curves + 4))
         self.spread = np.zeros((len(unit), self.n_curves))
-        self.spread[self.curved] = variance / np.maximum(variance[:, :1], 1e-9)
-        shapes[self.curved, CURVE:] = self.rotation @ hinges
+        shapes, count = list(lines.astype(np.float32)), 1 + CACHED_VALUES // len(X)
+        for start in range(0, len(self.curved), count):
+            columns = self.curved[start : start + count]
+            hinges = _hinges(lines[columns, LINE], self.knots[columns])
+            self.rotation[columns], self.spread[columns] = _principal_curves(hinges)
+            for column, curves in zip(columns, self.rotation[columns] @ hinges, strict=True):
+                shapes[column] = np.concatenate([shapes[column], curves], dtype=np.float32)
         return shapes
 
-    def transform(self, X: np.ndarray, needed: np.ndarray) -> np.ndarray:
-        """Shape (column, function, row), with curves only for the columns marked as `needed`."""
-        shapes = self._lines(self._to_unit(X))
-        which = needed[self.curved]
-        columns = self.curved[which]
-        shapes[columns, CURVE:] = self.rotation[which] @ self._hinges(shapes[columns, LINE], which)
+    def transform(self, X: np.ndarray, needed: np.ndarray) -> Columns:
+        """The shapes of new rows, with curves only for the columns marked as `needed`."""
+        unit = self._to_unit(np.array(X.T, dtype=float, order="C"))
+        shapes = list(self._lines(unit, self._bend(unit)))
+        for column in self.curved[needed[self.curved]]:
+            lines = shapes[column]
+            hinges = _hinges(lines[LINE:], self.knots[column, None])[0]
+            shapes[column] = np.empty((CURVE + self.n_curves, len(X)))
+            shapes[column][:CURVE] = lines
+            np.matmul(self.rotation[column], hinges, out=shapes[column][CURVE:])
         return shapes
 
-    def _to_unit(self, X: np.ndarray) -> np.ndarray:
+    def _to_unit(self, table: np.ndarray) -> np.ndarray:
+        table -= self.low
+        table /= self.range
         # Trends continue for half the training range, and no further.
-        return np.clip((np.ascontiguousarray(X.T) - self.low) / self.range, -0.5, 1.5)
+        return table.clip(-0.5, 1.5, out=table)
 
     def _fit_bend(self, ordered: np.ndarray, allowed: np.ndarray) -> None:
         """Choose asinh((x - origin) / width): a logarithm for skew, symmetric for long tails."""
@@ -121,29 +135,45 @@ class Shapes:
         self.width = np.where(skewed, width, long)[self.bent, None]
 
     def _bend(self, unit: np.ndarray) -> np.ndarray:
-        line = unit.copy()
-        line[self.bent] = np.arcsinh((unit[self.bent] - self.origin) / self.width)
         # Past the data a logarithm falls steeply, and nothing seen says that it should.
-        ends = np.arcsinh((np.array([0.0, 1.0]) - self.origin) / self.width)
-        line[self.bent] = np.clip(line[self.bent], ends[:, :1], ends[:, 1:])
-        return line
+        distance = (unit[self.bent].clip(0, 1) - self.origin) / self.width
+        # This is arcsinh, in a third of the time. The limit keeps the square finite.
+        size = np.minimum(np.abs(distance), 1e150)
+        return np.copysign(np.log1p(size + size**2 / (1 + np.sqrt(1 + size**2))), distance)
 
-    def _lines(self, unit: np.ndarray) -> np.ndarray:
-        shapes = np.zeros((len(unit), CURVE + self.n_curves, unit.shape[1]))
-        shapes[:, RAW] = (unit - self.raw_scale[0]) / self.raw_scale[1]
-        shapes[:, LINE] = (self._bend(unit) - self.line_scale[0]) / self.line_scale[1]
-        return shapes
+    def _lines(self, unit: np.ndarray, bent: np.ndarray) -> np.ndarray:
+        lines = np.empty((len(unit), CURVE, unit.shape[1]))
+        np.subtract(unit, self.raw_scale[0], out=lines[:, RAW])
+        lines[:, RAW] *= 1 / self.raw_scale[1]
+        lines[:, LINE] = lines[:, RAW]
+        location, scale = self.line_scale[:, self.bent]
+        lines[self.bent, LINE] = (bent - location) / scale
+        return lines
 
-    def _hinges(self, line: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
-        knots = self.knots[which]
-        hinges = np.empty((len(line), 2 + knots.shape[1], line.shape[1]))
-        hinges[:, 0], hinges[:, 1] = 1, line
-        soft = hinges[:, 2:]
-        np.subtract(line[:, None], knots[:, :, None], out=soft)
-        soft *= soft
-        soft += (knots[:, 1:2] - knots[:, :1])[:, :, None] ** 2
-        np.sqrt(soft, out=soft)
-        return hinges
+
+def _hinges(lines: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """For each line: 1, itself, and a soft hinge at each of its knots."""
+    hinges = np.empty((len(lines), 2 + knots.shape[1], lines.shape[1]))
+    hinges[:, 0], hinges[:, 1] = 1, lines
+    soft = hinges[:, 2:]
+    np.subtract(lines[:, None], knots[:, :, None], out=soft)
+    soft *= soft
+    soft += (knots[:, 1:2] - knots[:, :1])[:, :, None] ** 2
+    np.sqrt(soft, out=soft)
+    return hinges
+
+
+def _principal_curves(hinges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, the map from its hinges to orthonormal curves, and their relative sizes."""
+    gram = hinges @ hinges.transpose(0, 2, 1) / hinges.shape[2]
+    # The first two rows of the hinges are 1 and the line, which are orthonormal.
+    linear = gram[:, 2:, :2]
+    variance, axes = np.linalg.eigh(gram[:, 2:, 2:] - linear @ linear.transpose(0, 2, 1))
+    variance, axes = variance[:, :1:-1], axes[:, :, :1:-1].transpose(0, 2, 1)
+    variance = np.where(variance > 1e-9, variance, 0)
+    axes = axes / np.sqrt(np.where(variance > 0, variance, np.inf))[:, :, None]
+    rotation = np.concatenate([-axes @ linear, axes], axis=2)
+    return rotation, variance / np.maximum(variance[:, :1], 1e-9)
 
 
 class Basis:
@@ -151,39 +181,36 @@ class Basis:
 
     def fit_transform(
         self, X: np.ndarray, extremes: tuple[np.ndarray, np.ndarray], may_bend: np.ndarray
-    ) -> np.ndarray:
+    ) -> Columns:
         self.width, self.columns = X.shape[1], Shapes()
         shapes = self.columns.fit_transform(X, extremes, may_bend)
         self.is_binary, self.spread = self.columns.is_binary, self.columns.spread
         self.blends: list[tuple[list[Term], np.ndarray, Shapes]] = []
         return shapes
 
-    def add_blend(self, shapes: np.ndarray, terms: list[Term], coef: np.ndarray) -> np.ndarray:
-        """Return `shapes` with one more column: a sum of terms in lines of the table's own."""
+    def add_blend(self, shapes: Columns, terms: list[Term], coef: np.ndarray) -> None:
+        """Give `shapes` one more column: a sum of terms in lines of the table's own."""
         blend = Shapes()
-        added = blend.fit_transform((coef @ evaluate(terms, shapes))[:, None])
+        shapes += blend.fit_transform((coef @ evaluate(terms, shapes))[:, None])
         self.blends.append((terms, coef, blend))
         self.is_binary = np.append(self.is_binary, blend.is_binary)
         self.spread = np.vstack([self.spread, blend.spread])
-        return np.concatenate([shapes, added])
 
     def transform(self, X: np.ndarray, terms: list[Term]) -> np.ndarray:
         """The values of the terms on new rows."""
         needed = np.zeros(len(self.spread), dtype=bool)
         for factor in (factor for term in terms for factor in term):
             needed[factor.column] |= isinstance(factor, Shape) and factor.position >= CURVE
-        shapes = [self.columns.transform(X, needed)]
+        shapes = self.columns.transform(X, needed)
         for column, (parts, coef, blend) in enumerate(self.blends, self.width):
-            shapes.append(
-                blend.transform((coef @ evaluate(parts, shapes[0]))[:, None], needed[column:])
-            )
-        return evaluate(terms, np.concatenate(shapes))
+            shapes += blend.transform((coef @ evaluate(parts, shapes))[:, None], needed[column:])
+        return evaluate(terms, shapes)
 
 
 def _quantiles(ordered: np.ndarray, levels: list[float]) -> np.ndarray:
     return ordered[:, np.rint(np.multiply(levels, ordered.shape[1] - 1)).astype(int)].T
 
 
-def _location_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _location_and_scale(values: np.ndarray) -> np.ndarray:
     scale = values.std(axis=1, keepdims=True)
-    return values.mean(axis=1, keepdims=True), np.where(scale > 1e-12, scale, 1)
+    return np.array([values.mean(axis=1, keepdims=True), np.where(scale > 1e-12, scale, 1)])

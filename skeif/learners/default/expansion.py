@@ -6,8 +6,9 @@ from skeif.learners.default.basis import LINE, RAW, Basis, Shape
 from skeif.learners.default.encoding import Matrix, blocks, dense
 from skeif.learners.default.link import Link
 from skeif.learners.default.pairs import PairSearch
+from skeif.learners.default.prior import Family, Group
 from skeif.learners.default.response import Response
-from skeif.learners.default.ridge import Family, Group, Ridge, invert, rein_in
+from skeif.learners.default.ridge import TRUSTED_LEVERAGE, Ridge, inverse_root, rein_in
 from skeif.learners.default.search import Search, column_strength, curve_group
 from skeif.utils.newton import Step, minimize
 
@@ -22,8 +23,8 @@ class Expansion:
     def __init__(self, n_focus: int, n_screened_out: int, max_passes: int) -> None:
         self.n_focus, self.n_screened_out, self.max_passes = n_focus, n_screened_out, max_passes
 
-    def fit_held_out(self, X: Matrix, response: Response, searched: np.ndarray) -> np.ndarray:
-        """Fit, and return each row's margin as if its cluster had been left out."""
+    def fit(self, X: Matrix, response: Response, searched: np.ndarray) -> np.ndarray | None:
+        """Fit. If all rows were searched, return their margins with their own cluster left out."""
         width = X.shape[1]
         low, high = np.ravel(dense(X.min(axis=0))), np.ravel(dense(X.max(axis=0)))
         self.basis = Basis()
@@ -33,7 +34,7 @@ class Expansion:
         ridge = Ridge(shapes, response.take(searched))
         self._add_lines(ridge)
         ridge.fit(4)
-        self.linear_coef, ridge.fallback = ridge.coef.copy(), ridge.held_out
+        linear_coef, ridge.fallback = ridge.coef.copy(), ridge.held_out
         link = Link(ridge, self.basis, range(width - self.n_focus, width))
         self._add_modifiers(ridge)
         ridge.fit(2)
@@ -55,8 +56,12 @@ class Expansion:
 
         self.terms = ridge.terms
         self.strength = column_strength(ridge, min_freedom=0.7)[:width]
-        self.centre, self.scale, self.coef = ridge.centre, ridge.scale, ridge.coef
-        self.reach, self.caution = ridge.covariance * ridge.curvature.mean(), ridge.caution
+        # This map takes the terms' values to the standardised design.
+        self.standardise = np.diag(1 / ridge.scale)
+        self.standardise[:, 0] -= ridge.centre / ridge.scale
+        self.coef, self.caution = ridge.coef, ridge.caution
+        self.linear_coef = np.pad(linear_coef, (0, len(self.coef) - len(linear_coef)))
+        self.reach = ridge.root @ self.standardise * np.sqrt(ridge.information / len(searched))
         if len(searched) == X.shape[0]:
             return ridge.held_out
         # Sampling by class changes nothing in a logistic model but the intercept.
@@ -65,19 +70,20 @@ class Expansion:
         self.linear_coef[0] += shift
         # An effect too weak to show in the searched rows may be clear in the rest.
         seen, whole = (part.information for part in (ridge.response, response))
-        return self._refit(X, response, 1 / (1 / ridge.penalty + max(1 / seen - 1 / whole, 0)))
+        self._refit(X, response, 1 / (1 / ridge.penalty + max(1 / seen - 1 / whole, 0)))
+        return None
 
     def margin(self, X: np.ndarray) -> np.ndarray:
-        design = self._design(X)
-        leverage = np.einsum("ji,ji->i", self.reach @ design, design)
-        linear = self.linear_coef @ design[: len(self.linear_coef)]
-        return rein_in(self.coef @ design, linear, leverage, self.caution)
-
-    def _design(self, X: np.ndarray) -> np.ndarray:
         values = self.basis.transform(X, self.terms)
-        values -= self.centre[:, None]
-        values /= self.scale[:, None]
-        return values
+        margin = self.coef @ self.standardise @ values
+        # This bound on the leverage is cheap, and in a large table clears nearly every row.
+        bound = (np.linalg.norm(self.reach, axis=0) @ np.abs(values)) ** 2
+        unusual = np.flatnonzero(bound > TRUSTED_LEVERAGE)
+        values = values[:, unusual]
+        whitened, linear = self.reach @ values, self.linear_coef @ self.standardise @ values
+        leverage = np.einsum("ji,ji->i", whitened, whitened)
+        margin[unusual] = rein_in(margin[unusual], linear, leverage, self.caution)
+        return margin
 
     def _add_lines(self, ridge: Ridge) -> None:
         width = len(ridge.shapes)
@@ -108,20 +114,20 @@ class Expansion:
             groups += [Group(((Shape(j, LINE), Shape(k, LINE)),), modifiers) for k in partners]
         ridge.add(groups, shrinkage=1.0)
 
-    def _refit(self, X: Matrix, response: Response, penalty: np.ndarray) -> np.ndarray:
-        """Newton steps on all rows. With so many, no row has a say in its own margin."""
+    def _refit(self, X: Matrix, response: Response, penalty: np.ndarray) -> None:
+        """Newton steps on all rows."""
 
         def propose(coef: np.ndarray) -> Step:
-            gram, score = np.diag(penalty), -penalty * coef
+            gram, score = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
             for rows, block in blocks(X):
-                design = self._design(block)
-                gradient, curvature = response.slopes(coef @ design, rows)
-                score += design @ gradient
-                design *= np.sqrt(curvature)
-                gram += design @ design.T
-            covariance = invert(gram)
-            self.reach, change = covariance * gram[0, 0] / X.shape[0], covariance @ score
+                values = self.basis.transform(block, self.terms)
+                gradient, curvature = response.slopes(coef @ self.standardise @ values, rows)
+                score += values @ gradient
+                values *= np.sqrt(curvature)
+                gram += values @ values.T
+            root = inverse_root(self.standardise @ gram @ self.standardise.T + np.diag(penalty))
+            self.reach = root @ self.standardise * np.sqrt(gram[0, 0] / X.shape[0])
+            change = root.T @ (root @ (self.standardise @ score - penalty * coef))
             return Step(change, np.abs(change).max() if response.binary else 0.0)
 
         minimize(propose, self.coef, max_steps=8, settled=0.1, longest=1.0)
-        return np.concatenate([self.margin(block) for _, block in blocks(X)])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from skeif.learners.default.basis import LINE, Basis, Shape, Term, evaluate
-from skeif.learners.default.ridge import Family, Group, Ridge, invert
+from skeif.learners.default.prior import Family, Group
+from skeif.learners.default.ridge import Ridge, inverse_root
 from skeif.learners.default.search import curve_group
 
 N_LINK_CURVES = 4
@@ -17,8 +18,8 @@ class Link:
         terms = ridge.terms
         rows = [row for row, term in enumerate(terms) if term and term[0].column not in focus]
         coef = (ridge.coef / ridge.scale)[rows]
-        self.doubt = ridge.typical_noise * np.diag(ridge.covariance)[rows]
-        ridge.shapes = basis.add_blend(ridge.shapes, [terms[row] for row in rows], coef)
+        self.doubt = ridge.typical_noise * ridge.variance[rows]
+        basis.add_blend(ridge.shapes, [terms[row] for row in rows], coef)
 
         spread = basis.spread[self.column, :N_LINK_CURVES]
         if spread.any():
@@ -33,23 +34,25 @@ class Link:
         ridge = self.ridge
         terms = ridge.terms
         rows = [row for row, term in enumerate(terms) if term and term[-1].column == self.column]
-        spread = np.sqrt(ridge.typical_noise * np.diag(ridge.covariance)[rows])
+        spread = np.sqrt(ridge.typical_noise * ridge.variance[rows])
         if not np.any(np.abs(ridge.coef[rows]) > 5 * spread):
             return False
         parts, coef, blend = self.basis.blends[0]
         lines = evaluate(parts, ridge.shapes)
 
         def link(index: np.ndarray) -> np.ndarray:
-            ridge.shapes[self.column] = blend.transform(index[:, None], np.array([True]))[0]
+            (shapes,) = blend.transform(index[:, None], np.array([True]))
+            ridge.shapes[self.column] = shapes.astype(np.float32)
             values = evaluate([terms[row] for row in rows], ridge.shapes)
             return (ridge.coef / ridge.scale)[rows] @ values
 
-        index = coef @ lines
+        index = (coef.astype(np.float32) @ lines).astype(float)
         nudge = 1e-3 * index.std()
-        slopes = lines * (link(index + nudge) - link(index - nudge)) / (2 * nudge)
-        information = ridge.novel(slopes) @ (slopes * ridge.curvature).T
+        steepness = (link(index + nudge) - link(index - nudge)) / (2 * nudge)
+        slopes = lines * steepness.astype(np.float32)
         prior = np.diag(ridge.typical_noise / (self.doubt + self.doubt.mean()))
-        coef += invert(information + prior) @ (slopes @ ridge.gradient)
-        link(coef @ lines)
-        ridge.refresh()
+        root = inverse_root(ridge.novel_information(slopes) + prior)
+        coef += root.T @ (root @ (slopes @ ridge.gradient))
+        link(coef.astype(np.float32) @ lines)
+        ridge.refresh(rows)
         return True

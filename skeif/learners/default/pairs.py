@@ -8,15 +8,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skeif.learners.default.basis import LINE, RAW, Shape, Shapes, Step, Term, evaluate
-from skeif.learners.default.ridge import Family, Group, Ridge, invert
-from skeif.learners.default.search import Search, curve_group, largest, split_weight
+from skeif.learners.default.basis import LINE, RAW, Shape, Shapes, Term, evaluate
+from skeif.learners.default.prior import Family, Group
+from skeif.learners.default.ridge import Ridge
+from skeif.learners.default.search import Search, curve_group, largest
+from skeif.learners.default.splits import Splits, split_weight
 
 PAIRS_PER_PASS = 3
 CURVE_ANGLES = np.pi / 8 * np.array([1, 2, 3, 5, 6, 7])
 STEP_ANGLES = np.pi / 40 * np.delete(np.arange(40), [0, 1, 19, 20, 21, 39])
 # A gentle surface and a rough one: the order of their terms, and how fast their variances fall.
 SURFACES = [(6, 0.7), (10, 0.3)]
+VARIANCES = np.logspace(0, 7, 15)[:, None, None]
+# Slanted steps are first sought on a grid of this many cells along each column.
+N_CELLS = 32
 
 # Twice the log marginal likelihood, the groups, and the blend that they need, if any.
 Offer = tuple[float, list[Group], tuple[list[Term], np.ndarray] | None]
@@ -26,26 +31,34 @@ class Remainder:
     """What is left to explain once some terms are taken out of the ridge."""
 
     def __init__(self, ridge: Ridge, removed: np.ndarray) -> None:
-        self.ridge, self.design = ridge, ridge.design[~removed]
-        penalty = ridge.penalty[~removed]
-        self.covariance = invert(ridge.gram[np.ix_(~removed, ~removed)] + np.diag(penalty))
-        gradient = ridge.gradient + ridge.curvature * (ridge.coef[removed] @ ridge.design[removed])
-        step = self.covariance @ (self.design @ gradient - penalty * ridge.coef[~removed])
+        self.ridge, kept = ridge, ridge.active[~removed[ridge.active]]
+        self.design, self.root = ridge.design[kept], ridge.root_of(kept)
+        lost = ridge.coef[removed].astype(np.float32) @ ridge.design[removed]
+        gradient = ridge.gradient + ridge.curvature * lost
+        score = ridge.gram[kept][:, removed] @ ridge.coef[removed]
+        if ridge.response.binary:  # a linear fit has already solved for the rest of the score
+            score += self.design @ ridge.gradient - ridge.penalty[kept] * ridge.coef[kept]
+        step = (self.root.T @ (self.root @ score)).astype(np.float32)
         self.gradient = gradient - ridge.curvature * (step @ self.design)
 
     def evidence(self, values: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Twice the log Bayes factor for each stack of terms, at its best prior variance."""
-        ridge = self.ridge
-        values = values * np.sqrt(spread)[:, :, None]
-        weighted = values * ridge.curvature
-        shared = (weighted.reshape(-1, values.shape[2]) @ self.design.T).reshape(*spread.shape, -1)
-        information = weighted @ values.swapaxes(1, 2) - shared @ self.covariance @ shared.swapaxes(
-            1, 2
-        )
-        sizes, axes = np.linalg.eigh(information)
-        scores = np.einsum("gj,gjk->gk", values @ self.gradient, axes)
-        noise = ridge.typical_noise
-        variances = np.logspace(0, 7, 15)[:, None, None] / ridge.curvature.sum()
+        return self.weigh(*self.products(values), spread)
+
+    def products(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The information and the scores of each stack of terms, beside the terms that are kept."""
+        weighted = values * self.ridge.curvature
+        shared = weighted.reshape(-1, values.shape[2]) @ self.design.T @ self.root.T
+        shared = shared.reshape(*values.shape[:2], -1)
+        information = weighted @ values.swapaxes(1, 2) - shared @ shared.swapaxes(1, 2)
+        return information, values @ self.gradient
+
+    def weigh(self, information: np.ndarray, scores: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The evidence, from what `products` returns."""
+        size = np.sqrt(spread)
+        sizes, axes = np.linalg.eigh(information * size[:, :, None] * size[:, None])
+        scores = np.einsum("gj,gjk->gk", scores * size, axes)
+        noise, variances = self.ridge.typical_noise, VARIANCES / self.ridge.information
         growth = 1 + variances * np.maximum(sizes, 0)
         return (variances * scores**2 / (noise * growth) - np.log(growth)).sum(axis=2).max(axis=0)
 
@@ -75,12 +88,11 @@ class PairSearch:
         waves = np.concatenate([self._waves(column) for column in columns])
         is_joint = np.array([len(_columns(term)) > 1 for term in ridge.terms])
         is_joint &= np.repeat(
-            [group.family is not self.family for group in ridge.groups], ridge.sizes
+            [group.family is not self.family for group in ridge.prior.groups], ridge.prior.sizes
         )
         gradient = Remainder(ridge, is_joint).gradient if is_joint.any() else ridge.gradient
-        scores = ((waves * gradient) @ waves.T) ** 2 / (
-            (waves * gradient) ** 2 @ (waves**2).T + 1e-300
-        )
+        scored = waves * gradient
+        scores = (scored @ waves.T).astype(float) ** 2 / (scored**2 @ (waves**2).T + 1e-30)
         scores = scores.reshape(len(columns), 3, len(columns), 3)
         # The first of the nine is much like a plain product, which needs no better description.
         tests = np.triu(scores.sum(axis=(1, 3)) - 0.9 * scores[:, 0, :, 0], 1)
@@ -91,22 +103,24 @@ class PairSearch:
     def _waves(self, column: int) -> np.ndarray:
         """Three cosines of the ranks: bounded, so that no few rows can drive a test."""
         if column not in self.waves:
-            ordered = self.search.ordered[column]
-            ranks = np.empty(len(ordered))
-            ranks[self.search.order[column]] = np.searchsorted(ordered, ordered) / len(ordered)
-            waves = np.cos(np.outer(np.pi * np.arange(1, 4), ranks))
+            splits = self.search.splits(column)
+            n = len(splits.order)
+            is_first = np.append(True, splits.ordered[1:] > splits.ordered[:-1])
+            ranks = np.empty(n, np.float32)
+            ranks[splits.order] = np.maximum.accumulate(is_first * np.arange(n)) / n
+            waves = np.cos(np.outer(np.pi * np.arange(1, 4, dtype=np.float32), ranks))
             self.waves[column] = waves - waves.mean(axis=1, keepdims=True)
         return self.waves[column]
 
     def _redescribe(self, pair: tuple[int, ...]) -> bool:
         ridge = self.ridge
-        is_old = np.array([_columns(group.terms[0]) == pair for group in ridge.groups])
-        removed = np.repeat(is_old, ridge.sizes)
+        is_old = np.array([_columns(group.terms[0]) == pair for group in ridge.prior.groups])
+        removed = np.repeat(is_old, ridge.prior.sizes)
         remainder = Remainder(ridge, removed)
         old = 0.0
         if removed.any():
             old = remainder.evidence(ridge.design[None, removed], np.ones((1, removed.sum())))[0]
-        for group in np.compress(is_old, [group.family for group in ridge.groups]):
+        for group in np.compress(is_old, [group.family for group in ridge.prior.groups]):
             old -= 2 * np.log(max(group.size / self.search.pairs.size, 1))
         gain, groups, blend = max(self._offers(pair, remainder), key=lambda offer: offer[0])
         if gain < max(old + 2, 2 * np.log(self.search.pairs.size)):
@@ -119,25 +133,27 @@ class PairSearch:
         return True
 
     def _offers(self, pair: tuple[int, ...], remainder: Remainder) -> Iterator[Offer]:
-        for order, decay in SURFACES:
-            yield self._surface(pair, remainder, order, decay)
+        yield from self._surfaces(pair, remainder)
         yield self._curve(pair, remainder)
         if not self.search.in_focus[list(pair)].any():
             yield self._step(pair, remainder)
 
-    def _surface(
-        self, pair: tuple[int, ...], remainder: Remainder, order: int, decay: float
-    ) -> Offer:
-        first, second = (np.append(1, 0.5 * self.basis.spread[column] ** decay) for column in pair)
-        orders = [
-            (int(k), int(m)) for k, m in np.argwhere(np.outer(first, second) > 0) if k + m < order
-        ]
+    def _surfaces(self, pair: tuple[int, ...], remainder: Remainder) -> Iterator[Offer]:
+        first, second = (np.append(1, self.basis.spread[column]) for column in pair)
+        k, m = np.nonzero(np.outer(first, second))
+        k, m = k[k + m < SURFACES[-1][0]], m[k + m < SURFACES[-1][0]]
         terms: list[Term] = [
-            (Shape(pair[0], LINE + k), Shape(pair[1], LINE + m)) for k, m in orders
+            (Shape(pair[0], LINE + i), Shape(pair[1], LINE + j))
+            for i, j in zip(k.tolist(), m.tolist(), strict=True)
         ]
-        spread = np.array([first[k] * second[m] for k, m in orders])
-        gain = remainder.evidence(evaluate(terms, self.ridge.shapes)[None], spread[None])[0]
-        return gain, [Group(tuple(terms), self.family, tuple(spread))], None
+        information, scores = remainder.products(evaluate(terms, self.ridge.shapes)[None])
+        for order, decay in SURFACES:
+            used = np.flatnonzero(k + m < order)
+            spread = (0.5 ** (np.sign(k) + np.sign(m)) * (first[k] * second[m]) ** decay)[used]
+            (gain,) = remainder.weigh(
+                information[:, used][..., used], scores[:, used], spread[None]
+            )
+            yield gain, [Group(tuple(terms[i] for i in used), self.family, tuple(spread))], None
 
     def _curve(self, pair: tuple[int, ...], remainder: Remainder) -> Offer:
         lines, raws = ([Shape(column, position) for column in pair] for position in (LINE, RAW))
@@ -150,7 +166,10 @@ class PairSearch:
         blends = Shapes()
         shapes = blends.fit_transform((coefs @ evaluate(terms, self.ridge.shapes)).T)
         spread = np.column_stack([np.ones(len(coefs)), blends.spread])
-        gains = remainder.evidence(shapes[:, LINE:], spread)
+        values = np.zeros((*spread.shape, len(remainder.gradient)), np.float32)
+        for stack, own in zip(values, shapes, strict=True):
+            stack[: len(own) - LINE] = own[LINE:]
+        gains = remainder.evidence(values, spread)
         best, column = int(np.argmax(gains)), len(self.ridge.shapes)
         groups = [curve_group(column, blends.spread[best], self.family)]
         if best == len(CURVE_ANGLES):
@@ -160,19 +179,33 @@ class PairSearch:
     def _step(self, pair: tuple[int, ...], remainder: Remainder) -> Offer:
         terms: list[Term] = [(Shape(column, LINE),) for column in pair]
         coefs = np.column_stack([np.cos(STEP_ANGLES), np.sin(STEP_ANGLES)])
-        blends = coefs @ evaluate(terms, self.ridge.shapes)
-        order = np.argsort(blends, axis=1)
-        ordered = np.take_along_axis(blends, order, axis=1)
-        gain = np.cumsum(remainder.gradient[order[:, :-1]], axis=1) ** 2 * split_weight(ordered)
-        best, split = np.unravel_index(np.argmax(gain), gain.shape)
-        if not gain[best, split]:
+        lines = evaluate(terms, self.ridge.shapes)
+        found = []
+        for angle in np.argsort(-_rough_slants(lines, coefs, remainder.gradient))[:4]:
+            blend = coefs[angle] @ lines
+            blend = (blend - blend.mean()) / (blend.std() or 1)
+            splits = Splits(blend)
+            found.append((*splits.best(remainder.gradient), angle, blend, splits))
+        gain, place, best, blend, splits = max(found, key=lambda each: each[0])
+        if not gain:
             return -np.inf, [], None
-        blend = blends[best]
-        start, end = (ordered[best, split : split + 2] - blend.mean()) / blend.std()
-        values = blend > ordered[best, split]
+        step = splits.step(len(self.ridge.shapes), place, place)
+        values = (blend > step.start).astype(np.float32)
         gain = remainder.evidence((values / values.std())[None, None], np.ones((1, 1)))[0]
-        step = Step(len(self.ridge.shapes), start, end)
         return gain - 2 * np.log(100), [Group(((step,),), self.search.steps)], (terms, coefs[best])
+
+
+def _rough_slants(lines: np.ndarray, coefs: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The most that a step gains in each blend of two lines, with the rows pooled in cells."""
+    low, span = lines.min(axis=1, keepdims=True), np.ptp(lines, axis=1, keepdims=True)
+    across, up = ((lines - low) * ((N_CELLS - 0.5) / span)).astype(int)
+    counts, scores, *sums = (
+        np.bincount(across * N_CELLS + up, values) for values in (None, gradient, *lines)
+    )
+    used = np.flatnonzero(counts)
+    order = used[np.argsort(coefs @ (np.array(sums)[:, used] / counts[used]), axis=1)]
+    weight = split_weight(counts[order].cumsum(axis=1), len(gradient))
+    return (scores[order].cumsum(axis=1) ** 2 * weight).max(axis=1)
 
 
 def _columns(term: Term) -> tuple[int, ...]:

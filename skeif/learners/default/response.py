@@ -26,6 +26,10 @@ class Response:
     def mean(self, margin: np.ndarray) -> np.ndarray:
         return expit(margin) if self.binary else margin
 
+    def gradient(self, margin: np.ndarray) -> np.ndarray:
+        """Each row's gradient of the log likelihood in its margin."""
+        return self.weight * (self.y - self.mean(margin))
+
     def slopes(
         self, margin: np.ndarray, rows: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +52,7 @@ class Response:
     @property
     def information(self) -> float:
         """The total curvature at the best constant."""
-        return float(self.slopes(np.full(len(self.y), self.constant_margin))[1].sum())
+        return float(self.slopes(np.array(self.constant_margin))[1].sum())
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis within clusters."""
@@ -57,4 +61,4 @@ class Response:
     @cached_property
     def _membership(self) -> sparse.csr_array:
         n = len(self.y)
-        return sparse.csr_array((np.ones(n), (self.groups, np.arange(n))))
+        return sparse.csr_array((np.ones(n, np.float32), (self.groups, np.arange(n))))

@@ -17,7 +17,9 @@ def arrange(
     Each then becomes one row with their total weight, so that a copy cannot vouch for another.
     """
     key = np.concatenate([_fingerprint(block) for _, block in blocks(X)])
-    order = np.lexsort((weight, y, key))
+    order = np.argsort(key)
+    if not np.diff(key[order]).all():
+        order = np.lexsort((weight, y, key))
     key, y, weight = key[order], y[order], weight[order]
     codes = None if groups is None else pd.factorize(groups[order], use_na_sentinel=False)[0]
 

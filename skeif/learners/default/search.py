@@ -3,7 +3,9 @@
 import numpy as np
 
 from skeif.learners.default.basis import CURVE, LINE, Basis, Shape, Step, Term, evaluate
-from skeif.learners.default.ridge import Family, Group, Ridge
+from skeif.learners.default.prior import Family, Group
+from skeif.learners.default.ridge import Ridge, row_products
+from skeif.learners.default.splits import Splits, rough_gains
 
 MAX_INTERACTING = 16
 MAX_PARENTS = 20
@@ -22,11 +24,12 @@ def curve_group(column: int, spread: np.ndarray, family: Family, times: Term = (
 
 def column_strength(ridge: Ridge, min_freedom: float = 0) -> np.ndarray:
     """How much of the fit each column takes part in, counting terms shrunk no more than given."""
-    strength = np.zeros(len(ridge.shapes))
-    for term, coef in zip(ridge.terms, ridge.coef * (ridge.freedom > min_freedom), strict=True):
+    strength = [0.0] * len(ridge.shapes)
+    squares = (ridge.coef**2 * (ridge.freedom > min_freedom)).tolist()
+    for term, square in zip(ridge.terms, squares, strict=True):
         for factor in term:
-            strength[factor.column] += coef**2
-    return strength
+            strength[factor.column] += square
+    return np.array(strength)
 
 
 class Search:
@@ -38,7 +41,8 @@ class Search:
         self.in_focus = (width - n_focus <= columns) & (columns < width)
         # Blends made so far were fitted to this target, and their own errors would look like signal.
         self.is_open = columns < width
-        self.order, self.ordered, self.split_weight = _sort(ridge.shapes[:, LINE])
+        self.lines = np.array([shapes[LINE] for shapes in ridge.shapes[:width]])
+        self._splits: dict[int, Splits] = {}
 
         few, n_curved = min(width, MAX_INTERACTING), len(basis.columns.curved)
         self.curves = Family(n_curved, 0.3)
@@ -49,14 +53,15 @@ class Search:
 
     def add_blend(self, terms: list[Term], coef: np.ndarray) -> None:
         """Make a sum of terms one more column to search."""
-        self.ridge.shapes = self.basis.add_blend(self.ridge.shapes, terms, coef)
+        self.basis.add_blend(self.ridge.shapes, terms, coef)
         in_focus = any(self.in_focus[factor.column] for term in terms for factor in term)
         self.in_focus = np.append(self.in_focus, in_focus)
         self.is_open = np.append(self.is_open, True)
-        before = self.order, self.ordered, self.split_weight
-        self.order, self.ordered, self.split_weight = map(
-            np.vstack, zip(before, _sort(self.ridge.shapes[-1:, LINE]), strict=True)
-        )
+
+    def splits(self, column: int) -> Splits:
+        if column not in self._splits:
+            self._splits[column] = Splits(self.ridge.shapes[column][LINE])
+        return self._splits[column]
 
     def leading(self) -> np.ndarray:
         """The columns that are tried in interactions: the focus, and those most used so far."""
@@ -82,10 +87,12 @@ class Search:
 
     def _curves(self, present: set[frozenset]) -> list[Group]:
         ridge, curved = self.ridge, np.flatnonzero(self.is_open & ~self.basis.is_binary)
-        scores = (ridge.shapes[:, CURVE:] @ ridge.gradient)[curved]
-        noise = ridge.typical_noise * ridge.curvature.sum()
+        if not len(curved):
+            return []
+        scores = np.array([ridge.shapes[j][CURVE:] @ ridge.gradient for j in curved], dtype=float)
+        noise = ridge.typical_noise * ridge.information
         gain = np.cumsum(scores**2 / noise - 2.5, axis=1).max(axis=1)
-        floor = max(np.log(max(len(curved), 1) / 5), 0)
+        floor = max(np.log(len(curved) / 5), 0)
         return [
             curve_group(int(curved[i]), self.basis.spread[curved[i]], self.curves)
             for (i,) in largest(gain)
@@ -93,8 +100,7 @@ class Search:
         ]
 
     def _pairs(self) -> list[Candidate]:
-        lines = self.ridge.shapes[: self.basis.width, LINE]
-        scores = np.triu(np.abs((lines * self.ridge.gradient) @ lines.T), 1)
+        scores = np.triu(np.abs((self.lines * self.ridge.gradient) @ self.lines.T), 1)
         return [((Shape(i, LINE), Shape(j, LINE)), self.pairs) for i, j in largest(scores)]
 
     def _products(self, leading: np.ndarray) -> list[Candidate]:
@@ -122,7 +128,7 @@ class Search:
         ridge = self.ridge
         found = [
             (abs(ridge.coef[start]), group.terms[0])
-            for group, start in zip(ridge.groups, ridge.starts, strict=True)
+            for group, start in zip(ridge.prior.groups, ridge.prior.starts, strict=True)
             if group.family in (self.pairs, self.products, self.steps, self.rules)
             and len(group.terms[0]) <= max_factors
         ]
@@ -152,8 +158,8 @@ class Search:
         for column in leading:
             if not self.basis.is_binary[column]:
                 parents.append((Shape(column, LINE),))
-            elif self.ordered[column, 0] < self.ordered[column, -1]:
-                level = Step(column, self.ordered[column, 0], self.ordered[column, -1])
+            elif np.ptp(line := self.ridge.shapes[column][LINE]):
+                level = Step(column, float(line.min()), float(line.max()))
                 parents += [(level,), (level.flipped(),)]
         for parent, step in self._best_steps(parents[:n_parents], leading[free[leading]]):
             candidates += [((*parent, side), self.rules) for side in (step, step.flipped())]
@@ -167,16 +173,16 @@ class Search:
         total = information.sum(axis=1) + 1e-9
         scores = values * self.ridge.gradient
         scores -= information * (scores.sum(axis=1) / total)[:, None]
-        gain = np.take(scores, self.order[columns, :-1], axis=1)
-        np.cumsum(gain, axis=2, out=gain)
-        gain *= gain
-        gain *= self.split_weight[columns]
-        splits, best = gain.argmax(axis=2), gain.max(axis=2) / total[:, None]
-        steps = []
-        for i, j in largest(best):
-            start, end = self.ordered[columns[j], splits[i, j] : splits[i, j] + 2]
-            steps.append((parents[i], Step(columns[j], start, end)))
-        return steps
+        rough = rough_gains(scores, [self.splits(column) for column in columns]) / total[:, None]
+        found = [
+            (gain / total[i], parents[i], columns[j], place)
+            for i, j in largest(rough, SHORTLIST + SHORTLIST // 2)
+            for gain, place in [self.splits(columns[j]).best(scores[i])]
+        ]
+        return [
+            (parent, self.splits(column).step(column, place, place))
+            for _, parent, column, place in sorted(found, key=lambda each: -each[0])[:SHORTLIST]
+        ]
 
     def _choose(self, candidates: list[Candidate]) -> list[Candidate]:
         """Forward selection, each candidate scored on what the fit cannot already express."""
@@ -186,16 +192,18 @@ class Search:
         values = evaluate([term for term, _ in candidates], ridge.shapes)
         weighted = values * ridge.curvature
         novel = ridge.novel(values)
-        information, scores = novel @ weighted.T, values @ ridge.gradient
-        floor = 1e-4 * np.einsum("ji,ji->j", weighted, values) + 1e-9
-        noise = ridge.noise * ridge.variance_inflation(novel)
+        information = (novel @ weighted.T).astype(float)
+        scores = (values @ ridge.gradient).astype(float)
+        floor = 1e-4 * row_products(weighted, values) + 1e-9
+        noise = ridge.noise * ridge.variance_inflation(novel, novel**2 @ ridge.curvature)
         price = np.array([2 * np.log(family.size + 3) for _, family in candidates])
         chosen: list[Candidate] = []
         first = 0.0
         while len(chosen) < SHORTLIST:
-            own = np.diag(information)
+            own = information.diagonal()
             gain = np.where(own > floor, scores**2 / (noise * np.maximum(own, floor)), 0) - price
-            best = int(np.argmax(np.round(gain, 6)))
+            # Of candidates that tie but for rounding, the first is taken.
+            best = int(np.argmax(gain >= gain.max() - 1e-4 * abs(gain.max())))
             # While large effects are unexplained, small ones are mostly their shadows.
             if gain[best] <= 0.05 * first:
                 break
@@ -209,26 +217,31 @@ class Search:
     def refine_steps(self) -> None:
         """Move each step to where the residuals now put it, as a ramp as wide as the doubt."""
         ridge = self.ridge
-        for position, (group, row) in enumerate(zip(ridge.groups, ridge.starts, strict=True)):
-            term = group.terms[0]
+        for position, row in enumerate(ridge.prior.starts):
+            term = ridge.terms[row]
             for i, step in enumerate(term):
                 if isinstance(step, Step) and not self.basis.is_binary[step.column]:
                     rest = term[:i] + term[i + 1 :]
-                    height = evaluate([rest], ridge.shapes)[0] * ridge.coef[row] / ridge.scale[row]
+                    height = evaluate([rest], ridge.shapes)[0]
+                    height *= ridge.coef[row] / ridge.scale[row]
                     moved = self._moved(step, height, ridge.noise * ridge.inflation[row])
-                    term = (*term[:i], moved, *term[i + 1 :])
-                    ridge.replace(position, term)
+                    if moved != step:
+                        term = (*term[:i], moved, *term[i + 1 :])
+                        ridge.replace(position, term)
 
     def _moved(self, step: Step, height: np.ndarray, noise: float) -> Step:
         ridge, column = self.ridge, step.column
         rises = step.end > step.start
         # The log likelihood gained by switching a row from off to on.
         switch = height * (ridge.gradient + ridge.curvature * height * (step(ridge.shapes) - 0.5))
-        gain = np.cumsum(switch[self.order[column, :-1]]) * (-1 if rises else 1) / noise
-        splits = np.flatnonzero(self.split_weight[column])
-        chance = np.cumsum(np.exp(gain[splits] - gain[splits].max()))
-        first, last = splits[np.searchsorted(chance, np.array([0.12, 0.88]) * chance[-1])]
-        moved = Step(column, self.ordered[column, first], self.ordered[column, last + 1])
+        splits = self.splits(column)
+        gain = splits.sums(switch) * ((-1 if rises else 1) / noise)
+        if not len(gain):
+            return step
+        # The floor is of no weight, and avoids the slow arithmetic of underflow.
+        posterior = np.exp(np.maximum(gain - gain.max(), -50)).cumsum()
+        first, last = posterior.searchsorted([0.12 * posterior[-1], 0.88 * posterior[-1]])
+        moved = splits.step(column, first, last)
         return moved if rises else moved.flipped()
 
 
@@ -241,20 +254,6 @@ def _relatives(term: Term) -> list[Term]:
         if len(term) > 1:
             relatives.append(term[:i] + term[i + 1 :])
     return relatives
-
-
-def split_weight(ordered: np.ndarray) -> np.ndarray:
-    """1 / (share below * share above) for each gap in sorted rows; 0 at ties and near the ends."""
-    n = ordered.shape[1]
-    below = np.arange(1, n)
-    allowed = (np.diff(ordered, axis=1) > 1e-9) & (np.minimum(below, n - below) >= 5)
-    return allowed * (n * n / (below * (n - below)))
-
-
-def _sort(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    order = np.argsort(lines, axis=1)
-    ordered = np.take_along_axis(lines, order, axis=1)
-    return order, ordered, split_weight(ordered)
 
 
 def largest(scores: np.ndarray, count: int = SHORTLIST) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The ridge, trees on its residuals and trees alone, combined by their held-out error."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import expit
@@ -11,6 +13,8 @@ from skeif.learners.default.response import Response
 
 MIN_UNITS_FOR_TREES = 60
 ROWS_FOR_ONE_SPLIT = 5_000
+# In a table of over twice these rows, trees must first show some promise on this many.
+TRIAL_ROWS = 80_000
 
 
 class Stack:
@@ -24,8 +28,9 @@ class Stack:
         rng = np.random.default_rng(seed)
         self.binary, self.constant = response.binary, response.constant_margin
         self.weights = np.array([1.0, 0.0, 0.0])
-        searched = _rows_to_search(response, width, rng)
-        ridge = self.expansion.fit_held_out(X, response, searched)
+        count = int(min(np.clip(n // 5, 10_000, 40_000), max(600_000 // width, 3_000)))
+        searched = _sample(response, count, rng)
+        ridge = self.expansion.fit(X, response, searched)
 
         fold = _inner_folds(response, rng)
         if fold is None or not self.alone.max_rounds:
@@ -39,7 +44,11 @@ class Stack:
         if not len(leading):
             return self
         self.bins = Bins(dense(X[searched]), np.sort(leading))
-        codes = np.concatenate([self.bins(block) for _, block in blocks(X)])
+        if n > 2 * TRIAL_ROWS and not self._is_promising(X, response, fold, rng):
+            return self
+        codes = _by_block(self.bins, X)
+        if ridge is None:  # With so many rows, none has a say in its own margin.
+            ridge = _by_block(self.expansion.margin, X)
         boosted = self.on_residuals.fit_held_out(codes, response, ridge, fold)
         # Where trees find nothing that the ridge has missed, they would not beat it alone.
         if _is_better(boosted, ridge, response):
@@ -54,23 +63,44 @@ class Stack:
         return self
 
     def predict(self, X: Matrix) -> np.ndarray:
-        return np.concatenate([self._predict(block) for _, block in blocks(X)])
+        return _by_block(self._predict, X)
+
+    def _is_promising(
+        self, X: Matrix, response: Response, fold: np.ndarray, rng: np.random.Generator
+    ) -> bool:
+        """Whether small trees on a sample of the ridge's residuals lower the held-out loss at all."""
+        rows = _sample(response, TRIAL_ROWS, rng)
+        table, part = X[rows], response.take(rows)
+        start = _by_block(self.expansion.margin, table)
+        if self.binary:  # The sample favours the rare class.
+            start += part.constant_margin - self.constant
+        if fold[rows].min() == fold[rows].max():
+            return True
+        # Fewer rows need fewer leaves to see as faint a signal through their noise.
+        trial = Trees(min(self.alone.max_depth, 3), self.alone.learning_rate, max_rounds=3)
+        trial.fit_held_out(_by_block(self.bins, table), part, start, fold[rows])
+        return bool(trial.boosters)
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
-        margins = np.tile(self.expansion.margin(X), (3, 1))
+        ridge = self.expansion.margin(X)
+        mean = expit if self.binary else np.asarray
+        prediction = self.weights[0] * mean(ridge)
         if self.weights[1:].any():
             codes = self.bins(X)
-            if self.weights[1]:
-                margins[1] += self.on_residuals.margin(codes)
-            if self.weights[2]:
-                margins[2] = self.constant + self.alone.margin(codes)
-        return self.weights @ (expit(margins) if self.binary else margins)
+            parts = (ridge, self.on_residuals), (self.constant, self.alone)
+            for weight, (start, trees) in zip(self.weights[1:], parts, strict=True):
+                if weight:
+                    prediction += weight * mean(start + trees.margin(codes))
+        return prediction
 
 
-def _rows_to_search(response: Response, width: int, rng: np.random.Generator) -> np.ndarray:
+def _by_block(function: Callable[[np.ndarray], np.ndarray], X: Matrix) -> np.ndarray:
+    return np.concatenate([function(block) for _, block in blocks(X)])
+
+
+def _sample(response: Response, count: int, rng: np.random.Generator) -> np.ndarray:
     """All the rows of a small table. From a large one, a sample that favours a rare class."""
     n = len(response.y)
-    count = int(min(np.clip(n // 5, 10_000, 40_000), max(600_000 // width, 3_000)))
     if n <= count:
         return np.arange(n)
     turn = rng.permutation(n)
