@@ -53,8 +53,9 @@ def read_sample(
     rows = Rows(len(outcome.values), clusters)
     if like is None:
         rows = identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
+    first = next(iter(probabilities.values()), None)
     sample = Sample(
-        covariates, outcome, variables, weights, probabilities, rows, inputs.index, schema
+        covariates, outcome, variables, weights, first, rows, inputs.index, schema, probabilities
     )
 
     if like is None:

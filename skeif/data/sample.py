@@ -97,10 +97,11 @@ class Sample:
     outcome: Variable
     variables: Mapping[str, tuple[Variable, ...]]
     sample_weight: Array | None
-    probabilities: Mapping[str, Sequence[Array]]
+    propensity: Sequence[Array] | None
     rows: Rows
     index: pd.Index | None
     schema: Schema
+    probabilities: Mapping[str, Sequence[Array]] = field(default_factory=dict)
 
     def __getitem__(self, role: str) -> Variable:
         return self.variables[role][0]
@@ -117,10 +118,6 @@ class Sample:
     @property
     def y(self) -> Array:
         return self.outcome.values
-
-    @property
-    def propensity(self) -> Sequence[Array] | None:
-        return next(iter(self.probabilities.values()), None)
 
     @property
     def clusters(self) -> Positions | None:
