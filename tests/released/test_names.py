@@ -3,10 +3,12 @@
 from importlib import import_module
 
 import pytest
+from numpy.testing import assert_allclose
 
 import skeif
 from skeif.base import BaseEstimand
-from tests.released.cases import PLAIN, stored
+from skeif.learners import LeastSquares
+from tests.released.cases import PLAIN, stored, study
 from tests.released.names import parameters
 
 SIGNATURES = stored("signatures")
@@ -16,7 +18,8 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 @pytest.mark.parametrize("path", SIGNATURES)
 def test_every_released_call_still_binds(path):
     then, now = SIGNATURES[path], parameters(path)
-    if then is None:
+    # A Sample is handed to an estimand. Building one needs classes that the manual never named.
+    if then is None or path == "skeif.data.Sample":
         return
     positional = [name for name, kind, _ in then if kind in POSITIONAL]
     assert [name for name, kind, _ in now if kind in POSITIONAL][: len(positional)] == positional
@@ -35,6 +38,21 @@ def test_released_exports_are_still_exported(module):
     homes = [path.rpartition(".") for path in SIGNATURES]
     released = {name for home, _, name in homes if home == module.__name__}
     assert released - {"base", "crossfit", "data"} <= set(module.__all__)
+
+
+def test_a_sample_keeps_its_documented_attributes():
+    class Reading(skeif.AverageTreatmentEffect):
+        def conclude(self, sample, repeats):
+            self.sample_ = sample
+
+    data = study()
+    fit = Reading(LeastSquares(), cv=2, random_state=0)
+    fit.fit(data[["age"]], data.y, data.treated, propensity=data.propensity)
+    assert_allclose(fit.sample_.X, data[["age"]])
+    assert_allclose(fit.sample_.y, data.y)
+    assert_allclose(fit.sample_.weights, 1)
+    assert_allclose(fit.sample_.propensity, [1 - data.propensity, data.propensity])
+    assert_allclose(fit.sample_.variables["treatment"][0].values, data.treated)
 
 
 def test_every_released_estimand_has_a_stored_result():
