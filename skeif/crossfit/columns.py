@@ -11,17 +11,21 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 
 from skeif.utils import tables
-from skeif.utils.estimators import is_frozen, members, parts, wrapped
+from skeif.utils.estimators import is_frozen, libraries, members, parts, wrapped
 
-REJECTED_IN_NAMES = {"xgboost": r"[\[\]<]", "lightgbm": r'[\[\]{}:,"]'}
+REJECTED_IN_NAMES = {"xgboost": r"[\[\]<]", "lightgbm": r'[\[\]{}:,"\n\r]'}
 
 
 def accepted_names(learner: Any, names: list[Hashable]) -> list[str] | None:
     """New column names if the learner would reject these, and otherwise None."""
     kinds = {isinstance(name, str) for name in names}
     inside = list(parts(learner))
-    libraries = {base.__module__.split(".")[0] for part in inside for base in type(part).__mro__}
-    rejected = [pattern for library, pattern in REJECTED_IN_NAMES.items() if library in libraries]
+    used = set().union(*map(libraries, inside))
+    rejected = [pattern for library, pattern in REJECTED_IN_NAMES.items() if library in used]
+    # LightGBM writes spaces as underscores, which matters only if it makes two names the same.
+    merged = {re.sub("|".join([*rejected, r"\s"]), "_", str(name)) for name in names}
+    if "lightgbm" in used and len(merged) < len(names):
+        rejected.append(r"\s")
     if any(isinstance(part, ColumnTransformer) for part in inside):
         rejected = []  # it selects by these names, and hands on an array
     if kinds == {False} and not rejected and len(set(names)) == len(names):

@@ -5,17 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from skeif.crossfit.columns import accepted_names
+from skeif.crossfit.labels import Coder
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
-from skeif.utils.estimators import class_probabilities
+from skeif.utils.estimators import class_probabilities, leaves_input_alone
 
 Settings = Mapping[str, Any]
 T = TypeVar("T")
-COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +52,24 @@ class Features:
             names.append(tables.unused_name(role, {str(name) for name in names}))
         return accepted_names(learner, names)
 
+    def moves(self, names: list[str] | None) -> dict[Hashable, Hashable | None]:
+        """Each covariate's name and position in the learner's table, by those that it came with."""
+        if self.covariates is None:
+            return {}
+        width, own = self.covariates.shape[1], tables.column_names(self.covariates) or []
+        kept = range(width) if self.columns is None else self.columns
+        places = dict.fromkeys(range(width)) | {old: new for new, old in enumerate(kept)}
+        renamed = {
+            name: None if (new := places[old]) is None else names[new] if names else name
+            for old, name in enumerate(own)
+            if isinstance(name, str)
+        }
+        return {**places, **renamed}  # type: ignore[dict-item]
+
 
 @dataclass
 class Model:
-    """A fitted learner, with the column names it was given and the values of its classes.
+    """A fitted learner, with its column names, the values of its classes and its coder of text.
 
     A fit that may never be needed is `pending`, with no learner yet: it holds the models of its
     fold, and a function that makes the fit.
@@ -66,6 +78,7 @@ class Model:
     learner: Any
     names: list[str] | None = None
     classes: tuple[float, ...] | None = None
+    coder: Coder | None = None
     pending: tuple[object, Callable[[], "Model"]] | None = None
 
     def fit_pending(self, models: object) -> None:
@@ -76,31 +89,48 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"pending": None}
 
+    def prepared(self, table: tables.Table) -> tables.Table:
+        return table if self.coder is None else self.coder(table)
+
     def probabilities(self, table: tables.Table) -> Array:
-        return class_probabilities(self.learner, table, len(self.classes or ()))
+        return class_probabilities(self.learner, self.prepared(table), len(self.classes or ()))
 
     def predict(self, table: tables.Table) -> Array:
         """The conditional mean of the target."""
         if self.classes is None:
-            return np.asarray(self.learner.predict(table), dtype=float).reshape(table.shape[0])
+            # A copy, since a learner may return a buffer that it will use again.
+            found = np.array(self.learner.predict(self.prepared(table)), dtype=float)
+            return found.reshape(table.shape[0])
         lower, upper = self.classes
         return lower + (upper - lower) * self.probabilities(table)[:, 1]
 
 
 class Block:
-    """Some rows, whose covariates are taken once for all the nuisances that use them."""
+    """Some rows, whose covariates are taken once for all the learners that can share them."""
 
     def __init__(self, rows: Positions) -> None:
         self.rows = rows
-        self._taken: dict[int, tuple[tables.Table, Any]] = {}
+        self._taken: dict[int, tables.Table] = {}
 
     def table(
-        self, features: Features, names: list[str] | None = None, at: Settings | None = None
+        self,
+        features: Features,
+        names: list[str] | None = None,
+        at: Settings | None = None,
+        *,
+        shared: bool = False,
     ) -> tables.Table:
-        """The table that a learner sees for these rows, with the roles in `at` replaced."""
+        """The table that a learner sees for these rows, with the roles in `at` replaced.
+
+        It is the caller's own, to write into, unless `shared`.
+        """
         if features.empty:
             return np.zeros((len(self.rows), 1))
-        table = None if features.covariates is None else self._covariates(features.covariates)
+        table = features.covariates
+        if table is not None and features.columns != ():
+            # Appending roles to an array copies it, while a frame may go on sharing its columns.
+            copied = bool(features.roles) and not tables.is_frame(table)
+            table = self._covariates(table, shared or copied)
         if table is not None and features.columns is not None:
             table = tables.take_columns(table, features.columns)
         roles = {
@@ -112,29 +142,10 @@ class Block:
     def _values(self, values: Any) -> np.ndarray:
         return values[self.rows] if np.ndim(values) else np.full(len(self.rows), values)
 
-    def _covariates(self, table: tables.Table) -> tables.Table:
-        # A learner may write into its input (copy_X=False), which the next must not inherit.
-        taken, mark = self._taken.get(id(table), (None, None))
-        if taken is None or _overwritten(taken, mark):
-            taken = tables.take_rows(table, self.rows)
-            self._taken[id(table)] = taken, _mark(taken)
-        if isinstance(taken, pd.DataFrame):
-            return taken.copy(deep=not COPY_ON_WRITE)
-        return taken.clone() if hasattr(taken, "clone") else taken
-
-
-def _mark(table: tables.Table) -> Any:
-    """A copy of a few rows, enough to notice that the table was overwritten."""
-    if isinstance(table, pd.DataFrame):  # scikit-learn writes past pandas' copy-on-write
-        return table.iloc[:: max(1, len(table) // 256)].copy() if COPY_ON_WRITE else None
-    if tables.is_frame(table):
-        return None
-    values = table.data if sparse.issparse(table) else table
-    return values[:: max(1, len(values) // 256)].tobytes()
-
-
-def _overwritten(table: tables.Table, mark: Any) -> bool:
-    return not mark.equals(_mark(table)) if isinstance(mark, pd.DataFrame) else mark != _mark(table)
+    def _covariates(self, table: tables.Table, shared: bool) -> tables.Table:
+        if shared and id(table) not in self._taken:
+            self._taken[id(table)] = tables.take_rows(table, self.rows)
+        return self._taken[id(table)] if shared else tables.take_rows(table, self.rows)
 
 
 class Fitted:
@@ -172,16 +183,20 @@ class Fitted:
 
     def table(self, at: Settings | None = None) -> tables.Table:
         """The features, with each role in `at` set to a number or to an array over all n rows."""
-        return self._block.table(self._features, self._model.names, at)
+        return self._model.prepared(self._block.table(self._features, self._model.names, at))
 
     design = table  # the name under which it was released
 
+    def _lent(self, at: Settings | None) -> tables.Table:
+        shared = leaves_input_alone(self.learner)
+        return self._block.table(self._features, self._model.names, at, shared=shared)
+
     def predict(self, at: Settings | None = None) -> Array:
         """The predicted mean of the target, with the roles in `at` set as in `table`."""
-        return self._model.predict(self.table(at))
+        return self._model.predict(self._lent(at))
 
     def probability(self, code: int, at: Settings | None = None) -> Array:
         """The predicted probability of one class, with the roles in `at` set as in `table`."""
         if at:
-            return self._model.probabilities(self.table(at))[:, code]
-        return self.once("classes", lambda: self._model.probabilities(self.table()))[:, code]
+            return self._model.probabilities(self._lent(at))[:, code]
+        return self.once("classes", lambda: self._model.probabilities(self._lent(None)))[:, code]

@@ -9,13 +9,13 @@ import numpy as np
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from skeif.crossfit import columns
+from skeif.crossfit import columns, labels
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs, both
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
-from skeif.utils import estimators, routing, tables
+from skeif.utils import boosters, cloning, estimators, routing, tables
 from skeif.utils.arrays import Mask, Positions, is_constant
 
 
@@ -31,16 +31,17 @@ class Trainer:
         if nuisance.features.empty:  # nothing to learn from but the target's mean
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
         _check_kind(nuisance)
-        self.learner = estimators.seeded(self.learner, seed)
-        self._copy = estimators.copier(self.learner)
+        self.learner = cloning.seeded(self.learner, seed)
+        self._copy = cloning.copier(self.learner)
         self.classes = nuisance.classes if estimators.classifies(self.learner) else None
         if not nuisance.features.empty:
             self.names = nuisance.features.names_for(nuisance.learner)
             self._refuse_dropped_roles(len(sample))
-
-    @property
-    def ignores_weights(self) -> bool:
-        return self.weights is not None and not routing.takes(self.learner, "sample_weight")
+            if any(map(boosters.library, estimators.parts(self.learner))):
+                boosters.follow_columns(self.learner, nuisance.features.moves(self.names))
+        self.coder = labels.coder_for(
+            self.learner, nuisance.features.covariates, nuisance.features.columns
+        )
 
     @property
     def usable(self) -> Mask | None:
@@ -109,10 +110,12 @@ class Trainer:
             if counted.min() == counted.max():
                 constant = DummyRegressor(strategy="constant", constant=counted[0])
                 return Model(constant.fit(np.zeros((1, 1)), counted[:1]))
-        table = block.table(nuisance.features, self.names)
+        model = Model(self._copy(self.learner), self.names, self.classes, self.coder)
+        shared = estimators.leaves_input_alone(self.learner)
+        table = model.prepared(block.table(nuisance.features, self.names, shared=shared))
         extra = dict(nuisance.fit_params(rows, earlier)) if nuisance.fit_params else {}
         weights = extra.pop("sample_weight", None)
-        if weights is not None and not routing.takes(self.learner, "sample_weight"):
+        if weights is not None and routing.unweighted(self.learner, by_choice=True):
             raise TypeError(
                 "it must be fitted with weights. Use a learner that takes sample_weight."
             )
@@ -124,11 +127,12 @@ class Trainer:
             "groups": None if self.clusters is None else self.clusters[rows],
             "focus": list(range(width - len(features.roles) * features.focus, width)) or None,
         }
-        target = None if target is None else self._coded(target)
-        learner = routing.fit_learner(self._copy(self.learner), table, target, metadata, **extra)
+        # A copy, since a nested target may be another nuisance's output itself.
+        target = None if target is None else self._coded(target).copy()
+        routing.fit_learner(model.learner, table, target, metadata | extra)
         if self.selects:
-            self._refuse_lost_roles(learner, rows)
-        return Model(learner, self.names, self.classes)
+            self._refuse_lost_roles(model.learner, rows)
+        return model
 
     def _coded(self, target: np.ndarray) -> np.ndarray:
         if self.classes is None:
@@ -161,11 +165,24 @@ class Trainer:
         table = tables.append_columns(table, features.roles)
         if self.names is not None:
             table = tables.rename_columns(table, self.names)
-        weights = {} if self.weights is None else {"sample_weight": _read_only(self.weights)}
-        target = _read_only(self._coded(self.nuisance.target))  # type: ignore[arg-type]
+        table = table if self.coder is None else self.coder(table)
+        target = self._coded(self.nuisance.target)  # type: ignore[arg-type]
+        weighted = self.weights is not None and routing.takes(self.learner, "sample_weight")
+        table, target, weights = map(
+            self._lent, (table, target, self.weights if weighted else None)
+        )
         trains = TrainingSets(partition, self.nuisance.rows)
-        learners = self.learner.fit_folds(_read_only(table), target, trains, **weights)
-        return [Model(learner, self.names, self.classes) for learner in learners]
+        keywords = {"sample_weight": weights} if weighted else {}
+        learners = self.learner.fit_folds(table, target, trains, **keywords)
+        return [Model(learner, self.names, self.classes, self.coder) for learner in learners]
+
+    def _lent(self, values: Any) -> Any:
+        if values is not None and not estimators.leaves_input_alone(self.learner):
+            return tables.take_rows(values, np.arange(values.shape[0]))
+        if isinstance(values, np.ndarray):
+            values = values.view()
+            values.flags.writeable = False
+        return values
 
 
 class TrainingSets(Sequence[Positions]):
@@ -179,13 +196,6 @@ class TrainingSets(Sequence[Positions]):
 
     def __getitem__(self, fold: Any) -> Any:
         return self.partition.train(range(len(self))[fold], self.rows)
-
-
-def _read_only(values: Any) -> Any:
-    if isinstance(values, np.ndarray):
-        values = values.view()
-        values.flags.writeable = False
-    return values
 
 
 def require_probabilities(learner: Any, subject: str) -> None:
@@ -210,9 +220,7 @@ def _check_kind(nuisance: Nuisance) -> None:
         )
     if nuisance.n_classes or classifier:
         require_probabilities(learner, subject)
-    elif nuisance.outputs is None and not any(
-        hasattr(e, "predict") for e in (learner, type(learner))
-    ):
+    elif nuisance.outputs is None and not estimators.predicts(learner):
         raise TypeError(
             f"{subject} is {type(learner).__name__}, which has no predict. Use a regressor, or put "
             "one after it in a Pipeline."
@@ -220,21 +228,20 @@ def _check_kind(nuisance: Nuisance) -> None:
 
 
 def warn_of_ignored_weights(trainers: Sequence[Trainer]) -> None:
-    ignoring = [trainer for trainer in trainers if trainer.ignores_weights]
-    if ignoring:
-        described = dict.fromkeys(_described(trainer.learner) for trainer in ignoring)
+    found = {
+        trainer.nuisance.name: parts
+        for trainer in trainers
+        if trainer.weights is not None and (parts := routing.unweighted(trainer.learner))
+    }
+    if found:
+        described = dict.fromkeys(part for parts in found.values() for part in parts)
         warn(
-            f"{', '.join(described)} cannot take sample_weight, so "
-            f"{', '.join(trainer.nuisance.name for trainer in ignoring)} will be fitted unweighted. "
+            f"{', '.join(described)} cannot take sample_weight, and will be fitted unweighted for "
+            f"{', '.join(found)}. "
             "The estimate and its standard error are still weighted, and valid if the weights "
             "depend only on the features. Otherwise use a learner that takes weights.",
             LearnerWarning,
         )
-
-
-def _described(learner: Any) -> str:
-    outer, *inner = (type(part).__name__ for part in estimators.parts(learner))
-    return f"{outer} (with {', '.join(dict.fromkeys(inner))})" if inner else outer
 
 
 @contextmanager

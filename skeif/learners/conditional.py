@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 
 from skeif.exceptions import LearnerWarning, warn
@@ -16,6 +16,8 @@ from skeif.learners.default import DefaultRegressor
 from skeif.learners.logspline import LogSpline
 from skeif.utils import routing, tables
 from skeif.utils.arrays import Array, Positions, effective_size
+from skeif.utils.cloning import clone_learner
+from skeif.utils.estimators import leaves_input_alone
 from skeif.utils.threads import one_thread
 
 ROWS_PER_COLUMN = 40
@@ -104,7 +106,9 @@ class ConditionalDensity(BaseEstimator):
         centres = _predict(self.treatment_model_, covariates)
         halves = line.unit_ranks(values - centres, clusters) % 2
         if _may_overfit(self.treatment_model_, covariates) and np.ptp(halves[weights > 0]):
-            centres = _held_out(self.treatment_model_, covariates, values, given, halves)
+            centres = _held_out(
+                self._learner(self.treatment_model, covariates), covariates, values, given, halves
+            )
 
         least = 1e-6 * line.centre_and_spread(values, weights)[1]
         sizes = np.maximum(np.abs(values - centres), least)
@@ -135,18 +139,22 @@ class ConditionalDensity(BaseEstimator):
     def _scales(self, logarithms: Array) -> Array:
         return self._unit * np.exp(self._gain * np.clip(logarithms, *self._limits))
 
-    def _fit_one(self, learner: Any, covariates: Any, target: Array, given: dict[str, Any]) -> Any:
+    def _learner(self, learner: Any, covariates: Any) -> Any:
         if covariates.shape[1] == 0:
-            learner = DummyRegressor()
-        elif learner is None:
-            learner = DefaultRegressor(random_state=self.random_state)
-        if given["sample_weight"] is not None and not routing.takes(learner, "sample_weight"):
+            return DummyRegressor()
+        return DefaultRegressor(random_state=self.random_state) if learner is None else learner
+
+    def _fit_one(self, learner: Any, covariates: Any, target: Array, given: dict[str, Any]) -> Any:
+        learner = self._learner(learner, covariates)
+        if given["sample_weight"] is not None and (parts := routing.unweighted(learner)):
             warn(
-                f"{type(learner).__name__} cannot take sample_weight, so the treatment's "
+                f"{', '.join(parts)} cannot take sample_weight, so the treatment's "
                 "regression is fitted unweighted. Use a learner that takes weights.",
                 LearnerWarning,
             )
-        return routing.fit_learner(clone(learner), covariates, target, given)
+        return routing.fit_learner(
+            clone_learner(learner), lent(learner, covariates), target.copy(), given
+        )
 
 
 def largest_ratio(count: int) -> float:
@@ -179,8 +187,16 @@ def split_last(X: Any) -> tuple[Any, Array]:
     return covariates if covariates.shape[1] else np.empty((len(values), 0)), values
 
 
+def lent(learner: Any, table: Any) -> Any:
+    """The table, or a copy if the learner might write into it."""
+    if leaves_input_alone(learner) or isinstance(learner, DefaultRegressor | DummyRegressor):
+        return table
+    return tables.take_rows(table, np.arange(table.shape[0]))
+
+
 def _predict(learner: Any, covariates: Any) -> Array:
-    return np.asarray(learner.predict(covariates), dtype=float).reshape(covariates.shape[0])
+    found = np.array(learner.predict(lent(learner, covariates)), dtype=float)
+    return found.reshape(covariates.shape[0])
 
 
 def _may_overfit(learner: Any, covariates: Any) -> bool:
@@ -196,6 +212,8 @@ def _held_out(learner: Any, X: Any, y: Array, given: dict[str, Any], halves: Pos
     for half in (0, 1):
         train, test = np.flatnonzero(halves != half), np.flatnonzero(halves == half)
         own = {name: values[train] for name, values in given.items() if values is not None}
-        model = routing.fit_learner(clone(learner), tables.take_rows(X, train), y[train], own)
+        model = routing.fit_learner(
+            clone_learner(learner), tables.take_rows(X, train), y[train], own
+        )
         predicted[test] = _predict(model, tables.take_rows(X, test))
     return predicted

@@ -7,22 +7,21 @@ from scipy.special import logit
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
 
-from skeif.learners.conditional import largest_ratio, split_last
+from skeif.learners.conditional import largest_ratio, lent, split_last
 from skeif.learners.line import centre_and_spread, read_weights
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.estimators import class_probabilities, classifies
-from skeif.utils.routing import fit_learner
 
 
 class _Ratio(BaseEstimator):
-    # Named `estimator`, and given its metadata as keywords, so that the router looks inside.
+    # Named `estimator`, and given its metadata as keywords, so that the router serves it.
     def __init__(self, estimator: Any, shift: Any = None) -> None:
         self.estimator = estimator
         self.shift = shift
 
     def _fit_one(self, X: Any, target: np.ndarray, **keywords: Any) -> Any:
-        return fit_learner(clone(self.estimator), X, target, {}, **keywords)
+        return clone(self.estimator).fit(lent(self.estimator, X), target.copy(), **keywords)
 
 
 class ClassifiedRatio(_Ratio):
@@ -35,7 +34,9 @@ class ClassifiedRatio(_Ratio):
         values = split_last(X)[1]
         count = len(values)
         self._largest = largest_ratio(count)
-        self._step = 0.25 * centre_and_spread(values, _weights_in(keywords, count))[1]
+        self._step = (
+            0.25 * centre_and_spread(values, read_weights(keywords.get("sample_weight"), count))[1]
+        )
         pairs = [(-self._step, self._step)] if self.shift is None else [(0, d) for d in self.shift]
         twice = np.tile(np.arange(count), 2)
         keywords = {
@@ -52,7 +53,7 @@ class ClassifiedRatio(_Ratio):
         return self
 
     def predict(self, X: Any) -> Array:
-        shares = [class_probabilities(each, X, 2)[:, 1] for each in self.estimators_]
+        shares = [class_probabilities(each, lent(each, X), 2)[:, 1] for each in self.estimators_]
         limit = self._largest / (1 + self._largest)
         if self.shift is None:
             return logit(np.clip(shares[0], 1 - limit, limit)) / (2 * self._step)
@@ -73,7 +74,7 @@ class LevelRatio(_Ratio):
     def fit(self, X: Any, y: None = None, **keywords: Any) -> Self:
         covariates, values = split_last(X)
         keywords.pop("focus", None)  # the treatment is the target here
-        weights = _weights_in(keywords, len(values))
+        weights = read_weights(keywords.get("sample_weight"), len(values))
         self._seen, codes = np.unique(nearest(self.levels, values), return_inverse=True)
         # Below one row's share, no probability can have been measured.
         self._floor = weights[weights > 0].min() / 2
@@ -93,11 +94,11 @@ class LevelRatio(_Ratio):
         shares = np.zeros((len(values), len(self.levels)))
         if self._at_once:
             shares[:, self._seen] = class_probabilities(
-                self.estimators_[0], covariates, len(self._seen)
+                self.estimators_[0], lent(self.estimator, covariates), len(self._seen)
             )
         else:
             shares[:, self._seen] = np.column_stack(
-                [e.predict(covariates) for e in self.estimators_]
+                [np.array(e.predict(lent(e, covariates))) for e in self.estimators_]
             )
         shares, codes = np.maximum(shares, 0), nearest(self.levels, values)
         own = np.maximum(shares[np.arange(len(values)), codes], self._floor)
@@ -111,11 +112,6 @@ class LevelRatio(_Ratio):
 def nearest(levels: Array, values: Array) -> Positions:
     """The position of the level nearest to each value."""
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
-
-
-def _weights_in(keywords: dict[str, Any], count: int) -> Array:
-    given = [value for name, value in keywords.items() if name.endswith("sample_weight")]
-    return read_weights(given[0] if given else None, count)
 
 
 def _with_last(X: Any, rows: Positions, values: Array) -> Any:

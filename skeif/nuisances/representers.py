@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skeif.crossfit import Features, Nuisance, Predictions
@@ -26,6 +25,7 @@ from skeif.learners.riesz import RieszRegressor
 from skeif.nuisances.smoothing import spread_of
 from skeif.utils import estimators
 from skeif.utils.arrays import Array
+from skeif.utils.cloning import clone_learner
 
 FEW_LEVELS = 10
 STEP = 0.02  # of the difference quotient of α, in units of the role's spread
@@ -115,7 +115,7 @@ def _last(features: Features, role: str) -> Features:
 
 def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> Any:
     """Whatever the user gave, as a learner of these representers."""
-    learner = RieszRegressor() if learner is None else clone(learner)
+    learner = RieszRegressor() if learner is None else clone_learner(learner)
     if inside := _riesz_parts(learner):
         if any(isinstance(p, Pipeline) and _riesz_parts(p) for p in estimators.parts(learner)):
             raise TypeError(
@@ -131,7 +131,7 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> 
     classifies = estimators.classifies(learner)
     if classifies:
         require_probabilities(learner, "The Riesz model")
-    elif not (hasattr(learner, "predict") or hasattr(type(learner), "predict")):
+    elif not estimators.predicts(learner):
         raise TypeError(
             f"The Riesz model is {type(learner).__name__}. Use skeif.learners.RieszRegressor, a "
             "classifier with predict_proba, or a regressor for the treatment's mean."

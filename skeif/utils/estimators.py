@@ -1,32 +1,63 @@
-"""Look inside a user's learner: its parts, what it predicts, and how to copy and seed it."""
+"""Look inside a user's learner: what it is made of, and what it predicts."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from itertools import count
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import is_classifier
+from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
 from skeif.utils.arrays import Array
 
 
 def classifies(learner: Any) -> bool:
+    if options := _predictors(learner):
+        return all(map(classifies, options))
     if hasattr(learner, "__sklearn_tags__") and is_classifier(learner):
         return True
     return hasattr(learner, "predict_proba")
 
 
 def gives_probabilities(learner: Any) -> bool:
+    if options := _predictors(learner):
+        return all(map(gives_probabilities, options))
     if hasattr(learner, "predict_proba"):
         return True
-    inner = learner.steps[-1][1] if isinstance(learner, Pipeline) else wrapped(learner)
-    if inner is not None:
+    if hasattr(learner, "get_params") and (inner := wrapped(learner)) is not None:
         return gives_probabilities(inner)
     # An unfitted stack hides predict_proba while its final estimator is left at the default.
     return classifies(learner) and getattr(learner, "final_estimator", "absent") is None
+
+
+def predicts(learner: Any) -> bool:
+    if options := _predictors(learner):
+        return all(map(predicts, options))
+    return hasattr(learner, "predict") or hasattr(type(learner), "predict")
+
+
+def _predictors(learner: Any) -> list[Any]:
+    """What a pipeline or a search leaves its predictions to."""
+    return [learner.steps[-1][1]] if isinstance(learner, Pipeline) else candidates(learner)
+
+
+def candidates(learner: Any) -> list[Any]:
+    """A search's estimator, once for each way in which its grid swaps parts. Empty for others."""
+    grids = getattr(learner, "param_grid", getattr(learner, "param_distributions", None))
+    if grids is None or is_frozen(learner) or not hasattr(learner, "estimator"):
+        return []
+    found = []
+    for grid in [grids] if isinstance(grids, Mapping) else grids:
+        swaps = {
+            key: values
+            for key, values in grid.items()
+            if isinstance(values, list | tuple) and any(hasattr(each, "fit") for each in values)
+        }
+        for swap in ParameterGrid(swaps):
+            own = learner.estimator
+            found.append(deepcopy(own).set_params(**deepcopy(swap)) if swap else own)
+    return found
 
 
 def wrapped(learner: Any) -> Any:
@@ -62,8 +93,8 @@ def is_frozen(learner: Any) -> bool:
 def takes_groups(splitter: Any) -> bool:
     """Whether `split` uses its groups. scikit-learn's other splitters warn when given any."""
     if not hasattr(splitter, "get_metadata_routing"):
-        return hasattr(splitter, "split")
-    own = not type(splitter).__module__.startswith("sklearn.")
+        return hasattr(splitter, "split") and not isinstance(splitter, str)
+    own = not type(splitter).__module__.startswith(("sklearn.", "skeif."))
     return own or bool(splitter.get_metadata_routing().consumes("split", ["groups"]))
 
 
@@ -71,39 +102,21 @@ def shuffles_unseeded(splitter: Any) -> bool:
     return getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True)
 
 
-def seeded(learner: Any, seed: int) -> Any:
-    """A clone in which everything left unseeded, however deep, has a seed made from `seed`."""
-    learner = clone(learner)
-    # One seed for all would make twins of like members of an ensemble.
-    seeds = ((seed + number) % 2**32 for number in count())
-    for part in parts(learner):
-        if not hasattr(part, "get_params"):
-            if shuffles_unseeded(part):
-                part.random_state = next(seeds)
-        elif part.get_params(deep=False).get("random_state", 0) is None:
-            part.set_params(random_state=next(seeds))
-    return learner
+def libraries(part: Any) -> set[str]:
+    """The packages that its class and that class's ancestors come from."""
+    return {base.__module__.split(".")[0] for base in type(part).__mro__}
 
 
-def copier(unfitted: Any) -> Callable[[Any], Any]:
-    """How to get more of a fresh clone. `clone` can take a sixth of a small XGBoost fit's time."""
-
-    def is_plain(part: Any) -> bool:
-        own_way = (
-            getattr(type(part), "__sklearn_clone__", None) is not BaseEstimator.__sklearn_clone__
-        )
-        return not own_way and not any(name.startswith("_") for name in vars(part))
-
-    with suppress(Exception):  # something made in its constructor may refuse to be copied
-        if all(map(is_plain, parts(unfitted))):
-            deepcopy(unfitted)
-            return deepcopy
-    return clone
+def leaves_input_alone(learner: Any) -> bool:
+    """Whether it is known never to write into its table. Any other learner needs its own copy."""
+    known = type(learner).__module__.startswith(("sklearn.linear_model.", "skeif.learners.linear."))
+    copies = getattr(learner, "copy_X", True) and getattr(learner, "copy", True)
+    return bool(known and copies and getattr(learner, "estimator", None) is None)
 
 
 def class_probabilities(learner: Any, X: Any, n_classes: int) -> Array:
     """One column for each of the classes 0, 1, ..., whatever the learner's own order."""
-    found = np.asarray(learner.predict_proba(X), dtype=float)
+    found = np.array(learner.predict_proba(X), dtype=float)
     codes = np.asarray(getattr(learner, "classes_", range(found.shape[1]))).tolist()
     wanted = list(range(n_classes))
     if not all(code in wanted for code in codes):  # as when it was frozen after another fit

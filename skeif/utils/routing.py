@@ -1,68 +1,214 @@
-"""The one place that hands weights and groups to a learner, however it is put together."""
+"""The one place that hands weights and groups to a learner, however it is put together.
+
+The metadata are `sample_weight`, `groups` and `focus`. A part gets those that it requests with
+`set_fit_request`. Where it has said nothing, a part that predicts gets those that its `fit` names,
+and a transformer gets none. Each level of a composite is dealt with when it is fitted, by which time
+a search has chosen its members and a resampler their rows.
+"""
 
 import inspect
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
-from sklearn import config_context, get_config
+import numpy as np
+from sklearn import config_context
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import StackingClassifier, StackingRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import MetadataRouter
 
-from skeif.utils.estimators import members, takes_groups, wrapped
+from skeif.utils import boosters, estimators, stand_ins
+from skeif.utils.requests import keywords_for, requests_of, routing_of
+from skeif.utils.scorers import weighted_scoring
+from skeif.utils.stand_ins import MEMBER_WEIGHT
+
+Metadata = Mapping[str, Any]
+NAMES = ("sample_weight", "groups", "focus")
+# Members that are left as None, and made only inside `fit`.
+IMPLIED = [
+    (StackingRegressor, "final_estimator", RidgeCV),
+    (StackingClassifier, "final_estimator", LogisticRegression),
+    (TransformedTargetRegressor, "regressor", LinearRegression),
+]
 
 
-def fit_learner(learner: Any, X: Any, y: Any, metadata: dict[str, Any], **extra: Any) -> Any:
-    """Fit in place, with each entry of `metadata` that is not None sent to whatever takes it."""
-    keywords = {
-        name: keywords_for(learner, name) for name in metadata if metadata[name] is not None
-    }
-    # Routing requests reach places that plain keywords cannot.
-    if routed := any(requests(learner, name) for name in keywords if not keywords[name]):
-        own = inspect.signature(learner.fit).parameters
-        keywords = {name: [name] for name in keywords if name in own or requests(learner, name)}
-    extra |= {keyword: metadata[name] for name in keywords for keyword in keywords[name]}
-    routing = routed or (get_config()["enable_metadata_routing"] and not extra)
-    with config_context(enable_metadata_routing=routing):
-        learner.fit(X, *([] if y is None else [y]), **extra)
+def fit_learner(learner: Any, X: Any, y: Any, metadata: Metadata) -> Any:
+    """Fit in place. Entries of None are left out, and those not in NAMES are passed as they are."""
+    _fit(learner, "fit", X, y, metadata)
     return learner
 
 
-def takes(learner: Any, name: str) -> bool:
-    return bool(keywords_for(learner, name)) or requests(learner, name)
-
-
-def keywords_for(learner: Any, name: str) -> list[str]:
-    """The keywords under which `fit`, with metadata routing off, hands `name` to what uses it."""
-    if isinstance(learner, Pipeline):
-        step, last = learner.steps[-1]
-        if name == "focus":  # positions of columns mean nothing after a transformer
-            return []
-        return [f"{step}__{keyword}" for keyword in keywords_for(last, name)]
-    parameters = inspect.signature(learner.fit).parameters
-    passes_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    inner, ensemble = wrapped(learner), members(learner)
-    if ensemble:
-        final = getattr(learner, "final_estimator", None)
-        ensemble += [] if final is None else [final]
-        reaches = name == "sample_weight" and all(keywords_for(m, name) == [name] for m in ensemble)
-        return [name] if reaches else []
-    if name == "groups" and passes_on and inner is not None and hasattr(learner, "refit"):
-        # A search keeps `groups` for its own splitter, so only prefixed keywords get past it.
-        below = [key for key in keywords_for(inner, name) if key != name]
-        return [name, *below] if takes_groups(getattr(learner, "cv", None)) else below
-    if name in parameters:
-        return [name] if inner is None or name in keywords_for(inner, name) or not passes_on else []
-    if not passes_on or inner is None:
-        return []
-    # Bagging refuses other keywords, and a selector of features moves the columns.
-    plain = not hasattr(learner, "n_estimators") and not hasattr(learner, "get_support")
-    return keywords_for(inner, name) if plain or name == "sample_weight" else []
-
-
-def requests(learner: Any, name: str) -> bool:
-    """Whether something in the learner requests `name`, as a group splitter does unasked."""
-    try:
-        with config_context(enable_metadata_routing=True):
-            return bool(get_routing_for_object(learner).consumes("fit", [name]))
-    except (NotImplementedError, ValueError):
-        # AdaBoost has no routing, and that of a subclass breaks if it drops an inherited argument.
+def takes(learner: Any, name: str, on_request: bool = False) -> bool:
+    """Whether anything in the learner would be given `name`."""
+    if not hasattr(learner, "fit") or estimators.is_frozen(learner):
         return False
+    if name == "groups" and (_group_splitters(learner) or boosters.stops_early(learner)):
+        return True
+    own = bool(keywords_for(learner, name, on_request))
+    if not (members := _members(learner)):
+        return own
+    if name == "focus" and not _keeps_columns(learner):
+        return False
+    if name == "sample_weight" and _resamples(learner):
+        return not on_request and not unweighted(learner, by_choice=True)
+    inside = any(takes(each, name, on_request or transforms) for each, transforms in members)
+    scored = name == "sample_weight" and not on_request and hasattr(learner, "scoring")
+    return inside or scored or own
+
+
+def unweighted(learner: Any, *, by_choice: bool = False) -> list[str]:
+    """The parts that predict and get no weights; if `by_choice`, also those that decline them."""
+    found = []
+    for part in _predictors(learner):
+        request = requests_of(part).get("sample_weight")
+        if not keywords_for(part, "sample_weight") and (by_choice or request is not False):
+            alias = f" (which requests {request!r} in its place)" * isinstance(request, str)
+            found.append(type(part).__name__ + alias)
+    return list(dict.fromkeys(found))
+
+
+def _predictors(learner: Any) -> Iterator[Any]:
+    if not hasattr(learner, "fit") or estimators.is_frozen(learner):
+        return
+    if not (members := _members(learner)):
+        yield learner
+    for member, transforms in members:
+        yield from () if transforms else _predictors(member)
+
+
+def _fit(
+    learner: Any, method: str, X: Any, y: Any, sent: Metadata, on_request: bool = False
+) -> Any:
+    sent = {name: value for name, value in sent.items() if value is not None}
+    if MEMBER_WEIGHT in sent:
+        sent["sample_weight"] = sent.pop(MEMBER_WEIGHT) * sent.get("sample_weight", 1)
+    extra = {name: value for name, value in sent.items() if name not in NAMES}
+    given = {
+        name: sent[name] for name in NAMES if name in sent and takes(learner, name, on_request)
+    }
+    if not (given or extra or any(map(boosters.library, estimators.parts(learner)))):
+        return getattr(learner, method)(X, *([] if y is None else [y]))
+
+    keywords = {  # copies, since the same weights go to other learners
+        keyword: value.copy() if isinstance(value, np.ndarray) else value
+        for name, value in given.items()
+        for keyword in keywords_for(learner, name, on_request)
+    } | extra
+    composite, scoring, routed = bool(_members(learner)), getattr(learner, "scoring", None), False
+    if "groups" in given and (composite or "groups" not in keywords):
+        for key in _group_splitters(learner):
+            setattr(learner, key, stand_ins.Splitter(getattr(learner, key), given["groups"]))
+    if isinstance(learner, Pipeline):
+        keywords |= _prepare_steps(learner, given, on_request)
+    elif composite:
+        keywords |= _prepare_members(learner, given, list(extra), on_request)
+        routed = isinstance(routing_of(learner), MetadataRouter)
+        if routed and hasattr(learner, "scoring"):
+            learner.scoring = weighted_scoring(scoring, [*NAMES, MEMBER_WEIGHT])
+    elif boosters.library(learner):
+        X, y, keywords = boosters.fit_arguments(learner, X, y, keywords, given.get("groups"))
+    with config_context(enable_metadata_routing=routed):
+        result = getattr(learner, method)(X, *([] if y is None else [y]), **keywords)
+    if routed and hasattr(learner, "scoring"):
+        learner.scoring = scoring
+    stand_ins.removed(vars(learner))
+    return result
+
+
+def _prepare_steps(pipeline: Pipeline, given: Metadata, on_request: bool) -> dict[str, Any]:
+    """Put stand-ins in the steps that need them, and return the keywords that reach those."""
+    keywords: dict[str, Any] = {}
+    steps = list(pipeline.steps)
+    for position, (step, part) in enumerate(steps):
+        transforms = on_request or position < len(steps) - 1
+        names = [name for name in given if takes(part, name, transforms)]
+        if names or any(map(boosters.library, estimators.parts(part))):
+            steps[position] = (
+                step,
+                stand_ins.Member(part, partial(_fit, on_request=transforms), names),
+            )
+            keywords |= {f"{step}__{name}": given[name] for name in names}
+    pipeline.steps = steps
+    return keywords
+
+
+def _prepare_members(
+    learner: Any, given: Metadata, extra: list[str], on_request: bool
+) -> dict[str, Any]:
+    """Put a stand-in for every member, and return the keywords that reach them."""
+
+    def stand_in(part: Any) -> Any:
+        if estimators.is_frozen(part) and isinstance(learner, CalibratedClassifierCV):
+            return part  # the calibrator looks at its class
+        names = {*NAMES, MEMBER_WEIGHT, *extra}
+        # Bagging hands over its resample as weights, to any member that requests them.
+        if _resamples(learner) and "sample_weight" not in given:
+            weighs = keywords_for(part, "sample_weight") and not unweighted(part, by_choice=True)
+            names -= set() if weighs and not on_request else {"sample_weight"}
+        return stand_ins.Member(part, partial(_fit, on_request=on_request), names)
+
+    for key, value in _parameters(learner).items():
+        if (replaced := _mapped(value, stand_in)) is not None:
+            setattr(learner, key, replaced)
+    keywords = dict(given)
+    if requests_of(learner).get("sample_weight") not in (None, True, "sample_weight"):
+        weights = keywords.pop("sample_weight", None)
+        keywords[MEMBER_WEIGHT] = weights
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _mapped(value: Any, function: Callable[[Any], Any]) -> Any:
+    """A parameter with `function` applied to its estimators, or None if it holds none."""
+    if hasattr(value, "fit") and not isinstance(value, type):
+        return function(value)
+    named = isinstance(value, list | tuple) and all(
+        isinstance(each, list | tuple) and len(each) > 1 for each in value
+    )
+    if not named or not any(hasattr(each[1], "fit") for each in value):
+        return None
+    return [(n, function(e) if hasattr(e, "fit") else e, *rest) for n, e, *rest in value]
+
+
+def _parameters(learner: Any) -> dict[str, Any]:
+    """The parameters among which the members are."""
+    found = learner.get_params(deep=False)
+    if isinstance(learner, TransformedTargetRegressor):
+        del found["transformer"]  # it sees the target, not the rows
+    for kind, key, implied in IMPLIED:
+        if isinstance(learner, kind) and found.get(key, "absent") is None:
+            found[key] = implied()
+    return found
+
+
+def _members(learner: Any) -> list[tuple[Any, bool]]:
+    """The estimators that `fit` can hand keywords on to, and whether each only transforms."""
+    if isinstance(learner, Pipeline):
+        last = len(learner.steps) - 1
+        return [(part, position < last) for position, (_, part) in enumerate(learner.steps)]
+    arguments = inspect.signature(learner.fit).parameters.values()
+    passes_on = any(each.kind is each.VAR_KEYWORD for each in arguments)
+    if not passes_on or not hasattr(learner, "get_params") or estimators.is_frozen(learner):
+        return []
+    if not (found := estimators.candidates(learner)):
+        for value in _parameters(learner).values():
+            _mapped(value, found.append)
+    return [(each, False) for each in found]
+
+
+def _resamples(learner: Any) -> bool:
+    return hasattr(learner, "n_estimators")
+
+
+def _keeps_columns(learner: Any) -> bool:
+    """Whether its one member sees the columns in their places."""
+    moves = _resamples(learner) or hasattr(learner, "get_support")
+    return not moves and estimators.wrapped(learner) is not None
+
+
+def _group_splitters(learner: Any) -> list[str]:
+    found = learner.get_params(deep=False) if hasattr(learner, "get_params") else {}
+    splitters = {key: value for key, value in found.items() if hasattr(value, "get_n_splits")}
+    return [key for key, value in splitters.items() if estimators.takes_groups(value)]

@@ -7,6 +7,7 @@ from lightgbm import LGBMClassifier, LGBMRegressor
 from sklearn import config_context, ensemble
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.feature_selection import SelectKBest, mutual_info_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, LogisticRegressionCV
@@ -19,7 +20,7 @@ from sklearn.model_selection import (
 )
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.svm import LinearSVC
 from sklearn.tree import ExtraTreeRegressor
 from xgboost import XGBClassifier, XGBRegressor
@@ -296,3 +297,22 @@ def test_unusable_predictions_are_refused(learners, message):
 def test_the_wrong_kind_of_learner_is_refused(learners, kind, message):
     with pytest.raises(kind, match=message):
         effect(**UNTOUCHABLE, **learners).fit(X, Y, A)
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+@pytest.mark.parametrize("target", [Y, A], ids=["continuous", "binary"])
+def test_an_encoder_that_shuffles_is_seeded(target):
+    table = pd.DataFrame({"town": np.resize(list("abcdefg"), 200)})
+    learner = make_pipeline(TargetEncoder(), Line())
+    folds = KFold(2)
+    first, again, other = (
+        slope(regressor=learner, cv=folds, random_state=seed).fit(table, target, X["age"])
+        for seed in (0, 0, 1)
+    )
+    assert first.estimate_ == again.estimate_ != other.estimate_
+
+
+def test_a_selector_that_adds_noise_is_seeded():
+    learner = make_pipeline(SelectKBest(mutual_info_regression, k=2), Line())
+    fits = (slope(outcome_model=learner, cv=2).fit(X.round(), Y.round(), A) for _ in range(2))
+    np.testing.assert_array_equal(*(fit.models_["outcome"][0][0].scores_ for fit in fits))
