@@ -119,10 +119,22 @@ LEARNING_NOTHING = {
 PLAIN = CROSS_FITTED | LEARNING_NOTHING
 REPEATED = {f"{name}_repeated": case.but(n_repeats=2) for name, case in CROSS_FITTED.items()}
 WITH_ARMS = {
-    name: case
-    for name, case in CROSS_FITTED.items()
-    if hasattr(getattr(skeif, case.estimand)(), "pool")
+    name: PLAIN[name]
+    for name in (
+        "effect",
+        "arm_means",
+        "incremental",
+        "local_effect",
+        "direct_effect",
+        "arm_cdf",
+        "quantile_effect",
+        "subgroups",
+        "modification",
+        "conditional_effect",
+        "rule",
+    )
 }
+WITHOUT_TMLE = ("importance", "curve")
 THREE_ARMS = {
     f"{name}_three_arms": PLAIN[name].but(treatment="arm")
     for name in ("effect", "arm_means", "conditional_effect", "rule")
@@ -139,7 +151,8 @@ RESULTS = {
     **{
         f"{name}_{method}": case.but(method=method)
         for name, case in CROSS_FITTED.items()
-        for method in getattr(skeif, case.estimand).methods[1:]
+        for method in ("estimating_equation", "tmle")
+        if method != "tmle" or name not in WITHOUT_TMLE
     },
     **{
         f"{name}_survey": case.but(sample_weight="weight", clusters="village")

@@ -27,7 +27,7 @@ def read_table(name):
     return pd.read_csv(path, header=header, index_col=0, float_precision="round_trip")
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", sorted({*RESULTS, *RELEASED}))
 def test_a_seeded_fit_gives_the_released_numbers(name):
     fit = RESULTS[name].fit()
     assert_released(fit, name, RELEASED[name])
