@@ -10,7 +10,7 @@ import numpy as np
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs
-from skeif.crossfit.training import Trainer, naming, warn_of_ignored_weights
+from skeif.crossfit.training import Trainer, naming, warn_before_fitting
 from skeif.crossfit.workers import Workers
 from skeif.data import Sample
 from skeif.utils.arrays import Array
@@ -64,7 +64,7 @@ def cross_fit(
     for trainer in trainers.values():
         for partition in partitions:
             trainer.check_rows(partition)
-    warn_of_ignored_weights(list(trainers.values()))
+    warn_before_fitting(list(trainers.values()))
     plan = Plan({each.name: each for each in nuisances}, trainers, partitions, keep_models)
     predictions = [
         {column: np.empty(len(sample)) for each in nuisances for column in each.columns}
@@ -169,7 +169,7 @@ def _fit_fold(
 def fit_everywhere(nuisance: Nuisance, sample: Sample, seed: int) -> Model:
     """Fit one nuisance on all its rows, for a model that is to serve new ones."""
     trainer = Trainer(nuisance, sample, seed)
-    warn_of_ignored_weights([trainer])
+    warn_before_fitting([trainer])
     block = Block(
         np.arange(len(sample)) if nuisance.rows is None else np.flatnonzero(nuisance.rows)
     )

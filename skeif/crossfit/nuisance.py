@@ -88,6 +88,8 @@ class Nuisance:
         Train on the earlier folds only. The first fold has none, and its outputs are zero.
     known : mapping from column name to array, optional
         Outputs that are given, so that nothing is fitted.
+    small_cells : bool, default False
+        Whether a constant takes the learner's place, with a warning, if a fold leaves too few rows.
     """
 
     name: str
@@ -105,6 +107,7 @@ class Nuisance:
     binary: bool = False
     sequential: bool = False
     known: Predictions | None = None
+    small_cells: bool = False
 
     @property
     def readers(self) -> Mapping[str, Reader]:

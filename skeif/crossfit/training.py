@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from skeif.crossfit import columns, labels
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs, both
+from skeif.crossfit.small_cells import Cell, warn_of_small_cells
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
 from skeif.utils import boosters, cloning, estimators, routing, tables
@@ -28,6 +30,7 @@ class Trainer:
         self.counted = None if self.weights is None or self.weights.all() else self.weights > 0
         self.learner, self.names = nuisance.learner, None
         self.selects = False
+        self.cell = Cell(nuisance, self.usable, self.weights)
         if nuisance.features.empty:  # nothing to learn from but the target's mean
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
         _check_kind(nuisance)
@@ -78,6 +81,13 @@ class Trainer:
     def check_rows(self, partition: Partition) -> None:
         """Raise if some fold leaves nothing to train on, or no example of a class."""
         nuisance, usable = self.nuisance, self.usable
+        if nuisance.small_cells:
+            self.cell.count(partition)
+        if self.cell.is_small:
+            if not self.cell.nested:
+                return
+            self.learner = DummyRegressor() if self.classes is None else DummyClassifier()
+            self._copy, self.selects = cloning.copier(self.learner), False
         needed = [usable]
         if nuisance.n_classes and isinstance(nuisance.target, np.ndarray):
             each_class = (nuisance.target == code for code in range(nuisance.n_classes))
@@ -134,6 +144,11 @@ class Trainer:
             self._refuse_lost_roles(model.learner, rows)
         return model
 
+    def _fit_other(self, nuisance: Nuisance, rows: Positions) -> Model:
+        other, block = copy(self), Block(rows)
+        other.nuisance, other.classes = nuisance, nuisance.classes
+        return other._fit(block, Outputs({}, block, 0))
+
     def _coded(self, target: np.ndarray) -> np.ndarray:
         if self.classes is None:
             return target.astype(float, copy=False)
@@ -141,6 +156,8 @@ class Trainer:
 
     def shares_work(self, partition: Partition) -> bool:
         """Whether the learner offers to fit all folds at once, and this nuisance allows it."""
+        if self.cell.is_small:
+            return not self.cell.nested
         nuisance, target = self.nuisance, self.nuisance.target
         grouped = self.clusters is not None and routing.takes(self.learner, "groups")
         plain = not (nuisance.fit_params or nuisance.sequential or grouped)
@@ -158,6 +175,8 @@ class Trainer:
 
     def fit_folds(self, partition: Partition) -> list[Model]:
         """Fit every fold of a partition through the learner's `fit_folds`."""
+        if self.cell.is_small:
+            return self.cell.models(partition, self._fit_other)
         features = self.nuisance.features
         table = features.covariates
         if table is not None and features.columns is not None:
@@ -227,7 +246,9 @@ def _check_kind(nuisance: Nuisance) -> None:
         )
 
 
-def warn_of_ignored_weights(trainers: Sequence[Trainer]) -> None:
+def warn_before_fitting(trainers: Sequence[Trainer]) -> None:
+    """Warn of cells too small for their learners, and of learners that ignore the weights."""
+    warn_of_small_cells([trainer.cell for trainer in trainers])
     found = {
         trainer.nuisance.name: parts
         for trainer in trainers
