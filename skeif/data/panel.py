@@ -1,0 +1,229 @@
+"""From a long table, with a row per unit and period, to a `Sample` with a row per unit."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skeif.data.identity import identify_rows
+from skeif.data.sample import Sample
+from skeif.data.variables import Variable, level_text, shown
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Mask, Positions
+
+ORDERED = (Real, datetime.date, datetime.timedelta, pd.Period, np.datetime64)
+
+
+def in_order(long: Sample, time: pd.Series) -> Sample:
+    """The same rows, with the levels of `unit` and `time` sorted. `time` is the user's column."""
+    variables = dict(long.variables)
+    for role in {"unit", "time"} & set(variables):
+        if len(variables[role]) > 1:
+            raise ValueError(
+                f"{role} must be one column, got {len(variables[role])}. Combine them first, for "
+                "example with table.groupby(columns).ngroup()."
+            )
+    periods = long.decide_once("periods", lambda: _sorted_periods(long["time"].levels, time))
+    if unknown := [level for level in long["time"].levels if level not in set(periods)]:
+        raise ValueError(f"time holds {shown(unknown)}, which the fit had no models for.")
+    variables["time"] = (_recoded(long["time"], periods),)
+    if unit := long.get("unit"):
+        present = [unit.levels[code] for code in np.flatnonzero(np.bincount(unit.values))]
+        try:
+            present.sort()
+        except TypeError:  # numbers beside text
+            present.sort(key=lambda label: (type(label).__name__, str(label)))
+        variables["unit"] = (_recoded(unit, present),)
+    return replace(long, variables=variables)
+
+
+def _sorted_periods(levels: Sequence[Any], time: pd.Series) -> list[Any]:
+    if isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered:
+        return sorted(levels, key=time.dtype.categories.get_loc)
+    odd = [
+        level for level in levels if not isinstance(level, ORDERED) or level in (np.inf, -np.inf)
+    ]
+    if not odd:
+        try:
+            return sorted(levels)
+        except (TypeError, ValueError):  # dates beside numbers, or months beside years
+            pass
+    raise ValueError(
+        f"time holds {shown((odd or levels)[:3])}, whose order is not plain. Convert it with "
+        "pd.to_numeric or pd.to_datetime, or give the order: pd.Categorical(time, categories, "
+        "ordered=True)."
+    )
+
+
+def _recoded(variable: Variable, levels: Sequence[Any]) -> Variable:
+    position = {level: code for code, level in enumerate(levels)}
+    codes = np.array([position.get(level, -1) for level in variable.levels])
+    return Variable(variable.name, codes[variable.values], tuple(levels))
+
+
+def period_text(period: Any) -> str:
+    """A period in a message or a name: a date goes without its midnight."""
+    return level_text(period).removesuffix(" 00:00:00")
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Where each unit's rows lie in a long table.
+
+    Attributes
+    ----------
+    long : Sample
+        The table's own rows, with the roles `unit` and `time`.
+    units : Index
+        Sorted, in the user's own values.
+    rows : int array of shape (units, periods)
+        The position in `long` of each unit's row in each period, or -1 where it has none.
+    """
+
+    long: Sample
+    units: pd.Index
+    rows: Positions
+
+    @classmethod
+    def of(cls, long: Sample) -> "Panel":
+        """The panel in a sample whose units and periods are `in_order`."""
+        unit, time = long["unit"], long["time"]
+        if len(unit.levels) * len(time.levels) > max(50 * len(long), 10**6):
+            raise ValueError(
+                f"time has {len(time.levels)} distinct values, but a unit has about "
+                f"{len(long) / len(unit.levels):.1f} rows, so the units share no periods. Round "
+                "the times to common periods, or number each unit's visits."
+            )
+        rows = np.full((len(unit.levels), len(time.levels)), -1, order="F")
+        rows[unit.values, time.values] = np.arange(len(long))
+        panel = cls(long, pd.Index(list(unit.levels), name=unit.name, tupleize_cols=False), rows)
+        if (lost := rows[unit.values, time.values] != np.arange(len(long))).any():
+            repeated = np.zeros(rows.shape, bool)
+            repeated[unit.values[lost], time.values[lost]] = True
+            raise ValueError(
+                f"There is more than one row for {panel.place(repeated)}, and {lost.sum()} such "
+                "row(s) in all. A unit has one row per period: drop or combine the duplicates, or "
+                "check that unit tells all units apart."
+            )
+        return panel
+
+    @property
+    def periods(self) -> tuple[Any, ...]:
+        """The periods in order, in the user's own values."""
+        return self.long["time"].levels
+
+    @cached_property
+    def present(self) -> Mask:
+        """Which units have a row in which periods."""
+        return self.rows >= 0
+
+    @cached_property
+    def first_rows(self) -> Positions:
+        """The position of each unit's earliest row."""
+        return self.rows[np.arange(len(self.units)), self.present.argmax(axis=1)]
+
+    def keep(self, units: Mask) -> "Panel":
+        """The panel of some units. The periods stay as they are."""
+        if units.all():
+            return self
+        return Panel(self.long, self.units[units], np.asfortranarray(self.rows[units]))
+
+    def place(self, found: Mask) -> str:
+        """For a message: the first unit and period at which a (units, periods) mask holds."""
+        unit, period = np.unravel_index(found.argmax(), found.shape)
+        return f"unit {self.unit_text(int(unit))} in period {period_text(self.periods[period])}"
+
+    def unit_text(self, unit: int) -> str:
+        label = self.units[unit]
+        return repr(str(label)) if isinstance(label, str) else level_text(label)
+
+    def wide(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+        """A column of the long table as (units, periods), with `fill` where there is no row."""
+        return np.where(self.present, values[self.rows], fill)
+
+    def per_unit(self, values: np.ndarray, name: str, way_out: str = "") -> np.ndarray:
+        """Each unit's one value of a column of numbers, which is refused if it varies in a unit."""
+        first, every = values[self.first_rows], values[self.rows]
+        differs = self.present & (every != first[:, None])
+        differs &= (every == every) | (first == first)[:, None]  # a gap equals a gap
+        if differs.any():
+            unit = differs.any(axis=1).argmax()
+            earlier = period_text(self.periods[self.present[unit].argmax()])
+            raise ValueError(
+                f"{name} must be the same in all of a unit's rows, but for {self.place(differs)} it "
+                f"is not what it was in period {earlier}. It varies in {differs.any(axis=1).sum()} "
+                f"unit(s). {way_out or 'Give each unit one value.'}"
+            )
+        return first
+
+    def covariates(self, period: int) -> tables.Table:
+        """The covariates in the period at this position: a row per unit, in X's own container.
+
+        A unit with no row there holds another's, so that no dtype changes. Mask it by `present`.
+        """
+        rows = self.rows[:, period]
+        return self._take(np.where(rows < 0, rows[(rows >= 0).argmax()], rows))
+
+    def _take(self, rows: Positions) -> tables.Table:
+        if self.long.X is None:
+            return None
+        table = tables.take_rows(self.long.X, rows)
+        if isinstance(table, pd.DataFrame):
+            table.index = pd.RangeIndex(len(table))
+        return table
+
+    @cached_property
+    def changing(self) -> list[int]:
+        """The positions of the covariates that change within some unit."""
+        X = self.long.X
+        if X is None:
+            return []
+        own = self.rows[self.present]
+        first = np.broadcast_to(self.first_rows[:, None], self.rows.shape)[self.present]
+        if sparse.issparse(X):
+            return np.unique((X[own] != X[first]).nonzero()[1]).tolist()
+        return [j for j in range(X.shape[1]) if _differ(tables.get_column(X, j), own, first)]
+
+    def sample(self, y: Array, variables: Mapping[str, Variable] | None = None) -> "UnitSample":
+        """A row per unit, with this outcome and these roles. X holds each unit's earliest row."""
+        long, weights, clusters = self.long, None, None
+        if long.sample_weight is not None:
+            way_out = "Give each unit one weight, such as that of its first period."
+            weights = self.per_unit(long.sample_weight, "sample_weight", way_out)
+            weights = weights / weights.mean()
+        if long.clusters is not None:
+            way_out = "A unit lies in one cluster: use that of its first period, or coarser ones."
+            clusters = pd.factorize(self.per_unit(long.clusters, "clusters", way_out))[0]
+        roles = {role: (variable,) for role, variable in (variables or {}).items()}
+        X, outcome = self._take(self.first_rows), replace(long.outcome, values=y)
+        # Every period's outcome counts, since stored predictions are checked against it.
+        whole = identify_rows(None, self.wide(long.y).ravel(), {}, None, None)
+        rows = identify_rows(X, y, roles, clusters, self.units)
+        rows = replace(rows, outcome=whole.outcome, unordered=whole.unordered)
+        return UnitSample(
+            X, outcome, roles, weights, None, rows, self.units, long.schema, panel=self
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSample(Sample):
+    """A sample with a row per unit, whose `panel` leads back to the periods."""
+
+    panel: Panel = field(kw_only=True)
+
+
+def _differ(column: pd.Series, rows: Positions, others: Positions) -> bool:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()
+    else:
+        try:
+            values = pd.factorize(column)[0]
+        except TypeError:  # cells such as lists cannot be compared
+            return True
+    return not np.array_equal(values[rows], values[others], equal_nan=True)

@@ -1,0 +1,1 @@
+"""Effects in data that follow units or groups through several periods."""
