@@ -60,6 +60,10 @@ class Case:
         shared = clone(LEARNERS, safe=False) | {"cv": 3, "random_state": 0}
         shared = {name: shared[name] for name in estimand.get_params() if name in shared}
         estimand.set_params(**shared | self.parameters)
+        if self.estimand == "DoseResponseCurve" and "predictions" not in arguments:
+            # The spread of its dose is always left to the default learner, which is free to change.
+            table = pd.read_csv(FILES / "predictions_curve.csv")
+            arguments["predictions"] = table.filter(like="treatment[")
         columns = {name: study()[each] for name, each in ({"y": "y"} | self.columns).items()}
         return estimand.fit(
             study()[self.covariates] if self.covariates else None, **columns | arguments

@@ -96,11 +96,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", SkeifWarning)
     draw_study().to_csv(FILES / "study.csv", index=False)
     write("signatures", {path: parameters(path) for path in public_paths()})
-    write("attributes", {name: fitted_attributes(case.fit()) for name, case in PLAIN.items()})
-    write("results", {name: rounded(case.fit()) for name, case in RESULTS.items()})
-    tables = {name: case.fit().predictions_ for name, case in TABLES.items()}
+    tables = {name: case.fit(predictions=None).predictions_ for name, case in TABLES.items()}
     for name, table in tables.items():
         table.to_csv(FILES / f"predictions_{name}.csv", float_format="%.7g")
     # Parquet keeps a frame's attrs as JSON, and its numbers in full.
     tables["effect"].to_csv(FILES / "predictions_effect.csv")
     write("attrs", {"effect": tables["effect"].attrs})
+    write("attributes", {name: fitted_attributes(case.fit()) for name, case in PLAIN.items()})
+    write("results", {name: rounded(case.fit()) for name, case in RESULTS.items()})
