@@ -1,11 +1,30 @@
 """After the fit: name the covariates that the learners could not adjust for."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
 
 from skeif.crossfit.engine import Models
 from skeif.crossfit.folds import Partition
+from skeif.crossfit.leftovers import Leftovers
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.data import Sample
+from skeif.data.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
+from skeif.data.probe import column_list
+from skeif.data.text import numbers_in_text
+from skeif.exceptions import LearnerWarning, warn
+from skeif.utils.arrays import Positions
+
+FEW_ROWS = 3
+AMPLE_ROWS = 50
+MOST_LEVELS = 200
+# The p-values that make a warning louder, and that raise one where nothing else is amiss.
+LOUDER, ALARM = 0.01, 1e-4
 
 
 def check_adjustment(
@@ -15,4 +34,202 @@ def check_adjustment(
     repeats: Sequence[Predictions],
     models: Models,
 ) -> None:
-    """Warn of each covariate that the learners could not use."""
+    """Warn, once for the whole fit, of each covariate that the learners could not use."""
+    learned = [n for n in nuisances if n.features.covariates is not None and not n.known]
+    if sample.X is None or not learned:
+        return
+    reports = Reports.of(learned, models, sample)
+    fit = Fit(sample, nuisances, partitions[0], repeats[0], reports)
+    named = set()
+    for factor in find_factors(sample.X, fit.groups):
+        if message := fit.judge(factor):
+            named.update(factor.positions)
+            # A measurement stored as text was named before the fit.
+            if factor.positions[0] not in fit.named_before:
+                warn(message)
+    for reason, positions in reports.unused.items():
+        if left := sorted(positions - named):
+            which = "some of the columns that reach it"
+            if left[-1] >= 0:
+                left = [position for position in left if position >= 0]
+                which = f"{len(left):,} column(s) of X ({column_list(sample.X, left)})"
+            warn(
+                f"A learner left out all or part of {which}, since {reason}. What it left out is "
+                "not adjusted for. Pass columns that name groups as fixed_effects=, and drop those "
+                "that confound nothing.",
+                LearnerWarning,
+            )
+
+
+@dataclass
+class Reports:
+    """What fitted learners say of the covariates, by position. -1 is one that cannot be traced.
+
+    A learner, or an object that it holds, may offer `unused_columns_`, a mapping from the position
+    of a column to why it was left out, and `numeral_columns_`, the labels that it read as numbers.
+    """
+
+    unused: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    read_as_numbers: set[int] | None = None
+
+    @classmethod
+    def of(cls, nuisances: Sequence[Nuisance], models: Models, sample: Sample) -> "Reports":
+        reports, width = cls(), sample.X.shape[1]
+        for nuisance in (each for each in nuisances if models.get(each.name)):
+            features, read = nuisance.features, set()
+            columns = dict(
+                enumerate(range(width) if features.columns is None else features.columns)
+            )
+            learners = [model.learner for model in models[nuisance.name] if model is not None]
+            for part, is_direct in _reporters(learners, features.covariates.shape[1] == width):
+                source = columns if is_direct else {}
+                for position, reason in part.unused_columns_.items():
+                    reports.unused[reason].add(source.get(position, -1))
+                read |= {source.get(j, -1) for j in getattr(part, "numeral_columns_", ())}
+            read |= set(range(width)).difference(columns.values())
+            earlier = reports.read_as_numbers
+            reports.read_as_numbers = read if earlier is None else earlier & read
+        return reports
+
+
+def _reporters(value: Any, is_direct: bool, depth: int = 8) -> Iterator[tuple[Any, bool]]:
+    """The parts of fitted learners that report, and whether they saw the columns as they came."""
+    if not depth or isinstance(value, type):
+        return
+    if isinstance(value, list | tuple):
+        for each in value[:20]:  # the members of a large ensemble are alike
+            yield from _reporters(each, is_direct, depth - 1)
+    elif "unused_columns_" in (held := getattr(value, "__dict__", {})):
+        yield value, is_direct
+    elif hasattr(value, "fit"):
+        is_direct = is_direct and len(held.get("steps", ())) < 2
+        for each in held.values():
+            yield from _reporters(each, is_direct, depth - 1)
+
+
+@dataclass
+class Fit:
+    """One split of a fit, from which to judge each factor."""
+
+    sample: Sample
+    nuisances: Sequence[Nuisance]
+    partition: Partition
+    predicted: Predictions
+    reports: Reports
+
+    @property
+    def groups(self) -> Positions | None:
+        """What the folds keep whole: the clusters, or for the user's own folds each test set."""
+        if self.partition.size == 1:
+            return None
+        if self.sample.clusters is None and self.partition.trains is not None:
+            return self.partition.fold_of
+        return self.sample.clusters
+
+    @cached_property
+    def leftovers(self) -> Leftovers:
+        return Leftovers.of(self.sample, self.nuisances, self.predicted)
+
+    @cached_property
+    def named_before(self) -> set[int]:
+        return {position for position, *_ in numbers_in_text(self.sample.X)}
+
+    def judge(self, factor: Factor) -> str | None:
+        """The warning that this factor calls for, if any."""
+        obstacle, levels = self._obstacle(factor), len(factor.sizes)
+        if not (obstacle or self._is_thin(factor)) or self._is_absorbed(factor):
+            return None
+        listed = column_list(self.sample.X, factor.positions, most=3)
+        subject = f"Column {listed} of X"
+        if factor.kind == "dummies":
+            subject = f"The set of dummy columns {listed} of X"
+        way_out = "pass it as fixed_effects="
+        if factor.kind == "dummies":
+            way_out = "pass the column that they were made from as fixed_effects="
+        if factor.kind == "labels":
+            read = self.reports.read_as_numbers
+            is_read = read is not None and factor.positions[0] in read
+            if factor.numbers is None and is_read:  # dates
+                return None
+            if factor.numbers is not None:
+                if not is_read and self.leftovers.trend(factor, left=True) < ALARM:
+                    return (
+                        f"{subject} holds numbers stored as labels, and is not adjusted for: the "
+                        "out-of-fold residuals still follow those numbers, so the estimate is "
+                        'likely biased. Convert it with pd.to_numeric(..., errors="coerce").'
+                    )
+                if self._is_used_as_measurement(factor, is_read or read is None):
+                    if self._is_unseen(factor):
+                        return None
+                    obstacle = None
+                elif is_read and not obstacle and levels > MOST_LEVELS:
+                    obstacle = f"its {levels:,} levels are too many, so it was read as a number"
+                way_out += ", or if it is a measurement convert it with pd.to_numeric"
+        if self.leftovers.confounding(factor) < (LOUDER if obstacle else ALARM):
+            if not obstacle and factor.kind == "codes":
+                obstacle = f"learners take its {levels:,} codes for one number"
+            obstacle = obstacle or f"the learners did not capture its {levels:,} levels"
+            return (
+                f"{subject} is not adjusted for: {obstacle}. The data show that it confounds: the "
+                "out-of-fold residuals are related differently within its levels than between "
+                f"them, so the estimate is likely biased. To adjust for it, {way_out}."
+            )
+        if not obstacle:
+            return None
+        advice = "If it confounds nothing, drop it from X. Otherwise"
+        if self.leftovers.clustering(factor) < ALARM:
+            advice = (
+                "It may well confound: its levels explain part of the out-of-fold residuals of both "
+                "the outcome and the variable whose effect is estimated. To adjust for it,"
+            )
+        return f"{subject} is not adjusted for: {obstacle}. {advice} {way_out}."
+
+    def _is_absorbed(self, factor: Factor) -> bool:
+        """Whether the levels of a role, such as a fixed effect, already give the factor's."""
+        roles = (each for many in self.sample.variables.values() for each in many if each.levels)
+        return any(factor.is_constant_within(each.values.astype(int) + 1) for each in roles)
+
+    def _is_unseen(self, factor: Factor) -> bool:
+        """Whether most rows have a level that their training fold lacks, because of the groups."""
+        if self.groups is None:
+            return False
+        return bool(factor.sizes[factor.confined_to(self.groups)].sum() > len(self.sample) / 2)
+
+    def _obstacle(self, factor: Factor) -> str | None:
+        """What plainly keeps the learners from using the levels."""
+        levels, count = len(factor.sizes), len(self.sample)
+        if levels < count / 2 and self._is_unseen(factor):
+            unit = "test set" if self.sample.clusters is None else "cluster"
+            return (
+                f"its levels lie within one {unit} each, and folds keep those whole, so no learner "
+                "is trained on the level that it predicts for"
+            )
+        if factor.kind == "codes":
+            return None
+        if self.partition.size > 1 and factor.sizes[factor.sizes <= FEW_ROWS].sum() >= count / 3:
+            return f"it has {levels:,} levels in {count:,} rows, too few rows to learn each from"
+        for reason, positions in self.reports.unused.items():
+            if len(positions.intersection(factor.positions)) > len(factor.positions) / 5:
+                return f"a learner left out some of its {levels:,} levels, since {reason}"
+        return None
+
+    def _is_thin(self, factor: Factor) -> bool:
+        """Whether a learner might miss the levels. Those that several clusters share are usual."""
+        levels, clusters = len(factor.sizes), self.sample.clusters
+        if levels < MANY_LEVELS or (clusters is not None and factor.is_constant_within(clusters)):
+            return False
+        is_thin = len(self.sample) < AMPLE_ROWS * levels or levels > MOST_LEVELS
+        return is_thin or factor.kind == "codes"
+
+    def _is_used_as_measurement(self, factor: Factor, may_be_read: bool) -> bool:
+        """Whether these numerals measure something, and the learners took them so."""
+        assert factor.numbers is not None and factor.levels is not None
+        if self._is_unseen(factor) and len(factor.sizes) < len(self.sample) / 2:
+            by_appearance = factor.numbers[np.isfinite(factor.numbers)]
+            if looks_like_codes(by_appearance):
+                return False
+        if self.leftovers.trend(factor, left=False) < 10 * ALARM:
+            return True
+        # Fractions, or numbers beside a few words, as Stata's value labels give.
+        kinds = {isinstance(level, Real) for level in factor.levels.dropna()}
+        return may_be_read and (len(kinds) == 2 or bool((factor.numbers % 1 > 0).any()))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from skeif.data import copies
+from skeif.data.repeats import warn_of_repeated_rows
 from skeif.data.sample import Role, Sample
 from skeif.data.text import warn_of_numbers_in_text
 
@@ -15,5 +16,6 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
             for name, each in sample.variables.items()
             if not roles[name].covariate and roles[name].kind != "labels"
         }
-        copies.check_copies(sample.X, {**apart, "y": (sample.outcome,)})
+        copies.check_copies(sample.X, {**apart, "y": (sample.outcome,)}, sample.clusters)
         warn_of_numbers_in_text(sample.X)
+    warn_of_repeated_rows(sample)

@@ -104,6 +104,7 @@ def test_a_column_of_predictions_means_the_same_in_every_estimand():
 
 @each_estimand(lambda case: case.name not in KERNELS)
 @unpredictable
+@pytest.mark.filterwarnings("ignore:.* rows repeat an earlier row")
 def test_integer_weights_give_the_estimate_of_repeated_rows(case):
     study, counts = case.study(), np.random.default_rng(0).integers(0, 4, size=200)
     rows, folds = np.repeat(np.arange(200), counts), striped_folds(200)

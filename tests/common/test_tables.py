@@ -61,6 +61,7 @@ def test_arms_in_words(case):
 
 
 @every_cross_fit
+@pytest.mark.filterwarnings("ignore:Column .patient. of X is not adjusted for")
 def test_default_learners_take_an_untidy_table(case):
     study, rng = case.study(), np.random.default_rng(0)
     untidy = study.X.assign(

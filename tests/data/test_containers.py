@@ -187,10 +187,11 @@ def test_a_copy_in_an_array_is_numbered(container, treatment):
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-def test_constants_and_near_copies_are_no_copies(container):
+def test_constants_and_near_copies_are_not_refused(container):
     almost = np.where(np.arange(200) == 2, 1 - A, A)  # in a row that the first look skips
     table = container(np.c_[np.full(200, 0.1), np.full(200, 1e9 / 3), almost])
-    assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
+    with pytest.warns(SkeifWarning, match="number 2 of X is nearly a copy of the treatment"):
+        assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +237,8 @@ def test_an_order_that_chance_or_a_precondition_explains_is_no_copy():
         top=np.argsort(np.argsort(-Y)) < 2, able=ARRAY[:, 0] > 0, name=[f"P{j}" for j in range(200)]
     )
     for outcome in (Y, event):
-        assert np.isfinite(slope(regressor=Recorder()).fit(table, outcome, A).estimate_)
+        with pytest.warns(SkeifWarning, match="'name' of X is not adjusted for"):
+            assert np.isfinite(slope(regressor=Recorder()).fit(table, outcome, A).estimate_)
 
 
 AMOUNTS = np.round(5000 + 1000 * ARRAY[:, 0] ** 3).astype(int).tolist()
@@ -262,7 +264,8 @@ def test_a_measurement_stored_as_text_is_named(cells):
     for each in (table, pl.DataFrame({"pay": list(map(str, cells))})):
         with pytest.warns(SkeifWarning, match="'pay' of X looks like numbers.*pd.to_numeric"):
             estimand.fit(each, Y, A)
-    estimand.fit(table.astype({"pay": "category"}), Y, A)
+    with pytest.warns(SkeifWarning, match="'pay' of X .*is not adjusted for"):
+        estimand.fit(table.astype({"pay": "category"}), Y, A)
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y %H:%M", "%d.%m.%Y", "%d %b %Y", "%Y/%m/%d"])
@@ -284,7 +287,8 @@ def test_identifiers_and_a_few_codes_are_no_measurements():
         stage=np.resize(["1.1", "2.5"], 200),
         seat=[f"{row // 6}{'ABCDEF'[row % 6]}" for row in range(200)],
     )
-    assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
+    with pytest.warns(SkeifWarning, match="'(postcode|seat)' of X is not adjusted for"):
+        assert np.isfinite(slope(regressor=Recorder()).fit(table, Y, A).estimate_)
 
 
 def test_the_advice_for_a_lazy_table_loads_it():

@@ -103,7 +103,7 @@ def test_words_and_numbers_that_only_resemble_gaps_are_values():
     assert skeif.Mean().fit(None, large, clusters=large).estimate_ == pytest.approx(large.mean())
     for labels in (["a", "b", "c"], ["public", "private", "unknown"]):
         assert len(skeif.ConditionalMean().fit(None, Y, np.resize(labels, 200)).labels_) == 3
-    skeif.Mean().fit(None, (ROWS % 110).astype("int8"))
+    skeif.Mean().fit(None, (ROWS % 110).astype("int8"), clusters=ROWS % 110)
 
 
 @pytest.mark.parametrize(("dtype", "code"), [("int8", 101), ("int16", 32742)])

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif.learners.default.numerals import are_numerals, levels_beside_number, spelled
+
 MAX_LEVELS = 200
 BLOCK_ROWS = 16_384
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
@@ -38,6 +40,14 @@ class Encoder:
 
     Columns that are constant on `rows`, and levels seen only once, are dropped. Of the rest, the
     `max_columns` most correlated with a column of `targets` are kept, and all those in `focus`.
+    Labels that spell many different numbers are also read as those numbers.
+
+    Attributes
+    ----------
+    unused_columns_ : dict
+        The position of each column that was left out wholly or in good part, and the reason.
+    numeral_columns_ : list
+        The positions of the columns of labels that were read as numbers or dates.
     """
 
     def fit_transform(
@@ -54,6 +64,15 @@ class Encoder:
         }
         self.dated = [j for j, labels in texts.items() if _are_iso_dates(labels)]
         self.levels = {j: _common_levels(each) for j, each in texts.items() if j not in self.dated}
+        self.numerals = [j for j in self.levels if are_numerals(texts[j], MAX_LEVELS)]
+        self.numeral_columns_ = sorted(self.numerals + self.dated)
+        for j in self.numerals:
+            self.levels[j] = levels_beside_number(texts[j], self.levels[j], targets)
+        self.unused_columns_ = {
+            j: f"it keeps only the {MAX_LEVELS} commonest levels of a column, and none seen once"
+            for j, levels in self.levels.items()
+            if j not in self.numerals and _loses_levels(texts[j], levels)
+        }
         # Such a column may hold text in other rows, even if these hold only numbers and gaps.
         self.untyped = {
             position
@@ -71,7 +90,10 @@ class Encoder:
         self.n_screened_out = max(len(others) - max_columns, 0)
         if self.n_screened_out:
             strength = _association(matrix[:, others], targets)
-            others = np.sort(others[np.argsort(-strength, kind="stable")[:max_columns]])
+            ranked = others[np.argsort(-strength, kind="stable")]
+            others = np.sort(ranked[:max_columns])
+            reason = f"it keeps only max_columns={max_columns} encoded columns, which you can raise"
+            self.unused_columns_ |= dict.fromkeys(source[ranked[max_columns:]].tolist(), reason)
         self.kept = np.append(others, np.flatnonzero(varies & in_focus))
         self.n_focus = len(self.kept) - len(others)
         return self._select(matrix)
@@ -98,6 +120,8 @@ class Encoder:
             if position in self.levels:
                 levels = self.levels[position]
                 parts.append(levels.get_indexer(column)[:, None] == np.arange(len(levels)))
+                if position in self.numerals:
+                    parts[-1] = np.column_stack([spelled(column), parts[-1]])
             elif position in self.dated:
                 moments = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
                 parts.append(_since_1970(pd.Series(moments)).to_numpy(float)[:, None])
@@ -213,6 +237,12 @@ def _common_levels(labels: np.ndarray) -> pd.Index:
     common = counts[counts > 1].sort_values(ascending=False, kind="stable")[:MAX_LEVELS]
     # Of two levels, the second says nothing new.
     return pd.Index(common.index[: 1 if len(counts) == 2 else None], dtype=object).sort_values()
+
+
+def _loses_levels(labels: np.ndarray, kept: pd.Index) -> bool:
+    """Whether a good part of the rows have no indicator, and are too varied to be one baseline."""
+    lost = labels[kept.get_indexer(labels) < 0]
+    return len(lost) > len(labels) / 5 and len(pd.unique(lost)) > 10
 
 
 def _fill_values(matrix: Matrix) -> tuple[np.ndarray, list[int]]:
