@@ -11,10 +11,8 @@ from skeif.base.estimand import CrossFitEstimand
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Role, Sample, Variable
-from skeif.nuisances import propensity
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
-from skeif.utils.arrays import pick
 
 KNOWN_PROPENSITY = Role("chance", required=False)
 FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
@@ -63,9 +61,5 @@ class ArmsEstimand(CrossFitEstimand):
         return arms.nuisances(self.outcome_model, self.propensity_model, missingness)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        arms = self.arms(sample)
-        if arms.known is None:
-            own = pick(arms.probabilities(repeats[0]), arms.variable.values)
-            propensity.warn_if_worse_than_constant(sample, own, arms.variable, arms.name)
         if hasattr(self, "weighting_"):
-            arms.warn_of_overlap(repeats[0], self.weighting_["weight"].to_numpy())
+            self.arms(sample).warn_of_overlap(repeats[0], self.weighting_["weight"].to_numpy())

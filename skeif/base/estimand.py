@@ -146,7 +146,7 @@ class BaseEstimand(Results, BaseEstimator):
             # A division by zero shows as a result that is not finite, which is refused by name.
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 solutions = [self.solve(sample, predicted) for predicted in repeats]
-            self._record(sample, nuisances, repeats, solutions)
+            self._record(sample, nuisances, repeats, solutions, held)
             if self.reads_folds:
                 store_folds(self.predictions_, repeats)
             self.conclude(sample, repeats)
@@ -179,6 +179,7 @@ class BaseEstimand(Results, BaseEstimator):
 
     def _declare(self, sample: Sample) -> list[Nuisance]:
         nuisances = [with_default_learner(each) for each in self.nuisances(sample)]
+        reuse.check_columns(nuisances)
         chains(nuisances)  # checks the names and the order
         return nuisances
 

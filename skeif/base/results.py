@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
-from skeif.crossfit import Nuisance, Predictions, reuse, scoring
+from skeif.crossfit import Nuisance, Predictions, quality, reuse, scoring
 from skeif.crossfit.engine import Models
 from skeif.crossfit.folds import Partition
 from skeif.data import Sample
@@ -114,7 +114,15 @@ class Results:
         nuisances: Sequence[Nuisance],
         repeats: Sequence[Predictions],
         solutions: Sequence[Solution],
+        held: Sequence[reuse.Supplied],
     ) -> None:
+        supplied, calibrate = (
+            held[0] if held else reuse.Supplied(),
+            getattr(self, "calibrate", None),
+        )
+        quality.warn_of_poor_predictions(
+            nuisances, sample, repeats[0], supplied.foreign, supplied.stale, calibrate
+        )
         result = self.result_ = _mean_over_repeats([each.estimate for each in solutions], sample)
         self.estimate_, self.influence_, self.labels_ = (
             result.value,
@@ -135,7 +143,7 @@ class Results:
             setattr(
                 self, name, _mean_over_repeats([each.extras[name] for each in solutions], sample)
             )
-        self.predictions_ = reuse.to_frame(repeats, nuisances, sample)
+        self.predictions_ = reuse.to_frame(repeats, nuisances, sample, supplied)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
         _warn_if_determined(sample, nuisances, self.losses_, result)

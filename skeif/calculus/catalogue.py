@@ -1,6 +1,6 @@
 """The fitted functions that a derivation reads: which share a model, and what each is called."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -111,7 +111,13 @@ class Catalogue:
         return self._shared.get(node) or self.write(node)
 
     def columns(self) -> dict[Node, str]:
-        return {node: self.name(node) for readings in self.readings.values() for node in readings}
+        names = {node: self.name(node) for readings in self.readings.values() for node in readings}
+        if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
+            raise ValueError(
+                f"Two fitted functions of this expression are both written {twice[0]}. Rename the "
+                "columns or levels that print alike, as 1 and '1' do."
+            )
+        return names
 
     def _complete(self, model: Node, readings: list[Any]) -> None:
         """Add the readings that a model's loss needs."""

@@ -1,23 +1,47 @@
 """`predictions_` as a frame, and such a frame read back in place of fitting."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skeif.crossfit import origin
 from skeif.crossfit.engine import chains
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array
 
-# The key in a frame's `attrs` that says which outcome its regressions were fitted to.
-ORIGIN = "skeif_outcome"
+
+class Supplied(dict[str, Array]):
+    """One repeat's columns from `predictions=`.
+
+    The `stale` ones were fitted to other data. Nothing says what the `foreign` ones were fitted to.
+    """
+
+    stale: Collection[str] = ()
+    foreign: Collection[str] = ()
+
+
+def check_columns(nuisances: Sequence[Nuisance]) -> None:
+    """Raise if two nuisances give one column, so that one would be read for the other."""
+    owners: dict[str, Nuisance] = {}
+    for nuisance in nuisances:
+        for column in nuisance.columns:
+            if (first := owners.setdefault(column, nuisance)) is not nuisance:
+                raise ValueError(
+                    f"The nuisances {first.name!r} and {nuisance.name!r} both give the column "
+                    f"{column!r} of predictions_. Give each output a name of its own or, if the name "
+                    "comes from the data, rename levels or columns that print alike, as 1 and '1' do."
+                )
 
 
 def to_frame(
-    repeats: Sequence[Predictions], nuisances: Sequence[Nuisance], sample: Sample
+    repeats: Sequence[Predictions],
+    nuisances: Sequence[Nuisance],
+    sample: Sample,
+    supplied: Supplied,
 ) -> pd.DataFrame:
     index = pd.RangeIndex(len(sample)) if sample.index is None else sample.index
     if len(repeats) == 1 or not nuisances:
@@ -26,17 +50,11 @@ def to_frame(
         columns = {(r, name): each[name] for r, each in enumerate(repeats) for name in each}
         frame = pd.DataFrame(columns, index=index, copy=False)
         frame.columns.names = ["repeat", "nuisance"]
-    if about_y := _about_y(nuisances, sample):
-        firsts = [float(each[column][0]) for each in repeats for column in about_y]
-        frame.attrs[ORIGIN] = {"checksum": sample.rows.outcome, "first_row": firsts}
+    origin.record(frame, repeats, nuisances, skip={*supplied.stale, *supplied.foreign})
     return frame
 
 
-def _about_y(nuisances: Sequence[Nuisance], sample: Sample) -> list[str]:
-    return [column for each in nuisances if each.target is sample.y for column in each.columns]
-
-
-def from_frame(frame: Any, nuisances: Sequence[Nuisance], sample: Sample) -> list[dict[str, Array]]:
+def from_frame(frame: Any, nuisances: Sequence[Nuisance], sample: Sample) -> list[Supplied]:
     """For each repeat in `frame`, the columns that can stand in for fitting."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
@@ -55,24 +73,16 @@ def from_frame(frame: Any, nuisances: Sequence[Nuisance], sample: Sample) -> lis
             f"needs {wanted}. A nuisance that another trains on is reused only together with that "
             "other. Pass predictions_ of a fit that shares nuisances with this one, or none."
         )
-    read = [_read(each, usable) for each in repeats]
-    _warn_of_other_outcome(frame, read[0], _about_y(nuisances, sample), sample)
-    return read
-
-
-def _warn_of_other_outcome(
-    frame: pd.DataFrame, held: Predictions, about_y: list[str], sample: Sample
-) -> None:
-    origin = frame.attrs.get(ORIGIN)
-    if not origin or origin["checksum"] == sample.rows.outcome:
-        return
-    # Columns that the user has rescaled or replaced are theirs to vouch for.
-    stale = [name for name in about_y if name in held and held[name][0] in origin["first_row"]]
-    if stale:
+    read = [Supplied(_read(each, usable)) for each in repeats]
+    matches = origin.matches(frame, read[0], nuisances, sample)
+    if stale := [column for column in read[0] if matches.get(column) is False]:
         warn(
-            f"The columns {stale} of predictions were fitted to another outcome than this y, or to "
-            "its rows in another order. Drop them from predictions, so that they are fitted anew."
+            f"The columns {stale} of predictions were fitted to another outcome, treatment, "
+            "instrument or mediator than this fit has, or to its rows in another order. Drop them "
+            "from predictions, so that they are fitted anew."
         )
+    read[0].stale, read[0].foreign = stale, set(read[0]) - set(matches)
+    return read
 
 
 def _usable(nuisances: Sequence[Nuisance], held: set[str]) -> dict[Nuisance, list[str]]:

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss
 
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.nuisance import Loss
+from skeif.crossfit.quality import LossWithBaseline
 from skeif.data import Sample
 from skeif.exceptions import NotPathwiseDifferentiableError
 from skeif.learners.density import KernelDensity
@@ -50,6 +50,10 @@ def density_nuisance(
     def squared_error(predicted: Predictions, _: None) -> Array:
         return predicted[f"{name}[mean]"] - 2 * predicted[name]
 
+    flat = -1 / np.ptp(values[sample.weights > 0])  # the loss of the uniform density
+    loss = LossWithBaseline(
+        squared_error, scale=1 / spread, baseline=lambda _: flat, margin=0.05 / spread
+    )
     integrals = {f"{name}[mean]": lambda _, heights, masses: masses @ heights, **(outputs or {})}
     return Nuisance(
         name,
@@ -60,7 +64,7 @@ def density_nuisance(
             name: lambda fitted: density_at(fitted.learner, values[fitted.rows]),
             **{column: partial(integral, function) for column, function in integrals.items()},
         },
-        losses={name: Loss(squared_error, scale=1 / spread)},
+        losses={name: loss},
     )
 
 

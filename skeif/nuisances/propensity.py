@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.isotonic import IsotonicRegression
 
 from skeif.data import Sample, Variable
-from skeif.exceptions import LearnerWarning, OverlapWarning, warn
+from skeif.exceptions import OverlapWarning, warn
 from skeif.utils.arrays import Array, Mask, effective_size
 
 Clip = float | str | None
@@ -114,20 +114,3 @@ def warn_of_overlap(
         OverlapWarning,
     )
     return True
-
-
-def warn_if_worse_than_constant(sample: Sample, own: Array, arms: Variable, name: str) -> None:
-    """Warn if `own`, each row's chance of its own arm, clearly loses to the arms' shares."""
-    shares = np.array([sample.average(mask) for mask in arms.masks])
-    constant = -float(shares @ np.log(shares))
-    loss = float(sample.average(-np.log(np.maximum(own, np.finfo(float).eps))))
-    if loss <= 1.1 * constant:
-        return
-    excess = sample.mean(np.log(shares)[arms.values] - np.log(np.maximum(own, 1e-3 * shares.min())))
-    if excess.value > 3 * excess.stderr:
-        warn(
-            f"The {name} model predicts worse than a constant: its out-of-fold log loss is "
-            f"{loss:.3f}, against {constant:.3f}. It overfits, and its weights add noise. "
-            "Regularise it, set calibrate=True, or use the default learner.",
-            LearnerWarning,
-        )

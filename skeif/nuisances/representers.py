@@ -16,7 +16,8 @@ from sklearn.pipeline import Pipeline
 
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.nuisance import Loss, Reader
+from skeif.crossfit.nuisance import Reader
+from skeif.crossfit.quality import LossWithBaseline
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
 from skeif.learners.default import DefaultClassifier
@@ -60,7 +61,9 @@ def shift_nuisance(
     for position, column in enumerate(shifts):
         outputs[column] = partial(read, position, False)
         outputs[f"{column}[shifted]"] = partial(read, position, True)
-    learner, losses = _adapted(learner, distances, levels), {name: Loss(loss, scale=1.0)}
+    # The constant ratio is 1.
+    losses = {name: LossWithBaseline(loss, scale=1.0, baseline=lambda _: -1.0, margin=0.25)}
+    learner = _adapted(learner, distances, levels)
     return Nuisance(name, learner, None, _last(features, role), outputs=outputs, losses=losses)
 
 
@@ -78,13 +81,17 @@ def derivative_nuisance(
     def loss(predicted: Predictions, _: None) -> Array:
         return predicted[column] ** 2 - 2 * predicted[f"{column}[slope]"]
 
+    # The constant representer is 0.
+    scored = LossWithBaseline(
+        loss, scale=spread**-2, baseline=lambda _: 0.0, margin=0.25 / spread**2
+    )
     return Nuisance(
         name,
         _adapted(learner, None, None),
         None,
         _last(features, role),
         outputs={column: lambda fitted: fitted.predict(), f"{column}[slope]": slope},
-        losses={name: Loss(loss, scale=spread**-2)},
+        losses={name: scored},
     )
 
 

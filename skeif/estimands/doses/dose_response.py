@@ -12,7 +12,7 @@ from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.nuisance import Loss
+from skeif.crossfit.quality import LossWithBaseline
 from skeif.data import Role, Sample
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
@@ -112,7 +112,11 @@ class DoseResponseCurve(CrossFitEstimand):
             dose.features,
             outputs={LOG_DENSITY: partial(_entry, 0), RATIO: partial(_entry, 1)},
             # Twice the log loss is the log of a squared error, as the other losses enter `score`.
-            losses={"treatment": Loss(lambda predicted, _: -predicted[LOG_DENSITY], scale=0.5)},
+            losses={
+                "treatment": LossWithBaseline(
+                    _log_loss, scale=0.5, baseline=_marginal_loss, margin=0.125
+                )
+            },
         )
         return [dose.regression(self.outcome_model, at_knots), density]
 
@@ -168,6 +172,15 @@ def _knots(sample: Sample) -> dict[str, float]:
         return {column_name("outcome", dose, "dose"): dose for dose in doses}
 
     return sample.decide_once("knots", place)
+
+
+def _log_loss(predicted: Predictions, _: None) -> Array:
+    return -predicted[LOG_DENSITY]
+
+
+def _marginal_loss(predicted: Predictions) -> Array:
+    """−log f(A), the loss of the density that is constant in X."""
+    return -predicted[LOG_DENSITY] - np.log(np.maximum(predicted[RATIO], np.finfo(float).eps))
 
 
 def _at_dose(name: str, dose: float, fitted: Fitted) -> Array:

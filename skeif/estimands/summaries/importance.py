@@ -86,7 +86,14 @@ def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:
 
 def _reduced_name(sample: Sample, left_out: Sequence[int]) -> str:
     names = sample.decide_once("names", lambda: _covariate_names(sample))
-    return column_name("outcome", f"without {', '.join(str(names[j]) for j in left_out)}")
+
+    def text(columns: Sequence[int], write: Any = str) -> str:
+        return ", ".join(write(names[j]) for j in columns)
+
+    # The columns "a" and "b" print as the one column "a, b" does, and 1 as "1".
+    others = (each for each in sample.schema.decisions["sets"].values() if each != left_out)
+    write = repr if text(left_out) in map(text, others) else str
+    return column_name("outcome", f"without {text(left_out, write)}")
 
 
 def _covariate_names(sample: Sample) -> list[Hashable]:
@@ -116,4 +123,6 @@ def _read_sets(features: Any, sample: Sample) -> dict[Hashable, list[int]]:
     if not sets or not all(sets):
         raise ValueError(f"features={features!r} has a set with no column. Name at least one.")
     labels = [names[s[0]] if len(s) == 1 else " + ".join(str(names[j]) for j in s) for s in sets]
+    if len(set(labels)) < len(set(map(tuple, sets))):  # a column is itself called "a + b"
+        labels = [names[s[0]] if len(s) == 1 else tuple(names[j] for j in s) for s in sets]
     return dict(zip(entries if isinstance(features, Mapping) else labels, sets, strict=True))
