@@ -73,14 +73,13 @@ def weighting_table(
 
 def warn_if_small(sample: Sample, probability: Array, event: Mask, clip: Clip, what: str) -> bool:
     """Warn if `event` is next to impossible for many rows, so that their outcome is a guess."""
-    floor = floor_for(clip, sample, event)
-    small = max(floor, min(floor_for("auto", sample, event), 0.02 * sample.average(event)))
+    least = min(floor_for("auto", sample, event), 0.02 * sample.average(event))
+    small = max(floor_for(clip, sample, event), least)
     share = sample.average(probability < small)
     if share <= 0.05 + 1 / np.sqrt(len(sample)):  # the allowance for noise in the fitted values
         return False
-    fate = "and were clipped" if floor == small else "with no floor to lift them"
     warn(
-        f"Weak overlap: {share:.0%} of rows have a chance of {what} below {small:.2g}, {fate}. "
+        f"Weak overlap: {share:.0%} of rows have a chance of {what} below {small:.2g}. "
         f"There the estimate rests on extrapolation. {LESS_OVERLAP}",
         OverlapWarning,
     )
