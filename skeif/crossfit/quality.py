@@ -169,7 +169,7 @@ def _faults(
                 nuisance, sample
             ):
                 pairs = list(zip(values, events, strict=True))[len(columns) == 2 :]
-                texts = (_miscalibration(v, 1.0 * e, nuisance, rows) for v, e in pairs)
+                texts = (_miscalibration(v, 1.0 * e, nuisance, rows, not foreign) for v, e in pairs)
                 miscalibrated = next(filter(None, texts), None)
         if text := ", and ".join(filter(None, [worse, miscalibrated])):
             yield Fault(name, text, foreign, repairable and not calibrate, bool(miscalibrated))
@@ -231,7 +231,9 @@ def _ranks(probability: Array, event: Array, rows: _Rows) -> bool:
     return centred.std() < 0.02 or rows.clearly_positive(centred * (event - rows.mean(event)))
 
 
-def _miscalibration(values: Array, target: Array, nuisance: Nuisance, rows: _Rows) -> str | None:
+def _miscalibration(
+    values: Array, target: Array, nuisance: Nuisance, rows: _Rows, fitted: bool
+) -> str | None:
     """How the predictions differ from the target's mean among the rows that were given them."""
     if nuisance.classes and not nuisance.n_classes:
         lower, upper = nuisance.classes
@@ -250,6 +252,28 @@ def _miscalibration(values: Array, target: Array, nuisance: Nuisance, rows: _Row
                 f"is miscalibrated (in {rows.mean(wrong):.0%} of rows it gives what happened a "
                 f"probability below {CERTAIN:.0%})"
             )
+    # An honest regression may miss a curve, so its predictions are only tried against a line.
+    correction = _by_bins if nuisance.n_classes or (fitted and nuisance.classes) else _by_line
+    gain = correction(values, residual, rows) * residual
+    share = rows.mean(gain) / rows.mean(residual**2)
+    # A model pooled over the arms may have the wrong slope within one, and is no stranger for that.
+    large = share > (MISCALIBRATED_SHARE if correction is _by_bins else 2 * MISCALIBRATED_SHARE)
+    large &= rows.mean(gain) > 0.02 * rows.mean((target - found) ** 2)
+    if large and rows.clearly_positive(gain):
+        return f"is miscalibrated (recalibration would remove {share:.0%} of its squared error)"
+    return None
+
+
+def _by_line(values: Array, residual: Array, rows: _Rows) -> Array:
+    """The least-squares line of the residual on the prediction."""
+    centred = values - rows.mean(values)
+    return rows.mean(residual) + centred * rows.mean(centred * residual) / (
+        rows.mean(centred**2) or 1
+    )
+
+
+def _by_bins(values: Array, residual: Array, rows: _Rows) -> Array:
+    """The mean residual of rows with like predictions."""
     # Each half of the rows corrects the other, so that the gain is not that of fitting noise.
     bins = np.searchsorted(
         np.quantile(values[:: 1 + len(values) // 2000], np.arange(1, BINS) / BINS), values
@@ -258,8 +282,4 @@ def _miscalibration(values: Array, target: Array, nuisance: Nuisance, rows: _Row
     cells, size = 2 * bins + half, 2 * BINS
     totals = np.bincount(cells, rows.weights, size)
     gaps = np.bincount(cells, rows.weights * residual, size) / np.where(totals > 0, totals, 1)
-    gain = gaps[cells ^ 1] * residual
-    share = rows.mean(gain) / rows.mean(residual**2)
-    if share > MISCALIBRATED_SHARE and rows.clearly_positive(gain):
-        return f"is miscalibrated (recalibration would remove {share:.0%} of its squared error)"
-    return None
+    return gaps[cells ^ 1]

@@ -75,6 +75,7 @@ def test_discrete_variables_alone_get_group_means(table):
         assert_allclose(predicted, means[table["sex"].iloc[test]])
 
 
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
 def test_no_prediction_sees_the_outcomes_of_its_own_fold(table):
     inner = E((Y - E(Y)) ** 2, given=(A, M, X)).at(A, 1)
     expression = E(E(inner * E(mu), given=(A, X)).at(A, 0))

@@ -50,6 +50,7 @@ def test_no_prediction_comes_from_a_model_that_saw_its_cluster():
     assert not estimand.predictions_["outcome"].any()
 
 
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
 def test_one_fold_fits_and_predicts_on_all_rows():
     fit = slope(outcome_model=Memoriser(), cv=1).fit(X, Y, A)
     assert fit.predictions_["outcome"].all()

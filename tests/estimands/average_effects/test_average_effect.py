@@ -45,6 +45,7 @@ def test_tmle_is_the_plug_in_of_a_weighted_intercept_fluctuation(binary):
         assert_allclose(fit.means_[arm].value, inverse(start + step).mean(), atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*beyond what is possible")
 def test_tmle_stays_in_range_where_the_one_step_leaves_it():
     a = np.arange(200) % 2
     y = 1.0 * (np.arange(200) % 20 > 1)
@@ -93,6 +94,7 @@ def test_ratios_refuse_means_out_of_range(contrast, y, method):
         effect(contrast=contrast, method=method).fit(X, y, A)
 
 
+@pytest.mark.filterwarnings("ignore:.*miscalibrated")
 def test_the_effect_on_the_treated_never_floors_a_small_chance_of_treatment():
     predictions = given(np.where(A == 0, np.where(X["x0"] < -0.5, 1e-4, 0.5), 0.6))
     clipped, unclipped = (
@@ -156,6 +158,7 @@ def test_calibration_gives_every_row_some_chance_of_its_own_arm():
     assert fit.weighting_["weight"].max() < 20
 
 
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
 def test_calibration_is_unmoved_by_rows_without_weight():
     chance = np.linspace(0.1, 0.9, len(A))
     arm, kept = np.resize([0, 1], len(A)), np.arange(len(A)) > 0

@@ -108,6 +108,7 @@ def test_a_quantile_effect_on_a_mass_point_warns_and_keeps_a_usable_standard_err
 
 
 @pytest.mark.filterwarnings("ignore:The standard error")
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
 def test_the_counterfactual_cdf_is_monotone_and_in_range_in_any_order_of_points():
     data = make_binary_treatment(150, random_state=0)
     points = np.random.default_rng(0).permutation(np.linspace(-4, 7, 30))

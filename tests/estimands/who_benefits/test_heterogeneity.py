@@ -90,6 +90,7 @@ def test_with_three_arms_the_rule_picks_the_best_and_answers_in_the_users_words(
     assert_allclose(effects.predict([[1.0]]), [[-1.5, 0.5]], atol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
 def test_a_fold_s_rule_depends_on_earlier_folds_only():
     rule = skeif.OptimalRuleValue(*LINEAR, LinearRegression(), random_state=0).fit(X, Y, A)
     tests = [test for _, test in rule.folds_]
