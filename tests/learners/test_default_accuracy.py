@@ -68,7 +68,7 @@ def test_held_out_margins_equal_refits_without_the_cluster(copies):
     ridge = Ridge(list(x), Response(y, weight, groups if copies > 1 else None, binary=False))
     ridge.add([Group(((Shape(j, 0),),), Family(3, 0.5)) for j in range(3)], shrinkage=0.2)
     ridge.fit(0)
-    design = ridge.design[1:].T
+    design = ridge.design[1:].T.astype(float)
     for group in range(20):
         out = groups == group
         refit = PlainRidge(ridge.penalty[1]).fit(design[~out], y[~out], weight[~out])

@@ -11,6 +11,8 @@ import numpy as np
 RAW, LINE, CURVE = 0, 1, 2
 # Work on this many values at a time stays in the processor's cache.
 CACHED_VALUES = 8192
+# The curves of a longer line are found from a histogram with this many bins.
+N_POINTS = 512
 
 # For each column, a row for each of its shapes. A column that needs no curves has none.
 Columns = list[np.ndarray]
@@ -83,7 +85,7 @@ class Shapes:
         self.line_scale = self.raw_scale.copy()
         self.line_scale[:, self.bent] = _location_and_scale(bent)
         self.zero = np.ravel((-self.low / self.range - self.raw_scale[0]) / self.raw_scale[1])
-        lines = self._lines(unit, bent)
+        lines = self._lines(unit, bent).astype(np.float32)
         ends = _quantiles(ordered, [tail, 1 - tail]).T
         ends = self._lines(ends, self._bend(ends))[:, LINE]
         self.knots = ends[:, :1] + np.diff(ends) * np.linspace(0, 1, self.n_curves + 2)
@@ -91,13 +93,21 @@ class Shapes:
         self.curved = np.flatnonzero(~self.is_binary)
         self.rotation = np.zeros((len(unit), self.n_curves, self.n_curves + 4))
         self.spread = np.zeros((len(unit), self.n_curves))
-        shapes, count = list(lines.astype(np.float32)), 1 + CACHED_VALUES // len(X)
-        for start in range(0, len(self.curved), count):
-            columns = self.curved[start : start + count]
-            hinges = _hinges(lines[columns, LINE], self.knots[columns])
-            self.rotation[columns], self.spread[columns] = _principal_curves(hinges)
-            for column, curves in zip(columns, self.rotation[columns] @ hinges, strict=True):
-                shapes[column] = np.concatenate([shapes[column], curves], dtype=np.float32)
+        if not len(self.curved):
+            return list(lines)
+        line, knots = lines[self.curved, LINE], self.knots[self.curved]
+        rotation, self.spread[self.curved] = _principal_curves(*_histograms(line, knots), knots)
+        self.rotation[self.curved] = rotation
+
+        curves = np.empty((len(line), CURVE + self.n_curves, len(X)), np.float32)
+        curves[:, :CURVE] = lines[self.curved]
+        rotation, knots = rotation.astype(np.float32), knots.astype(np.float32)
+        count = 1 + CACHED_VALUES // len(X)
+        for some in (slice(start, start + count) for start in range(0, len(line), count)):
+            np.matmul(rotation[some], _hinges(line[some], knots[some]), out=curves[some, CURVE:])
+        shapes = list(lines)
+        for column, own in zip(self.curved, curves, strict=True):
+            shapes[column] = own
         return shapes
 
     def transform(self, X: np.ndarray, needed: np.ndarray) -> Columns:
@@ -153,7 +163,7 @@ class Shapes:
 
 def _hinges(lines: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """For each line: 1, itself, and a soft hinge at each of its knots."""
-    hinges = np.empty((len(lines), 2 + knots.shape[1], lines.shape[1]))
+    hinges = np.empty((len(lines), 2 + knots.shape[1], lines.shape[1]), lines.dtype)
     hinges[:, 0], hinges[:, 1] = 1, lines
     soft = hinges[:, 2:]
     np.subtract(lines[:, None], knots[:, :, None], out=soft)
@@ -163,12 +173,33 @@ def _hinges(lines: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return hinges
 
 
-def _principal_curves(hinges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each column, the map from its hinges to orthonormal curves, and their relative sizes."""
-    gram = hinges @ hinges.transpose(0, 2, 1) / hinges.shape[2]
-    # The first two rows of the hinges are 1 and the line, which are orthonormal.
-    linear = gram[:, 2:, :2]
-    variance, axes = np.linalg.eigh(gram[:, 2:, 2:] - linear @ linear.transpose(0, 2, 1))
+def _histograms(lines: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points that stand for each line's values, and the share of the rows at each."""
+    count, n = lines.shape
+    if n <= N_POINTS:
+        return lines.astype(float), np.full(lines.shape, 1 / n)
+    middle, reach = knots.mean(axis=1, keepdims=True), np.ptp(knots, axis=1, keepdims=True) / 2
+    away = lines - middle.astype(np.float32)
+    # The bins widen away from the knots, where the hinges are nearly straight.
+    away /= np.abs(away) + np.where(reach > 0, reach, 1).astype(np.float32)
+    bins = ((away + 1) * (N_POINTS / 2 - 0.5)).astype(int) + N_POINTS * np.arange(count)[:, None]
+    rows, sums = (
+        np.bincount(bins.ravel(), values, count * N_POINTS).reshape(count, -1)
+        for values in (None, lines.ravel())
+    )
+    used = rows.any(axis=0)
+    return (sums / np.maximum(rows, 1))[:, used], rows[:, used] / n
+
+
+def _principal_curves(
+    points: np.ndarray, shares: np.ndarray, knots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each line, the map from its hinges to orthonormal curves, and their relative sizes."""
+    hinges = _hinges(points, knots)
+    gram = (hinges * shares[:, None]) @ hinges.transpose(0, 2, 1)
+    # The first two rows of the hinges are 1 and the line.
+    linear = gram[:, 2:, :2] @ np.linalg.inv(gram[:, :2, :2] + 1e-14 * np.eye(2))
+    variance, axes = np.linalg.eigh(gram[:, 2:, 2:] - linear @ gram[:, :2, 2:])
     variance, axes = variance[:, :1:-1], axes[:, :, :1:-1].transpose(0, 2, 1)
     variance = np.where(variance > 1e-9, variance, 0)
     axes = axes / np.sqrt(np.where(variance > 0, variance, np.inf))[:, :, None]

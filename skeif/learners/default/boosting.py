@@ -1,5 +1,6 @@
 """Boosted trees, stopped on held-out clusters."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class Trees:
         import xgboost
 
         threads = {"nthread": 1} if len(codes) < ROWS_FOR_THREADS else {}
+        n_codes = int(codes.max()) + 1
         curvature = response.slopes(start)[1].mean()
         options = {
             "objective": "binary:logistic" if response.binary else "reg:squarederror",
@@ -50,24 +52,22 @@ class Trees:
             "eta": self.learning_rate,
             "min_child_weight": 5 * curvature,
             "lambda": 5.0,
-            "max_bin": int(codes.max()) + 2,
+            "max_bin": n_codes + 1,
             **threads,
         }
         tests = [fold == k for k in range(fold.max() + 1)]
         # Held-out rows have weight zero, so that each booster keeps their margins up to date.
-        tables = [
-            xgboost.DMatrix(
-                codes, response.y, weight=response.weight * ~test, base_margin=start, **threads
-            )
-            for test in tests
-        ]
-        self.boosters: list[Any] = [xgboost.Booster(options, [table]) for table in tables]
+        weights = [(response.weight * ~test).astype(np.float32) for test in tests]
+        bins = {"ref": _every_code(n_codes, codes.shape[1]), "max_bin": n_codes + 1}
+        table = xgboost.QuantileDMatrix(codes, response.y, base_margin=start, **bins, **threads)
+        self.boosters: list[Any] = [xgboost.Booster(options, [table]) for _ in tests]
         scored = response.take(np.flatnonzero(fold >= 0))
         best, best_loss, best_rounds, rounds = start, scored.loss(start[fold >= 0]).sum(), 0, 0
         while rounds < min(self.max_rounds, 1.3 * best_rounds + 3):
             stride = range(rounds, min(rounds + 3 + rounds // 5, self.max_rounds))
             margin = start.copy()
-            for booster, table, test in zip(self.boosters, tables, tests, strict=True):
+            for booster, weight, test in zip(self.boosters, weights, tests, strict=True):
+                table.set_weight(weight)
                 for number in stride:
                     booster.update(table, number)
                 margin[test] = booster.predict(table, output_margin=True)[test]
@@ -75,10 +75,19 @@ class Trees:
             if loss < best_loss * (1 - 1e-4):
                 best, best_loss, best_rounds = margin, loss, rounds
         # The rounds past the best are kept: bias from stopping early would pass to the estimate,
-        # while their noise is averaged over the folds. Copies let go of the training tables.
+        # while their noise is averaged over the folds. Copies let go of the training table.
         self.boosters = [booster[:rounds] for booster in self.boosters] if best_rounds else []
         return best
 
     def margin(self, codes: np.ndarray) -> np.ndarray:
         parts = [booster.inplace_predict(codes, predict_type="margin") for booster in self.boosters]
         return np.mean(parts, axis=0, dtype=float)
+
+
+@lru_cache(maxsize=32)
+def _every_code(n_codes: int, width: int) -> Any:
+    """A table with a bin for each code. It saves XGBoost's search for quantiles, which is slow."""
+    import xgboost
+
+    codes = np.arange(n_codes, dtype=np.uint8)[:, None].repeat(width, axis=1)
+    return xgboost.QuantileDMatrix(codes, max_bin=n_codes + 1, nthread=1)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from skeif.learners.default.basis import LINE, RAW, Basis, Shape
-from skeif.learners.default.encoding import Matrix, blocks, dense
+from skeif.learners.default.encoding import Matrix, dense
 from skeif.learners.default.link import Link
 from skeif.learners.default.pairs import PairSearch
 from skeif.learners.default.prior import Family, Group
 from skeif.learners.default.response import Response
 from skeif.learners.default.ridge import TRUSTED_LEVERAGE, Ridge, inverse_root, rein_in
+from skeif.learners.default.rows import blocks
 from skeif.learners.default.search import Search, column_strength, curve_group
 from skeif.utils.newton import Step, minimize
 
@@ -47,7 +48,8 @@ class Expansion:
         for _ in range(self.max_passes):
             before = ridge.held_out
             if search.extend():
-                ridge.fit(3)
+                # Where terms are few for the rows, their penalties hardly change the noise.
+                ridge.fit(3, validate=10 * len(ridge.coef) > len(searched))
                 ridge.prune()
                 search.refine_steps()
                 ridge.fit(1)

@@ -169,7 +169,12 @@ class PairSearch:
         values = np.zeros((*spread.shape, len(remainder.gradient)), np.float32)
         for stack, own in zip(values, shapes, strict=True):
             stack[: len(own) - LINE] = own[LINE:]
-        gains = remainder.evidence(values, spread)
+        # The angles are screened as if their curves had nothing in common with the fit.
+        information = self.ridge.information * np.eye(spread.shape[1])
+        rough = remainder.weigh(information, values @ remainder.gradient, spread)
+        tried = np.append(np.argsort(-rough[:-1])[:2], len(CURVE_ANGLES))
+        gains = np.full(len(coefs), -np.inf)
+        gains[tried] = remainder.evidence(values[tried], spread[tried])
         best, column = int(np.argmax(gains)), len(self.ridge.shapes)
         groups = [curve_group(column, blends.spread[best], self.family)]
         if best == len(CURVE_ANGLES):

@@ -1,7 +1,7 @@
 """A ridge regression, linear or logistic, whose penalties shrink each term as its prior would.
 
-The design is in single precision. Its sums of products are kept from one fit to the next, and
-those of a linear fit, whose penalties may be tiny, are in double precision.
+The design is in single precision, and its sums of products are kept from one fit to the next.
+Their rounding errors can slow the Newton steps, but do not move the point that they lead to.
 """
 
 import numpy as np
@@ -12,7 +12,9 @@ from skeif.learners.default.prior import N_VARIANCES, Group, Prior
 from skeif.learners.default.response import Response
 from skeif.utils.newton import Step, minimize
 
-BLOCK_ROWS = 2048
+BLOCK_ROWS = 4000
+# The rounding error of a sum of products, as a share of the largest. Smaller penalties drown in it.
+ROUNDING = 3e-6
 # The sums of products of a logistic fit are renewed when a row's log odds have moved this far.
 MAX_DRIFT = 0.5
 # The most shrunken terms, up to this many degrees of freedom in all, are left out of projections.
@@ -35,8 +37,8 @@ class Ridge:
         self.least_penalty = 0.05 if response.binary else 1e-9 * len(response.y)
         self.penalty = np.array([self.least_penalty])
         self.inflation, self.freedom = np.ones(1), np.ones(1)
-        # The weighted sums of products of the terms with each other, and with a linear fit's target.
-        self.gram, self.moments, self.is_stale = np.zeros((1, 1)), np.zeros(1), np.ones(1, bool)
+        # The terms' weighted sums of products, and the terms for which they are out of date.
+        self.gram, self.is_stale = np.zeros((1, 1)), np.ones(1, bool)
         self._move(self._margin(self.coef))
         self._renew_curvature()
         self.noise = 1.0
@@ -70,7 +72,7 @@ class Ridge:
         )
         zeros = np.zeros(size - old)
         added = {"centre": centre, "scale": scale, "penalty": penalty[old:], "is_stale": zeros == 0}
-        for name, new in (added | dict.fromkeys(["coef", "freedom", "moments"], zeros)).items():
+        for name, new in (added | {"coef": zeros, "freedom": zeros}).items():
             setattr(self, name, np.concatenate([getattr(self, name), new]))
         self.gram, gram = np.zeros((size, size)), self.gram
         self.gram[:old, :old] = gram
@@ -92,15 +94,14 @@ class Ridge:
             self.design[row], self.is_stale[row] = values, True
         self._move(self.margin)
 
-    def novel(self, values: np.ndarray) -> np.ndarray:
-        """The part of each row of values that the fit cannot already express."""
-        return values - ((values * self.curvature) @ self._whitened.T) @ self._whitened
+    def novel_information(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted sums of products of what the fit cannot already express of some values.
 
-    def novel_information(self, values: np.ndarray) -> np.ndarray:
-        """The weighted sums of products of those parts."""
-        rooted = values * np.sqrt(self.curvature)
-        shared = (values * self.curvature) @ self._whitened.T
-        return (rooted @ rooted.T).astype(float) - shared @ shared.T
+        Also the coefficients of the rest, in the rows of `whitened`.
+        """
+        weighted = values * self.curvature
+        shared = weighted @ self.whitened.T
+        return (weighted @ values.T).astype(float) - shared @ shared.T, shared
 
     def prune(self) -> None:
         """Drop the searched groups that the prior has all but switched off."""
@@ -115,23 +116,26 @@ class Ridge:
         prior = self.prior
         rows, first = np.flatnonzero(used.repeat(prior.sizes)), prior.starts[used.argmin()]
         self.prior = Prior([prior.groups[i] for i in np.flatnonzero(used)], prior.posterior[used])
-        for name in ("centre", "scale", "coef", "penalty", "freedom", "moments", "is_stale"):
+        for name in ("centre", "scale", "coef", "penalty", "freedom", "inflation", "is_stale"):
             setattr(self, name, getattr(self, name)[rows])
-        self.inflation, self.gram = self.inflation[rows], self.gram[rows][:, rows]
+        self.gram = self.gram[rows][:, rows]
         self.design[first : len(rows)] = self.design[rows[first:]]
         self.design = self._storage[: len(rows)]
 
-    def fit(self, n_updates: int) -> None:
-        """Alternate between the coefficients and the penalties."""
-        if self.response.binary:
-            self._move(self._margin(self.coef))
+    def fit(self, n_updates: int, validate: bool = True) -> None:
+        """Alternate between the coefficients and the penalties, and then judge the result."""
+        self._move(self._margin(self.coef))
+        self._score = self.design @ self.gradient
         self._solve()
         if len(self.inflation) != len(self.coef):
+            self._move(self._margin(self.coef))
             self._validate()
         for _ in range(n_updates):
             self._update_penalties()
             self._solve()
-        self._validate()
+        self._move(self._margin(self.coef))
+        if validate:
+            self._validate()
 
     def gain_over(self, held_out: np.ndarray) -> float:
         """How much lower the held-out deviance is than that of earlier margins, as a chi-square."""
@@ -140,7 +144,10 @@ class Ridge:
 
     def root_of(self, rows: np.ndarray) -> np.ndarray:
         """The root of the coefficients' covariance, if only these terms were fitted."""
-        return inverse_root(self.gram[rows][:, rows] + np.diag(self.penalty[rows]))
+        return self._root(self.gram[rows][:, rows], self.penalty[rows])
+
+    def _root(self, gram: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        return inverse_root(gram + np.diag(np.maximum(penalty, ROUNDING * gram.diagonal())))
 
     def _margin(self, coef: np.ndarray) -> np.ndarray:
         return (coef.astype(np.float32) @ self.design).astype(float)
@@ -155,36 +162,36 @@ class Ridge:
 
     def _update_gram(self) -> None:
         """Sum the products of the terms that are new or changed."""
-        rows, binary = np.flatnonzero(self.is_stale), self.response.binary
+        rows = np.flatnonzero(self.is_stale)
         if not len(rows):
             return
         is_whole = 2 * len(rows) > len(self.coef)
         rows = np.arange(len(self.coef)) if is_whole else rows
-        root_weight = np.sqrt(self.curvature, dtype=np.float32 if binary else float)
-        products, moments = np.zeros((len(rows), len(self.coef))), np.zeros(len(rows))
-        for start in range(0, len(root_weight), BLOCK_ROWS):
-            block = slice(start, start + BLOCK_ROWS)
-            rooted = self.design[:, block] * root_weight[block]
-            changed = rooted if is_whole else rooted[rows]
-            products += changed @ rooted.T
-            if not binary:
-                moments += changed @ (root_weight[block] * self.response.y[block])
-        self.gram[rows], self.gram[:, rows], self.moments[rows] = products, products.T, moments
+        products = np.zeros((len(rows), len(self.coef)))
+        for start in range(0, len(self.margin), BLOCK_ROWS):
+            design = self.design[:, start : start + BLOCK_ROWS]
+            weight = self.curvature[start : start + BLOCK_ROWS]
+            if is_whole:
+                rooted = design * np.sqrt(weight)
+                products += rooted @ rooted.T
+            else:
+                products += (design[rows] * weight) @ design.T
+        self.gram[rows], self.gram[:, rows] = products, products.T
         self.is_stale[:] = False
 
     def _solve(self) -> None:
-        """One Newton step. For squared error it is exact, and needs no pass over the rows."""
+        """One Newton step. For squared error it needs no pass over the rows."""
         binary = self.response.binary
         if binary and np.abs(self.margin - self._anchor).max() > MAX_DRIFT:
             self._renew_curvature()
         self._update_gram()
-        self.root = inverse_root(self.gram + np.diag(self.penalty))
+        self.root = self._root(self.gram, self.penalty)
         self.variance = row_products(self.root.T, self.root.T)
         self.freedom = (1 - self.penalty * self.variance).clip(1e-12, 1)
-        score = self.design @ self.gradient if binary else self.moments - self.gram @ self.coef
-        change = self.root.T @ (self.root @ (score - self.penalty * self.coef))
+        change = self.root.T @ (self.root @ (self._score - self.penalty * self.coef))
         if not binary:
             self.coef += change
+            self._score = self._score - self.gram @ change
             return
         move, before = self._margin(change), self.coef.copy()
 
@@ -195,6 +202,7 @@ class Ridge:
         step = Step(change, np.abs(move).max(), loss, 0.0)
         is_full = minimize(lambda _: step, self.coef, max_steps=1, settled=2.0)
         self._move(self.margin + move if is_full else self._margin(self.coef))
+        self._score = self.design @ self.gradient
 
     def _validate(self) -> None:
         """Each row's margin from a fit without its cluster, and the noise that this reveals.
@@ -202,14 +210,12 @@ class Ridge:
         Exact for squared error with single rows or copies of a row, else a close approximation.
         """
         response = self.response
-        if not response.binary:
-            self._move(self._margin(self.coef))
         weakest = np.argsort(self.freedom)
         idle = (self.freedom[weakest].cumsum() < IDLE_FREEDOM) & (self.freedom[weakest] < 0.05)
         self.active = np.sort(weakest[~idle])
         root = self.root_of(self.active) if idle.any() else self.root
         whitened = blas.strmm(1, root, self.design[self.active].T, 1, 1, 1, overwrite_b=True).T
-        self._whitened, gradient = whitened, self.gradient
+        self.whitened, gradient = whitened, self.gradient
         if response.groups is None:
             reach = np.einsum("ji,ji->i", whitened, whitened)
             pull, leverage = reach * gradient, reach * self.curvature
@@ -271,7 +277,7 @@ def row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """The lower triangle R for which `R.T @ R` is the inverse of a positive definite matrix."""
-    for jitter in (0, 1e-12, 1e-9, 1e-6, 1e-3):  # rounding may have left it indefinite
+    for jitter in (0, 1e-9, 1e-5, 1e-3, 1e-1):  # rounding may have left it indefinite
         padded = matrix + np.diag(jitter * matrix.diagonal()) if jitter else matrix
         factor, failed = lapack.dpotrf(padded.T, lower=True)
         if not failed:

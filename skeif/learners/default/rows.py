@@ -1,11 +1,22 @@
-"""Put the training rows in an order of their own, so that a fit does not depend on the user's."""
+"""Read rows in blocks, and put them in an order that does not depend on the user's."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from skeif.learners.default.encoding import Matrix, blocks
+from skeif.learners.default.encoding import Matrix, dense
 
 MAX_MEAN_COPIES = 5
+# Few enough for the work on them to stay in the processor's cache.
+BLOCK_ROWS = 8000
+
+
+def blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
+    """Dense blocks of rows, so that memory for the work on them does not grow with the table."""
+    for start in range(0, matrix.shape[0], BLOCK_ROWS):
+        rows = slice(start, start + BLOCK_ROWS)
+        yield rows, np.ascontiguousarray(dense(matrix[rows]))
 
 
 def arrange(

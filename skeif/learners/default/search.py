@@ -43,6 +43,7 @@ class Search:
         self.is_open = columns < width
         self.lines = np.array([shapes[LINE] for shapes in ridge.shapes[:width]])
         self._splits: dict[int, Splits] = {}
+        self._tried_curves: dict[int, float] = {}
 
         few, n_curved = min(width, MAX_INTERACTING), len(basis.columns.curved)
         self.curves = Family(n_curved, 0.3)
@@ -93,11 +94,15 @@ class Search:
         noise = ridge.typical_noise * ridge.information
         gain = np.cumsum(scores**2 / noise - 2.5, axis=1).max(axis=1)
         floor = max(np.log(len(curved) / 5), 0)
-        return [
-            curve_group(int(curved[i]), self.basis.spread[curved[i]], self.curves)
-            for (i,) in largest(gain)
-            if gain[i] > floor and frozenset([Shape(int(curved[i]), CURVE)]) not in present
-        ]
+        groups = []
+        for (i,) in largest(gain - floor):
+            column = int(curved[i])
+            # Curves that were tried and dropped would be dropped again on the same evidence.
+            is_new = gain[i] > self._tried_curves.get(column, -np.inf) + 2
+            if is_new and frozenset([Shape(column, CURVE)]) not in present:
+                groups.append(curve_group(column, self.basis.spread[column], self.curves))
+                self._tried_curves[column] = gain[i]
+        return groups
 
     def _pairs(self) -> list[Candidate]:
         scores = np.triu(np.abs((self.lines * self.ridge.gradient) @ self.lines.T), 1)
@@ -190,12 +195,11 @@ class Search:
             return []
         ridge = self.ridge
         values = evaluate([term for term, _ in candidates], ridge.shapes)
-        weighted = values * ridge.curvature
-        novel = ridge.novel(values)
-        information = (novel @ weighted.T).astype(float)
+        information, shared = ridge.novel_information(values)
         scores = (values @ ridge.gradient).astype(float)
-        floor = 1e-4 * row_products(weighted, values) + 1e-9
-        noise = ridge.noise * ridge.variance_inflation(novel, novel**2 @ ridge.curvature)
+        floor = 1e-4 * (information.diagonal() + row_products(shared, shared)) + 1e-9
+        # The sandwich variance is dear and can only lower a gain, so only leaders are given one.
+        noise, is_checked = np.full(len(values), ridge.noise), np.zeros(len(values), bool)
         price = np.array([2 * np.log(family.size + 3) for _, family in candidates])
         chosen: list[Candidate] = []
         first = 0.0
@@ -203,10 +207,16 @@ class Search:
             own = information.diagonal()
             gain = np.where(own > floor, scores**2 / (noise * np.maximum(own, floor)), 0) - price
             # Of candidates that tie but for rounding, the first is taken.
-            best = int(np.argmax(gain >= gain.max() - 1e-4 * abs(gain.max())))
+            best = int(np.argmax(gain >= gain.max() * (1 - 1e-4)))
             # While large effects are unexplained, small ones are mostly their shadows.
             if gain[best] <= 0.05 * first:
                 break
+            if not is_checked[best]:
+                new = np.flatnonzero((gain > 0.05 * first) & ~is_checked)
+                novel = values[new] - shared[new] @ ridge.whitened
+                noise[new] *= ridge.variance_inflation(novel, novel**2 @ ridge.curvature)
+                is_checked[new] = True
+                continue
             first = max(first, gain[best])
             chosen.append(candidates[best])
             share = information[best] / own[best]

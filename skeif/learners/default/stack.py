@@ -7,14 +7,15 @@ from scipy.optimize import nnls
 from scipy.special import expit
 
 from skeif.learners.default.boosting import Bins, Trees
-from skeif.learners.default.encoding import Matrix, blocks, dense
+from skeif.learners.default.encoding import Matrix, dense
 from skeif.learners.default.expansion import Expansion
 from skeif.learners.default.response import Response
+from skeif.learners.default.rows import blocks
 
 MIN_UNITS_FOR_TREES = 60
 ROWS_FOR_ONE_SPLIT = 5_000
-# In a table of over twice these rows, trees must first show some promise on this many.
-TRIAL_ROWS = 80_000
+# From this size, trees must first show some promise on a sample.
+ROWS_FOR_A_TRIAL = 100_000
 
 
 class Stack:
@@ -44,7 +45,7 @@ class Stack:
         if not len(leading):
             return self
         self.bins = Bins(dense(X[searched]), np.sort(leading))
-        if n > 2 * TRIAL_ROWS and not self._is_promising(X, response, fold, rng):
+        if n >= ROWS_FOR_A_TRIAL and not self._is_promising(X, response, fold, rng):
             return self
         codes = _by_block(self.bins, X)
         if ridge is None:  # With so many rows, none has a say in its own margin.
@@ -69,14 +70,14 @@ class Stack:
         self, X: Matrix, response: Response, fold: np.ndarray, rng: np.random.Generator
     ) -> bool:
         """Whether small trees on a sample of the ridge's residuals lower the held-out loss at all."""
-        rows = _sample(response, TRIAL_ROWS, rng)
+        rows = _sample(response, max(len(fold) // 8, 30_000), rng)
         table, part = X[rows], response.take(rows)
         start = _by_block(self.expansion.margin, table)
         if self.binary:  # The sample favours the rare class.
             start += part.constant_margin - self.constant
         if fold[rows].min() == fold[rows].max():
             return True
-        # Fewer rows need fewer leaves to see as faint a signal through their noise.
+        # With an eighth of the rows and of the leaves, as faint a signal shows through the noise.
         trial = Trees(min(self.alone.max_depth, 3), self.alone.learning_rate, max_rounds=3)
         trial.fit_held_out(_by_block(self.bins, table), part, start, fold[rows])
         return bool(trial.boosters)
