@@ -16,6 +16,8 @@ from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.projection import Projection, is_nested
 
+Columns = Mapping[str, Array]
+
 FIXED_EFFECTS = {"fixed_effects": Role("labels", required=False)}
 MANY_GROUPS = 20  # enough to be held out whole, and to serve as clusters
 LARGE_GROUP = 30  # rows from which a learner can find a group's level by itself
@@ -43,7 +45,7 @@ def covariates_as_numbers(sample: Sample) -> dict[str, Array]:
     return {name: columns[name] if name in columns else np.zeros(len(sample)) for name in names}
 
 
-def with_group_means(sample: Sample, arms: Variable, also: Mapping[str, Array]) -> Sample:
+def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
     """The sample in which `arms` are compared within groups. The columns `also` get means too."""
     new_rows = "effects" in sample.schema.decisions
     names, small = sample.decide_once("effects", lambda: _choose(sample))
@@ -57,9 +59,7 @@ def with_group_means(sample: Sample, arms: Variable, also: Mapping[str, Array]) 
     if sample.propensity is None:  # a known design needs no group to hold every arm
         sample = _without_one_sided_groups(sample, groups, arms, quietly=new_rows)
     if small:
-        added |= _summaries(
-            sample, groups, arms, {**covariates_as_numbers(sample), **added, **also}
-        )
+        added |= _summaries(sample, groups, arms, covariates_as_numbers(sample) | added, also)
         if not new_rows:
             sample = replace(sample, rows=replace(sample.rows, clusters=_clusters(sample, groups)))
     return replace(sample, X=tables.append_columns(sample.X, added))
@@ -118,33 +118,36 @@ def _without_one_sided_groups(
 
 
 def _summaries(
-    sample: Sample, groups: Variable, arms: Variable, columns: Mapping[str, Array]
+    sample: Sample, groups: Variable, arms: Variable, covariates: Columns, also: Columns
 ) -> dict[str, Array]:
     """Each row's group means and group size, without those that say nothing new."""
-    demeaned = Projection([groups.values], sample.sample_weight).residual
-    counted = sample.weights > 0
+    projection, counted = Projection([groups.values], sample.sample_weight), sample.weights > 0
     size = np.maximum(np.bincount(groups.values, counted), 1)[groups.values]
     summaries = {f"1/size of {groups.name}": 1 / size}
     if sample.propensity is None:
         # The row's own arm counts in the share: in a pair, that of the other row would reveal it.
-        shares = [mask - demeaned(1.0 * mask) for mask in arms.masks]
+        shares = [mask - projection.residual(1.0 * mask) for mask in arms.masks]
         floored = np.maximum(shares, 0.5 / size)
         for code, text in enumerate(arms.texts[1:], start=1):
             name = f"{arms.name}={text} in {groups.name}"
             summaries[f"share of {name}"] = shares[code]
             summaries[f"log odds of {name}"] = np.log(floored[code] / floored[0])
-    residuals = {name: demeaned(values) for name, values in columns.items()}
-    means = {f"mean of {name} in {groups.name}": name for name in columns}
-    summaries |= {label: columns[name] - residuals[name] for label, name in means.items()}
+    summaries |= {f"group mean of {n}": v - projection.residual(v) for n, v in also.items()}
+    useful = [name for name, each in summaries.items() if _differs(each[counted])]
+    # Beside a row's own value, the other rows' mean says as much as the whole group's. It is the
+    # easier to learn from: the log odds in a pair are f(own X) − f(the other's X).
+    stretch = projection.stretch()
+    for name, values in covariates.items():
+        within, label = projection.residual(values), f"group mean of {name}"
+        summaries[label] = values - within * stretch
+        useful += [label] * (
+            varies(values, counted * within) and _differs((values - within)[counted])
+        )
+    return {label: summaries[label] for label in sample.decide_once("group means", lambda: useful)}
 
-    def informative() -> list[str]:
-        repeated = {
-            label for label, n in means.items() if not varies(columns[n], counted * residuals[n])
-        }
-        own = {label: each[counted] for label, each in summaries.items() if label not in repeated}
-        return [label for label, each in own.items() if np.ptp(each) > 1e-10 * np.abs(each).max()]
 
-    return {label: summaries[label] for label in sample.decide_once("group means", informative)}
+def _differs(values: Array) -> bool:
+    return bool(np.ptp(values) > 1e-10 * np.abs(values).max())
 
 
 def _clusters(sample: Sample, groups: Variable) -> Positions:

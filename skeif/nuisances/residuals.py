@@ -135,18 +135,16 @@ class WithinResiduals(Residuals):
 
     @cached_property
     def _stretch(self) -> Array:
-        """Turns a row's distance from its group's mean into that from the other rows' mean."""
-        return np.divide(1, self._free, out=np.zeros(len(self)), where=self._free > 0)
+        return self.projection.stretch()
 
     @cached_property
     def _inflation(self) -> Array:
         stretch = self._stretch
         if self.clusters is not None:
             effects = enumerate(self.projection.effects)
-            free = self.projection.free_share(
+            stretch = self.projection.stretch(
                 [j for j, e in effects if not is_nested(e, self.clusters)]
             )
-            stretch = np.divide(1, free, out=np.zeros(len(self)), where=free > 0)
         return np.sqrt(stretch / self._left_by_lines)
 
     @cached_property

@@ -64,6 +64,11 @@ class Projection:
             share *= 1 - self._weighted(self._inverses[j][self.effects[j]])
         return np.where(share > 1e-9, share, 0.0)
 
+    def stretch(self, among: Sequence[int] | None = None) -> Array:
+        """Turns a row's distance from its group's mean into that from the other rows' mean."""
+        free = self.free_share(among)
+        return np.divide(1, free, out=np.zeros(len(free)), where=free > 0)
+
     def _weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
