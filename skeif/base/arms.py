@@ -35,6 +35,9 @@ class ArmsEstimand(CrossFitEstimand):
         parameters.check_clip(self.clip)
         parameters.check_choice("calibrate", self.calibrate, (True, False))
         parameters.check_choice("pool", self.pool, ("auto", True, False))
+        parameters.check_choice(
+            "fixed_covariates", getattr(self, "fixed_covariates", False), (True, False)
+        )
         parameters.check_choice("missing", getattr(self, "missing", "raise"), ("raise", "adjust"))
 
     def arms(self, sample: Sample) -> Arms:

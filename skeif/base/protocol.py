@@ -66,6 +66,11 @@ PARAMETERS = {
         'A floor on the probabilities that are divided by. "auto" shrinks as the arm grows and\n'
         "scales with its share of the rows.",
     ),
+    "fixed_covariates": (
+        "bool, default False",
+        "False is about the population that the rows were drawn from. True is about these rows: the\n"
+        "estimate is the same, and the interval counts only the noise in their outcomes.",
+    ),
     "calibrate": (
         "bool, default False",
         "True recalibrates the out-of-fold propensities before they are used.",

@@ -14,7 +14,13 @@ from skeif.inference.rows import Rows
 
 POINT_PARAMETERS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid")
 # Parameters that change what is estimated, each with the value that goes without saying.
-QUALIFIERS = {"population": "all", "contrast": "difference", "level": None, "side": None}
+QUALIFIERS = {
+    "population": "all",
+    "contrast": "difference",
+    "level": None,
+    "side": None,
+    "fixed_covariates": False,
+}
 METHOD_NAMES = {
     "one_step": "one-step",
     "estimating_equation": "estimating equation",
@@ -51,7 +57,12 @@ class Caption:
             facts["reference"] = f"{self.treatment[0]} = {self.treatment[1]}"
         if self.event:
             facts["event"] = f"{self.event[0]} = {self.event[1]}"
-        return facts | {key: str(value) for key, value in self.settings.items() if key != "method"}
+        if self.settings.get("fixed_covariates"):
+            facts["for"] = "these rows"
+        hidden = ("method", "fixed_covariates")
+        return facts | {
+            key: str(value) for key, value in self.settings.items() if key not in hidden
+        }
 
     def over(self, summary: pd.DataFrame, single: bool) -> pd.DataFrame:
         """`summary` with facts and names in `attrs`, and the levels also as the name of its index.

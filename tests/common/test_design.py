@@ -24,7 +24,8 @@ from tests.common.cases import (
 from tests.common.learners import Noisy
 
 # Their standard errors smooth the data with a bandwidth that depends on the number of rows.
-SMOOTHED = {"Quantile", "QuantileTreatmentEffect"}
+# The importance's counts the learners' noise, which does too.
+SMOOTHED = {"Quantile", "QuantileTreatmentEffect", "VariableImportance"}
 # So do their estimates, which can therefore agree only to within a part of the standard error.
 KERNELS = {"AverageDensity", "AverageDerivative", "DoseResponseCurve", "ShiftEffect"}
 # Spoiling a fold, or dropping a quarter of 200 rows, can leave the arms unpredictable.

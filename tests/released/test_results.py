@@ -30,7 +30,8 @@ def read_table(name):
 @pytest.mark.parametrize("name", sorted({*RESULTS, *RELEASED}))
 def test_a_seeded_fit_gives_the_released_numbers(name):
     fit = RESULTS[name].fit()
-    assert_released(fit, name, RELEASED[name])
+    # The importance is now measured on all rows. Its released tables keep their estimates, below.
+    assert_released(fit, name, ["plug_in_"] if name.startswith("importance") else RELEASED[name])
     assert not [each for each in ATTRIBUTES.get(name, []) if not hasattr(fit, each)]
 
 

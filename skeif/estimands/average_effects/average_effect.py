@@ -48,6 +48,7 @@ class PotentialOutcomeMean(ArmsEstimand):
     _: KW_ONLY
     missing: str = "raise"
     level: Any = None
+    fixed_covariates: bool = False
 
     roles: ClassVar = UNSIGNED_ARMS
 
@@ -58,10 +59,15 @@ class PotentialOutcomeMean(ArmsEstimand):
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, single = self.arms(sample), self.level is not None
         regressions, (weights, weighting) = arms.read(predicted), arms.weights(predicted)
-        scores, levels = arms.scores(regressions, weights), arms.variable.levels
-        means = gather({levels[a]: sample.mean(scores[a]) for a in arms.divisors}, single)
-        plug_in = gather({levels[a]: sample.average(regressions[a]) for a in arms.divisors}, single)
-        return Solution(means.within(mean_limits(sample)), plug_in, weighting)
+        means, plug_ins = {}, {}
+        for a in arms.divisors:
+            level, mu = arms.variable.levels[a], arms.targeted(regressions[a], weights[a])
+            means[level] = sample.mean(weights[a] * (arms.y - mu) + mu)
+            if self.fixed_covariates:
+                means[level] = arms.for_these_rows(means[level], weights[a] * (arms.y - mu))
+            plug_ins[level] = sample.average(regressions[a])
+        estimate = gather(means, single).within(mean_limits(sample))
+        return Solution(estimate, gather(plug_ins, single), weighting)
 
 
 class AverageTreatmentEffect(ArmsEstimand):
@@ -111,6 +117,7 @@ class AverageTreatmentEffect(ArmsEstimand):
     missing: str = "raise"
     population: str = "all"
     contrast: str = "difference"
+    fixed_covariates: bool = False
 
     roles: ClassVar = ANY_ARMS
 
@@ -154,6 +161,8 @@ class AverageTreatmentEffect(ArmsEstimand):
             plug_ins.append(sample.average(member * mu) / share.value)
             mu = arms.targeted(mu, weight)  # only TMLE moves it
             mean = sample.mean(weight * (y - mu) + member * mu) / share
+            if self.fixed_covariates:
+                mean = arms.for_these_rows(mean, weight * (y - mu))
             means.append(mean.within(mean_limits(sample)))
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Features, Nuisance
@@ -29,10 +30,10 @@ class VariableImportance(CrossFitEstimand):
     with m = E[Y | X], and m₋ₛ the same without the set S. It is about prediction and makes no
     causal claim; columns that stand in for each other are unimportant one at a time.
 
-    At zero importance the two influences cancel, and the usual interval fails. So the two terms
-    are measured on separate halves of the rows, the odd and the even folds. The estimate can
-    therefore be negative, and `pvalue_` is one-sided. There is no TMLE: a regression that minimises
-    the squared error leaves nothing to fluctuate.
+    At zero importance the two influences cancel, and what is left is the learners' own error. So
+    the standard error also counts that error, which it reads from the gap between the plug-in and
+    the estimate. The estimate can be negative, and `pvalue_` is one-sided. There is no TMLE: a
+    regression that minimises the squared error leaves nothing to fluctuate.
 
     Parameters
     ----------
@@ -59,23 +60,52 @@ class VariableImportance(CrossFitEstimand):
         return [full, *reduced.values()]
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
-        odd = predicted.fold % 2 == 1
-        one, other = (odd, ~odd) if odd.any() else (~odd, ~odd)
-        remaining = _unexplained(sample, predicted["outcome"], one)
+        full, one = predicted["outcome"], np.ones(len(sample), bool)
+        other, in_halves = one, sample.schema.decisions["in halves"] and predicted.fold.any()
+        if in_halves:
+            one, other = predicted.fold == 1, predicted.fold == 0
+        remaining = _unexplained(sample, full, one)
         variance = sample.average((sample.y - sample.average(sample.y)) ** 2)
         importances, plug_ins = {}, {}
         for label, left_out in sample.schema.decisions["sets"].items():
             reduced = predicted[_reduced_name(sample, left_out)]
-            importances[label] = _unexplained(sample, reduced, other) - remaining
-            plug_ins[label] = sample.average((predicted["outcome"] - reduced) ** 2) / variance
+            importance = _unexplained(sample, reduced, other) - remaining
+            plug_ins[label] = sample.average((full - reduced) ** 2) / variance
+            # Noise in the two fits raises the plug-in by about as much as it lowers the estimate.
+            noise = max(plug_ins[label] - importance.value, 0) / 2
+            importances[label] = (
+                importance if in_halves else _widened(sample, importance, noise, remaining)
+            )
         return Solution(gather(importances).against(0, one_sided=True), gather(plug_ins))
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:
         if not repeats[0].fold.any():
             warn(
-                "With cv=1 both terms of the importance are measured on the same rows, so the "
-                "interval and the test fail for unimportant columns. Use cv=2 or more."
+                "With cv=1 the learners are judged on the rows that they were fitted to, so every "
+                "column looks important, and the interval and the test fail. Use cv=2 or more."
             )
+
+    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        sample, table = super()._read(X, arguments, new_rows), arguments.get("predictions")
+        # A table of format 1 gives the estimate that it was saved with: each term on half the rows.
+        stored = table.columns.get_level_values(-1) if isinstance(table, pd.DataFrame) else ()
+        sample.decide_once("in halves", lambda: "half" in stored)
+        return sample
+
+
+def _widened(sample: Sample, importance: Estimate, noise: float, remaining: Estimate) -> Estimate:
+    """The importance with `noise` added to its standard error, in squares.
+
+    That is never less than what one fitted coefficient adds, even where the two fits are the same.
+    """
+    least = np.sqrt(2) * remaining.value / sample.rows.n_units
+    wanted = max(np.hypot(importance.stderr, noise), least)
+    shape = importance if importance.stderr > 1e-6 * least else remaining
+    return (
+        (shape * (wanted / shape.stderr)).with_value(importance.value)
+        if shape.stderr
+        else importance
+    )
 
 
 def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:

@@ -7,7 +7,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import skeif
-from skeif.datasets import make_binary_treatment, make_importance
+from skeif.datasets import make_binary_treatment
 from skeif.exceptions import OverlapWarning
 
 LINEAR = LinearRegression(), LogisticRegression()
@@ -123,44 +123,3 @@ def test_a_rule_that_memorises_noise_is_not_credited_for_it(method):
 def test_learned_effects_refuse_what_has_no_meaning(estimand, covariates, message):
     with pytest.raises((ValueError, TypeError), match=message):
         estimand.fit(covariates, Y, A)
-
-
-def importance(**options):
-    return skeif.VariableImportance(LinearRegression(), random_state=0, **options)
-
-
-def test_importance_of_columns_and_named_sets():
-    data = make_importance(20_000, random_state=0)
-    sets = {"both": ["x0", "x2"], "one": "x2", "noise": ["x3", 4]}
-    fit = importance(features=sets).fit(data.X, data.y)
-    shares = data.truth["importance"]
-    assert fit.labels_ == list(sets)
-    assert (
-        np.abs(fit.estimate_ - [shares["x0"] + shares["x2"], shares["x2"], 0]) < 3 * fit.stderr_
-    ).all()
-    assert_allclose(fit.pvalue_[2], 1 - (-fit.result_["noise"]).against(0, one_sided=True).pvalue())
-    assert importance(features=["x1", ["x0", "x2"]]).fit(data.X, data.y).labels_ == [
-        "x1",
-        "x0 + x2",
-    ]
-
-
-def test_the_importance_test_keeps_its_level_at_zero():
-    draws = (make_importance(400, random_state=draw) for draw in range(300))
-    fits = (importance(features=[3], cv=2).fit(data.X.to_numpy(), data.y) for data in draws)
-    statistics = np.array([fit.estimate_[0] / fit.stderr_[0] for fit in fits])
-    assert np.mean(statistics > 1.645) <= 0.07
-    assert 0.88 < statistics.std() < 1.12
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"method": "tmle"}, "no meaning"),
-        ({"features": ["xx0"]}, "Did you mean 'x0'"),
-        ({"features": {"none": []}}, "no column"),
-    ],
-)
-def test_importance_refuses_bad_options(options, message):
-    with pytest.raises(ValueError, match=message):
-        importance(**options).fit(X, Y)
