@@ -7,6 +7,8 @@ from functools import wraps
 from textwrap import indent
 from typing import Any
 
+from skeif.utils.process import process_preserved
+
 PARAMETERS = {
     "outcome_model": (
         "estimator, default None",
@@ -153,7 +155,8 @@ def with_roles(method: Callable[..., Any], roles: Iterable[str]) -> Callable[...
                     f"{type(self).__name__}.{method.__name__}() got an unexpected keyword argument "
                     f"{name!r}. It takes {', '.join(accepted)}.{HINTS.get(name, '')}"
                 )
-        return method(self, *arguments, **keywords)
+        with process_preserved():
+            return method(self, *arguments, **keywords)
 
     spelt_out.__signature__ = signature.replace(parameters=kept + added)  # type: ignore[attr-defined]
     return spelt_out

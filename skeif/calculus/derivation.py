@@ -7,7 +7,7 @@ from skeif.calculus import rules
 from skeif.calculus.algebra import add, combine, multiply, rewrite, subtract
 from skeif.calculus.conditioning import Levels, expect
 from skeif.calculus.nodes import ONE, ZERO, Mean, Node, Quantile, Riesz, Scalar, Spike, place, walk
-from skeif.calculus.printing import Latex, Text, text
+from skeif.calculus.printing import Latex, Text, printable, text
 from skeif.calculus.traversal import Linearisation, linearise
 
 NOTES = {
@@ -98,7 +98,7 @@ class Formula:
 
     def __repr__(self) -> str:
         formula = "φ = " + "\n    ".join(self._lines(Text, "ψ"))
-        return "\n".join([formula, f"ψ = {text(self._estimand)}", *self._notes()])
+        return printable("\n".join([formula, f"ψ = {text(self._estimand)}", *self._notes()]))
 
     def _repr_latex_(self) -> str:
         rows = [r"\varphi ={}& " + r" \\ &".join(self._lines(Latex, r"\psi"))]

@@ -62,13 +62,15 @@ def _fit(points: Array, log_widths: Array, counts: Array) -> Array:
     def cost(point: Array) -> float:
         return float(point @ penalty @ point / 2 - counts @ log_shares(point))
 
-    def propose(point: Array) -> Step:
+    def propose(point: Array) -> Step | None:
         shares = np.exp(log_shares(point))
         centred = basis - shares @ basis
         information[:] = total * (centred.T * shares) @ centred
         score = centred.T @ counts - penalty @ point
         change = np.linalg.solve(information + penalty, score)
         gain = float(change @ score)
+        if gain < 1e-8:
+            return None
         return Step(change, gain, lambda t: cost(point + t * change), gain)
 
     coefficients, information = np.zeros(basis.shape[1]), np.empty_like(roughness)

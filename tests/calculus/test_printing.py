@@ -27,6 +27,14 @@ def test_expressions_and_errors_print(console, monkeypatch):
     assert console.buffer.getvalue().count(b"A<-A + 1") == 3
 
 
+def test_influence_functions_print(console, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console)
+    print(E(SHIFTED).influence_function(), E(E(Y) >= Y).influence_function())
+    printed = console.buffer.getvalue()
+    assert printed.startswith(b"phi = ")
+    assert all(word in printed for word in (b"psi = ", b"alpha[", b"delta("))
+
+
 def test_every_symbol_has_a_spelling(console, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     assert printable(" ".join(Text.forms.values())).isascii()

@@ -129,6 +129,20 @@ def test_two_fits_whose_learners_overlap(context):
     assert state() == before
 
 
+def test_two_fits_that_overlap_outside_their_learners():
+    def run(pause):
+        class Pausing(skeif.Mean):
+            def check_parameters(self):
+                with warnings.catch_warnings(action="ignore"):
+                    pause()
+
+        Pausing().fit(None, DATA.y)
+
+    before = state()
+    overlap(run, run)
+    assert state() == before
+
+
 def test_a_limit_holds_until_its_last_user_leaves():
     def run(pause):
         with one_thread():
