@@ -23,10 +23,16 @@ def read_groups(groups: ArrayLike | None, count: int) -> Positions | None:
 
 def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
     """Interpolated quantiles, which move smoothly with the data and mirror with them."""
-    kept = weights > 0
-    distinct, codes = np.unique(values[kept], return_inverse=True)
-    mass = np.bincount(codes, weights[kept]) / weights.sum()
-    return np.interp(np.asarray(levels, dtype=float), np.cumsum(mass) - mass / 2, distinct)
+    if weights.min() == weights.max():  # sorting the values alone is several times faster
+        ordered, totals = np.sort(values), np.arange(1.0, len(values) + 1)
+    else:
+        order = np.argsort(values)
+        order = order[weights[order] > 0]
+        ordered, totals = values[order], weights[order].cumsum()
+    is_last = np.append(ordered[1:] != ordered[:-1], True)
+    shares = np.append(0, totals[is_last] / totals[-1])
+    middles = (shares[:-1] + shares[1:]) / 2
+    return np.interp(np.asarray(levels, dtype=float), middles, ordered[is_last])
 
 
 def centre_and_spread(values: Array, weights: Array) -> tuple[float, float]:
@@ -50,7 +56,8 @@ def unit_ranks(values: Array, groups: Positions | None) -> Positions:
     """Each row's rank, or its cluster's: a way to deal folds that ignores the order of rows."""
     if groups is not None:
         values = np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
-    ranks = np.argsort(np.argsort(values, kind="stable"))
+    ranks = np.empty(len(values), np.intp)
+    ranks[_stable_order(values)] = np.arange(len(values))
     return ranks if groups is None else ranks[groups]
 
 
@@ -60,4 +67,10 @@ def thinned(values: Array, weights: Array, most: int) -> Positions:
     if len(rows) <= most:
         return rows
     picks = ((np.arange(most) + 0.5) * len(rows) / most).astype(np.intp)
-    return rows[np.argsort(values[rows], kind="stable")[picks]]
+    return rows[_stable_order(values[rows])[picks]]
+
+
+def _stable_order(values: Array) -> Positions:
+    """A stable sort's order, by the faster unstable one unless there are ties."""
+    order = np.argsort(values)
+    return order if np.diff(values[order]).all() else np.argsort(values, kind="stable")

@@ -22,6 +22,7 @@ class LinearLearner(BaseEstimator, ABC):
 
     coef_: np.ndarray
     intercept_: Any
+    n_features_in_: int
 
     def __init__(self, alpha: float = 0.0) -> None:
         self.alpha = alpha
@@ -108,9 +109,12 @@ class LinearLearner(BaseEstimator, ABC):
         return Data(table, target, weight)
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
+        if not hasattr(self, "coef_"):
+            check_is_fitted(self)
         table = Table(X, type(self).__name__)
-        validate_data(self, X, reset=False, skip_check_array=True)
+        is_alike = table.is_plain and table.n_columns == self.n_features_in_
+        if not is_alike or hasattr(self, "feature_names_in_"):
+            validate_data(self, X, reset=False, skip_check_array=True)
         predictor = table.times(self.coef_)
         predictor += self.intercept_
         return predictor

@@ -132,11 +132,14 @@ def _classes(blocks: Blocks) -> tuple[np.ndarray, list[np.ndarray]]:
     """The sorted labels in all the sets, and in each."""
     seen = [pd.unique(chunk.y).astype(chunk.y.dtype) for chunk in blocks.chunks]
     labels = np.concatenate(seen)
-    if pd.isna(labels).any():
-        raise ValueError("Input y contains NaN or another missing value. Drop or label those rows.")
-    # Repeated, or scikit-learn would take so many distinct labels for a sign of regression.
-    with np.errstate(invalid="ignore"):
-        check_classification_targets(np.tile(labels, 3))
+    if labels.dtype.kind not in "biu":
+        if pd.isna(labels).any():
+            raise ValueError(
+                "Input y contains NaN or another missing value. Drop or label those rows."
+            )
+        # Repeated, or scikit-learn would take so many distinct labels for a sign of regression.
+        with np.errstate(invalid="ignore"):
+            check_classification_targets(np.tile(labels, 3))
     block = np.repeat([chunk.block for chunk in blocks.chunks], list(map(len, seen)))
     return np.unique(labels), [np.unique(labels[member[block]]) for member in blocks.member]
 

@@ -9,6 +9,8 @@ zero of the set's own gradient where its own Hessian is definite, and there is o
 A set that does not get there quickly is left to the careful solver.
 """
 
+from typing import Any
+
 import numpy as np
 
 from skeif.learners.linear import likelihood
@@ -129,8 +131,9 @@ class _Expansion:
             self.hessians[chunk.block] += likelihood.information(design, chance, chunk.weight)
             self.reach = np.max([self.reach, design.max(axis=1), -design.min(axis=1)], axis=0)
 
-    def length(self, step: np.ndarray) -> float:
-        return np.max(np.abs(step) * self.reach)
+    def length(self, step: np.ndarray) -> Any:
+        """Of a step, or of each in a stack."""
+        return (np.abs(step) * self.reach).max(axis=(-2, -1))
 
     def gradient(self, member: np.ndarray | slice) -> np.ndarray:
         return self.gradients[member].sum(axis=0) + self.loss.penalty_gradient(self.anchor)
@@ -159,7 +162,7 @@ class _Expansion:
 
 
 def _newton_step(inverse: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    return -(inverse @ gradient.ravel()).reshape(gradient.shape)
+    return -(inverse @ gradient.reshape(*inverse.shape[:-1], 1)).reshape(gradient.shape)
 
 
 def _correct(anchor: np.ndarray, loss: _Loss, sample: _Loss, pilot: WhitenedNewton) -> np.ndarray:
@@ -199,29 +202,27 @@ def _descend(
     member, anchor = loss.blocks.member, expansion.anchor
     # The fewer the rows, the less another pass costs, and the more digits are worth having.
     tolerance = np.clip(TOLERANCE * (loss.blocks.n_rows / 1e6) ** 2, 1e-11, TOLERANCE)
-    inverses, current, last_length, found = {}, {}, {}, {}
-    for index, basis in bases.items():
-        inverse = expansion.inverse_hessian(member[index], basis)
-        if inverse is not None:
-            step = _newton_step(inverse, expansion.gradient(member[index]))
-            inverses[index], current[index] = inverse, anchor + step
-            last_length[index] = expansion.length(step)
-
+    solvable = {
+        index: inverse
+        for index, basis in bases.items()
+        if (inverse := expansion.inverse_hessian(member[index], basis)) is not None
+    }
+    if not solvable:
+        return {}
+    sets, inverses = np.array(list(solvable)), np.array(list(solvable.values()))
+    steps = _newton_step(inverses, np.array([expansion.gradient(member[index]) for index in sets]))
+    points, lengths = anchor + steps, expansion.length(steps)
+    going, found = np.arange(len(sets)), {}
     for _ in range(MAX_PASSES):
-        sets = [index for index in current if expansion.length(current[index] - anchor) < FAR]
-        if not sets:
+        going = going[expansion.length(points[going] - anchor) < FAR]
+        if not len(going):
             break
-        points = np.array([current[index] for index in sets])
-        current = {}
-        for index, point, gradient in zip(
-            sets, points, loss.gradients(points, member[sets]), strict=True
-        ):
-            step = _newton_step(inverses[index], gradient)
-            length = expansion.length(step)
-            # The steps shrink geometrically, so this ratio foretells the error that is left.
-            ratio, last_length[index] = length / last_length[index], length
-            if length < tolerance or (length < 1e-4 and 2 * ratio * length < tolerance):
-                found[index] = point + step
-            elif ratio < 0.7:
-                current[index] = point + step
+        steps = _newton_step(inverses[going], loss.gradients(points[going], member[sets[going]]))
+        points[going] += steps
+        length = expansion.length(steps)
+        # The steps shrink geometrically, so this ratio foretells the error that is left.
+        ratio, lengths[going] = length / lengths[going], length
+        is_done = (length < tolerance) | ((length < 1e-4) & (2 * ratio * length < tolerance))
+        found |= {int(sets[each]): points[each] for each in going[is_done]}
+        going = going[~is_done & (ratio < 0.7)]
     return found

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils import assert_all_finite, check_array, gen_batches
+from sklearn.utils import assert_all_finite, check_array
 
 # A chunk of this many numbers stays in the processor's cache while it is worked on.
 CHUNK_CELLS = 2**17
@@ -21,8 +21,12 @@ class Table:
 
     def __init__(self, X: Any, owner: str) -> None:
         self.owner = owner
-        self.columns = _columns_of_large_frame(X)
-        if self.columns is None:
+        # scikit-learn's checks have nothing to add for these, and outlast a small fit.
+        self.is_plain = type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.size > 0
+        self.columns = None if self.is_plain else _columns_of_large_frame(X)
+        if self.is_plain:
+            self.matrix = X
+        elif self.columns is None:
             X = check_array(
                 X, accept_sparse="csr", ensure_all_finite=False, estimator=owner, input_name="X"
             )
@@ -55,7 +59,8 @@ class Table:
         product = np.empty((self.n_rows, *slopes.shape[:-1]))
         # A bad value shows in the product, which is cheaper to check, unless its slope is zero.
         shows = slopes.all()
-        for rows in gen_batches(self.n_rows, self.chunk_rows):
+        for start in range(0, self.n_rows, self.chunk_rows):
+            rows = slice(start, start + self.chunk_rows)
             chunk = self.take(rows)
             with np.errstate(invalid="ignore"):
                 np.matmul(chunk, slopes.T, out=product[rows])
