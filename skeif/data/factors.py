@@ -20,6 +20,11 @@ IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[^a-z])(id|ids|code|key|nr|fips|zip)\d*$|^id[^a-z]|fips?$|(?<![aeiou])id$)|[a-z]I[dD]$"
 )
 
+UNIT_NAME = re.compile(
+    r"(?i)(city|class|clinic|cluster|company|country|county|district|family|firm|group|hospital"
+    r"|household|patient|person|plant|school|site|state|store|subject|unit|village)(_?(no|num))?"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -85,8 +90,9 @@ def looks_like_codes(numbers: Array) -> bool:
     """
     numbers = numbers[np.isfinite(numbers)]
     gaps, steps = np.diff(np.unique(numbers)), np.diff(numbers)
-    if len(gaps) < 3 or (numbers != np.round(numbers)).any():
+    if len(gaps) < 3 or (numbers != np.round(numbers)).any() or np.ptp(numbers) > 2**53:
         return False
+    gaps = gaps / np.gcd.reduce(gaps.astype(np.int64))
     in_order = len(steps) >= 7 and (steps > 0).all()
     return bool(in_order or (gaps == 1).all() or (1 / gaps).sum() > 15)
 
@@ -121,6 +127,7 @@ def _integer_codes(
     if len(factor.sizes) > len(factor.codes) / 2 or factor.levels is None:
         return
     if groups is not None and factor.confined_to(groups).mean() > 0.9:
+        named = named or bool(names and UNIT_NAME.fullmatch(str(names[position])))
         if named or looks_like_codes(spelled_numbers(factor.levels)):
             yield factor
     elif len(factor.sizes) >= 2 * MANY_LEVELS and (named or in_runs):

@@ -64,6 +64,8 @@ FORMS = {
     "integer codes": lambda d: d,
     "a categorical of codes": lambda d: d.astype({"store": "category"}),
     "sparse codes with a telling name": lambda d: d.assign(store_id=d.pop("store") ** 3 * 7),
+    "sparse codes named for their unit": lambda d: d.assign(store=d.store**3 * 7),
+    "evenly spaced codes": lambda d: d.assign(stores=1000 + 70 * d.pop("store")),
     "dummies": lambda d: pd.get_dummies(d, columns=["store"], drop_first=True, dtype=float),
     "a level inside it": lambda d: d.assign(store=words(2 * d.store + (d.x > 0))),
 }
@@ -107,7 +109,7 @@ def test_the_users_own_folds_may_keep_levels_apart():
     ],
 )
 def test_every_kind_of_estimand_sees_the_confounding(estimand, binary):
-    d = stores(80, 25)
+    d = stores(60, 15)
     treatment = d.dose > 0 if binary else d.dose
     estimand.set_params(random_state=0, keep_models=False, n_repeats=2)
     (text,) = said(estimand, d[["store", "x"]], d.y, treatment, clusters=d.store)
