@@ -126,13 +126,13 @@ def _summaries(
     summaries = {f"1/size of {groups.name}": 1 / size}
     if sample.propensity is None:
         # The row's own arm counts in the share: in a pair, that of the other row would reveal it.
-        shares = [mask - projection.residual(1.0 * mask) for mask in arms.masks]
+        shares = [projection.means(1.0 * mask).round(12) for mask in arms.masks]
         floored = np.maximum(shares, 0.5 / size)
         for code, text in enumerate(arms.texts[1:], start=1):
             name = f"{arms.name}={text} in {groups.name}"
             summaries[f"share of {name}"] = shares[code]
             summaries[f"log odds of {name}"] = np.log(floored[code] / floored[0])
-    summaries |= {f"group mean of {n}": v - projection.residual(v) for n, v in also.items()}
+    summaries |= {f"group mean of {n}": projection.means(v) for n, v in also.items()}
     useful = [name for name, each in summaries.items() if _differs(each[counted])]
     # Beside a row's own value, the other rows' mean says as much as the whole group's. It is the
     # easier to learn from: the log odds in a pair are f(own X) − f(the other's X).

@@ -53,6 +53,11 @@ class Projection:
             levels = self._iterate(within)
         return within - self._demeaned(self._spread(levels))
 
+    def means(self, values: Array) -> Array:
+        """The mean in each row's group of the first effect, the same to the last bit in all its rows."""
+        totals = np.bincount(self.effects[0], self._weighted(values))
+        return (totals * self._inverses[0])[self.effects[0]]
+
     def free_share(self, among: Sequence[int] | None = None) -> Array:
         """One minus each row's leverage: the share of its noise that stays in its residual.
 
@@ -73,8 +78,7 @@ class Projection:
         return values if self.weights is None else values * self.weights
 
     def _demeaned(self, values: Array) -> Array:
-        means = np.bincount(self.effects[0], self._weighted(values)) * self._inverses[0]
-        return values - means[self.effects[0]]
+        return values - self.means(values)
 
     def _sums(self, values: Array) -> Array:
         return np.concatenate([np.bincount(each, values) for each in self.effects[1:]])

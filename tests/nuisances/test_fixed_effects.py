@@ -241,6 +241,16 @@ def test_groups_that_lack_an_arm_are_left_out():
     assert fit.result_.degrees_of_freedom == 199 - lacking
 
 
+@left_out
+def test_a_groups_share_does_not_reveal_a_rows_arm_in_its_last_bit():
+    data = stores(100, 5, binary=True)
+    seen = AverageTreatmentEffect(Recorder(), Logistic(), pool=True, cv=1)
+    features = seen.fit(data, "y", "a", fixed_effects="store").models_["outcome"][0].X_
+    shares = features.filter(like="a=1 in store")
+    assert shares.shape[1] == 2
+    assert shares.groupby(data["store"]).nunique().eq(1).all(axis=None)
+
+
 def test_pairs_without_covariates_give_the_paired_t_interval():
     data = stores(50, 2).assign(a=np.tile([0, 1], 50))
     fit = effect(cv=1).fit(data.drop(columns="x"), "y", "a", fixed_effects="store")
