@@ -26,7 +26,7 @@ LOG_RATIO, SQUARED_RATIO = 1.15, 1.4
 # Predictions of unknown origin get less room: made for other data, they may lose only a little.
 FOREIGN_RATIO = 1.05
 LOG_ODDS_GAP = 0.25  # between the mean probability and the observed share
-MISCALIBRATED_SHARE = 0.2  # of the squared error, which recalibration would remove
+MISCALIBRATED_SHARE = 0.25  # of the squared error, which recalibration would remove
 CERTAIN, CERTAIN_AND_WRONG = 0.01, 0.015
 BINS = 10
 
@@ -257,7 +257,7 @@ def _miscalibration(
     gain = correction(values, residual, rows) * residual
     share = rows.mean(gain) / rows.mean(residual**2)
     # A model pooled over the arms may have the wrong slope within one, and is no stranger for that.
-    large = share > (MISCALIBRATED_SHARE if correction is _by_bins else 2 * MISCALIBRATED_SHARE)
+    large = share > (MISCALIBRATED_SHARE if correction is _by_bins else 1.6 * MISCALIBRATED_SHARE)
     large &= rows.mean(gain) > 0.02 * rows.mean((target - found) ** 2)
     if large and rows.clearly_positive(gain):
         return f"is miscalibrated (recalibration would remove {share:.0%} of its squared error)"

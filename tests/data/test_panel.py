@@ -102,6 +102,7 @@ def test_weights_clusters_and_folds_are_by_unit_in_any_order():
     assert np.isfinite(fit.score(data[30:], "y"))
 
 
+@pytest.mark.filterwarnings("ignore:.*in another order")  # the reversed table, before its refusal
 def test_stored_predictions_are_by_unit():
     stored = LastMean().fit(table(), "y", **ROLES).predictions_
     assert LastMean().fit(table(), "y", **ROLES, predictions=stored).predictions_.equals(stored)
