@@ -1,6 +1,7 @@
 """The road that every estimand travels: table, sample, folds, predictions, formula, estimate."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -22,6 +23,8 @@ from skeif.data.checks import check_sample
 from skeif.data.reading import read_sample
 from skeif.exceptions import warn
 from skeif.utils.arrays import Positions, two_values
+from skeif.utils.cloning import clone_learner
+from skeif.utils.estimators import libraries, parts
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 
@@ -122,6 +125,8 @@ class BaseEstimand(Results, BaseEstimator):
             Rows with the same value are dependent: they share a fold, and count as one unit.
         predictions : DataFrame, optional
             Shaped like `predictions_`. The nuisances that it holds are not fitted.
+        fixed_effects : array-like, column name or list of names, optional
+            Groups that each have a level of their own, for the estimands that take them.
 
         Returns
         -------
@@ -228,6 +233,14 @@ class BaseEstimand(Results, BaseEstimator):
             return self._own_score
         sample = self.prepare(self._read(X, given, new_rows=True))
         return scoring.held_out_score(self._declare(sample), sample, self._models)
+
+    def __sklearn_clone__(self) -> Self:
+        # scikit-learn's own way refuses some CatBoost models, so those are made fit for it first.
+        ready = copy(self)
+        for name, value in self.get_params(deep=False).items():
+            if any("catboost" in libraries(part) for part in parts(value)):
+                setattr(ready, name, clone_learner(value))
+        return BaseEstimator.__sklearn_clone__(ready)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -70,7 +70,7 @@ def density_nuisance(
 
 def density_at(learner: Any, points: Array) -> Array:
     """A fitted density at `points`, of any shape."""
-    logarithms = np.asarray(learner.score_samples(np.reshape(points, (-1, 1))), dtype=float)
+    logarithms = np.asarray(learner.score_samples(np.array(points).reshape(-1, 1)), dtype=float)
     return np.exp(logarithms).reshape(np.shape(points))
 
 

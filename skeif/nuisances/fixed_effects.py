@@ -56,6 +56,15 @@ def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
         for each in names[small:]
         for name, column in _indicators(sample, by_name[each]).items()
     }
+    if (
+        not new_rows
+        and sample.bounds
+        and is_nested(groups.values, (sample.y == sample.bounds[1]).astype(np.int8))
+    ):
+        raise ValueError(
+            f"The outcome does not vary within the groups of {groups.name}, so fixed_effects leaves "
+            "nothing to compare. Check which column was passed as fixed_effects=."
+        )
     if sample.propensity is None:  # a known design needs no group to hold every arm
         sample = _without_one_sided_groups(sample, groups, arms, quietly=new_rows)
     if small:

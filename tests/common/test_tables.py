@@ -131,7 +131,12 @@ def test_a_role_that_repeats_the_outcome_is_refused(case):
     study = case.study()
     event = 1.0 * (study.y > np.median(study.y))
     for name in set(case.roles) - {"treatment", "propensity"}:
-        with pytest.raises(ValueError, match=f"{name} holds a copy of the outcome"):
+        cause = (
+            "outcome.* not vary"
+            if name == "fixed_effects"
+            else f"{name} holds a copy of the outcome"
+        )
+        with pytest.raises(ValueError, match=cause):
             case.fit(Study(study.X, event, study.roles), {name: 3 - 2 * event}, **UNTOUCHABLE)
 
 
