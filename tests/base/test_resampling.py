@@ -43,6 +43,7 @@ class Stranger(Line):
 
 @pytest.mark.parametrize("cv", [3, striped_folds(200)])
 @pytest.mark.parametrize("clusters", [None, ROWS % 60, "site"])
+@pytest.mark.filterwarnings("ignore:Column .site. of X is not adjusted for")
 def test_copies_of_a_row_share_a_fold(cv, clusters):
     table = X.assign(site=ROWS % 60)
     estimand = slope(regressor=Stranger(), cv=cv)

@@ -42,6 +42,7 @@ def test_no_prediction_comes_from_a_model_that_saw_its_row(options):
     assert not saw.to_numpy().any()
 
 
+@pytest.mark.filterwarnings("ignore:.* rows repeat an earlier row")
 def test_no_prediction_comes_from_a_model_that_saw_its_cluster():
     study, rows = STUDY.take(np.tile(ROWS, 2)), np.tile(ROWS, 2)
     estimand = slope(outcome_model=Memoriser())
