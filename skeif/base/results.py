@@ -15,7 +15,7 @@ from skeif.crossfit.folds import Partition
 from skeif.data import Sample
 from skeif.exceptions import warn
 from skeif.inference import Estimate, display
-from skeif.inference.estimate import average, counting
+from skeif.inference.estimate import average
 from skeif.utils.arrays import Array, Positions, two_values
 
 FEW_CLUSTERS = 10
@@ -123,7 +123,7 @@ class Results:
         quality.warn_of_poor_predictions(
             nuisances, sample, repeats[0], supplied.foreign, supplied.stale, calibrate
         )
-        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions], sample)
+        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
         self.estimate_, self.influence_, self.labels_ = (
             result.value,
             result.influence,
@@ -133,16 +133,13 @@ class Results:
             self.stderr_ = result.stderr
         _check_result(type(self).__name__, result.value, self.stderr_, result.labels)
         _warn_of_few_clusters(type(self).__name__, result)
-        _warn_if_out_of_range(type(self).__name__, result, self.stderr_)
+        _warn_if_out_of_range(self, result)
         self.pvalue_ = result.pvalue()
         self.plug_in_ = _mean_over_repeats(
-            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions],
-            sample,
+            [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
         )
         for name in solutions[0].extras:
-            setattr(
-                self, name, _mean_over_repeats([each.extras[name] for each in solutions], sample)
-            )
+            setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
         self.predictions_ = reuse.to_frame(repeats, nuisances, sample, supplied)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
@@ -172,10 +169,10 @@ class Results:
         )
 
 
-def _mean_over_repeats(values: Sequence[Any], sample: Sample) -> Any:
+def _mean_over_repeats(values: Sequence[Any]) -> Any:
     first = values[0]
     if isinstance(first, Estimate):
-        return counting(first if len(values) == 1 else average(values), sample.sample_weight)
+        return first if len(values) == 1 else average(values)
     if isinstance(first, pd.DataFrame):
         floats = first.select_dtypes("float").columns if len(values) > 1 else []
         means = {name: np.mean([each[name] for each in values], axis=0) for name in floats}
@@ -234,15 +231,17 @@ def _warn_of_few_clusters(name: str, result: Estimate) -> None:
         )
 
 
-def _warn_if_out_of_range(name: str, result: Estimate, stderr: Any) -> None:
+def _warn_if_out_of_range(fit: Any, result: Estimate) -> None:
     """Warn where the limits cut an interval down to a point, which would look like certainty."""
     beyond = np.abs(result.value - np.clip(result.value, *result.limits))
-    outside = np.atleast_1d(beyond > 1.96 * stderr + 1e-9)
+    outside = np.atleast_1d(beyond > 1.96 * fit.stderr_ + 1e-9)
     if outside.any():
+        name, offered = type(fit).__name__, "tmle" in getattr(fit, "methods", ())
+        tmle = ', or method="tmle", which stays in range' * (offered and fit.method != "tmle")
         warn(
             f"{name} and its whole interval lie beyond what is possible"
             f"{_where(result.labels, outside)}, so conf_int shows only the nearest limit. Use a "
-            'classifier for a binary outcome, or method="tmle", which stays in range.'
+            f"classifier for a binary outcome{tmle}."
         )
 
 

@@ -28,6 +28,9 @@ class Trainer:
         self.nuisance = nuisance
         self.weights, self.clusters = sample.sample_weight, sample.clusters
         self.counted = None if self.weights is None or self.weights.all() else self.weights > 0
+        if self.weights is not None and self.counted is not None:
+            # Weightless rows must not raise the others' weights, which would weaken a penalty.
+            self.weights = self.weights * self.counted.mean()
         self.learner, self.names = nuisance.learner, None
         self.selects = False
         self.cell = Cell(nuisance, self.usable, self.weights)

@@ -54,6 +54,7 @@ def read_sample(
     if like is None:
         rows = identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
     first = next(iter(probabilities.values()), None)
+    rows = rows.weighted(weights)
     sample = Sample(
         covariates, outcome, variables, weights, first, rows, inputs.index, schema, probabilities
     )

@@ -284,14 +284,6 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
     return mean
 
 
-def counting(estimate: Estimate, weights: Array | None) -> Estimate:
-    """The same estimate, whose inference leaves out the rows and clusters without weight."""
-    counted = copy(estimate)
-    if weights is not None and len(weights) == len(estimate.influence):
-        counted._rows = estimate._rows.weighted(weights)
-    return counted
-
-
 def _limits_like(limits: Sequence[Any] | None, shape: tuple[int, ...]) -> tuple[Array, Array]:
     pair = UNLIMITED if limits is None else limits
     lower, upper = (np.broadcast_to(np.asarray(each, dtype=float), shape) for each in pair)

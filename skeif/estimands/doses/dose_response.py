@@ -131,7 +131,7 @@ class DoseResponseCurve(CrossFitEstimand):
 
         weights = sample.weights * predicted[RATIO]
         bandwidth = self.bandwidth or choose_bandwidth(
-            doses, response, weights, sample.rows.weighted(sample.sample_weight).n_units
+            doses, response, weights, sample.rows.n_units
         )
         curve = {}
         for dose in self._grid(sample):
