@@ -20,7 +20,7 @@ from skeif.learners.conditional import ConditionalDensity
 from skeif.learners.line import bin_linearly, quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
 from skeif.nuisances.doses import Dose
-from skeif.nuisances.names import column_name
+from skeif.nuisances.names import column_name, quantiles_for_names
 from skeif.utils import estimators
 from skeif.utils.arrays import Array, effective_size
 
@@ -168,7 +168,9 @@ class DoseResponseCurve(CrossFitEstimand):
 
 def _knots(sample: Sample) -> dict[str, float]:
     def place() -> dict[str, float]:
-        doses = np.unique(quantiles(sample["treatment"].values, sample.weights, KNOTS)).tolist()
+        doses = np.unique(
+            quantiles_for_names(sample["treatment"].values, sample.weights, KNOTS)
+        ).tolist()
         return {column_name("outcome", dose, "dose"): dose for dose in doses}
 
     return sample.decide_once("knots", place)
