@@ -25,10 +25,11 @@ class LogSpline:
         self.spread = self.spread or 1.0
         self.stray_share = 0.5 / units
         kept = weights > 0
-        compressed = np.arcsinh((values[kept] - self.centre) / self.spread)
+        compressed = line.arcsinh((values[kept] - self.centre) / self.spread)
         points = np.linspace(compressed.min() - 0.25, compressed.max() + 0.25, N_POINTS)
         step = points[1] - points[0]
         shares = line.bin_linearly((compressed - points[0]) / step, weights[kept], N_POINTS)
+        self.first, self.step = points[0], step
         self.ends = np.sinh(points[[0, -1]])
         log_widths = np.log(step * np.cosh(points))
         log_shares = _fit(np.sinh(points), log_widths, units * shares / shares.sum())
@@ -39,9 +40,16 @@ class LogSpline:
         values = (values - self.centre) / self.spread
         within = np.clip(values, *self.ends)
         beyond = np.abs(values - within) * np.where(values < within, *self.decay)
-        # A fraction of one row is spread as a Cauchy law, so that ratios stay bounded.
-        stray = np.log(self.stray_share / np.pi) - 2 * np.log(np.hypot(1, values))
-        return np.logaddexp(self.curve(within) - beyond, stray) - np.log(self.spread)
+        # The pieces are even on the compressed scale, which spares the spline its search for them.
+        place = np.nan_to_num((line.arcsinh(within) - self.first) / self.step, copy=False)
+        piece = place.astype(np.intp).clip(0, N_POINTS - 2)
+        within -= self.curve.x[piece]
+        height = self.curve.c[0][piece]
+        for coefficients in self.curve.c[1:]:
+            height = height * within + coefficients[piece]
+        # A fraction of one row is spread as a Cauchy distribution, so that ratios stay bounded.
+        stray = self.stray_share / np.pi / (1 + np.minimum(np.abs(values), 1e100) ** 2)
+        return np.log(np.exp(height - beyond) + stray) - np.log(self.spread)
 
 
 def _fit(points: Array, log_widths: Array, counts: Array) -> Array:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skeif.learners.line import arcsinh
+
 # Positions in a column's shapes. Its curves follow, from the smoothest to the wiggliest.
 RAW, LINE, CURVE = 0, 1, 2
 # Work on this many values at a time stays in the processor's cache.
@@ -146,10 +148,7 @@ class Shapes:
 
     def _bend(self, unit: np.ndarray) -> np.ndarray:
         # Past the data a logarithm falls steeply, and nothing seen says that it should.
-        distance = (unit[self.bent].clip(0, 1) - self.origin) / self.width
-        # This is arcsinh, in a third of the time. The limit keeps the square finite.
-        size = np.minimum(np.abs(distance), 1e150)
-        return np.copysign(np.log1p(size + size**2 / (1 + np.sqrt(1 + size**2))), distance)
+        return arcsinh((unit[self.bent].clip(0, 1) - self.origin) / self.width)
 
     def _lines(self, unit: np.ndarray, bent: np.ndarray) -> np.ndarray:
         lines = np.empty((len(unit), CURVE, unit.shape[1]))

@@ -212,7 +212,8 @@ def _descend(
     sets, inverses = np.array(list(solvable)), np.array(list(solvable.values()))
     steps = _newton_step(inverses, np.array([expansion.gradient(member[index]) for index in sets]))
     points, lengths = anchor + steps, expansion.length(steps)
-    going, found = np.arange(len(sets)), {}
+    going = np.arange(len(sets))
+    found: dict[int, np.ndarray] = {}
     for _ in range(MAX_PASSES):
         going = going[expansion.length(points[going] - anchor) < FAR]
         if not len(going):
