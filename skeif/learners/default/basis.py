@@ -51,10 +51,11 @@ Term = tuple[Shape | Step, ...]
 def evaluate(terms: list[Term], shapes: Columns) -> np.ndarray:
     """One row for each term. The empty product is the intercept."""
     values = np.empty((len(terms), shapes[0].shape[1]), shapes[0].dtype)
+    factors = {factor: factor(shapes) for factor in set().union(*terms)}
     for row, term in zip(values, terms, strict=True):
-        row[:] = term[0](shapes) if term else 1
+        row[:] = factors[term[0]] if term else 1
         for factor in term[1:]:
-            row *= factor(shapes)
+            row *= factors[factor]
     return values
 
 

@@ -17,8 +17,8 @@ BLOCK_ROWS = 4000
 ROUNDING = 3e-6
 # The sums of products of a logistic fit are renewed when a row's log odds have moved this far.
 MAX_DRIFT = 0.5
-# The most shrunken terms, up to this many degrees of freedom in all, are left out of projections.
-IDLE_FREEDOM = 1.0
+# The most shrunken terms are left out of projections, up to one degree of freedom in this many rows.
+ROWS_PER_IDLE_FREEDOM = 500
 TRUSTED_LEVERAGE = 1.5
 
 
@@ -204,20 +204,27 @@ class Ridge:
         self._move(self.margin + move if is_full else self._margin(self.coef))
         self._score = self.design @ self.gradient
 
+    def _active_terms(self) -> np.ndarray:
+        """The positions of the terms that have nearly all of the fit's degrees of freedom."""
+        rows = len(self.margin) if self.response.groups is None else 0
+        weakest = np.argsort(self.freedom)
+        freedom, spared = self.freedom[weakest], max(rows / ROWS_PER_IDLE_FREEDOM, 1)
+        return np.sort(weakest[(freedom.cumsum() > spared) | (freedom > 0.15) | (weakest == 0)])
+
     def _validate(self) -> None:
         """Each row's margin from a fit without its cluster, and the noise that this reveals.
 
         Exact for squared error with single rows or copies of a row, else a close approximation.
         """
         response = self.response
-        weakest = np.argsort(self.freedom)
-        idle = (self.freedom[weakest].cumsum() < IDLE_FREEDOM) & (self.freedom[weakest] < 0.05)
-        self.active = np.sort(weakest[~idle])
-        root = self.root_of(self.active) if idle.any() else self.root
+        self.active = self._active_terms()
+        root = self.root if len(self.active) == len(self.coef) else self.root_of(self.active)
         whitened = blas.strmm(1, root, self.design[self.active].T, 1, 1, 1, overwrite_b=True).T
         self.whitened, gradient = whitened, self.gradient
         if response.groups is None:
             reach = np.einsum("ji,ji->i", whitened, whitened)
+            # What the other terms add to the leverages is spread evenly.
+            reach += max(self.freedom.sum() - reach @ self.curvature, 0) / self.information
             pull, leverage = reach * gradient, reach * self.curvature
         else:
             moves = response.totals(whitened * gradient).take(response.groups, axis=1)

@@ -179,15 +179,12 @@ class Search:
         scores = values * self.ridge.gradient
         scores -= information * (scores.sum(axis=1) / total)[:, None]
         rough = rough_gains(scores, [self.splits(column) for column in columns]) / total[:, None]
-        found = [
-            (gain / total[i], parents[i], columns[j], place)
-            for i, j in largest(rough, SHORTLIST + SHORTLIST // 2)
-            for gain, place in [self.splits(columns[j]).best(scores[i])]
-        ]
-        return [
-            (parent, self.splits(column).step(column, place, place))
-            for _, parent, column, place in sorted(found, key=lambda each: -each[0])[:SHORTLIST]
-        ]
+        steps = []
+        for i, j in largest(rough):
+            splits = self.splits(columns[j])
+            place = splits.best(scores[i])[1]
+            steps.append((parents[i], splits.step(columns[j], place, place)))
+        return steps
 
     def _choose(self, candidates: list[Candidate]) -> list[Candidate]:
         """Forward selection, each candidate scored on what the fit cannot already express."""
@@ -200,7 +197,7 @@ class Search:
         floor = 1e-4 * (information.diagonal() + row_products(shared, shared)) + 1e-9
         # The sandwich variance is dear and can only lower a gain, so only leaders are given one.
         noise, is_checked = np.full(len(values), ridge.noise), np.zeros(len(values), bool)
-        price = np.array([2 * np.log(family.size + 3) for _, family in candidates])
+        price = 2 * np.log([family.size + 3 for _, family in candidates])
         chosen: list[Candidate] = []
         first = 0.0
         while len(chosen) < SHORTLIST:

@@ -47,7 +47,7 @@ def rough_gains(scores: np.ndarray, columns: list[Splits]) -> np.ndarray:
     """For each row of scores and each column, the most that a step gains at a bin's edge."""
     n = scores.shape[1]
     edges = np.array([splits.edges for splits in columns])
-    starts = np.pad(edges, [(0, 0), (1, 0)]) + n * np.arange(len(columns))[:, None]
+    starts = np.column_stack([0 * edges[:, 0], edges]) + n * np.arange(len(columns))[:, None]
     order = np.concatenate([splits.order for splits in columns])
     layout = np.ones(len(order), np.float32), order, np.append(starts, len(order))
     sums = sparse.csr_array(layout, (starts.size, n)) @ scores.T
