@@ -144,6 +144,8 @@ class BaseEstimand(Results, BaseEstimator):
         try:
             repeats = self._predict(sample, nuisances, held)
             check_adjustment(sample, nuisances, self._partitions, repeats, self._models)
+            if not getattr(self, "keep_models", True):
+                self._models = {}
             for number, each in enumerate(repeats if held and self.reads_folds else ()):
                 each.fold = fold_behind(
                     predictions, number, held[number % len(held)], nuisances, each.fold

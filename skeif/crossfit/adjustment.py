@@ -1,11 +1,10 @@
 """After the fit: name the covariates that the learners could not adjust for."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from skeif.crossfit.engine import Models
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.leftovers import Leftovers
 from skeif.crossfit.nuisance import Nuisance, Predictions
+from skeif.crossfit.reports import reporters
 from skeif.data import Sample
 from skeif.data.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
 from skeif.data.probe import column_list
@@ -81,7 +81,7 @@ class Reports:
                 enumerate(range(width) if features.columns is None else features.columns)
             )
             learners = [model.learner for model in models[nuisance.name] if model is not None]
-            for part, is_direct in _reporters(learners, features.covariates.shape[1] == width):
+            for part, is_direct in reporters(learners, features.covariates.shape[1] == width):
                 source = columns if is_direct else {}
                 for position, reason in part.unused_columns_.items():
                     reports.unused[reason].add(source.get(position, -1))
@@ -90,21 +90,6 @@ class Reports:
             earlier = reports.read_as_numbers
             reports.read_as_numbers = read if earlier is None else earlier & read
         return reports
-
-
-def _reporters(value: Any, is_direct: bool, depth: int = 8) -> Iterator[tuple[Any, bool]]:
-    """The parts of fitted learners that report, and whether they saw the columns as they came."""
-    if not depth or isinstance(value, type):
-        return
-    if isinstance(value, list | tuple):
-        for each in value[:20]:  # the members of a large ensemble are alike
-            yield from _reporters(each, is_direct, depth - 1)
-    elif "unused_columns_" in (held := getattr(value, "__dict__", {})):
-        yield value, is_direct
-    elif hasattr(value, "fit"):
-        is_direct = is_direct and len(held.get("steps", ())) < 2
-        for each in held.values():
-            yield from _reporters(each, is_direct, depth - 1)
 
 
 @dataclass

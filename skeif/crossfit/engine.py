@@ -10,6 +10,7 @@ import numpy as np
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs
+from skeif.crossfit.reports import reports_only
 from skeif.crossfit.training import Trainer, naming, warn_before_fitting
 from skeif.crossfit.workers import Workers
 from skeif.data import Sample
@@ -59,7 +60,10 @@ def cross_fit(
     n_jobs: int | None,
     verbose: bool | str,
 ) -> tuple[list[dict[str, Array]], Models]:
-    """Each repeat's out-of-fold predictions by column, and each nuisance's models by fold."""
+    """Each repeat's out-of-fold predictions by column, and each nuisance's models by fold.
+
+    Without `keep_models`, a model holds only what its learner reported.
+    """
     trainers = {each.name: Trainer(each, sample, seed) for each in nuisances if not each.known}
     for trainer in trainers.values():
         for partition in partitions:
@@ -70,7 +74,7 @@ def cross_fit(
         {column: np.empty(len(sample)) for each in nuisances for column in each.columns}
         for _ in partitions
     ]
-    models: Models = {name: [] for name in trainers if keep_models}
+    models: Models = {name: [] for name in trainers}
     total = len(trainers) * sum(partition.size for partition in partitions)
     with Workers(plan, n_jobs=n_jobs if trainers else 1, verbose=verbose, total=total) as workers:
         workers.limit_threads([trainer.learner for trainer in trainers.values()])
@@ -159,8 +163,9 @@ def _fit_fold(
         if not uses[key] and key in trained:
             trained.pop(key).release()
         tested.release()
-        if plan.keep_models and not nuisance.known:
-            kept[nuisance.name] = model
+        if not nuisance.known:
+            dropped = model and not plan.keep_models and Model(reports_only(model.learner))
+            kept[nuisance.name] = dropped or model
         if nuisance.name not in needed:
             del models[nuisance]
     return outputs, kept

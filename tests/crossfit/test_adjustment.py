@@ -160,15 +160,18 @@ def test_levels_that_any_learner_misses_are_named_if_they_confound(form):
     assert not said(slope(learner), FORMS[form](stores(150, 8, 0)), "y", treatment="dose")
 
 
-def test_max_columns_names_what_it_drops():
+@pytest.mark.parametrize("keep_models", [True, False])
+def test_max_columns_names_what_it_drops(keep_models):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(300, 4)), columns=["big", "large", "idle", "spare"])
     dose = table.big + table.large + rng.normal(size=300)
     y = dose + table.big + table.large + rng.normal(size=300)
     learner = DefaultRegressor(max_passes=0, max_rounds=0, max_columns=2)
-    (text,) = said(slope(learner, n_repeats=2), table, y, dose)
+    (text,) = said(slope(learner, n_repeats=2, keep_models=keep_models), table, y, dose)
     assert "2 column(s) of X ('idle', 'spare')" in text and "max_columns=2" in text
-    (text,) = said(slope(make_pipeline(StandardScaler(), learner)), table, y, dose)
+    (text,) = said(
+        slope(make_pipeline(StandardScaler(), learner), keep_models=keep_models), table, y, dose
+    )
     assert "some of the columns that reach it" in text
 
 
