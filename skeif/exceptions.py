@@ -39,6 +39,25 @@ class LearnerWarning(SkeifWarning):
 
 # Unlike warnings.catch_warnings, this is safe when fits run in threads.
 _silent = ContextVar("silent", default=False)
+_record: ContextVar[list[Warning] | None] = ContextVar("record", default=None)
+
+
+@contextmanager
+def recorded() -> Iterator[list[Warning]]:
+    """Keep a list of skeif's warnings, whether or not the user's filters let them show."""
+    found: list[Warning] = []
+    token = _record.set(found)
+    try:
+        yield found
+    finally:
+        _record.reset(token)
+
+
+def record(warning: Warning) -> None:
+    """Add a warning to the list of `recorded`, unless it is there already."""
+    found = _record.get()
+    if found is not None and not any(each.args == warning.args for each in found):
+        found.append(warning)
 
 
 @contextmanager
@@ -55,6 +74,7 @@ def warn(message: str, category: type[Warning] = SkeifWarning) -> None:
     """Warn at the user's line of code, however deep in the package the cause was found."""
     if _silent.get():
         return
+    record(category(message))
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skeif import learners
 from skeif.base import parameters, protocol
 from skeif.base.results import Results, Solution
+from skeif.base.words import Words, unknown_question
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.adjustment import check_adjustment
 from skeif.crossfit.engine import Models, chains, cross_fit
@@ -21,7 +22,8 @@ from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.data import Role, Sample, Variable
 from skeif.data.checks import check_sample
 from skeif.data.reading import read_sample
-from skeif.exceptions import warn
+from skeif.exceptions import recorded, warn
+from skeif.inference.description import Question
 from skeif.utils.arrays import Positions, two_values
 from skeif.utils.cloning import clone_learner
 from skeif.utils.estimators import libraries, parts
@@ -55,6 +57,12 @@ class BaseEstimand(Results, BaseEstimator):
         Out-of-fold predictions, before calibration and clipping. Repeats add an outer level.
     losses_ : dict
         Each nuisance's out-of-fold loss.
+    losses_against_constant_ : dict
+        For each nuisance that was judged, its loss and that of a constant on the same rows.
+    description_ : Description
+        What was estimated and how, as summaries, plots and reports say it.
+    warnings_ : list of SkeifWarning
+        The warnings that skeif gave during the fit, also those that a filter hid.
     folds_ : list of (train, test)
     models_ : dict
         Each nuisance's fitted learners, in the order of `folds_`.
@@ -91,6 +99,10 @@ class BaseEstimand(Results, BaseEstimator):
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:
         """Warn of what the fit shows, or add attributes. Called once, when the others are set."""
+
+    def question(self, words: Words) -> Question:
+        """What is estimated and what that assumes, for summaries, plots and reports."""
+        return unknown_question(self, words)
 
     def fixed_parameters(self) -> dict[str, Any]:
         """Parameters that this fit chose from the data, and that a resample must keep."""
@@ -134,8 +146,14 @@ class BaseEstimand(Results, BaseEstimator):
         """
         self._forget()
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
+        with recorded() as found:
+            self._fit(X, given, clusters, predictions)
+        self.warnings_ = found
+        return self
+
+    def _fit(self, X: Any, given: Mapping[str, Any], clusters: Any, predictions: Any) -> None:
         read = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
-        read.schema.owner = type(self).__name__
+        read.schema.owner, self._weighted = type(self).__name__, read.sample_weight is not None
         sample = self.prepare(read)
         nuisances = self._declare(sample)
         adjusts = any(each.features.covariates is not None for each in nuisances)
@@ -160,7 +178,6 @@ class BaseEstimand(Results, BaseEstimator):
         except BaseException:
             self._forget()
             raise
-        return self
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         self.check_parameters()

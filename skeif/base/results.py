@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
+from skeif.base.describing import describe
 from skeif.crossfit import Nuisance, Predictions, quality, reuse, scoring
 from skeif.crossfit.engine import Models
 from skeif.crossfit.folds import Partition
@@ -62,6 +63,8 @@ class Results:
 
     _partitions: Sequence[Partition]
     _models: Models
+    _weighted: bool
+    warnings_: list[Warning]
 
     @property
     def folds_(self) -> list[tuple[Positions, Positions]]:
@@ -74,9 +77,12 @@ class Results:
         return self.result_.conf_int(alpha, joint=joint)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per label, under a heading that names the reference level and the event."""
+        """One row per label, as a DataFrame that prints what was estimated above its numbers."""
         check_is_fitted(self)
-        return self._caption.over(self.result_.summary(alpha), single=self.labels_ is None)
+        summary = self.result_.summary(alpha)
+        return self._caption.over(
+            summary, self.labels_ is None, self.description_, len(self.warnings_)
+        )
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         bundle = {"text/plain": repr(self)}
@@ -97,7 +103,7 @@ class Results:
         if "result_" not in vars(self):
             return diagram
         summary, single = self.result_.summary(), self.result_.labels is None
-        result = display.fit_html(self._caption, summary, single, self.losses_)
+        result = display.fit_html(self._caption, self.description_, summary, single, self.losses_)
         return f'{result}<div class="tex2jax_ignore mathjax_ignore">{diagram}</div>'
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -120,7 +126,7 @@ class Results:
             held[0] if held else reuse.Supplied(),
             getattr(self, "calibrate", None),
         )
-        quality.warn_of_poor_predictions(
+        self.losses_against_constant_ = quality.warn_of_poor_predictions(
             nuisances, sample, repeats[0], supplied.foreign, supplied.stale, calibrate
         )
         result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
@@ -165,8 +171,9 @@ class Results:
             (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
             {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
             display.settings(self),
-            display.design(sample.rows, sample.sample_weight is not None, self._partitions),
+            display.design(sample.rows, self._weighted, self._partitions),
         )
+        self.description_ = describe(self, sample, nuisances, list(supplied))
 
 
 def _mean_over_repeats(values: Sequence[Any]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.arms import ArmsEstimand
+from skeif.base.words import Words
 from skeif.calculus import divisors, estimation, nodes, review, targeting
 from skeif.calculus.algebra import as_node, is_binary
 from skeif.calculus.binding import derive_for
@@ -22,6 +23,7 @@ from skeif.calculus.planning import Planner
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
 from skeif.data.ratios import warn_of_event_codes
+from skeif.inference.description import Question
 from skeif.nuisances.arms import pools
 from skeif.nuisances.propensity import calibrated
 
@@ -110,6 +112,18 @@ class Functional(ArmsEstimand):
                     "treatment holds no words. Write the contrast in the expression, with .at(A, level)."
                 )
         return sample
+
+    def question(self, words: Words) -> Question:
+        formula = repr(self.expression)
+        roles = f"Y is {words.y}" + (
+            f", A is {words.treatment}" if "treatment" in words.sample else ""
+        )
+        return Question(
+            "Estimand written as an expression",
+            f"What is {formula}, where {roles}, and X stands for any covariates?",
+            formula,
+            [f"The value of {formula}"],
+        )
 
     def _prepare(self, sample: Sample) -> Prepared:
         root = as_node(self.expression)

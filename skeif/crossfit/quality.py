@@ -30,6 +30,9 @@ MISCALIBRATED_SHARE = 0.25  # of the squared error, which recalibration would re
 CERTAIN, CERTAIN_AND_WRONG = 0.01, 0.015
 BINS = 10
 
+# A loss with that of a constant, and the words for it if it is clearly worse.
+Verdict = tuple[tuple[float, float], str | None]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LossWithBaseline(Loss):
@@ -97,21 +100,27 @@ def warn_of_poor_predictions(
     foreign: Collection[str] = (),
     skipped: Collection[str] = (),
     calibrate: bool | None = None,
-) -> None:
+) -> dict[str, tuple[float, float]]:
     """Warn once of all the nuisances that predict worse than a constant, or are miscalibrated.
 
     The `foreign` columns came with no record of their origin, and the `skipped` have been warned
     of. `calibrate` says whether class probabilities are calibrated before use: None if they cannot be.
+    Returns each loss that was judged, with that of a constant on the same rows.
     """
+    compared: dict[str, tuple[float, float]] = {}
     with np.errstate(all="ignore"):
         faults = [
             fault
             for nuisance in nuisances
             if not any(column in skipped for column in nuisance.columns)
-            for fault in _faults(nuisance, sample, predicted, foreign, calibrate)
+            for fault in _faults(nuisance, sample, predicted, foreign, calibrate, compared)
         ]
-    if not faults:
-        return
+    if faults:
+        _warn_of(faults)
+    return compared
+
+
+def _warn_of(faults: Sequence[Fault]) -> None:
     found = [
         f"The {f.name} {'given in predictions' if f.foreign else 'model'} {f.text}." for f in faults
     ]
@@ -137,6 +146,7 @@ def _faults(
     predicted: Predictions,
     foreign_columns: Collection[str],
     calibrate: bool | None,
+    compared: dict[str, tuple[float, float]],
 ) -> Iterator[Fault]:
     target: Any = nuisance.target
     if callable(target) and nuisance.scored:
@@ -149,7 +159,7 @@ def _faults(
             continue
         worse = miscalibrated = None
         if isinstance(loss, LossWithBaseline):
-            worse = _against_baseline(loss, predicted, rows)
+            compared[name], worse = _against_baseline(loss, predicted, rows)
         elif columns and (len(columns) == 1 or len(columns) == nuisance.n_classes):
             values, observed = (
                 [predicted[c][rows.positions] for c in columns],
@@ -164,7 +174,9 @@ def _faults(
                 continue
             if foreign and not any(map(np.ptp, values)):  # set by hand, to switch a model off
                 continue
-            worse = _against_constant(loss, columns, values, observed, rows, foreign)
+            compared[name], worse = _against_constant(
+                loss, columns, values, observed, rows, foreign
+            )
             if (foreign and not callable(nuisance.target)) or _is_treatment_classifier(
                 nuisance, sample
             ):
@@ -189,17 +201,18 @@ def _is_treatment_classifier(nuisance: Nuisance, sample: Sample) -> bool:
     return not (y[event].min() > y[~event].max() or y[event].max() < y[~event].min())
 
 
-def _against_baseline(loss: LossWithBaseline, predicted: Predictions, rows: _Rows) -> str | None:
+def _against_baseline(loss: LossWithBaseline, predicted: Predictions, rows: _Rows) -> Verdict:
     losses = loss.pointwise(predicted, None)
     excess, own = (losses - loss.baseline(predicted))[rows.positions], losses[rows.positions]
+    pair = rows.mean(own), rows.mean(own - excess)
     if rows.mean(excess) > loss.margin and rows.clearly_positive(excess):
-        return _worse("loss", rows.mean(own), rows.mean(own - excess))
-    return None
+        return pair, _worse("loss", *pair)
+    return pair, None
 
 
 def _against_constant(
     loss: Loss, columns: list[str], values: list[Array], target: Array, rows: _Rows, foreign: bool
-) -> str | None:
+) -> Verdict:
     many = len(columns) > 1
     means = [rows.mean(target == code if many else target) for code in range(len(columns))]
     flat = {column: np.full(len(target), mean) for column, mean in zip(columns, means, strict=True)}
@@ -210,12 +223,11 @@ def _against_constant(
     # One probability of zero would otherwise be all of the log loss, and all of its noise.
     capped = own if squared else np.minimum(own, constant.max() + np.log(1e3))
     # Out of fold, even a constant loses to the mean of all the units, if they are few.
-    allowed = (ratio + 2.5 / rows.n_units) * rows.mean(constant)
+    pair = rows.mean(own), rows.mean(constant)
+    allowed = (ratio + 2.5 / rows.n_units) * pair[1]
     if rows.mean(capped) > allowed and rows.clearly_positive(capped - constant):
-        return _worse(
-            "squared error" if squared else "log loss", rows.mean(own), rows.mean(constant)
-        )
-    return None
+        return pair, _worse("squared error" if squared else "log loss", *pair)
+    return pair, None
 
 
 def _worse(kind: str, loss: float, constant: float) -> str:

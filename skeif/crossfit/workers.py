@@ -14,6 +14,7 @@ from sklearn import config_context, get_config
 
 from skeif.crossfit import dask_workers
 from skeif.crossfit.progress import Progress
+from skeif.exceptions import record, recorded
 from skeif.utils import estimators
 from skeif.utils.process import Warned, process_preserved, recorded_warnings
 from skeif.utils.threads import thread_limit
@@ -30,6 +31,7 @@ class Report(NamedTuple):
     result: Any
     fits: int
     warned: list[Warned]
+    recorded: list[Warning]
 
 
 class Workers:
@@ -87,6 +89,8 @@ class Workers:
             self._progress.advance(report.fits)
             for message, category, filename, line in report.warned:
                 warnings.warn_explicit(message, category, filename, line, registry=seen)
+            for warning in report.recorded:
+                record(warning)
             yield report.result
 
     def _map_with_joblib(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Report]:
@@ -116,9 +120,10 @@ def _run(
         # OpenMP keeps a limit for each thread, so only the worker can set it.
         thread_limit(threads) if threads else nullcontext(),
         config_context(**config),
+        recorded() as found,
     ):
         result = work(shared, task, fits.append)
-    return Report(result, sum(fits), warned)
+    return Report(result, sum(fits), warned, found)
 
 
 def _process() -> tuple[str, int]:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 from sklearn import get_config
 
+from skeif.inference.description import Description
 from skeif.inference.rows import Rows
 
 POINT_PARAMETERS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid")
@@ -64,17 +65,20 @@ class Caption:
             key: str(value) for key, value in self.settings.items() if key not in hidden
         }
 
-    def over(self, summary: pd.DataFrame, single: bool) -> pd.DataFrame:
-        """`summary` with facts and names in `attrs`, and the levels also as the name of its index.
-
-        Printing shows that name. A longer one would make pandas hide the interval's columns.
-        """
+    def over(
+        self, summary: pd.DataFrame, single: bool, description: Description, warnings: int
+    ) -> pd.DataFrame:
+        """`summary` with its labels named, and what it is about in `attrs`."""
+        question = description.question
         if single:
             summary.index = pd.Index([self.estimand])
-        facts = self.facts()
-        summary.attrs = {"facts": facts, "names": dict(self.names)}
-        levels = {key: text for key, text in facts.items() if key not in self.settings}
-        summary.index.name = facts_text(levels) or None
+        else:
+            summary.index.name = question.labels or None
+        heading = {**description.facts, **summary.attrs["heading"]}
+        if warnings:
+            heading["warnings"] = f"{warnings}, listed in warnings_"
+        summary.attrs = {"title": question.title, "heading": heading}
+        summary.attrs |= {"facts": self.facts(), "names": dict(self.names)}
         return summary
 
 
@@ -93,6 +97,8 @@ def design(rows: Rows, weighted: bool, partitions: Sequence[Any]) -> dict[str, s
     """The rows and the folds, in words."""
     clusters = "" if rows.clusters is None else f" in {rows.n_units:,} clusters"
     facts = {"rows": f"{rows.count:,}{clusters}{', with sampling weights' * weighted}"}
+    if rows.counted is not None:
+        facts["rows"] += f"; {rows.count - rows.counted.sum():,} of them have no weight"
     if partitions:
         size, repeats = partitions[0].size, len(partitions)
         folds = "1, so no cross-fitting" if size == 1 else str(size)
@@ -117,6 +123,10 @@ def label_text(label: Any) -> str:
     return f"{label:.10g}" if isinstance(label, float) else str(label)
 
 
+def quantile_text(q: float) -> str:
+    return "median" if q == 0.5 else f"{q:.10g} quantile"
+
+
 def number_text(value: float, stderr: float) -> str:
     """`value` to the decimal place of the third digit of its standard error."""
     if not (1e-6 <= stderr < 1e12 and abs(value) < 1e15):
@@ -136,11 +146,15 @@ def estimate_html(summary: pd.DataFrame, single: bool) -> str | None:
 
 
 def fit_html(
-    caption: Caption, summary: pd.DataFrame, single: bool, losses: Mapping[str, float]
+    caption: Caption,
+    description: Description,
+    summary: pd.DataFrame,
+    single: bool,
+    losses: Mapping[str, float],
 ) -> str:
     """A fitted estimand in a notebook: its estimates, how they were made, and the losses."""
     method = METHOD_NAMES.get(caption.settings.get("method", ""))
-    facts = {**caption.facts(), **({"method": method} if method else {}), **caption.design}
+    facts = {**description.facts, **({"method": method} if method else {}), **caption.design}
     tables = [_table([], facts.items(), numeric=False)]
     if losses:
         rows = [
@@ -152,7 +166,7 @@ def fit_html(
             _table(["nuisance", "out-of-fold loss" if crossed else "training loss"], rows)
         )
     return _block(
-        f'<div style="font-weight:bold;{CELL}">{escape(caption.estimand)}</div>'
+        f'<div style="font-weight:bold;{CELL}">{escape(description.question.title)}</div>'
         f"{_estimates(summary, single)}"
         '<div style="display:flex;flex-wrap:wrap;gap:0 2em;align-items:flex-start">'
         f"{''.join(tables)}</div>"

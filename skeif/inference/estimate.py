@@ -16,6 +16,7 @@ from skeif.inference import display, intervals, linear
 from skeif.inference.limits import UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
+from skeif.inference.summary import Summary, interval_text
 from skeif.utils.arrays import Array
 
 
@@ -196,7 +197,9 @@ class Estimate:
         lower, upper = np.atleast_2d(self.conf_int(alpha)).T
         columns = {"estimate": self.value, "stderr": self.stderr, "lower": lower, "upper": upper}
         index = pd.Index(self.labels or ["estimate"], tupleize_cols=False)
-        return pd.DataFrame({**columns, "pvalue": self.pvalue()}, index=index)
+        table = Summary({**columns, "pvalue": self.pvalue()}, index=index)
+        table.attrs["heading"] = {"interval": interval_text(self, alpha)}
+        return table
 
     def __getitem__(self, label: Any) -> "Estimate":
         if self.labels is None:

@@ -66,7 +66,7 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
     rows = diagnostics.influential_rows(fit, 3)
     assert list(rows.index) == list(table.index[rows["position"]])
     assert np.isfinite(rows["change"]).all()
-    assert kind.__name__ in fit._repr_html_().partition("<style")[0]
+    assert fit.description_.question.title in fit._repr_html_().partition("<style")[0]
     curve = not diagnostics.plot_estimates(fit).yaxis_inverted()
     assert curve == bool(set(POINTS) & set(parameters))
 

@@ -34,7 +34,7 @@ def rows_of(html):
 def test_a_fit_shows_its_result_above_the_diagram(fit):
     html = fit._repr_mimebundle_()["text/html"]
     rows = rows_of(html)
-    assert rows["reference"] == ["<u>arm</u> = <i>none</i>"]
+    assert rows["reference"] == ["<u>arm</u> = <i>none</i> (100 rows)"]
     assert rows["method"] == ["TMLE"]
     assert rows["rows"] == ["300 in 50 clusters, with sampling weights"]
     assert rows["folds"] == ["3, repeated 2 times"]
@@ -58,15 +58,18 @@ def test_labels_stay_text(fit):
 def test_a_later_set_params_does_not_relabel_the_numbers(fit):
     rows = rows_of(fit.set_params(method="one_step", population="treated")._repr_html_())
     assert rows["method"] == ["TMLE"]
-    assert "population" not in rows
+    assert rows["population"][0].startswith("everyone")
 
 
 def test_the_population_and_a_single_point_are_named():
     effect = AverageTreatmentEffect(population="treated", cv=1).fit(None, Y, np.arange(300) % 2)
     rows = rows_of(effect._repr_html_())
-    assert (rows["population"], rows["nuisance"]) == (["treated"], ["training loss"])
+    assert (rows["population"], rows["nuisance"]) == (
+        ["the treated (treatment = 1)"],
+        ["training loss"],
+    )
     rows = rows_of(Quantile(q=0.3).fit(None, Y)._repr_html_())
-    assert rows["q"] == ["0.3"]
+    assert rows["quantity"] == ["0.3 quantile of y"]
     assert rows["estimate"] == ["standard error", "95% interval"]  # a level has no p-value
     assert not {"method", "folds", "nuisance"} & set(rows)
 

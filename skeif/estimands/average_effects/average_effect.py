@@ -11,6 +11,7 @@ from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.data.ratios import warn_of_event_codes
+from skeif.estimands.average_effects import questions
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances.arms import Arms
@@ -51,6 +52,7 @@ class PotentialOutcomeMean(ArmsEstimand):
     fixed_covariates: bool = False
 
     roles: ClassVar = UNSIGNED_ARMS
+    question = questions.potential_mean
 
     def arms(self, sample: Sample) -> Arms:
         reported = None if self.level is None else [sample["treatment"].code(self.level, "level")]
@@ -120,6 +122,7 @@ class AverageTreatmentEffect(ArmsEstimand):
     fixed_covariates: bool = False
 
     roles: ClassVar = ANY_ARMS
+    question = questions.average_effect
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -12,6 +12,7 @@ from skeif.base.arms import TWO_ARMS, UNSIGNED_ARMS, ArmsEstimand
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.data.variables import level_text
+from skeif.estimands.average_effects import questions
 from skeif.inference import Estimate
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.limits import PROBABILITY
@@ -49,6 +50,7 @@ class PotentialOutcomeCDF(ArmsEstimand):
     at: Any = 0.0
 
     roles: ClassVar = UNSIGNED_ARMS
+    question = questions.potential_cdf
 
     def _names(self) -> dict[float, str]:
         return {at: f"outcome<={level_text(at)}" for at in parameters.read_points("at", self.at)}
@@ -119,6 +121,7 @@ class QuantileTreatmentEffect(ArmsEstimand):
     q: Any = 0.5
 
     roles: ClassVar = TWO_ARMS
+    question = questions.quantile_effect
 
     def _shares(self) -> list[float]:
         return parameters.read_points("q", self.q, 0, 1)

@@ -10,6 +10,7 @@ from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.base.results import mean_limits
 from skeif.crossfit import Predictions
 from skeif.data import Sample
+from skeif.estimands.average_effects import questions
 from skeif.exceptions import warn
 from skeif.inference.labels import gather
 from skeif.targeting import fluctuate
@@ -41,6 +42,7 @@ class IncrementalEffect(ArmsEstimand):
     odds_multiplier: Any = 2.0
 
     roles: ClassVar = {name: TWO_ARMS[name] for name in ("treatment", "propensity")}
+    question = questions.incremental
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -10,6 +10,7 @@ from skeif.base.instruments import InstrumentMixin, stages
 from skeif.base.results import effect_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
+from skeif.estimands.average_effects import questions
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.utils.arrays import Array
@@ -50,6 +51,7 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
         "propensity": Role("chance", required=False, of="instrument"),
         **FIXED_EFFECTS,
     }
+    question = questions.local_effect
 
     def arms(self, sample: Sample) -> Arms:
         variable = sample["instrument"]

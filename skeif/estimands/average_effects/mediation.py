@@ -9,6 +9,7 @@ from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.base.results import mean_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
+from skeif.estimands.average_effects import questions
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances import propensity
@@ -49,6 +50,7 @@ class InterventionalDirectEffect(ArmsEstimand):
     nested_model: Any = None
 
     roles: ClassVar = {**TWO_ARMS, "mediator": Role("columns")}
+    question = questions.direct_effect
 
     def _given_mediators(self, sample: Sample) -> Arms:
         mediators: dict[str, Any] = {}

@@ -9,6 +9,7 @@ from skeif.base import CrossFitEstimand, Solution
 from skeif.base.instruments import InstrumentMixin, stages
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
+from skeif.estimands.average_effects import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.nuisances.propensity import weighting_table
@@ -66,6 +67,7 @@ class ExpectedConditionalCovariance(ResidualEstimand):
     """
 
     roles: ClassVar = {"treatment": Role("number"), **FIXED_EFFECTS}
+    question = questions.conditional_covariance
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
         y, a, fitted = *map(sample.observed, _names(sample)), _fitted(sample, predicted)
@@ -108,6 +110,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         "instrument": Role("number", required=False),
         **FIXED_EFFECTS,
     }
+    question = questions.partially_linear
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
         fitted = _fitted(sample, predicted)

@@ -9,6 +9,7 @@ import numpy as np
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
+from skeif.estimands.doses import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.doses import OBSERVED, Dose
 from skeif.nuisances.representers import derivative_nuisance
@@ -62,6 +63,7 @@ class AverageDerivative(CrossFitEstimand):
     weight: Any = None
 
     roles: ClassVar = {"treatment": Role("number")}
+    question = questions.derivative
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -14,6 +14,7 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.quality import LossWithBaseline
 from skeif.data import Role, Sample
+from skeif.estimands.doses import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.learners.conditional import ConditionalDensity
@@ -78,6 +79,7 @@ class DoseResponseCurve(CrossFitEstimand):
 
     roles: ClassVar = {"treatment": Role("number")}
     methods: ClassVar = ("one_step", "estimating_equation")
+    question = questions.dose_response
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -12,6 +12,7 @@ from skeif.base.results import effect_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Role, Sample
+from skeif.estimands.doses import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.nuisances.doses import OBSERVED, Dose
@@ -62,6 +63,7 @@ class ShiftEffect(CrossFitEstimand):
     shift: Any = 1.0
 
     roles: ClassVar = {"treatment": Role("number")}
+    question = questions.shift
 
     @property
     def _shifts(self) -> list[float]:

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
+from skeif.estimands.summaries import questions
 from skeif.exceptions import LearnerWarning, warn
 from skeif.nuisances.density import density_nuisance
 from skeif.utils.arrays import Array
@@ -49,6 +50,8 @@ class AverageDensity(CrossFitEstimand):
     """
 
     density_model: Any = None
+
+    question = questions.density
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         rule = {name: partial(_gauss_entry, j) for j, name in enumerate(HEIGHTS + MASSES)}

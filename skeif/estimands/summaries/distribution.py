@@ -9,6 +9,7 @@ from skeif.base import BaseEstimand, Solution, parameters
 from skeif.base.results import mean_limits
 from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
+from skeif.estimands.summaries import questions
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.limits import PROBABILITY
 from skeif.inference.quantiles import Distribution, warn_if_irregular
@@ -21,6 +22,8 @@ class Mean(BaseEstimand):
 
     It describes the population that was sampled, and makes no causal claim.
     """
+
+    question = questions.mean
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         return Solution(sample.mean(sample.y).within(mean_limits(sample)))
@@ -35,6 +38,7 @@ class Covariance(BaseEstimand):
     """
 
     roles: ClassVar = {"treatment": Role("number")}
+    question = questions.covariance
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         treatment, outcome = sample["treatment"].values, sample.y
@@ -52,6 +56,7 @@ class ConditionalMean(BaseEstimand):
     """
 
     roles: ClassVar = {"treatment": Role("levels", signed=False)}
+    question = questions.conditional_mean
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = zip(sample["treatment"].levels, sample["treatment"].masks, strict=True)
@@ -73,6 +78,8 @@ class CDF(BaseEstimand):
     """
 
     at: Any = 0.0
+
+    question = questions.cdf
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         points = parameters.read_points("at", self.at)
@@ -97,6 +104,7 @@ class ConditionalCDF(BaseEstimand):
     at: Any = 0.0
 
     roles: ClassVar = {"treatment": Role("levels", signed=False)}
+    question = questions.conditional_cdf
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = sample["treatment"]
@@ -125,6 +133,8 @@ class TailMean(BaseEstimand):
 
     threshold: Any = 0.0
     side: str = "lower"
+
+    question = questions.tail_mean
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         parameters.check_choice("side", self.side, ("lower", "upper"))
@@ -156,6 +166,8 @@ class Quantile(BaseEstimand):
     """
 
     q: Any = 0.5
+
+    question = questions.quantile
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         law, quantiles = Distribution(sample.y, sample.weights), {}

@@ -13,6 +13,7 @@ from skeif.crossfit import Features, Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.data.taking import find_column
+from skeif.estimands.summaries import questions
 from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
@@ -48,6 +49,7 @@ class VariableImportance(CrossFitEstimand):
 
     methods: ClassVar = ("one_step", "estimating_equation")
     reads_folds: ClassVar = True
+    question = questions.importance
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         sets = sample.decide_once("sets", lambda: _read_sets(self.features, sample))

@@ -18,6 +18,7 @@ from skeif.crossfit.fitted import Block
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
+from skeif.estimands.who_benefits import questions
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.names import column_name
 from skeif.utils import estimators, tables
@@ -93,6 +94,7 @@ class ConditionalEffect(LearnedEffectEstimand):
     """
 
     roles: ClassVar = ANY_ARMS
+    question = questions.conditional_effect
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = self.arms(sample)
@@ -131,6 +133,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
 
     roles: ClassVar = UNSIGNED_ARMS
     reads_folds: ClassVar = True
+    question = questions.rule_value
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -11,6 +11,7 @@ from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.base.results import effect_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
+from skeif.estimands.who_benefits import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
@@ -65,6 +66,7 @@ class SubgroupEffect(ProjectionEstimand):
     """
 
     roles: ClassVar = {**TWO_ARMS, "subgroup": Role("levels", signed=False, covariate=True)}
+    question = questions.subgroup_effect
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         return dict(zip(sample["subgroup"].levels, sample["subgroup"].masks, strict=True))
@@ -118,6 +120,7 @@ class EffectModification(ProjectionEstimand):
     """
 
     roles: ClassVar = {**TWO_ARMS, "modifiers": Role("columns", covariate=True)}
+    question = questions.modification
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         basis: dict[Hashable, np.ndarray] = {"intercept": np.ones(len(sample))}

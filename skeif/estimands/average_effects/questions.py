@@ -1,0 +1,195 @@
+"""What each average effect asks, and what it assumes, in words."""
+
+from dataclasses import replace
+from typing import Any
+
+from skeif.base.words import CONTRASTS, Words
+from skeif.estimands.summaries.questions import below, levels_and_values
+from skeif.inference.description import Question
+from skeif.inference.display import label_text, quantile_text
+
+TITLES = {
+    "all": "Average treatment effect (ATE)",
+    "treated": "Average treatment effect on the treated (ATT)",
+    "control": "Average treatment effect on the controls (ATC)",
+}
+
+
+def potential_mean(fit: Any, words: Words) -> Question:
+    given = f"each level of {words.treatment}" if words.labels else words.arm(fit.level)
+    return Question(
+        "Potential outcome mean",
+        f"What would the {words.mean} be if everyone had {given}?",
+        f"{words.mean} if everyone had {given}",
+        [f"If everyone had {words.arm(a)}, the {words.mean}" for a in words.points(fit.level)],
+        population=words.population(fit),
+        labels=words.treatment,
+        assumptions=words.ignorable(
+            fit, f"Rows of every kind must have had some probability of {given}."
+        ),
+    )
+
+
+def average_effect(fit: Any, words: Words) -> Question:
+    population, contrast = getattr(fit, "population", "all"), getattr(fit, "contrast", "difference")
+    whom = among = overlap = ""
+    if population != "all":
+        arms = [words.arm(words.others[0]), words.reference]
+        own, other = arms if population == "treated" else arms[::-1]
+        whom = f"the {'treated' if population == 'treated' else 'controls'} ({own})"
+        among = f" among {whom}"
+        overlap = f"Every kind of row with {own} must have had some probability of {other}."
+    what = words.event or words.y
+    subject = f"odds of {what}" if contrast == "odds_ratio" else words.mean
+    quantity = f"{CONTRASTS[contrast]} {what if contrast == 'odds_ratio' else words.mean}"
+    return Question(
+        TITLES[population],
+        f"How would the {subject}{among} differ with {words.versus()}?",
+        quantity,
+        [f"With {words.versus(level)}, the {subject}{among}" for level in words.others],
+        reading="change" if contrast == "difference" else "ratio",
+        population=words.population(fit, whom),
+        labels=words.treatment,
+        assumptions=words.ignorable(fit, overlap),
+    )
+
+
+def potential_cdf(fit: Any, words: Words) -> Question:
+    pairs, quantity, labels = levels_and_values(fit, words)
+    return Question(
+        "Potential outcome distribution (CDF)",
+        f"What would the {quantity} be if everyone had each level of {words.treatment}?",
+        quantity,
+        [f"If everyone had {words.arm(level)}, the {below(words, at)}" for level, at in pairs],
+        population=words.population(fit),
+        labels=labels,
+        assumptions=words.ignorable(fit),
+        along="y",
+    )
+
+
+def quantile_effect(fit: Any, words: Words) -> Question:
+    subject = f"{'quantiles' if words.labels else quantile_text(fit.q)} of {words.y}"
+    return Question(
+        "Quantile treatment effect (QTE)",
+        f"How would the {subject} differ with {words.versus()}?",
+        f"difference in the {subject}",
+        [
+            f"With {words.versus()}, the {quantile_text(q)} of {words.y}"
+            for q in words.points(fit.q)
+        ],
+        reading="change",
+        population=words.population(fit),
+        labels="quantile",
+        assumptions=words.ignorable(fit),
+        note="It compares two whole distributions, and is not the effect on any one individual.",
+    )
+
+
+def incremental(fit: Any, words: Words) -> Question:
+    odds = f"everyone's odds of {words.arm(words.others[0])} were multiplied"
+    factors = [label_text(each) for each in words.points(fit.odds_multiplier)]
+    given = odds if words.labels else f"{odds} by {factors[0]}"
+    return Question(
+        "Incremental propensity score intervention",
+        f"What would the {words.mean} be if {given}?",
+        words.mean if words.labels else f"{words.mean} if {given}",
+        [f"If {odds} by {factor}, the {words.mean}" for factor in factors],
+        labels=f"multiplier of the odds of {words.arm(words.others[0])}",
+        assumptions=words.ignorable(fit, overlap=None),
+        note="A multiplier of 1 changes nothing, and gives the observed mean.",
+    )
+
+
+def _instrument(words: Words) -> dict[str, str]:
+    instrument, treatment = words.name("instrument"), words.treatment
+    return {
+        "Independence": f"Given the covariates, {instrument} must be as good as randomly assigned.",
+        "Exclusion": f"The only way that {instrument} may affect {words.y} is through {treatment}.",
+        "Relevance": f"A change in {instrument} must move {treatment}.",
+    }
+
+
+def local_effect(fit: Any, words: Words) -> Question:
+    instrument = words.name("instrument")
+    whom = f"the compliers (those whose {words.treatment} is changed by {instrument})"
+    further = {
+        "Monotonicity": f"Nobody may be moved by {instrument} in the opposite direction to the rest.",
+        "Overlap (positivity)": "Rows of every kind must have had some probability of each level "
+        f"of {instrument}.",
+    }
+    return Question(
+        "Local average treatment effect (LATE)",
+        f"Among {whom}, how would the {words.mean} differ with {words.versus()}?",
+        f"difference in {words.mean}",
+        [f"With {words.versus()}, the {words.mean} among the compliers"],
+        reading="change",
+        population=words.population(fit, whom),
+        assumptions=_instrument(words) | further | words.well_defined(),
+        note="The effect may be different for those whom the instrument does not move.",
+    )
+
+
+def direct_effect(fit: Any, words: Words) -> Question:
+    mediators = words.name("mediator")
+    kept = f"{mediators} kept as under {words.reference}"
+    further = {
+        "No confounding of the mediators": f"The covariates must also capture every common cause of "
+        f"{mediators} and either {words.treatment} or {words.y}, and {words.treatment} may affect "
+        "none of those causes.",
+        "Overlap in the mediators": f"The values of {mediators} that occur under {words.reference} "
+        "must be possible in the other arm too.",
+    }
+    return Question(
+        "Interventional direct effect (mediation)",
+        f"How much of the effect of {words.treatment} on {words.y} does not pass through {mediators}?",
+        f"difference in {words.mean}, with {kept}",
+        [f"With {words.versus()}, and {kept}, the {words.mean}"],
+        reading="change",
+        population=words.population(fit),
+        assumptions=words.ignorable(fit) | further,
+        note=f"The indirect effect is the part that passes through {mediators}. The direct and the "
+        "indirect effect add up to the total.",
+    )
+
+
+def conditional_covariance(fit: Any, words: Words) -> Question:
+    quantity = f"covariance of {words.treatment} and {words.y}, given the covariates"
+    return Question(
+        "Expected conditional covariance",
+        f"Are {words.treatment} and {words.y} related among rows with the same covariates?",
+        quantity,
+        [f"The {quantity},"],
+        assumptions=words.ignorable(fit, overlap=None),
+        note="It is zero if the two are independent given the covariates, but also if their "
+        "relation averages out.",
+    )
+
+
+def partially_linear(fit: Any, words: Words) -> Question:
+    treatment, worded = words.treatment, bool(words.sample["treatment"].levels)
+    step = words.versus() if worded else f"{treatment} one unit higher"
+    varies = f"Among rows with the same covariates, {treatment} must vary."
+    question = Question(
+        "Partially linear effect",
+        f"How would the {words.mean} differ with {step}?",
+        f"difference in {words.mean}" + f" per unit of {treatment}" * (not worded),
+        [f"With {step}, the {words.mean}"],
+        reading="change",
+        population=f"everyone, weighted by how much {treatment} varies among rows like them",
+        assumptions=words.ignorable(fit, varies),
+        note="If the effect differs between rows or doses, this is a weighted average of it.",
+    )
+    if "instrument" not in words.sample:
+        return question
+    instrument = words.name("instrument")
+    same = {
+        "A constant effect, or monotonicity": "The effect per unit must be the same for all, or "
+        f"else {instrument} must move everyone's {treatment} in the same direction."
+    }
+    return replace(
+        question,
+        title="Partially linear effect with an instrument (IV)",
+        population=f"everyone, weighted by how much {instrument} moves their {treatment}",
+        assumptions=_instrument(words) | same | words.well_defined(),
+    )

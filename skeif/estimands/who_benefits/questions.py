@@ -1,0 +1,76 @@
+"""What each estimand of who benefits asks, and what it assumes, in words."""
+
+from dataclasses import replace
+from typing import Any
+
+from skeif.base.words import Words
+from skeif.estimands.average_effects.questions import average_effect
+from skeif.inference.description import Question
+from skeif.inference.display import label_text
+
+
+def _fixed_before(words: Words, role: str) -> dict[str, str]:
+    return {
+        "Fixed beforehand": f"The values of {words.name(role)} must have been settled before "
+        f"{words.treatment}, and chosen for study without a look at these results."
+    }
+
+
+def conditional_effect(fit: Any, words: Words) -> Question:
+    return replace(
+        average_effect(fit, words),
+        title="Conditional average treatment effect (CATE), averaged",
+        note="This is the average of the rows' own effects. The effects that predict gives for "
+        "single rows have no interval.",
+    )
+
+
+def subgroup_effect(fit: Any, words: Words) -> Question:
+    groups = words.name("subgroup")
+    return Question(
+        "Average treatment effect by subgroup (GATE)",
+        f"At each level of {groups}, how would the {words.mean} differ with {words.versus()}?",
+        f"difference in {words.mean}",
+        [
+            f"With {words.versus(level)}, the {words.mean} among those with "
+            f"{words.arm(group, 'subgroup')}"
+            for level, group in words.levels_and_points()
+        ],
+        reading="change",
+        population=words.population(fit, f"those at each level of {groups}"),
+        labels=words.by_level_and(groups),
+        assumptions=words.ignorable(fit) | _fixed_before(words, "subgroup"),
+    )
+
+
+def modification(fit: Any, words: Words) -> Question:
+    def entry(level: Any, term: Any) -> str:
+        effect = f"the effect of {words.versus(level)} on the {words.mean}"
+        if term == "intercept":
+            return f"Where every modifier is zero or at its first level, {effect}"
+        return f"The slope in {label_text(term)} of {effect}"
+
+    modifiers = words.name("modifiers")
+    return Question(
+        "Effect modification (best linear projection of the CATE)",
+        f"How does the effect of {words.treatment} on {words.y} vary with {modifiers}?",
+        f"coefficient of the difference in {words.mean}",
+        [entry(*each) for each in words.levels_and_points()],
+        population=words.population(fit),
+        labels=words.by_level_and("term"),
+        assumptions=words.ignorable(fit) | _fixed_before(words, "modifiers"),
+        note="The coefficients are those of a regression of the effect on the modifiers. They say "
+        "for whom the effect is larger, and not that a modifier causes this.",
+    )
+
+
+def rule_value(fit: Any, words: Words) -> Question:
+    return Question(
+        "Value of a learned treatment rule",
+        f"What would the {words.mean} be if each row got the {words.treatment} that looks best for it?",
+        f"{words.mean} under the learned rule",
+        [f"If everyone were treated by the learned rule, the {words.mean}"],
+        population=words.population(fit),
+        assumptions=words.ignorable(fit),
+        note="Each rule is judged on rows that it was not learned from.",
+    )

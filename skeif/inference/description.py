@@ -1,0 +1,90 @@
+"""What a fit estimated and how, kept in plain words and numbers for summaries, plots and reports."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+from skeif.utils.arrays import Array
+
+EVERYONE = "everyone in the population that the rows were drawn from"
+
+
+@dataclass(frozen=True)
+class Question:
+    """What an estimand asks, in the names of the user's columns.
+
+    Parameters
+    ----------
+    title : str
+        The estimand's name in the field: "Average treatment effect (ATE)".
+    text : str
+        The question, as one sentence.
+    quantity : str
+        What the numbers are, short enough for an axis: "difference in mean weight".
+    entries : list of str
+        For each number, the start of a sentence that "is estimated to be ..." completes.
+    reading : {"level", "change", "ratio"}, default "level"
+        Whether that sentence ends in "3", "3 higher" or "3 times as high".
+    population : str
+        Whom the numbers are about.
+    labels : str
+        What the labels of a vector are: "dose".
+    assumptions : mapping, optional
+        What must be true for a causal reading, each as a sentence under its usual name. Empty for
+        a description that makes no causal claim, and None if the estimand cannot say.
+    note : str
+        What else a reader must know to understand the numbers.
+    along : str, optional
+        The role whose values the labels are, which a plot shows as a rug.
+    """
+
+    title: str
+    text: str
+    quantity: str
+    entries: Sequence[str]
+    _: KW_ONLY
+    reading: Literal["level", "change", "ratio"] = "level"
+    population: str = EVERYONE
+    labels: str = ""
+    assumptions: Mapping[str, str] | None = None
+    note: str = ""
+    along: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A fit's `description_`. It is made during `fit`, so `set_params` cannot mislabel the numbers.
+
+    Attributes
+    ----------
+    question : Question
+    facts : mapping
+        The lines above a summary: the outcome, the treatment, the contrast and so on.
+    covariates : list of str
+        The names of the columns that were adjusted for.
+    sizes : mapping
+        For each role with levels, the number of rows at each level.
+    rug : array or None
+        Up to 500 values of the role that a curve runs along, evenly spread over their ranks.
+    parameters : mapping
+        The constructor's parameters.
+    learners : mapping
+        The learner of each nuisance that was fitted.
+    seed : int or None
+        The seed of the folds and the learners, also if the fit drew it itself.
+    design : mapping
+        The counts of `rows`, `clusters`, `folds` and `repeats`, and whether rows were `weighted`.
+    versions : mapping
+        The version of each library that the fit used.
+    """
+
+    question: Question
+    facts: Mapping[str, str]
+    covariates: Sequence[str] = ()
+    sizes: Mapping[str, Mapping[Any, int]] = field(default_factory=dict)
+    rug: Array | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    learners: Mapping[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    design: Mapping[str, int] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=dict)
