@@ -16,7 +16,7 @@ from skeif.crossfit.folds import Partition
 from skeif.data import Sample
 from skeif.exceptions import warn
 from skeif.inference import Estimate, display
-from skeif.inference.estimate import average
+from skeif.inference.estimate import average, jackknifed
 from skeif.utils.arrays import Array, Positions, two_values
 
 FEW_CLUSTERS = 10
@@ -129,7 +129,8 @@ class Results:
         self.losses_against_constant_ = quality.warn_of_poor_predictions(
             nuisances, sample, repeats[0], supplied.foreign, supplied.stale, calibrate
         )
-        result = self.result_ = _mean_over_repeats([each.estimate for each in solutions])
+        result = _mean_over_repeats([each.estimate for each in solutions])
+        result = self.result_ = jackknifed(result, sample.weights)
         self.estimate_, self.influence_, self.labels_ = (
             result.value,
             result.influence,
@@ -145,7 +146,9 @@ class Results:
             [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
         )
         for name in solutions[0].extras:
-            setattr(self, name, _mean_over_repeats([each.extras[name] for each in solutions]))
+            extra = _mean_over_repeats([each.extras[name] for each in solutions])
+            is_estimate = isinstance(extra, Estimate)
+            setattr(self, name, jackknifed(extra, sample.weights) if is_estimate else extra)
         self.predictions_ = reuse.to_frame(repeats, nuisances, sample, supplied)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
@@ -224,17 +227,16 @@ def _check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
 
 
 def _warn_of_few_clusters(name: str, result: Estimate) -> None:
-    """Warn of an entry that few clusters inform, although all give it degrees of freedom."""
-    if result.degrees_of_freedom is None:
+    """Warn of an entry that few of the clusters inform."""
+    if result._rows.clusters is None:
         return
-    sizes = result._rows.totals(np.abs(result.influence))
-    informing = np.count_nonzero(sizes > 1e-10 * sizes.max(axis=0), axis=0)
-    few = (informing > 1) & (informing < min(FEW_CLUSTERS, len(sizes) / 3))
+    informing, count = result._rows.informing(result.influence).sum(axis=0), result._rows.n_units
+    few = (informing > 1) & (informing < min(FEW_CLUSTERS, count / 3))
     if few.any():
         warn(
-            f"{name} rests on as few as {informing[few].min()} of the {len(sizes)} clusters"
-            f"{_where(result.labels, few)}, so its interval is too narrow. Fit it on those clusters "
-            "alone, which counts only their degrees of freedom, or merge small levels."
+            f"{name} rests on as few as {informing[few].min()} of the {count} clusters"
+            f"{_where(result.labels, few)}, so its standard error is only a rough guide. Merge "
+            "small levels, so that each has more clusters."
         )
 
 

@@ -152,19 +152,25 @@ class Estimate:
         return len(totals) * np.atleast_2d(np.cov(totals, rowvar=False)) / self._rows.count**2
 
     @property
-    def degrees_of_freedom(self) -> int | None:
-        """One less than the number of clusters with any weight, or None without clusters."""
-        return None if self._rows.clusters is None else self._rows.n_units - 1
+    def degrees_of_freedom(self) -> float | None:
+        """Those of the interval, or None if it is normal. For a vector, the least of its entries'.
+
+        They are one less than the number of clusters, or of rows if those are few. Unequal clusters,
+        unequal weights and skewed influence values lower them.
+        """
+        degrees = float(np.min(self._degrees, initial=np.inf))
+        return None if degrees == np.inf else int(degrees) if degrees.is_integer() else degrees
+
+    @property
+    def _degrees(self) -> Array:
+        return self._rows.degrees(self.influence).reshape(np.shape(self.value))
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
         """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
         scaled = _chain(np.log, (self,)) if self._log_scale else self
         if joint:
-            width = intervals.joint_critical_value(
-                scaled.covariance, alpha, self.degrees_of_freedom
-            )
-        else:
-            width = intervals.critical_value(alpha, self.degrees_of_freedom)
+            alpha = intervals.pointwise_alpha(scaled.covariance, alpha, self._rows.design_degrees)
+        width = intervals.critical_value(alpha, self._degrees)
         margin = width * scaled.stderr
         ends = np.array([scaled.value - margin, scaled.value + margin])
         # The truth lies within the limits, so cutting the interval there costs no coverage.
@@ -182,15 +188,16 @@ class Estimate:
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (self.value - null) / self.stderr
         if self._one_sided:
-            tail = intervals.upper_tail(statistic, self.degrees_of_freedom)
+            tail = intervals.upper_tail(statistic, self._degrees)
         else:
-            tail = 2 * intervals.upper_tail(np.abs(statistic), self.degrees_of_freedom)
+            tail = 2 * intervals.upper_tail(np.abs(statistic), self._degrees)
         return tail if np.ndim(tail) else float(tail)
 
     def joint_pvalue(self, null: ArrayLike = 0.0) -> float:
         """The Wald p-value of the hypothesis that every entry equals `null`."""
         distance = np.atleast_1d(self.value - np.asarray(null, dtype=float))
-        return intervals.wald_pvalue(distance, self.covariance, self.degrees_of_freedom)
+        degrees = self.degrees_of_freedom if len(distance) == 1 else self._rows.design_degrees
+        return intervals.wald_pvalue(distance, self.covariance, degrees)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per label: estimate, standard error, interval and p-value."""
@@ -285,6 +292,16 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
     mean = estimates[0].with_value(np.mean([each.value for each in estimates], axis=0))
     mean.influence = sum(each.influence for each in estimates) / len(estimates)  # type: ignore[assignment]
     return mean
+
+
+def jackknifed(estimate: Estimate, weights: Array) -> Estimate:
+    """The same estimate, with its inference corrected if a few units hold much of the weight."""
+    corrected = copy(estimate)
+    if len(weights) == len(estimate.influence):
+        corrected._rows, corrected.influence = estimate._rows.jackknifed(
+            estimate.influence, weights
+        )
+    return corrected
 
 
 def _limits_like(limits: Sequence[Any] | None, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -1,8 +1,10 @@
-"""Critical values and tail areas: normal, or Student's when there are clusters."""
+"""Critical values and tail areas: Student's, or normal if the degrees are None or infinite."""
 
 from numbers import Real
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from skeif.utils.arrays import Array
@@ -18,16 +20,21 @@ def check_alpha(alpha: float) -> None:
         )
 
 
-def critical_value(alpha: float, degrees: int | None) -> float:
-    """The multiple of the standard error in a two-sided interval."""
+def critical_value(alpha: float, degrees: ArrayLike | None) -> Any:
+    """The multiple of the standard error in a two-sided interval, for each of the `degrees`."""
     check_alpha(alpha)
-    if degrees is None:
-        return float(-special.ndtri(alpha / 2))
-    return float(-special.stdtrit(degrees, alpha / 2))
+    return -_either(special.ndtri, special.stdtrit, alpha / 2, degrees)
 
 
-def upper_tail(statistic: Array, degrees: int | None) -> Array:
-    return special.ndtr(-statistic) if degrees is None else special.stdtr(degrees, -statistic)
+def upper_tail(statistic: Array, degrees: ArrayLike | None) -> Any:
+    return _either(special.ndtr, special.stdtr, -statistic, degrees)
+
+
+def _either(normal: Any, student: Any, point: ArrayLike, degrees: ArrayLike | None) -> Any:
+    degrees = np.asarray(np.inf if degrees is None else degrees, dtype=float)
+    finite = np.isfinite(degrees)
+    found = np.where(finite, student(np.where(finite, degrees, 1), point), normal(point))
+    return found if found.ndim else float(found)
 
 
 def correlation_of(covariance: Array) -> tuple[Array, Array]:
@@ -37,9 +44,9 @@ def correlation_of(covariance: Array) -> tuple[Array, Array]:
     return covariance[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies]), spread
 
 
-def joint_critical_value(covariance: Array, alpha: float, degrees: int | None) -> float:
+def joint_critical_value(covariance: Array, alpha: float, degrees: float | None) -> float:
     """The 1 − alpha quantile of the largest absolute standardised error, by simulation."""
-    pointwise = critical_value(alpha, degrees)
+    pointwise: float = critical_value(alpha, degrees)
     correlation, _ = correlation_of(covariance)
     size = len(correlation)
     if size < 2:
@@ -54,15 +61,21 @@ def joint_critical_value(covariance: Array, alpha: float, degrees: int | None) -
             for _ in range(BAND_DRAWS // BAND_CHUNK)
         ]
     )
-    if degrees is not None:
+    if degrees is not None and degrees < np.inf:
         largest /= np.sqrt(rng.chisquare(degrees, BAND_DRAWS) / degrees)
-    sidak = critical_value(1 - (1 - alpha) ** (1 / size), degrees)
+    sidak: float = critical_value(1 - (1 - alpha) ** (1 / size), degrees)
     if alpha * BAND_DRAWS < 100:  # too far in the tail to simulate: use the bound
         return sidak
     return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, sidak))
 
 
-def wald_pvalue(distance: Array, covariance: Array, degrees: int | None) -> float:
+def pointwise_alpha(covariance: Array, alpha: float, degrees: float | None) -> float:
+    """The level at which each entry's interval must be made, for all to cover with 1 − alpha."""
+    width = joint_critical_value(covariance, alpha, degrees)
+    return float(2 * upper_tail(np.asarray(width), degrees))
+
+
+def wald_pvalue(distance: Array, covariance: Array, degrees: float | None) -> float:
     """The p-value of the hypothesis that every entry of `distance` has mean zero."""
     correlation, spread = correlation_of(covariance)
     if not len(correlation):
@@ -70,8 +83,9 @@ def wald_pvalue(distance: Array, covariance: Array, degrees: int | None) -> floa
     standardised = distance[spread > 0] / spread[spread > 0]
     rank = np.linalg.matrix_rank(correlation, tol=1e-10, hermitian=True)
     statistic = standardised @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ standardised
-    if degrees is None:
+    if degrees is None or degrees == np.inf:
         return float(special.chdtrc(rank, statistic))
     # Hotelling's scaling: with few clusters the covariance is itself noisy.
+    degrees = max(degrees, rank)
     remaining = degrees - rank + 1
     return float(special.fdtrc(rank, remaining, statistic * remaining / (degrees * rank)))

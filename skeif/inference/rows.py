@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skeif.inference import small_samples
 from skeif.utils.arrays import Array, Mask, Positions
 
 
@@ -14,7 +15,8 @@ class Rows:
 
     `clusters` numbers the clusters from 0 in order of first appearance. `outcome` is a checksum
     of the outcome in row order, and `unordered` one that any order of the rows shares.
-    `counted` marks the rows that have any weight, if some have none.
+    `counted` marks the rows that have any weight, if some have none. `masses` holds each
+    unit's total weight, if they are uneven enough to cost degrees of freedom.
     """
 
     count: int
@@ -25,6 +27,7 @@ class Rows:
     covariates: frozenset[int] = frozenset()
     roles: frozenset[int] = frozenset()
     counted: Mask | None = None
+    masses: Array | None = None
 
     def weighted(self, weights: Array | None) -> "Rows":
         """The same rows, of which those without weight do not count."""
@@ -52,13 +55,69 @@ class Rows:
             columns = np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
         return columns if self._units is None else columns[self._units]
 
+    def informing(self, influence: Array) -> Mask:
+        """For each cluster (of all, weightless too) and quantity, whether it has any influence."""
+        columns = np.abs(influence.reshape(self.count, -1)).T
+        sizes = np.column_stack([np.bincount(self.clusters, column) for column in columns])  # type: ignore[arg-type]
+        return sizes > 1e-10 * sizes.max(axis=0)
+
+    def jackknifed(self, influence: Array, weights: Array) -> tuple["Rows", Array]:
+        """The rows and the influence, corrected if a few units hold much of the weight."""
+        masses = weights if self.clusters is None else np.bincount(self.clusters, weights)
+        each_row = slice(None) if self.clusters is None else self.clusters
+        columns, corrected = influence.reshape(self.count, -1), None
+        for entries, informing in self._supports(influence):
+            factors = small_samples.jackknife_factors(masses * informing, self.n_units)
+            if factors is not None:
+                corrected = columns.copy() if corrected is None else corrected
+                scaled = columns[:, entries] * factors[each_row, None]
+                # Centre again, by the same amount in each unit.
+                shares = weights * (informing / np.where(masses > 0, masses, np.inf))[each_row]
+                corrected[:, entries] = scaled - np.outer(shares / shares.sum(), scaled.sum(axis=0))
+        if corrected is None:
+            return self, influence
+        return replace(self, masses=masses), corrected.reshape(influence.shape)
+
+    def _supports(self, influence: Array) -> list[tuple[slice, Mask | bool]]:
+        """Quantities with the units that inform them: an arm's mean may rest on some clusters."""
+        if self.clusters is None or (informing := self.informing(influence)).all():
+            return [(slice(None), True)]
+        return [(slice(j, j + 1), column) for j, column in enumerate(informing.T)]
+
+    @property
+    def design_degrees(self) -> float:
+        """The degrees of freedom of an estimate that all units inform. Infinite for many rows."""
+        return self._degrees_among(True)
+
+    def _degrees_among(self, informing: Mask | bool) -> float:
+        if self.masses is None:
+            degrees = float(self.n_units - 1)
+        else:
+            degrees = small_samples.degrees_of_uneven(self.masses * informing)
+        many = self.clusters is None and degrees >= small_samples.MANY_DEGREES
+        return np.inf if many else degrees
+
+    def degrees(self, influence: Array) -> Array:
+        """Each quantity's degrees of freedom: few if uneven units inform it, or if it is skewed."""
+        degrees = small_samples.degrees_by_skew(self.totals(influence))
+        if self.masses is None:
+            return np.minimum(degrees, self.design_degrees)
+        for entries, informing in self._supports(influence):
+            degrees[entries] = np.minimum(degrees[entries], self._degrees_among(informing))
+        return degrees
+
     def joined(self, other: "Rows") -> "Rows":
         """The rows of a result made from both: each counts if it does in either."""
         self.check_same(other)
+        rows = self
+        if other.masses is not None and other.masses is not self.masses:
+            # Differently weighted fits, as of two subgroups, both inform the result.
+            both = other.masses if self.masses is None else self.masses + other.masses
+            rows = replace(self, masses=both)
         if self.counted is None or self.counted is other.counted:
-            return self
+            return rows
         either = None if other.counted is None else self.counted | other.counted
-        return replace(self, counted=either)
+        return replace(rows, counted=either)
 
     def check_same(self, other: "Rows") -> None:
         """Raise unless influence values of the two can be added row by row."""

@@ -175,3 +175,8 @@ def effect(**parameters):
 
 def slope(**parameters):
     return Case(skeif.PartiallyLinearEffect).make(**parameters)
+
+
+def degrees_of(result):
+    """Each entry's degrees of freedom, or None where its interval is normal."""
+    return [each.degrees_of_freedom for each in (result if result.labels else [result])]

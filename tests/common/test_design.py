@@ -14,6 +14,7 @@ from tests.common.cases import (
     Study,
     assert_same,
     baseline,
+    degrees_of,
     draw,
     each_estimand,
     every_cross_fit,
@@ -141,7 +142,9 @@ def test_four_copies_in_one_cluster_add_no_precision(case):
     tolerance = 0.25 if case.name in SMOOTHED else tolerance
     np.testing.assert_allclose(copies.stderr_, once.stderr_, rtol=tolerance)
     width = np.diff(copies.conf_int()).ravel()
-    np.testing.assert_allclose(width, 2 * stats.t.ppf(0.975, 199) * np.ravel(copies.stderr_))
+    # The 200 clusters leave 199 degrees of freedom, unless skewness leaves fewer than 50.
+    degrees = [each if each < 50 else 199 for each in degrees_of(copies.result_)]
+    np.testing.assert_allclose(width, 2 * stats.t.ppf(0.975, degrees) * np.ravel(copies.stderr_))
 
 
 @each_estimand(lambda case: "propensity" in case.roles)

@@ -18,6 +18,7 @@ from tests.common.cases import (
     CASES,
     assert_same,
     baseline,
+    degrees_of,
     every_cross_fit,
     every_estimand,
     every_regression,
@@ -90,7 +91,8 @@ def test_fitted_attributes_agree_with_each_other(case):
         assert isinstance(value, np.ndarray if shape else float)
     assert fit.influence_.shape == (n, *shape)
     np.testing.assert_allclose(fit.stderr_, fit.influence_.std(axis=0, ddof=1) / np.sqrt(n))
-    margin = stats.norm.ppf(0.95) * fit.stderr_
+    degrees = np.reshape([each or np.inf for each in degrees_of(fit.result_)], shape)
+    margin = stats.t.ppf(0.95, degrees) * fit.stderr_
     interval = np.stack([fit.estimate_ - margin, fit.estimate_ + margin], axis=-1)
     np.testing.assert_allclose(fit.conf_int(0.1), interval)
     assert (np.diff(fit.conf_int(0.1, joint=True)) >= np.diff(interval) * (1 - 1e-9)).all()

@@ -9,9 +9,8 @@ from scipy.special import expit
 import skeif
 from skeif.calculus import A, E, X, Y
 from skeif.exceptions import SkeifWarning
-from tests.common.cases import Case, draw, effect
+from tests.common.cases import Case, degrees_of, draw, effect
 
-Z = stats.norm.ppf(1 - 1e-9 / 2)
 MU, PI = E(Y, given=(A, X)), E(A == 1, given=X)
 
 
@@ -22,8 +21,10 @@ def rare(case):
 
 
 def assert_cut_at(result, lower, upper):
-    """The normal interval, which must cross a limit, with nothing changed but that."""
-    plain = np.stack([result.value - Z * result.stderr, result.value + Z * result.stderr], -1)
+    """The plain interval, which must cross a limit, with nothing changed but that."""
+    degrees = [each or np.inf for each in degrees_of(result)]
+    margin = stats.t.isf(1e-9 / 2, np.reshape(degrees, np.shape(result.value))) * result.stderr
+    plain = np.stack([result.value - margin, result.value + margin], -1)
     assert plain.min() < lower or plain.max() > upper
     assert_allclose(result.conf_int(1e-9), np.clip(plain, lower, upper))
     for ends in (result.conf_int(1e-9, joint=True), result.summary(1e-9)[["lower", "upper"]]):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skeif.exceptions import SkeifWarning
+from skeif.inference import small_samples
 from tests.released.cases import FILES, RESULTS, TABLES, numbers, stored, study
 
 RELEASED, ATTRIBUTES = stored("results"), stored("attributes")
@@ -28,7 +29,9 @@ def read_table(name):
 
 
 @pytest.mark.parametrize("name", sorted({*RESULTS, *RELEASED}))
-def test_a_seeded_fit_gives_the_released_numbers(name):
+def test_a_seeded_fit_gives_the_released_numbers(name, monkeypatch):
+    # Skewed influence values now widen an interval, which tests/inference checks.
+    monkeypatch.setattr(small_samples, "FEWEST_FOR_SKEW", float("inf"))
     fit = RESULTS[name].fit()
     # The importance is now measured on all rows. Its released tables keep their estimates, below.
     assert_released(fit, name, ["plug_in_"] if name.startswith("importance") else RELEASED[name])
