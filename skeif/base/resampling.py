@@ -58,6 +58,7 @@ class _Original:
     partitions: Sequence[Partition]
     labels: list[Hashable] | None
     named_clusters: bool
+    unit_of: Positions | None  # in a long table, each row's position in `units_`
 
 
 def bootstrap(
@@ -70,7 +71,7 @@ def bootstrap(
     random_state: Any = None,
     **roles: Any,
 ) -> BootstrapResult:
-    """Refit clones of `estimand` on rows, or whole clusters, drawn with replacement.
+    """Refit clones of `estimand` on rows, or whole units or clusters, drawn with replacement.
 
     Copies of a row stay in one fold: on both sides of a split they would leak. A resample that
     cannot be fitted, as when it lacks an arm, is left out with a warning; more than one in ten
@@ -134,16 +135,28 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
     inputs.column("y", arguments["y"])
     prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
     units = np.arange(len(pilot.influence_)) if pilot._groups is None else pilot._groups
+    table, order, unit_of = inputs.table, np.argsort(units, kind="stable"), None
+    named_clusters = inputs.is_name(arguments.get("clusters"))
+    if arguments.get("unit") is not None:
+        # Each copy of a unit gets a new identifier, so the old column must go.
+        unit_of = pilot.units_.get_indexer(inputs.column("unit", arguments["unit"]))
+        if named := inputs.positions.get("unit"):
+            table = tables.take_columns(table, [j for j in range(table.shape[1]) if j != named[0]])
+            named_clusters = named_clusters and arguments["clusters"] != arguments["unit"]
+        kept = np.flatnonzero(unit_of >= 0)
+        units = units[unit_of[kept]]
+        order = kept[np.argsort(units, kind="stable")]
     own_folds = not isinstance(getattr(estimand, "cv", 1), Integral)
     return _Original(
         estimand,
-        inputs.table,
+        table,
         prepared,
-        np.argsort(units, kind="stable"),
+        order,
         np.bincount(units),
         pilot._partitions if own_folds else [],
         pilot.labels_,
-        inputs.is_name(arguments.get("clusters")),
+        named_clusters,
+        unit_of,
     )
 
 
@@ -176,17 +189,22 @@ def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[i
     starts = np.cumsum(original.sizes)[units] - np.cumsum(sizes)
     rows = original.order[np.repeat(starts, sizes) + np.arange(sizes.sum())]
 
+    arguments, origins = _take(original.arguments, rows), rows
+    if original.unit_of is not None:
+        width = original.unit_of.max() + 1
+        arguments["unit"] = np.repeat(np.arange(len(units)), sizes) * width + original.unit_of[rows]
+        origins = np.unique(arguments["unit"]) % width
+
     estimand = clone(original.estimand)
     if getattr(estimand, "random_state", 0) is None:
         estimand.set_params(random_state=parameters.draw_seed(rng))
     if original.partitions:  # the user's own folds go with the rows
         pairs = (pair for partition in original.partitions for pair in partition.pairs())
-        carried = [[np.flatnonzero(np.isin(rows, side)) for side in pair] for pair in pairs]
+        carried = [[np.flatnonzero(np.isin(origins, side)) for side in pair] for pair in pairs]
         estimand.set_params(cv=[pair for pair in carried if len(pair[1])], n_repeats=1)
     table = None if original.table is None else tables.take_rows(original.table, rows)
     if isinstance(table, pd.DataFrame):
         table = table.reset_index(drop=True)
-    arguments = _take(original.arguments, rows)
     if not original.named_clusters:
         # As clusters, the copies of a unit share a fold here and in the learners' own splits.
         arguments["clusters"] = np.repeat(units, sizes)
