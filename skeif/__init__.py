@@ -32,6 +32,7 @@ _HOMES = {
     "Quantile": "estimands.summaries.distribution",
     "QuantileTreatmentEffect": "estimands.average_effects.distribution",
     "ShiftEffect": "estimands.doses.shift",
+    "StrategyMean": "estimands.over_time.strategy",
     "SubgroupEffect": "estimands.who_benefits.modification",
     "TailMean": "estimands.summaries.distribution",
     "VariableImportance": "estimands.summaries.importance",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from skeif.estimands.doses.derivative import AverageDerivative
     from skeif.estimands.doses.dose_response import DoseResponseCurve
     from skeif.estimands.doses.shift import ShiftEffect
+    from skeif.estimands.over_time.strategy import StrategyMean
     from skeif.estimands.summaries.density import AverageDensity
     from skeif.estimands.summaries.distribution import (
         CDF,

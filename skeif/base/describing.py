@@ -10,6 +10,7 @@ import numpy as np
 from skeif.base.words import Words, unknown_question
 from skeif.crossfit import Nuisance
 from skeif.data import Sample, Variable
+from skeif.data.panel import UnitSample
 from skeif.inference import display
 from skeif.inference.description import Description, Question
 from skeif.utils.arrays import Array
@@ -99,6 +100,7 @@ def _facts(
 ) -> dict[str, str]:
     sample, settings = words.sample, fit._caption.facts()
     facts = {"outcome": words.y} | ({"event": settings["event"]} if "event" in settings else {})
+    rows = "units" if isinstance(sample, UnitSample) else "rows"
     for role in sample.variables:
         if not role.isidentifier():  # a column that an expression names
             continue
@@ -106,13 +108,14 @@ def _facts(
         if role not in sizes or role == "subgroup":  # the subgroups are the table's own rows
             continue
         counts = {
-            each: f"{display.label_text(each)} ({n:,} rows)" for each, n in sizes[role].items()
+            each: f"{display.label_text(each)} ({n:,} {rows})" for each, n in sizes[role].items()
         }
         declared = fit.declared_roles().get(role)
         signed = role == "treatment" and declared is not None and declared.signed
         reference = counts.pop(fit.reference_) if signed else display.label_text(fit.reference_)
         facts[role] += f" = {display.listed(list(counts.values()), 8)}"
         if role == "treatment":
+            facts[role] += " in the first period" * (rows == "units")
             facts["reference"] = f"{words.treatment} = {reference}"
     facts["quantity" if question.reading == "level" else "contrast"] = question.quantity
     facts["population"] = question.population
@@ -121,7 +124,7 @@ def _facts(
             facts.setdefault(key.replace("_", " "), text)
     if covariates is not None:
         facts["covariates"] = display.listed(covariates, 10) or "none"
-    return facts | {"rows": fit._caption.design["rows"]}
+    return facts | {rows: fit._caption.design["rows"]}
 
 
 def _versions(learners: Collection[Any]) -> dict[str, str]:

@@ -142,6 +142,7 @@ def _fit_fold(
     needed = {name for nuisance in nuisances for name in nuisance.needs}
     models: dict[Nuisance, Model | None] = {}
     tested = Outputs(models, Block(partition.test(fold)), fold)
+    training = Outputs(models, Block(partition.train(fold)), fold) if needed else None
     # Nuisances with the same training rows share them, until the last has been fitted.
     keys = {each: (id(each.rows), each.sequential) for each in nuisances}
     uses, trained = Counter(keys.values()), {}
@@ -153,7 +154,7 @@ def _fit_fold(
             if model is None and not nuisance.known:
                 if key not in trained:
                     rows = partition.train(fold, nuisance.rows, nuisance.sequential)
-                    trained[key] = Outputs(models, Block(rows), fold)
+                    trained[key] = Outputs(models, Block(rows), fold, training)
                 if len(trained[key].block.rows):
                     model = plan.trainers[nuisance.name].fit(trained[key].block, trained[key])
                 count(1)
@@ -163,6 +164,8 @@ def _fit_fold(
         if not uses[key] and key in trained:
             trained.pop(key).release()
         tested.release()
+        if training is not None:
+            training.release()
         if not nuisance.known:
             dropped = model and not plan.keep_models and Model(reports_only(model.learner))
             kept[nuisance.name] = dropped or model

@@ -1,6 +1,6 @@
 """What an estimand declares: each nuisance's learner, target, features, rows and outputs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -83,7 +83,8 @@ class Nuisance:
     n_classes : int, optional
         Declares a target of class codes 0, 1, ..., for which the learner must give probabilities.
     binary : bool, default False
-        Declares that a callable target is 0 or 1. For an array this is found from its values.
+        Declares that the target is 0 or 1. For an array this is found from its values, and declaring
+        it only makes `small_cells` count the rows of each class.
     sequential : bool, default False
         Train on the earlier folds only. The first fold has none, and its outputs are zero.
     known : mapping from column name to array, optional
@@ -113,7 +114,7 @@ class Nuisance:
     def readers(self) -> Mapping[str, Reader]:
         return self.outputs or {self.name: lambda fitted: fitted.predict()}
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return list(self.known or self.readers)
 
@@ -147,10 +148,21 @@ def both(one: Mask | None, other: Mask | None) -> Mask | None:
 
 
 class Outputs(Mapping[str, Array]):
-    """The outputs of one fold's models for a block of rows, each computed when first asked for."""
+    """The outputs of one fold's models for a block of rows, each computed when first asked for.
 
-    def __init__(self, models: Mapping[Nuisance, Model | None], block: Block, fold: int) -> None:
-        self.models, self.block, self.fold = models, block, fold
+    For a nuisance's training rows, `training` holds the outputs for all the fold's training rows.
+    They last through the fold, so a long chain can read each link once.
+    """
+
+    def __init__(
+        self,
+        models: Mapping[Nuisance, Model | None],
+        block: Block,
+        fold: int,
+        training: "Outputs | None" = None,
+    ) -> None:
+        self.models, self.block, self.fold, self.training = models, block, fold, training
+        self._remembered: dict[Hashable, Any] = {}
         self._values: dict[str, Array] = {}
         self._fitted: dict[Nuisance, Fitted] = {}
         self._subsets: dict[Nuisance, Outputs] = {}
@@ -165,6 +177,12 @@ class Outputs(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Compute something from these outputs once, for all that ask with the same key."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     def release(self) -> None:
         """Break the cycle with `Fitted`, so that the rows are freed at once."""

@@ -112,6 +112,8 @@ def _read(frame: pd.DataFrame, usable: dict[Nuisance, list[str]]) -> dict[str, A
             for name in set(nuisance.columns).difference(names):
                 read[name] = np.maximum(remainder, 0)
             total = np.sum(list(read.values()), axis=0)
+            if nuisance.predict_rows is not None:  # the other rows hold zeros
+                total = np.where(nuisance.predict_rows, total, 1)
             if (gap := np.abs(total - 1)).max() > 0.05 and not nuisance.sequential:
                 warn(
                     f"The columns {names} of predictions are the chances of the arms, but in one row "

@@ -59,7 +59,7 @@ class Cell:
         self.nuisance, self.usable, self.weights = nuisance, usable, weights
         # A target that other models make exists only within a fold.
         self.nested = not isinstance(nuisance.target, np.ndarray) or bool(nuisance.fit_params)
-        self.by_class = bool(nuisance.n_classes) and not self.nested
+        self.by_class = bool(nuisance.n_classes or nuisance.binary) and not self.nested
         self.least = FEWEST_OF_A_CLASS if self.by_class else FEWEST_ROWS
         self.sizes = self.fewest = np.zeros(0, int)  # by class: in all, and in a training set
 
@@ -67,7 +67,7 @@ class Cell:
         if not self.by_class:
             return np.array([len(rows)])
         codes = np.asarray(self.nuisance.target)[rows].astype(int)
-        return np.bincount(codes, minlength=self.nuisance.n_classes or 0)
+        return np.bincount(codes, minlength=self.nuisance.n_classes or 2)
 
     def count(self, partition: Partition) -> None:
         """Take note of the training sets of one more partition."""

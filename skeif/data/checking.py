@@ -29,11 +29,14 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
         role = roles[name]
         if role.kind == "labels":
             continue
+        own, which = counted, usable
+        if not role.needs_outcome:
+            own, which = sample.weights > 0, " with a positive weight" * (not sample.weights.all())
         for variable in () if role.may_be_constant else columns:
-            rows = counted & variable.observed if role.may_have_gaps else counted
-            _refuse_constant(variable, name, rows, usable)
+            rows = own & variable.observed if role.may_have_gaps else own
+            _refuse_constant(variable, name, rows, which)
         if role.kind == "levels":
-            _refuse_small_levels(sample, name, counted, usable)
+            _refuse_small_levels(sample, name, own, which)
         if not role.may_be_outcome:
             copies.check_roles(sample.outcome, {name: columns})
     gaps.warn_of_codes_in_covariates(sample.X)

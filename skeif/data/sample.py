@@ -45,6 +45,8 @@ class Role:
         Whether missing values are kept: as NaN among numbers, and as -1 among levels or labels.
     may_be_constant : bool, default False
         Whether every row may have the same value. Labels always may.
+    needs_outcome : bool, default True
+        Whether only the rows with an outcome count when the levels are checked for enough rows.
     """
 
     kind: Literal["levels", "number", "columns", "labels", "chance"]
@@ -57,6 +59,7 @@ class Role:
     may_be_outcome: bool = False
     may_have_gaps: bool = False
     may_be_constant: bool = False
+    needs_outcome: bool = True
 
 
 @dataclass

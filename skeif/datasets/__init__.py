@@ -10,6 +10,7 @@ from skeif.datasets.discrete import (
 )
 from skeif.datasets.nhefs import load_nhefs
 from skeif.datasets.simulation import Simulation
+from skeif.datasets.strategies import make_time_varying_treatment
 
 __all__ = [
     "Simulation",
@@ -20,5 +21,6 @@ __all__ = [
     "make_importance",
     "make_instrument",
     "make_mediation",
+    "make_time_varying_treatment",
     "make_two_groups",
 ]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skeif.data import Variable
 from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.followers import overlap_by_period
 from skeif.utils.arrays import Array, Mask, effective_size
 
 
@@ -22,6 +23,11 @@ class Weighting:
     @classmethod
     def of(cls, fit: Any, diagnostic: str) -> "Weighting":
         result_of(fit)
+        if hasattr(fit, "followers_"):
+            raise ValueError(
+                f"{diagnostic} does not apply to this {type(fit).__name__}: its weights change from "
+                "period to period. overlap shows them for each strategy and period."
+            )
         if not hasattr(fit, "weighting_"):
             raise ValueError(
                 f"{diagnostic} does not apply to this {type(fit).__name__}: it does not weight "
@@ -73,7 +79,13 @@ def overlap(fit: Any) -> pd.DataFrame:
         - `share_clipped`: the share of this arm's rows whose chance was raised to the floor (with
           repeats, in the first);
         - `max_weight_share`: the heaviest row's share of this arm's weight.
+
+        For `StrategyMean`, a row per strategy and period. `followers` counts the units at risk that
+        have followed the strategy through that period without dropping out, `min_propensity` is
+        their smallest probability of that, and the other columns are about them.
     """
+    if hasattr(fit, "followers_"):
+        return overlap_by_period(fit)
     weighting = Weighting.of(fit, "overlap")
     masks, rows = weighting.masks, []
     counted = np.any(masks, axis=0)

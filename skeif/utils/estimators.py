@@ -107,11 +107,16 @@ def libraries(part: Any) -> set[str]:
     return {base.__module__.split(".")[0] for base in type(part).__mro__}
 
 
+def is_linear_model(learner: Any) -> bool:
+    """Whether it is one of scikit-learn's or our own, to which a frame is only its numbers."""
+    known = type(learner).__module__.startswith(("sklearn.linear_model.", "skeif.learners.linear."))
+    return known and getattr(learner, "estimator", None) is None
+
+
 def leaves_input_alone(learner: Any) -> bool:
     """Whether it is known never to write into its table. Any other learner needs its own copy."""
-    known = type(learner).__module__.startswith(("sklearn.linear_model.", "skeif.learners.linear."))
     copies = getattr(learner, "copy_X", True) and getattr(learner, "copy", True)
-    return bool(known and copies and getattr(learner, "estimator", None) is None)
+    return bool(copies and is_linear_model(learner))
 
 
 def class_probabilities(learner: Any, X: Any, n_classes: int) -> Array:

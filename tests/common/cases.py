@@ -17,6 +17,7 @@ from skeif.learners import RieszRegressor
 from tests.common.learners import Discriminant, Line
 
 CLASSIFIERS = {"propensity_model", "missingness_model", "instrument_model", "classifier"}
+CLASSIFIERS |= {"censoring_model"}
 # These are neither regressors nor classifiers.
 SPECIAL_LEARNERS = {"density_model": None, "riesz_model": RieszRegressor(Line(), DummyRegressor())}
 
@@ -44,6 +45,8 @@ class Study:
 
     def take(self, rows):
         roles = {name: values[rows] for name, values in self.roles.items()}
+        if "unit" in roles:  # a copy of a row is a new unit
+            roles["unit"] = np.arange(len(roles["unit"]))
         return Study(self.X.iloc[rows].reset_index(drop=True), self.y[rows], roles)
 
     def table(self):
@@ -72,6 +75,8 @@ def draw(n=200, seed=0, roles=("treatment",), continuous=False):
         "modifiers": rng.normal(size=n),
     }
     y = treatment + age - 0.7 * income + rng.normal(size=n) - 0.5
+    if "unit" in roles:  # one period: tests/estimands/over_time tries longer tables
+        columns |= {"unit": np.arange(n), "time": np.zeros(n, int)}
     return Study(X, y, {name: columns[name] for name in roles})
 
 

@@ -101,7 +101,7 @@ def test_fitted_attributes_agree_with_each_other(case):
     columns = [fit.estimate_, fit.stderr_, *interval.T, fit.pvalue_]
     np.testing.assert_allclose(summary, np.column_stack(columns))
     np.testing.assert_array_equal(fit.result_.value, fit.estimate_)
-    assert fit.predictions_.index.equals(study.X.index)
+    assert fit.predictions_.index.equals(fit.units_ if "unit" in study.roles else study.X.index)
     assert list(fit.feature_names_in_) == list(study.X)
     assert fit.n_features_in_ == 3
     assert len(fit.folds_) == 3 * case.cross_fits

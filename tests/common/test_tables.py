@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 from sklearn.base import clone
 
+from skeif.base.long_tables import LongTableEstimand
 from skeif.exceptions import NotPathwiseDifferentiableError
 from tests.common.cases import (
     Study,
@@ -83,6 +84,8 @@ def test_default_learners_take_an_untidy_table(case):
 def test_bad_outcomes_and_lengths_are_refused(case):
     study = case.study()
     for value, message in [(np.nan, "y has 2 missing"), (np.inf, "y has 2 infinite")]:
+        if np.isnan(value) and issubclass(case.cls, LongTableEstimand):
+            continue  # there a missing outcome is a gap
         spoilt = Study(study.X, np.r_[value, value, study.y[2:]], study.roles)
         with pytest.raises(ValueError, match=message):
             case.fit(spoilt, **UNTOUCHABLE)
@@ -97,6 +100,10 @@ def test_absent_incomplete_and_constant_roles_are_refused(case):
     study = case.study()
     for name, values in study.roles.items():
         faults = [(None, "is required"), (np.r_[np.nan, values[1:]], "has 1 missing")]
+        if "unit" in study.roles and name != "treatment":  # constant labels are no fault as such
+            with pytest.raises(ValueError, match=f"{name} has 1 missing"):
+                case.fit(study, {name: faults[1][0]}, **UNTOUCHABLE)
+            continue
         for spoilt, message in [*faults, (np.ones(200), "has only one level")]:
             with pytest.raises(ValueError, match=f"{name} {message}"):
                 case.fit(study, {name: spoilt}, **UNTOUCHABLE)
@@ -121,16 +128,21 @@ def test_a_continuous_treatment_or_a_tiny_arm_is_refused(case):
 def test_a_copy_among_the_covariates_is_refused(case):
     study = case.study()
     apart = {name: v for name, v in study.roles.items() if not case.roles[name].covariate}
+    if "unit" in study.roles:  # a covariate may count the periods, or identify the unit
+        del apart["unit"], apart["time"]
     for name, values in {"outcome": study.y, **apart}.items():
         with pytest.raises(ValueError, match=f"'again' of X is a copy of the {name}"):
             case.fit(Study(study.X.assign(again=values), study.y, study.roles), **UNTOUCHABLE)
 
 
-@each_estimand(lambda case: set(case.roles) - {"treatment", "propensity"})
+NOT_COMPARED = {"treatment", "propensity", "unit", "time"}
+
+
+@each_estimand(lambda case: set(case.roles) - NOT_COMPARED)
 def test_a_role_that_repeats_the_outcome_is_refused(case):
     study = case.study()
     event = 1.0 * (study.y > np.median(study.y))
-    for name in set(case.roles) - {"treatment", "propensity"}:
+    for name in set(case.roles) - NOT_COMPARED:
         cause = (
             "outcome.* not vary"
             if name == "fixed_effects"

@@ -28,10 +28,11 @@ def test_the_demonstration_finds_the_published_effect(capsys, monkeypatch):
 
 @pytest.mark.parametrize("simulate", SIMULATORS)
 def test_simulators_follow_their_seed_and_check_their_size(simulate):
+    data = simulate(50, random_state=0)
     first, again, other = (simulate(50, random_state=seed).y for seed in (0, 0, 1))
-    assert len(first) == 50
-    assert np.array_equal(first, again)
-    assert not np.array_equal(first, other)
+    assert (len(set(data.roles["unit"])) if "unit" in data.roles else len(first)) == 50
+    assert np.array_equal(first, again, equal_nan=True)
+    assert not np.array_equal(first, other, equal_nan=True)
     with pytest.raises(ValueError, match="n must be"):
         simulate(0)
 

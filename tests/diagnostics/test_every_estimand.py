@@ -35,6 +35,7 @@ SETTINGS = {
     "random_state": 0,
 }
 ROLES = {"instrument": "z", "mediator": "m", "subgroup": "arm", "modifiers": ["v"]}
+ROLES |= {"unit": "person", "time": "visit"}
 
 
 @pytest.mark.parametrize("kind", ESTIMANDS, ids=lambda kind: kind.__name__)
@@ -53,6 +54,8 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         roles["treatment"] = "dose" if dose else "a"
     noise = np.random.default_rng(1).normal(size=600)
     data = study.assign(
+        person=study.index,
+        visit=1,
         z=study.a + noise / 2 > 0.5,
         m=study.a + noise,
         dose=study.a + noise,
@@ -75,6 +78,10 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         found = diagnostics.balance(fit, table)
         assert set(found.index) == {"u", "v", *named & {"arm"}}
         assert np.isfinite(found).all(axis=None)
+    elif hasattr(fit, "followers_"):
+        assert diagnostics.overlap(fit)["followers"].sum() == 600
+        with pytest.raises(ValueError, match="overlap shows them for each strategy"):
+            diagnostics.balance(fit, table)
     else:
         for diagnose in (diagnostics.overlap, lambda fit: diagnostics.balance(fit, table)):
             with pytest.raises(ValueError, match=f"does not apply to this {kind.__name__}"):

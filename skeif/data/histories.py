@@ -1,0 +1,182 @@
+"""Each unit's history in a panel: how long it ran, and whether an event or dropout ended it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from skeif.data.panel import Panel, period_text
+from skeif.data.sample import Sample
+from skeif.data.variables import Variable
+from skeif.exceptions import warn
+from skeif.utils.arrays import Array, Mask
+
+FEWEST_EVENTS = 3  # fewer may end their units' rows by coincidence
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """Each unit's unbroken run of rows from the first period. Arrays are (units, periods).
+
+    Attributes
+    ----------
+    panel : Panel
+        The rows that count. A unit has none after its first gap.
+    of_events : bool
+        Whether the outcome is an event, which is read in every period.
+    outcomes : array
+        NaN where the outcome is missing, or is not read.
+    returned : boolean array of shape (units,)
+        The units that have further rows, which are ignored.
+    """
+
+    panel: Panel
+    of_events: bool
+    outcomes: Array
+    returned: Mask
+
+    @classmethod
+    def of(cls, long: Sample, of_events: bool) -> "Histories":
+        whole = _without_blank_rows(Panel.of(long), of_events)
+        if not whole.present[:, 0].any():
+            raise ValueError(
+                f"No unit has a treatment in the first period, {period_text(whole.periods[0])}. "
+                "Drop the periods before treatment began, and pass each unit with all its rows."
+            )
+        panel = whole.keep(whole.present[:, 0])
+        outcomes, unbroken = panel.wide(long.y), panel.present.copy()
+        if of_events:
+            _check_events(panel, outcomes)
+            unbroken[:, 1:] &= outcomes[:, :-1] == 0
+        else:
+            long.decide_once("looks like events", lambda: _warn_if_events(panel, outcomes))
+            outcomes[:, :-1] = np.nan
+        unbroken = np.logical_and.accumulate(unbroken, axis=1)
+        ignored = panel.present & ~unbroken
+        long.decide_once("gaps", lambda: _warn_of_gaps(whole, panel, ignored, of_events))
+        kept = replace(panel, rows=np.asfortranarray(np.where(unbroken, panel.rows, -1)))
+        returned = np.asarray(ignored.any(axis=1))
+        return cls(kept, of_events, np.where(unbroken, outcomes, np.nan), returned)
+
+    @property
+    def last(self) -> int:
+        return len(self.panel.periods) - 1
+
+    def reads_outcome(self, period: int) -> bool:
+        return self.of_events or period == self.last
+
+    def at_risk(self, period: int) -> Mask:
+        """The units with a row in the period at this position."""
+        return self.panel.present[:, period]
+
+    def observed(self, period: int) -> Mask:
+        """Those at risk who have the period's outcome, if it is needed."""
+        if self.reads_outcome(period):
+            return ~np.isnan(self.outcomes[:, period])
+        return self.at_risk(period)
+
+    def event_free(self, period: int) -> Mask:
+        """Those observed who could go on to another period."""
+        return self.observed(period) & ~self.had_event[:, period]
+
+    def stays(self, period: int) -> Mask:
+        """Those who go on to the next period or, from the last, who finish."""
+        return self.event_free(period) if period == self.last else self.at_risk(period + 1)
+
+    @cached_property
+    def had_event(self) -> Mask:
+        """Whether a unit's event came in a period or before it."""
+        return np.logical_or.accumulate(self.of_events & (self.outcomes == 1), axis=1)
+
+    @cached_property
+    def y(self) -> Array:
+        """Each unit's outcome at the end, or NaN if it dropped out."""
+        return np.where(self.had_event[:, -1], 1.0, self.outcomes[:, -1])
+
+    @cached_property
+    def treatments(self) -> list[Variable]:
+        """The treatment in each period, with -1 for the units that are not at risk."""
+        treatment = self.panel.long["treatment"]
+        return [
+            replace(treatment, values=np.ascontiguousarray(codes))
+            for codes in self.panel.wide(treatment.values, -1).T
+        ]
+
+    def counts(self) -> pd.DataFrame:
+        """`attrition_`: what became of the units in each period."""
+        rows = []
+        for period in range(self.last + 1):
+            at_risk = self.at_risk(period)
+            events = at_risk & self.had_event[:, period]
+            lost = at_risk & ~events & ~self.stays(period)
+            rows.append([each.sum() for each in (at_risk, events, lost, lost & self.returned)])
+        index = pd.Index(self.panel.periods, name=self.panel.long["time"].name)
+        table = pd.DataFrame(rows, index, ["units", "events", "dropped_out", "returned_later"])
+        return table if self.of_events else table.drop(columns="events")
+
+
+def _without_blank_rows(panel: Panel, of_events: bool) -> Panel:
+    """A row with no treatment counts as no row: a wide table, made long, has one for every absence."""
+    blank = panel.wide(panel.long["treatment"].values < 0, False)
+    if not blank.any():
+        return panel
+    outcomes = panel.wide(panel.long.y)
+    needed = blank & ~np.isnan(outcomes)
+    if of_events:
+        needed[:, 1:] &= ~np.logical_or.accumulate(outcomes[:, :-1] == 1, axis=1)
+    else:
+        needed[:, :-1] = False
+    if needed.any():
+        raise ValueError(
+            f"treatment has {needed.sum()} missing value(s) in rows that have an outcome, as for "
+            f"{panel.place(needed)}. Fill them in, or drop those rows. If a last row only holds the "
+            'outcome, first move that to the row before: table.groupby(unit)["y"].shift(-1).'
+        )
+    return replace(panel, rows=np.asfortranarray(np.where(blank, -1, panel.rows)))
+
+
+def _check_events(panel: Panel, outcomes: Array) -> None:
+    if (odd := ~np.isnan(outcomes) & (outcomes != 0) & (outcomes != 1)).any():
+        raise ValueError(
+            f'With outcome="event", y must be 1 in the period of an event and otherwise 0, but it is '
+            f"{outcomes[odd][0]:g} for {panel.place(odd)}. Recode it, as with y == 2, or use "
+            'outcome="final".'
+        )
+    after = np.zeros(outcomes.shape, bool)
+    after[:, 1:] = np.logical_or.accumulate(outcomes[:, :-1] == 1, axis=1) & panel.present[:, 1:]
+    if after.any():
+        raise ValueError(
+            f"{after.any(axis=1).sum()} unit(s) have rows after their event, such as "
+            f'{panel.place(after)}. With outcome="event", a unit\'s rows end in the period where y '
+            'is 1. Drop the later rows, or use outcome="final" for the state in the last period.'
+        )
+
+
+def _warn_if_events(panel: Panel, outcomes: Array) -> None:
+    """Warn if y is an event that ends a unit's rows: read as final, each would be a dropout."""
+    ones = outcomes[:, :-1] == 1
+    ends_rows = ones.sum() >= FEWEST_EVENTS and not (ones & panel.present[:, 1:]).any()
+    if ends_rows and np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all():
+        warn(
+            f"y is 1 for {ones.sum()} units before the last period, and their rows all end there, as "
+            'after an event. With outcome="final" they count as having dropped out, and only the last '
+            'period\'s y is read. For the risk by the end, set outcome="event".'
+        )
+
+
+def _warn_of_gaps(whole: Panel, panel: Panel, ignored: Mask, of_events: bool) -> None:
+    if (late := ~whole.present[:, 0]).any():
+        warn(
+            f"{late.sum()} of {len(late)} units have no row, or no treatment, in the first period, "
+            f"{period_text(whole.periods[0])}, and are left out, such as unit "
+            f"{whole.unit_text(int(late.argmax()))}. The estimate is about the others. If units "
+            "enter at different times, count time from each unit's own start."
+        )
+    if ignored.any():
+        warn(
+            f"{ignored.any(axis=1).sum()} unit(s) skip a period, or lack its treatment"
+            f"{' or outcome' * of_events}, and return, such as {panel.place(ignored)}. Each counts as "
+            f"having dropped out at its first gap, so {ignored.sum()} later row(s) are ignored. To "
+            "keep them, fill in what is missing, or use longer periods."
+        )
