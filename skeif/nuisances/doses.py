@@ -1,21 +1,33 @@
 """A numeric treatment as a part of an estimand: μ(a, X) = E[Y | A = a, X], and its checks."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from skeif.crossfit import Features, Loss, Nuisance
+from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
 from skeif.exceptions import warn
+from skeif.learners.line import quantiles
 from skeif.nuisances.names import column_name
 from skeif.nuisances.representers import few_levels
-from skeif.nuisances.support import mass_point
-from skeif.utils.arrays import two_values
+from skeif.nuisances.smoothing import Smoother
+from skeif.nuisances.support import mass_point, ties_of
+from skeif.utils.arrays import Array, two_values
 
 OBSERVED = column_name("outcome", 0, "shift")  # μ(A, X). Plain "outcome" is given X alone.
+AT_ATOM = "outcome[at the mass point]"
 
 
 class Dose:
-    """The treatment of `sample`, for an estimand that reads μ at other doses than the observed."""
+    """The treatment of `sample`, for an estimand that reads μ at other doses than the observed.
+
+    `atom` is a mass point at an end of its range, such as a dose of zero, or None. μ may jump
+    there, so nothing is smoothed across it: `others` marks the rows at any other dose.
+    """
 
     def __init__(self, sample: Sample) -> None:
         self.sample, treatment = sample, sample["treatment"]
@@ -26,23 +38,63 @@ class Dose:
                 f"{sample.schema.owner} needs a continuous treatment, but {self.name} is "
                 "binary. Use AverageTreatmentEffect, or IncrementalEffect to shift its odds."
             )
+        self.heaped, self.atom = ties_of(sample, self.name, self.values)
+        self.others = None if self.atom is None else self.values != self.atom
 
-    def regression(self, learner: Any, outputs: Mapping[str, Any]) -> Nuisance:
-        """μ, read at the observed dose and by each of `outputs`."""
-        outputs = {**outputs, OBSERVED: lambda fitted: fitted.predict()}
+    @property
+    def weights(self) -> Array:
+        """The sampling weights, with zero at the atom."""
+        return self.sample.weights if self.others is None else self.sample.weights * self.others
+
+    def regressions(self, learner: Any, outputs: Mapping[str, Any]) -> list[Nuisance]:
+        """μ, read at the observed dose and by each of `outputs`. An atom has a model of its own.
+
+        One model for all rows would spread the jump at the atom over the doses near it.
+        """
+        outputs = {**outputs, OBSERVED: partial(self.predict, None)}
         y, losses = self.sample.y, {"outcome": Loss.squared(OBSERVED)}
-        return Nuisance("outcome", learner, y, self.features, outputs=outputs, losses=losses)
+        whole = Nuisance("outcome", learner, y, self.features, outputs=outputs, losses=losses)
+        if self.others is None:
+            return [whole]
+        there = Nuisance(
+            AT_ATOM, learner, y, Features(self.sample.X), rows=~self.others, small_cells=True
+        )
+        return [replace(there, losses={}), replace(whole, rows=self.others, needs=(AT_ATOM,))]
 
-    def warn_if_discrete(self) -> bool:
+    def predict(self, doses: Array | float | None, fitted: Fitted) -> Array:
+        """μ at one dose, at a dose for each of the sample's rows, or with None at the observed."""
+        predicted = fitted.predict(None if doses is None else {self.name: doses})
+        if self.atom is None:
+            return predicted
+        doses = np.broadcast_to(self.values if doses is None else doses, len(self.values))
+        return np.where(doses[fitted.rows] == self.atom, fitted.earlier[AT_ATOM], predicted)
+
+    def smoother(self) -> Smoother:
+        """Smooths μ along the dose. The atom's rows are read among the nearest other doses."""
+        smoother, atom = Smoother.along(self.sample, self.name, self.values), self.atom
+        if atom is None:
+            return smoother
+
+        def place() -> tuple[float, float, float]:
+            lower, low, high, upper = quantiles(self.values, self.weights, [0, 0.1, 0.9, 1])
+            return lower, upper, low if atom < lower else high
+
+        lower, upper, nearby = self.sample.decide_once("off the atom", place)
+        values = np.where(self.values == atom, nearby, self.values)
+        return replace(smoother, values=values, lower=lower, upper=upper)
+
+    def warn_if_discrete(self, density_of: Array | None) -> bool:
+        """Warn of few values, or of a mass point among the rows with weight in `density_of`."""
         sample, treatment = self.sample, self.sample["treatment"]
         levels = few_levels(sample, treatment.name, treatment.values)
+        lump = None if density_of is None else mass_point(self.values[density_of > 0])
         if levels is not None:
             warn(
                 f"{treatment.name} has only {len(levels)} values, and {sample.schema.owner} asks "
                 "about doses between them, where only the outcome model's guess exists. Compare "
                 "the levels with AverageTreatmentEffect, or shift by whole levels with ShiftEffect."
             )
-        elif lump := mass_point(treatment.values[sample.weights > 0]):
+        elif lump:
             warn(
                 f"{treatment.name} has a mass point, with {lump[1]:.0%} of the rows at {lump[0]:g}, "
                 f"and {sample.schema.owner} needs it to have a density. The interval may miss. Keep "

@@ -4,6 +4,7 @@ For every function g of the features, E[g(A + d)] or E[∂g/∂a] equals E[α ·
 by the product rule: its representer is w(A − d) · α, or w · α − ∂w/∂a.
 
 The learner may be a `RieszRegressor`, a classifier, a regressor for the role's centre, or None.
+Where many rows share a value, a regressor's representer is learned by balancing, with no density.
 """
 
 from collections.abc import Mapping
@@ -20,15 +21,16 @@ from skeif.crossfit.nuisance import Reader
 from skeif.crossfit.quality import LossWithBaseline
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
+from skeif.learners.balancing import BalancingRiesz
 from skeif.learners.default import DefaultClassifier
 from skeif.learners.ratios import ClassifiedRatio, LevelRatio, nearest
 from skeif.learners.riesz import RieszRegressor
 from skeif.nuisances.smoothing import spread_of
+from skeif.nuisances.support import FEW_LEVELS, Ties, ties_of
 from skeif.utils import estimators
 from skeif.utils.arrays import Array
 from skeif.utils.cloning import clone_learner
 
-FEW_LEVELS = 10
 STEP = 0.02  # of the difference quotient of α, in units of the role's spread
 
 
@@ -63,7 +65,7 @@ def shift_nuisance(
         outputs[f"{column}[shifted]"] = partial(read, position, True)
     # The constant ratio is 1.
     losses = {name: LossWithBaseline(loss, scale=1.0, baseline=lambda _: -1.0, margin=0.25)}
-    learner = _adapted(learner, distances, levels)
+    learner = _adapted(learner, distances, levels, ties_of(sample, role, values))
     return Nuisance(name, learner, None, _last(features, role), outputs=outputs, losses=losses)
 
 
@@ -87,12 +89,17 @@ def derivative_nuisance(
     )
     return Nuisance(
         name,
-        _adapted(learner, None, None),
+        _adapted(learner, None, None, ties_of(sample, role, values)),
         None,
         _last(features, role),
         outputs={column: lambda fitted: fitted.predict(), f"{column}[slope]": slope},
         losses={name: scored},
     )
+
+
+def needs_density(learner: Any) -> bool:
+    """Whether this Riesz model fails on a mass point, as one that tells shifted copies apart does."""
+    return learner is not None and not _riesz_parts(learner) and estimators.classifies(learner)
 
 
 def few_levels(sample: Sample, role: str, values: Array) -> Array | None:
@@ -120,7 +127,7 @@ def _last(features: Features, role: str) -> Features:
     return replace(features, roles={**others, role: features.roles[role]})
 
 
-def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> Any:
+def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None, ties: Ties) -> Any:
     """Whatever the user gave, as a learner of these representers."""
     learner = RieszRegressor() if learner is None else clone_learner(learner)
     if inside := _riesz_parts(learner):
@@ -132,6 +139,9 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> 
         if levels is not None:
             own = inside[0].treatment_model
             return LevelRatio(DefaultClassifier() if own is None else own, shifts, levels)
+        if ties.heaped:
+            own, seed = inside[0].treatment_model, inside[0].random_state
+            return BalancingRiesz(own, shift=shifts, atom=ties.atom, random_state=seed)
         for part in inside:
             part.set_params(shift=shifts)
         return learner
@@ -145,7 +155,9 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None) -> 
         )
     if levels is not None:
         return LevelRatio(learner, shifts, levels)
-    return ClassifiedRatio(learner, shifts) if classifies else RieszRegressor(learner, shift=shifts)
+    if classifies:
+        return ClassifiedRatio(learner, shifts)
+    return _adapted(RieszRegressor(learner), shifts, None, ties)
 
 
 def _riesz_parts(learner: Any) -> list[RieszRegressor]:

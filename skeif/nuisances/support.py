@@ -1,10 +1,38 @@
 """Whether the data reach as far as a shift or a derivative in a continuous variable needs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skeif.data import Sample, Variable
 from skeif.nuisances.smoothing import spread_of
 from skeif.utils.arrays import Array, effective_size
+
+FEW_LEVELS = 10
+HEAP_SHARE = 0.06
+
+
+class Ties(NamedTuple):
+    """How a numeric role departs from having a density.
+
+    `heaped` says that some value holds many rows, as with whole years or a dose that is mostly
+    zero. `atom` is a mass point at an end of the range, beside which the other values are many.
+    """
+
+    heaped: bool
+    atom: float | None
+
+
+def ties_of(sample: Sample, role: str, values: Array) -> Ties:
+    def find() -> Ties:
+        seen = values[sample.weights > 0]
+        distinct, counts = np.unique(seen, return_counts=True)
+        lump = mass_point(seen)
+        if lump and lump[0] in distinct[[0, -1]] and len(distinct) > FEW_LEVELS:
+            return Ties(True, lump[0])
+        return Ties(bool(lump or counts.max() > max(HEAP_SHARE * len(seen), 8)), None)
+
+    return sample.decide_once(("ties", role), find)
 
 
 def mass_point(values: Array) -> tuple[float, float] | None:
@@ -45,6 +73,18 @@ def leaving(
     """How a shift takes rows away from the data, if it does. `landed` is the ratio at A + d."""
     doses, side = treatment.values, 1 if shift > 0 else -1
     seen = side * doses[sample.weights > 0]
+    others, atom = sample.weights, ties_of(sample, treatment.name, doses).atom
+    if atom is not None:
+        others, landed = sample.weights * (doses != atom), None
+        moved = (
+            f"takes the {sample.average(doses == atom):.0%} of the rows at the mass point {atom:g}"
+        )
+        if side * atom == seen.max():
+            return f"{moved} out of the observed range, as any shift in that direction does"
+        if np.count_nonzero(seen <= side * (atom + shift) + 1e-9 * np.ptp(seen)) < 3 + np.sum(
+            seen == side * atom
+        ):
+            return f"{moved} to {atom + shift:g}, short of nearly all the other doses"
     outside = sample.average(side * (doses + shift) > seen.max() + 1e-9 * np.ptp(seen))
     # Any shift takes a few rows past the last one in a thin tail. Past a hard limit, few are many.
     if outside > max(0.1, 2 / np.sqrt(len(seen))) or (
@@ -56,6 +96,6 @@ def leaving(
     covered = sample.mean(ratio)
     if covered.value + 2 * covered.stderr < 0.75:
         return f"gives about {1 - covered.value:.0%} of the rows a dose not seen with their X"
-    if (rows := effective_size(sample.weights * ratio)) < 0.04 * effective_size(sample.weights):
+    if (rows := effective_size(sample.weights * ratio)) < 0.04 * effective_size(others):
         return f"leaves about {rows:.0f} effective rows to check the outcome model against"
     return None

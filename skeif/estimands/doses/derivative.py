@@ -12,9 +12,9 @@ from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.doses import OBSERVED, Dose
-from skeif.nuisances.representers import derivative_nuisance
+from skeif.nuisances.representers import derivative_nuisance, needs_density
 from skeif.nuisances.slope_weight import SlopeWeight
-from skeif.nuisances.smoothing import Smoother, spread_of
+from skeif.nuisances.smoothing import spread_of
 from skeif.nuisances.support import abrupt_end
 
 # The representer for w = 1. No column depends on w, so all can be reused for any weight function.
@@ -31,7 +31,8 @@ class AverageDerivative(CrossFitEstimand):
     w · f to vanish at the ends of the treatment's range, and `fit` warns where it plainly does not.
 
     The outcome model is smoothed along the treatment, so it may be made of trees. TMLE moves it
-    along α.
+    along α. For a treatment in whole numbers, the slope is that of a smooth curve through them. At
+    a mass point that ends the range, such as a dose of zero, w must vanish.
 
     Parameters
     ----------
@@ -79,10 +80,10 @@ class AverageDerivative(CrossFitEstimand):
             sample.decide_once(
                 "weight is fit for use", lambda: SlopeWeight(self.weight, sample).check()
             )
-        smoother = Smoother.along(sample, dose.name, dose.values)
+        smoother = dose.smoother()
         smoothed = {"outcome[smoothed]": smoother.value, "outcome[slope]": smoother.slope}
         return [
-            dose.regression(self.outcome_model, smoothed),
+            *dose.regressions(self.outcome_model, smoothed),
             derivative_nuisance(sample, "riesz", self.riesz_model, dose.features, dose.name, RIESZ),
         ]
 
@@ -90,6 +91,8 @@ class AverageDerivative(CrossFitEstimand):
         w, w_slope, w_bend = SlopeWeight(self.weight, sample).with_derivatives()
         riesz = w * predicted[RIESZ] - w_slope
         riesz_slope = w_slope * predicted[RIESZ] + w * predicted[f"{RIESZ}[slope]"] - w_bend
+        if (others := Dose(sample).others) is not None:  # no slope runs through the atom's outcomes
+            riesz, riesz_slope = others * riesz, others * riesz_slope
         slope, residual = predicted["outcome[slope]"], sample.y - predicted["outcome[smoothed]"]
         plug_in = sample.average(w * slope)
         if self.method == "tmle" and riesz.any():
@@ -102,11 +105,22 @@ class AverageDerivative(CrossFitEstimand):
         return Solution(sample.mean(w * slope + riesz * residual).against(0), plug_in, extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        if Dose(sample).warn_if_discrete():
+        dose, treatment = Dose(sample), sample["treatment"]
+        by_density = needs_density(self.riesz_model)
+        if dose.warn_if_discrete(sample.weights if by_density else None):
             return
-        treatment = sample["treatment"]
         weight = SlopeWeight(self.weight, sample).at(treatment.values)
-        sides = {"lower": -1, "upper": 1}
+        if dose.others is not None:
+            mass = sample.weights * np.abs(weight)
+            if mass[~dose.others].sum() > 0.01 * mass.sum():
+                warn(
+                    f"{dose.name} has a mass point, with {sample.average(~dose.others):.0%} of the "
+                    f"rows at {dose.atom:g}, the end of its range. Their slope is the outcome model's "
+                    "guess, and the interval may miss. Move them by a stated amount with "
+                    f"ShiftEffect, or pass a weight= that falls to zero at {dose.atom:g}."
+                )
+        # Balancing takes the ends of the range into account.
+        sides = {"lower": -1, "upper": 1} if by_density or not dose.heaped else {}
         if ends := [
             end for end, side in sides.items() if abrupt_end(sample, treatment, side, weight)
         ]:
@@ -117,7 +131,7 @@ class AverageDerivative(CrossFitEstimand):
             )
         # For a normal residual, the median of |α| is 0.67 over its standard deviation.
         spread = spread_of(sample, treatment.name, treatment.values)
-        if np.median(np.abs(repeats[0][RIESZ])) * spread > 6.7:
+        if np.median(np.abs(repeats[0][RIESZ][dose.weights > 0])) * spread > 6.7:
             warn(
                 f"X predicts {treatment.name} almost perfectly, so little of it is left to take a "
                 "slope in. Look for columns of X that record it.",

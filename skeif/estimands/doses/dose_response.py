@@ -10,14 +10,14 @@ import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import mean_limits
-from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.quality import LossWithBaseline
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
-from skeif.learners.conditional import ConditionalDensity
+from skeif.learners.conditional import ConditionalDensity, largest_ratio
 from skeif.learners.line import bin_linearly, quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
 from skeif.nuisances.doses import Dose
@@ -29,6 +29,7 @@ N_POINTS = 15
 # The quantiles at which μ is read, closer together where the rows thin out.
 KNOTS = [0, 0.01, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1]
 RATIO, LOG_DENSITY = "treatment[density ratio]", "treatment[log density]"
+OFF_ATOM = "treatment[off the mass point]"
 
 
 class DoseResponseCurve(CrossFitEstimand):
@@ -45,6 +46,9 @@ class DoseResponseCurve(CrossFitEstimand):
     The smoother is a local parabola at the bandwidth that suits a local line, which leaves its bias
     small beside its noise if the curve is smooth.
 
+    A mass point at an end of the range, such as a dose of zero, stands apart. Its value is a
+    weighted mean of its own rows, and the curve at any other dose is smoothed from the others.
+
     Parameters
     ----------
     treatment_model : regressor, default None
@@ -52,6 +56,7 @@ class DoseResponseCurve(CrossFitEstimand):
         learner.
     grid : list of float, default None
         The doses. None is 15 even steps from the treatment's 10th to its 90th percentile.
+        With such a mass point, it is that dose and 15 steps among the others.
     bandwidth : float, default None
         The standard deviation of the Gaussian kernel, in the treatment's units. None chooses it by
         cross-validation. It is widened at a dose with fewer than 20 rows in reach.
@@ -104,26 +109,31 @@ class DoseResponseCurve(CrossFitEstimand):
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         dose = Dose(sample)
-        at_knots = {
-            column: partial(_at_dose, dose.name, at) for column, at in _knots(sample).items()
-        }
+        at_knots = {column: partial(dose.predict, at) for column, at in _knots(sample).items()}
         density = Nuisance(
             "treatment",
             ConditionalDensity(self.treatment_model),
             None,
             dose.features,
+            rows=dose.others,
+            predict_rows=dose.others,
             outputs={LOG_DENSITY: partial(_entry, 0), RATIO: partial(_entry, 1)},
             # Twice the log loss is the log of a squared error, as the other losses enter `score`.
             losses={
                 "treatment": LossWithBaseline(
-                    _log_loss, scale=0.5, baseline=_marginal_loss, margin=0.125
+                    _log_loss, dose.others, scale=0.5, baseline=_marginal_loss, margin=0.125
                 )
             },
         )
-        return [dose.regression(self.outcome_model, at_knots), density]
+        declared = [*dose.regressions(self.outcome_model, at_knots), density]
+        if dose.others is not None:
+            target = 1.0 * dose.others
+            declared.append(Nuisance(OFF_ATOM, self.treatment_model, target, Features(sample.X)))
+        return declared
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        doses, knots = sample["treatment"].values, _knots(sample)
+        treatment, knots = Dose(sample), _knots(sample)
+        doses = treatment.values
         # μ is taken as linear between the knots in both terms of ξ, so the two match exactly.
         table = np.column_stack([predicted[column] for column in knots])
         places = np.interp(doses, list(knots.values()), np.arange(len(knots)))
@@ -131,15 +141,21 @@ class DoseResponseCurve(CrossFitEstimand):
         table -= averages
         response = sample.y - _between(table, places)
 
-        weights = sample.weights * predicted[RATIO]
+        ratio = _ratio(treatment, predicted)
+        weights = treatment.weights * ratio
         bandwidth = self.bandwidth or choose_bandwidth(
-            doses, response, weights, sample.rows.n_units
+            doses, response, weights, sample.rows.weighted(treatment.weights).n_units
         )
         curve = {}
         for dose in self._grid(sample):
-            shares, residuals = local_parabola(doses, response, weights, dose, bandwidth)
+            if dose == treatment.atom:
+                shares = sample.weights * ratio * (doses == dose)
+                shares /= shares.sum()
+                residuals = response - shares @ response
+            else:
+                shares, residuals = local_parabola(doses, response, weights, dose, bandwidth)
             # Each row moves the curve through its own ξ, and through the average over X in all ξ.
-            own = len(sample) * shares * residuals / np.where(weights > 0, sample.weights, 1)
+            own = len(sample) * shares * residuals / np.where(shares != 0, sample.weights, 1)
             influence = own + table @ bin_linearly(places, shares, len(knots))
             curve[dose] = sample.mean(influence).with_value(shares @ response)
         plug_in = np.interp(list(curve), list(knots.values()), averages)
@@ -150,14 +166,17 @@ class DoseResponseCurve(CrossFitEstimand):
     def _grid(self, sample: Sample) -> list[float]:
         if self.grid is not None:
             return parameters.read_points("grid", self.grid)
-        lower, upper = quantiles(sample["treatment"].values, sample.weights, [0.1, 0.9])
-        return list(np.linspace(lower, upper, N_POINTS).tolist())
+        dose = Dose(sample)
+        lower, upper = quantiles(dose.values, dose.weights, [0.1, 0.9])
+        return _with_atom(dose, np.linspace(lower, upper, N_POINTS))
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        Dose(sample).warn_if_discrete()
+        treatment = Dose(sample)
+        treatment.warn_if_discrete(treatment.weights)
+        ratio = _ratio(treatment, repeats[0])
         causes: dict[str, list[str]] = {}
         for dose in self.labels_:
-            if cause := _leaving(sample, dose, self.bandwidth_, repeats[0][RATIO]):  # type: ignore[attr-defined]
+            if cause := _leaving(treatment, dose, self.bandwidth_, ratio):  # type: ignore[attr-defined]
                 causes.setdefault(cause, []).append(f"{dose:.4g}")
         if causes:
             found = "; ".join(f"{cause} at {', '.join(doses)}" for cause, doses in causes.items())
@@ -170,9 +189,10 @@ class DoseResponseCurve(CrossFitEstimand):
 
 def _knots(sample: Sample) -> dict[str, float]:
     def place() -> dict[str, float]:
-        doses = np.unique(
-            quantiles_for_names(sample["treatment"].values, sample.weights, KNOTS)
-        ).tolist()
+        treatment = Dose(sample)
+        doses = _with_atom(
+            treatment, quantiles_for_names(treatment.values, treatment.weights, KNOTS)
+        )
         return {column_name("outcome", dose, "dose"): dose for dose in doses}
 
     return sample.decide_once("knots", place)
@@ -187,8 +207,20 @@ def _marginal_loss(predicted: Predictions) -> Array:
     return -predicted[LOG_DENSITY] - np.log(np.maximum(predicted[RATIO], np.finfo(float).eps))
 
 
-def _at_dose(name: str, dose: float, fitted: Fitted) -> Array:
-    return fitted.predict({name: dose})
+def _with_atom(treatment: Dose, doses: Array) -> list[float]:
+    atoms = [] if treatment.atom is None else [treatment.atom]
+    return list(np.union1d(doses, atoms).tolist())
+
+
+def _ratio(treatment: Dose, predicted: Predictions) -> Array:
+    """W. With an atom it has a second factor, for whether a row is at the atom or off it."""
+    if treatment.others is None:
+        return predicted[RATIO]
+    share, given_x = treatment.sample.average(treatment.others), predicted[OFF_ATOM]
+    inverse = np.where(treatment.others, given_x / share, (1 - given_x) / (1 - share))
+    largest = largest_ratio(int(np.count_nonzero(treatment.sample.weights)))
+    within = np.where(treatment.others, predicted[RATIO], 1)
+    return np.minimum(within / np.maximum(inverse, 1 / largest), largest)
 
 
 def _entry(position: int, fitted: Fitted) -> Array:
@@ -201,13 +233,15 @@ def _between(table: Array, places: Array) -> Array:
     return table[rows, left] + (places - left) * (table[rows, left + 1] - table[rows, left])
 
 
-def _leaving(sample: Sample, dose: float, bandwidth: float, ratio: Array) -> str | None:
+def _leaving(treatment: Dose, dose: float, bandwidth: float, ratio: Array) -> str | None:
     """Why the data say little about a dose, if they do."""
-    doses = sample["treatment"].values
-    seen = doses[sample.weights > 0]
+    sample, doses, weights = treatment.sample, treatment.values, treatment.weights
+    if dose == treatment.atom:
+        weights = sample.weights - weights
+    seen = doses[weights > 0]
     if not seen.min() <= dose <= seen.max():
         return f"it is outside the observed range, {seen.min():.4g} to {seen.max():.4g},"
-    kernel = sample.weights * np.exp(-0.5 * ((doses - dose) / bandwidth) ** 2)
+    kernel = weights * np.exp(-0.5 * ((doses - dose) / bandwidth) ** 2)
     if kernel.sum() < min(5, 0.02 * len(sample)):
         return "there are almost no rows"
     # W averages to the share of the population that can receive the dose.

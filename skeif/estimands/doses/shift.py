@@ -17,7 +17,7 @@ from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.nuisances.doses import OBSERVED, Dose
 from skeif.nuisances.names import column_name
-from skeif.nuisances.representers import levels_for, shift_nuisance
+from skeif.nuisances.representers import levels_for, needs_density, shift_nuisance
 from skeif.nuisances.support import leaving
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array
@@ -31,6 +31,9 @@ class ShiftEffect(CrossFitEstimand):
     with μ = E[Y | A, X] and α = f(A − d | X) / f(A | X). It is causal if X holds every common cause
     of treatment and outcome, and the shifted doses occur among rows with the same X. Beyond the
     data the outcome model extrapolates unchecked, and `fit` warns if many rows are taken there.
+
+    The treatment may be whole numbers, or mostly zero. The rows of such a mass point all land on
+    one dose, where μ is read from the rows nearby, so that interval shrinks more slowly than root-n.
 
     Parameters
     ----------
@@ -79,7 +82,7 @@ class ShiftEffect(CrossFitEstimand):
         shifted = {_column("outcome", d): partial(_at_shift, dose, d) for d in self._shifts}
         ratios = {_column("riesz", d): d for d in self._shifts}
         return [
-            dose.regression(self.outcome_model, shifted),
+            *dose.regressions(self.outcome_model, shifted),
             shift_nuisance(sample, "riesz", self.riesz_model, dose.features, dose.name, ratios),
         ]
 
@@ -102,14 +105,20 @@ class ShiftEffect(CrossFitEstimand):
         return Solution(effect.against(0), gather(plug_ins, single), extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        treatment = sample["treatment"]
+        treatment, dose = sample["treatment"], Dose(sample)
         if levels_for(sample, treatment.name, treatment.values, self._shifts) is None:
-            Dose(sample).warn_if_discrete()
+            dose.warn_if_discrete(sample.weights if needs_density(self.riesz_model) else None)
         causes = {d: leaving(sample, treatment, d, *_ratios(repeats[0], d)) for d in self._shifts}
         if found := [f"shift={d:g} {cause}" for d, cause in causes.items() if cause]:
+            way_out = "Use a smaller shift."
+            if any("mass point" in each for each in found):
+                way_out = (
+                    "Shift those rows to a dose that others have, or leave them out and compare "
+                    "them with the others by AverageTreatmentEffect."
+                )
             warn(
                 f"The shift leaves the data: {'; '.join(found)}. There the estimate rests on the "
-                "outcome model's extrapolation, and the interval may miss. Use a smaller shift.",
+                f"outcome model's extrapolation, and the interval may miss. {way_out}",
                 OverlapWarning,
             )
 
@@ -124,7 +133,7 @@ def _ratios(predicted: Predictions, shift: float) -> tuple[Array, Array]:
 
 
 def _at_shift(dose: Dose, shift: float, fitted: Fitted) -> Array:
-    return fitted.predict({dose.name: dose.values + shift})
+    return dose.predict(dose.values + shift, fitted)
 
 
 def _targeted(sample: Sample, observed: Array, shifted: Array, ratio: Array) -> list[Array]:

@@ -332,9 +332,6 @@ def test_few_values_are_refused_or_warned_of(estimand):
     with pytest.warns(SkeifWarning) as caught:
         clone(estimand).fit(X, y, np.round(dose).clip(-2, 2))
     assert "only 5 values" in str(caught[0].message)
-    with pytest.warns(SkeifWarning) as caught:
-        clone(estimand).fit(X, y, np.maximum(dose, -0.5))
-    assert "mass point" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
