@@ -1,0 +1,1 @@
+"""Every estimand on data as people meet them: coverage, and the effect of the seed."""
