@@ -10,6 +10,7 @@ from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
 from skeif.learners.linear.spread import Spread, spreads
+from skeif.learners.linear.sums import LeastSquaresSums
 from skeif.learners.linear.whitening import whitening_basis
 from skeif.learners.linear.wide import sparse_least_squares
 
@@ -57,6 +58,27 @@ class LeastSquares(RegressorMixin, LinearLearner):
             The predictions.
         """
         return self._linear_predictor(X)
+
+    def fit_by_sums(
+        self, X: Any, y: np.ndarray, sample_weight: np.ndarray, n_sets: int, n_classes: int | None
+    ) -> LeastSquaresSums:
+        """Begin fits to a table that comes in parts, as the engine does for one on Dask.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            A few of the rows, to start from.
+        n_sets : int
+            The number of training sets.
+        n_classes : int or None
+            The number of classes, which y numbers from 0.
+
+        Returns
+        -------
+        object
+            It asks for sums over the parts, and gives the models that `fit` gives on all rows.
+        """
+        return LeastSquaresSums(self, X, n_sets, _solve)
 
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]

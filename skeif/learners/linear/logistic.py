@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
+from skeif.learners.linear.logistic_sums import LogisticSums
 from skeif.learners.linear.newton import WhitenedNewton
 from skeif.learners.linear.shared import fit_together, subsample_step
 from skeif.learners.linear.wide import SparseNewton
@@ -111,6 +112,27 @@ class Logistic(ClassifierMixin, LinearLearner):
         return self.classes_[
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
+
+    def fit_by_sums(
+        self, X: Any, y: np.ndarray, sample_weight: np.ndarray, n_sets: int, n_classes: int
+    ) -> LogisticSums:
+        """Begin fits to a table that comes in parts, as the engine does for one on Dask.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            A few of the rows, to start from.
+        n_sets : int
+            The number of training sets.
+        n_classes : int or None
+            The number of classes, which y numbers from 0.
+
+        Returns
+        -------
+        object
+            It asks for sums over the parts, and gives the models that `fit` gives on all rows.
+        """
+        return LogisticSums(self, X, y, sample_weight, n_sets, n_classes)
 
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         alpha = float(self.alpha)

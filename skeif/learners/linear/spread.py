@@ -63,7 +63,7 @@ def spreads(blocks: Blocks, *, with_y: bool = False) -> list[Spread]:
             member = blocks.member[index]
             weight, mean, between = _pool(centres, member)
             within = [root for block in np.flatnonzero(member) for root in roots[block]]
-            found[index] = Spread(sizes[index], weight, mean, _triangle([*within, between]))
+            found[index] = Spread(sizes[index], weight, mean, triangle([*within, between]))
     return [found[index] for index in range(blocks.n_sets)]
 
 
@@ -118,7 +118,7 @@ def _decompose(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], list[list[n
         stack = roots[chunk.block]
         stack.append(root)
         if sum(map(len, stack)) > 8 * root.shape[1]:
-            stack[:] = [_triangle(stack)]
+            stack[:] = [triangle(stack)]
     return centres, roots
 
 
@@ -129,9 +129,9 @@ def _decompose_chunk(values: np.ndarray, chunk: Chunk) -> tuple[_Centre, np.ndar
     np.subtract(values, origin, out=design[:, 1:])
     design *= np.sqrt(chunk.weight)[:, None]
     # Taking the constant first is what centres the other columns.
-    triangle = _triangle([design])
-    shift = triangle[0, 1:] / triangle[0, 0]
-    return _Centre(chunk.block, chunk.weight.sum(), origin, shift), triangle[1:, 1:]
+    upper = triangle([design])
+    shift = upper[0, 1:] / upper[0, 0]
+    return _Centre(chunk.block, chunk.weight.sum(), origin, shift), upper[1:, 1:]
 
 
 def _pool(centres: list[_Centre], member: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -144,6 +144,6 @@ def _pool(centres: list[_Centre], member: np.ndarray) -> tuple[float, np.ndarray
     return weights.sum(), origin + shift, np.sqrt(weights)[:, None] * (means - shift)
 
 
-def _triangle(stack: list[np.ndarray]) -> np.ndarray:
+def triangle(stack: list[np.ndarray]) -> np.ndarray:
     """The R of the stacked matrices' QR decomposition: the same sums of products in few rows."""
     return np.asarray(np.linalg.qr(np.vstack(stack), mode="r"))

@@ -23,9 +23,10 @@ class Table:
         self.owner = owner
         # scikit-learn's checks have nothing to add for these, and outlast a small fit.
         self.is_plain = type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.size > 0
-        self.columns = None if self.is_plain else _columns_of_large_frame(X)
-        if self.is_plain:
-            self.matrix = X
+        is_block = _is_block_of_floats(X)
+        self.columns = None if self.is_plain or is_block else _columns_of_large_frame(X)
+        if self.is_plain or is_block:
+            self.matrix = X.to_numpy() if is_block else X
         elif self.columns is None:
             X = check_array(
                 X, accept_sparse="csr", ensure_all_finite=False, estimator=owner, input_name="X"
@@ -71,6 +72,12 @@ class Table:
     def require_finite(self, values: np.ndarray) -> None:
         """Raise scikit-learn's usual error if these values of X hold NaN or infinity."""
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
+
+
+def _is_block_of_floats(X: Any) -> bool:
+    """Whether it is a frame of floats alone. As an array it is then a view, or a small copy."""
+    is_small = isinstance(X, pd.DataFrame) and 0 < X.size <= 8 * CHUNK_CELLS
+    return is_small and set(X.dtypes) == {np.dtype(float)}
 
 
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:
