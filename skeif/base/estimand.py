@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skeif import learners
-from skeif.base import parameters, protocol
+from skeif.base import large, parameters, protocol
 from skeif.base.results import Results, Solution
 from skeif.base.words import Words, unknown_question
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
@@ -66,6 +66,8 @@ class BaseEstimand(Results, BaseEstimator):
     folds_ : list of (train, test)
     models_ : dict
         Each nuisance's fitted learners, in the order of `folds_`.
+    n_passes_, training_rows_ : int, DataFrame
+        Only if X is on Dask: how often it was read, and how many rows each learner was trained on.
     """
 
     roles: ClassVar[Mapping[str, Role]] = {}
@@ -125,7 +127,7 @@ class BaseEstimand(Results, BaseEstimator):
 
         Parameters
         ----------
-        X : array, sparse matrix, data frame or None
+        X : array, sparse matrix, data frame, Dask frame or array, or None
             The covariates. They reach the learners as they came.
         y : array-like or column name
             The outcome.
@@ -175,6 +177,7 @@ class BaseEstimand(Results, BaseEstimator):
             if self.reads_folds:
                 store_folds(self.predictions_, repeats)
             self.conclude(sample, repeats)
+            large.record(self, read)
         except BaseException:
             self._forget()
             raise
@@ -194,8 +197,7 @@ class BaseEstimand(Results, BaseEstimator):
             treatment = replace(roles["treatment"], reference=reference, may_be_outcome=True)
             roles = {**roles, "treatment": treatment}
         return read_sample(
-            X,
-            arguments,
+            *large.opened(self, X, arguments),
             roles,
             missing=getattr(self, "missing", None),
             like=self._schema if new_rows else None,

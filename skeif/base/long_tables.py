@@ -9,6 +9,7 @@ from skeif.base.estimand import CrossFitEstimand
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
+from skeif.data.large import refuse_dask
 from skeif.data.panel import in_order
 from skeif.data.taking import Inputs
 
@@ -25,6 +26,7 @@ class LongTableEstimand(CrossFitEstimand):
     missing: ClassVar[str] = "adjust"  # what a missing outcome means is the estimand's to say
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        refuse_dask(X, type(self).__name__, "it must bring each unit's periods together")
         if not new_rows:  # stored predictions have a row per unit, and are checked against those
             self._stored_index = getattr(arguments.get("predictions"), "index", None)
         long = super()._read(X, {**arguments, "predictions": None}, new_rows)

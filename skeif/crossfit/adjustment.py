@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 
@@ -15,6 +15,7 @@ from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.crossfit.reports import reporters
 from skeif.data import Sample
 from skeif.data.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
+from skeif.data.large import kept_sample
 from skeif.data.probe import column_list
 from skeif.data.text import numbers_in_text
 from skeif.exceptions import LearnerWarning, warn
@@ -40,8 +41,10 @@ def check_adjustment(
         return
     reports = Reports.of(learned, models, sample)
     fit = Fit(sample, nuisances, partitions[0], repeats[0], reports)
+    if sample.source is not None:
+        fit = SampledFit.of(fit, sample.source.kept_rows)
     named = set()
-    for factor in find_factors(sample.X, fit.groups):
+    for factor in find_factors(fit.sample.X, fit.groups):
         if message := fit.judge(factor):
             named.update(factor.positions)
             # A measurement stored as text was named before the fit.
@@ -218,3 +221,32 @@ class Fit:
         # Fractions, or numbers beside a few words, as Stata's value labels give.
         kinds = {isinstance(level, Real) for level in factor.levels.dropna()}
         return may_be_read and (len(kinds) == 2 or bool((factor.numbers % 1 > 0).any()))
+
+
+@dataclass
+class SampledFit(Fit):
+    """A fit to a Dask table, judged on the `rows` that stand for it.
+
+    They cannot tell how many rows or clusters a level has, so only their residuals are evidence.
+    """
+
+    whole: Fit
+    rows: Positions
+
+    @classmethod
+    def of(cls, fit: Fit, rows: Positions) -> Fit:
+        kept = kept_sample(fit.sample)
+        if len(rows) == len(fit.sample):
+            return replace(fit, sample=replace(fit.sample, X=kept.X))
+        partition = replace(fit.partition, fold_of=fit.partition.fold_of[rows])
+        return cls(kept, fit.nuisances, partition, {}, fit.reports, fit, rows)
+
+    @cached_property
+    def leftovers(self) -> Leftovers:
+        return Leftovers.of(self.whole.sample, self.nuisances, self.whole.predicted).at(self.rows)
+
+    def _is_unseen(self, factor: Factor) -> bool:
+        return False
+
+    def _obstacle(self, factor: Factor) -> str | None:
+        return None

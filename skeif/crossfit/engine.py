@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.folds import Partition
+from skeif.crossfit.folds import Partition, fold_text
+from skeif.crossfit.large import engine as on_dask
 from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.crossfit.reports import reports_only
 from skeif.crossfit.training import Trainer, naming, warn_before_fitting
@@ -35,9 +36,7 @@ class Plan:
         return sum(1.0 if rows is None else float(rows.mean()) for rows in masks)
 
     def place(self, repeat: int, fold: int | None = None) -> str:
-        size = self.partitions[repeat].size
-        place = f"in folds 1 to {size}" if fold is None else f"in fold {fold + 1} of {size}"
-        return place + (f", repeat {repeat + 1}" if len(self.partitions) > 1 else "")
+        return fold_text(self.partitions, repeat, fold)
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,8 @@ def cross_fit(
 
     Without `keep_models`, a model holds only what its learner reported.
     """
+    if on_dask.is_needed(nuisances):
+        return on_dask.cross_fit(nuisances, sample, partitions, seed, keep_models)
     trainers = {each.name: Trainer(each, sample, seed) for each in nuisances if not each.known}
     for trainer in trainers.values():
         for partition in partitions:
@@ -176,6 +177,8 @@ def _fit_fold(
 
 def fit_everywhere(nuisance: Nuisance, sample: Sample, seed: int) -> Model:
     """Fit one nuisance on all its rows, for a model that is to serve new ones."""
+    if on_dask.is_needed([nuisance]):
+        return on_dask.fit_everywhere(nuisance, sample, seed)
     trainer = Trainer(nuisance, sample, seed)
     warn_before_fitting([trainer])
     block = Block(

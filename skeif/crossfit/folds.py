@@ -52,6 +52,13 @@ class Partition:
         return [(self.train(fold), self.test(fold)) for fold in range(self.size)]
 
 
+def fold_text(partitions: Sequence[Partition], repeat: int, fold: int | None = None) -> str:
+    """One fold, or all those of a repeat, as a message names it."""
+    size = partitions[repeat].size
+    place = f"in folds 1 to {size}" if fold is None else f"in fold {fold + 1} of {size}"
+    return place + (f", repeat {repeat + 1}" if len(partitions) > 1 else "")
+
+
 def make_partitions(
     cv: Any, n_repeats: int, sample: Sample, strata: Variable | None, seed: int
 ) -> list[Partition]:

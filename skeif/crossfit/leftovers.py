@@ -60,6 +60,14 @@ class Leftovers:
         outcome = Regressed(sample.y, sample.y if np.isnan(residuals).all() else residuals)
         return cls(outcome, cause, sample.weights)
 
+    def at(self, rows: Positions) -> "Leftovers":
+        def cut(whole: Regressed) -> Regressed:
+            values = whole.values[rows]
+            is_own = whole.residuals is whole.values
+            return Regressed(values, values if is_own else whole.residuals[rows])
+
+        return Leftovers(cut(self.outcome), self.cause and cut(self.cause), self.weights[rows])
+
     def confounding(self, factor: Factor) -> float:
         """The p-value of a test that the residuals have the same slope within levels as overall.
 

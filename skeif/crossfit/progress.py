@@ -1,4 +1,4 @@
-"""A bar that counts fits."""
+"""A bar that counts fits, or the partitions of a pass."""
 
 import sys
 import threading
@@ -12,8 +12,17 @@ QUIET_SECONDS = 2.0
 class Progress:
     """Shown from the start if `verbose` is True; if "auto", once someone has been kept waiting."""
 
-    def __init__(self, total: int, verbose: bool | str) -> None:
-        self._total, self._done, self._started = total, 0, time.monotonic()
+    def __init__(
+        self,
+        total: int,
+        verbose: bool | str,
+        *,
+        description: str = "skeif",
+        unit: str = "fit",
+        since: float | None = None,
+    ) -> None:
+        self._total, self._done, self._words = total, 0, {"desc": description, "unit": unit}
+        self._started = time.monotonic() if since is None else since
         self._automatic = verbose == "auto"
         self._wanted = bool(total and (_is_watched() if self._automatic else verbose))
         self._wanted &= sys.stderr is not None
@@ -28,10 +37,9 @@ class Progress:
             not self._automatic or time.monotonic() - self._started > QUIET_SECONDS
         ):
             self._bar = _bar_class()(
-                desc="skeif",
+                **self._words,
                 total=self._total,
                 initial=self._done,
-                unit="fit",
                 miniters=1,
                 leave=not self._automatic,
             )

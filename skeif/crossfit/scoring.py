@@ -1,13 +1,15 @@
 """The nuisances' losses, and the score that model selection maximises."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skeif.crossfit.engine import Models
-from skeif.crossfit.fitted import Block
+from skeif.crossfit.fitted import Block, Model
+from skeif.crossfit.large.answers import read_outputs
 from skeif.crossfit.nuisance import Loss, Nuisance, Outputs, Predictions
 from skeif.crossfit.training import naming
 from skeif.data import Sample
@@ -85,6 +87,9 @@ def held_out_score(nuisances: Sequence[Nuisance], sample: Sample, models: Models
 
     def predict(number: int) -> Predictions:
         fitted = {each: None if each.known else models[each.name][number] for each in available}
+        return read_outputs(partial(read, number), fitted)
+
+    def read(number: int, fitted: Mapping[Nuisance, Model | None]) -> Predictions:
         outputs = Outputs(fitted, block, number)
         predicted: dict[str, np.ndarray] = {}
         for nuisance in observed:

@@ -70,11 +70,8 @@ class Workers:
 
     def limit_threads(self, clones: Any) -> None:
         """Hold the clones' `n_jobs` to one worker's share of the cores."""
-        for part in estimators.parts(clones) if self.is_parallel else ():
-            wanted = part.get_params(deep=False).get("n_jobs", 1) if hasattr(part, "fit") else 1
-            libraries = {base.__module__.split(".")[0] for base in type(part).__mro__}
-            if libraries & GREEDY_LIBRARIES if wanted is None else not 0 < wanted <= self._threads:
-                part.set_params(n_jobs=self._threads)
+        if self.is_parallel:
+            limit_jobs(clones, self._threads)
 
     def map(self, work: Work, tasks: Sequence[Any]) -> Iterator[Any]:
         """The results, in the order of the tasks."""
@@ -87,11 +84,7 @@ class Workers:
         seen: dict[Any, Any] = {}
         for report in (self._dask.map if self._dask else self._map_with_joblib)(run, tasks):
             self._progress.advance(report.fits)
-            for message, category, filename, line in report.warned:
-                warnings.warn_explicit(message, category, filename, line, registry=seen)
-            for warning in report.recorded:
-                record(warning)
-            yield report.result
+            yield _received(report, seen)
 
     def _map_with_joblib(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Report]:
         run = partial(run, self._shared)
@@ -107,6 +100,45 @@ class Workers:
     def _run_in_thread(self, run: Callable[[Any], Report], task: Any) -> Report | None:
         with self._idle:
             return None if self._closed else run(task)
+
+
+class Sender:
+    """Makes tasks for Dask that use one thread and this process's settings, and keep warnings."""
+
+    def __init__(self) -> None:
+        self._run = partial(_run, _call, get_config(), _process(), 1)
+        self._seen: dict[Any, Any] = {}
+
+    def wrap(self, function: Callable[..., Any]) -> Callable[..., Report]:
+        return partial(_run_with, self._run, function)
+
+    def unwrap(self, report: Report) -> Any:
+        return _received(report, self._seen)
+
+
+def _run_with(run: Callable[..., Report], function: Callable[..., Any], *arguments: Any) -> Report:
+    return run(function, arguments)
+
+
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...], _: Any) -> Any:
+    return function(*arguments)
+
+
+def _received(report: Report, seen: dict[Any, Any]) -> Any:
+    for message, category, filename, line in report.warned:
+        warnings.warn_explicit(message, category, filename, line, registry=seen)
+    for warning in report.recorded:
+        record(warning)
+    return report.result
+
+
+def limit_jobs(clones: Any, threads: int) -> None:
+    """Hold the clones' `n_jobs` to so many threads."""
+    for part in estimators.parts(clones):
+        wanted = part.get_params(deep=False).get("n_jobs", 1) if hasattr(part, "fit") else 1
+        libraries = {base.__module__.split(".")[0] for base in type(part).__mro__}
+        if libraries & GREEDY_LIBRARIES if wanted is None else not 0 < wanted <= threads:
+            part.set_params(n_jobs=threads)
 
 
 def _run(

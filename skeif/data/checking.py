@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from skeif.data import copies, gaps
+from skeif.data.large import kept_table
 from skeif.data.sample import Role, Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
@@ -39,7 +40,7 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
             _refuse_small_levels(sample, name, own, which)
         if not role.may_be_outcome:
             copies.check_roles(sample.outcome, {name: columns})
-    gaps.warn_of_codes_in_covariates(sample.X)
+    gaps.warn_of_codes_in_covariates(kept_table(sample.X))
     _warn_if_dominated(sample)
     for name in sample.probabilities:
         _warn_if_contradicted(sample, name)

@@ -13,17 +13,23 @@ from skeif.exceptions import warn
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 
+Roles = Mapping[str, tuple[Variable, ...]]
+
 
 def check_copies(
-    X: tables.Table, roles: Mapping[str, tuple[Variable, ...]], clusters: Positions | None
+    X: tables.Table, roles: Roles, clusters: Positions | None, whole: tuple[tables.Table, Roles]
 ) -> None:
-    """Raise if a covariate repeats a role in other units or labels; warn if it nearly does."""
+    """Raise if a covariate repeats a role in other units or labels; warn if it nearly does.
+
+    These rows may be a sample of the `whole` table and roles, on which any refusal is confirmed.
+    """
     targets = [(role, variable) for role, variables in roles.items() for variable in variables]
     # A few rows rule out nearly every column. They include each level, or both extremes.
     rows = np.concatenate([probe_rows(X.shape[0]), *(_range(each) for _, each in targets)])
     probe = Probe.of(X, np.unique(rows))
-    for role, variable in targets:
-        _refuse_copies(X, probe, role, variable)
+    for role, variables in roles.items():
+        for variable, in_full in zip(variables, whole[1][role], strict=True):
+            _refuse_copies(whole[0], _suspects(probe, variable), role, in_full)
     for role, variable in targets:
         # A column that separates the arms is a matter of overlap.
         arms = variable.levels and role != "y"
@@ -46,10 +52,14 @@ def check_copies(
             )
 
 
-def _refuse_copies(X: tables.Table, probe: Probe, role: str, variable: Variable) -> None:
+def _suspects(probe: Probe, variable: Variable) -> list[int]:
     seen, discrete = variable.values[probe.rows].astype(float), bool(variable.levels)
     suspects = [probe.numeric[j] for j in _determined(probe.numbers, seen, discrete)]
-    suspects += [j for j, column in probe.others.items() if _is_copy(column, seen, discrete)]
+    return suspects + [j for j, column in probe.others.items() if _is_copy(column, seen, discrete)]
+
+
+def _refuse_copies(X: tables.Table, suspects: list[int], role: str, variable: Variable) -> None:
+    discrete = bool(variable.levels)
     for position in suspects:
         if _is_copy(tables.get_column(X, position), variable.values.astype(float), discrete):
             column, named = column_name(X, position), tables.column_names(X)

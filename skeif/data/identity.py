@@ -38,7 +38,7 @@ def identify_rows(
     rows = probe_rows(len(y))
     covariates = set()
     if X is not None and X.shape[1]:
-        probe = tables.take_rows(X, rows)
+        probe = tables.in_memory(tables.take_rows(X, rows))
         probe = tables.take_columns(probe, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
         numbers, numeric = tables.numeric_part(probe)
         numbers = numbers.toarray() if sparse.issparse(numbers) else numbers

@@ -9,11 +9,13 @@ import pandas as pd
 from skeif.data import coding
 from skeif.data.checking import check_roles
 from skeif.data.identity import identify_rows
+from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
 from skeif.inference.rows import Rows
 from skeif.utils import tables
+from skeif.utils.partitioned import Partitioned
 
 
 def read_sample(
@@ -52,11 +54,22 @@ def read_sample(
     covariates = covariates_like(inputs.table, schema, variables)
     rows = Rows(len(outcome.values), clusters)
     if like is None:
+        keep_rows(inputs.table, outcome, variables)
         rows = identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
     first = next(iter(probabilities.values()), None)
     rows = rows.weighted(weights)
+    source = inputs.table.source if isinstance(inputs.table, Partitioned) else None
     sample = Sample(
-        covariates, outcome, variables, weights, first, rows, inputs.index, schema, probabilities
+        covariates,
+        outcome,
+        variables,
+        weights,
+        first,
+        rows,
+        inputs.index,
+        schema,
+        probabilities,
+        source,
     )
 
     if like is None:
@@ -64,24 +77,30 @@ def read_sample(
     return sample
 
 
-def _take(
-    inputs: Inputs, arguments: Mapping[str, Any], roles: Mapping[str, Role]
-) -> dict[str, list[pd.Series]]:
+def refuse_absent(arguments: Mapping[str, Any], roles: Mapping[str, Role]) -> None:
+    """Raise if the outcome or a required role was not given."""
     if arguments.get("y") is None:
         raise ValueError(
             "This estimand requires y to be passed, but the target y is None. Pass the outcome as "
             "an array or as the name of a column of X."
         )
+    for name, role in roles.items():
+        if role.required and arguments.get(name) is None:
+            raise ValueError(
+                f"{name} is required. Pass {name}= as an array or as the name of a column of X; "
+                f"in a Pipeline without metadata routing, as <step name>__{name}=."
+            )
+
+
+def _take(
+    inputs: Inputs, arguments: Mapping[str, Any], roles: Mapping[str, Role]
+) -> dict[str, list[pd.Series]]:
+    refuse_absent(arguments, roles)
     taken, optional = {}, Role("number", required=False)
     every = {"y": optional, **roles, "sample_weight": optional, "clusters": optional}
     for name, role in every.items():
         if arguments.get(name) is not None:
             taken[name] = inputs.take(name, role, arguments[name])
-        elif role.required:
-            raise ValueError(
-                f"{name} is required. Pass {name}= as an array or as the name of a column of X; "
-                f"in a Pipeline without metadata routing, as <step name>__{name}=."
-            )
     if not inputs.count:
         raise ValueError("Found 0 sample(s): the table has no rows. Check how rows were chosen.")
     if isinstance(frame := arguments.get("predictions"), pd.DataFrame):

@@ -45,7 +45,7 @@ class Hashes:
         return repeats >= max(LEAST_REPEATS, LEAST_SHARE * len(self.outcome))
 
 
-def warn_of_repeated_rows(sample: Sample) -> None:
+def warn_of_repeated_rows(sample: Sample, *, sampled: bool = False) -> None:
     """Warn if many rows are copies of others, and no cluster holds them together."""
     counted = ~np.isnan(sample.y)
     if sample.sample_weight is not None:
@@ -58,7 +58,8 @@ def warn_of_repeated_rows(sample: Sample) -> None:
         apart = f" except {column_list(sample.X, joined)}" if joined else ""
         where = "" if sample.clusters is None else " of another cluster"
         warn(
-            f"{repeats:,} of {len(rows):,} rows repeat an earlier row{where} in every column{apart}, "
+            f"{repeats:,} of {len(rows):,}{' sampled' * sampled} rows repeat an earlier row{where} in "
+            f"every column{apart}, "
             "which is too many for coincidence. A join may have duplicated them. They count as "
             "independent, so the standard error is too small. Drop the duplicates, or pass what "
             "identifies the original row as clusters=."

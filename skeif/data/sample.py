@@ -13,6 +13,7 @@ from skeif.data.variables import Variable
 from skeif.inference import Estimate
 from skeif.inference.rows import Rows
 from skeif.utils.arrays import Array, Positions, two_values
+from skeif.utils.source import Source
 from skeif.utils.tables import Table
 
 T = TypeVar("T")
@@ -94,6 +95,8 @@ class Sample:
         For each role whose design is known, the probability of each of its levels.
     propensity : list of arrays, or None
         Those of the first such role.
+    source : Source or None
+        The Dask collection that the rows were read from, if they were.
     """
 
     X: Table
@@ -105,6 +108,7 @@ class Sample:
     index: pd.Index | None
     schema: Schema
     probabilities: Mapping[str, Sequence[Array]] = field(default_factory=dict)
+    source: Source | None = None
 
     def __getitem__(self, role: str) -> Variable:
         return self.variables[role][0]

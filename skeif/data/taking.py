@@ -10,6 +10,7 @@ import pandas as pd
 
 from skeif.data.sample import Role
 from skeif.utils import tables
+from skeif.utils.partitioned import Partitioned
 
 
 class Inputs:
@@ -48,7 +49,7 @@ class Inputs:
                 f"{argument} has {values.shape[0]} rows but {self._counted} has {self.count}: "
                 "the lengths differ. Give one value for each row, in the same order."
             )
-        if not isinstance(values, pd.DataFrame | pd.Series):
+        if not isinstance(values, pd.DataFrame | pd.Series | Partitioned) or values.index is None:
             return
         if self.index is None:
             self.index, self._indexed = values.index, argument

@@ -1,6 +1,6 @@
-"""The same few operations on arrays, sparse matrices, pandas frames and other frames."""
+"""The same few operations on arrays, sparse matrices, frames and tables on Dask."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -9,6 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from skeif.utils.arrays import Positions
+from skeif.utils.dask_tasks import is_collection
+from skeif.utils.partitioned import Partitioned
+from skeif.utils.source import Source
 
 Table = Any
 # For each library, the methods that turn its lazy tables into ones in memory.
@@ -23,8 +26,10 @@ LOADERS = {
 
 def as_table(X: Any, argument: str = "X") -> Table:
     """`X` as a container whose rows can be taken, with its values and dtypes as they came."""
-    if X is None or isinstance(X, pd.DataFrame):
+    if X is None or isinstance(X, pd.DataFrame | Partitioned):
         return X
+    if argument == "X" and is_collection(X):
+        return Partitioned.of(Source(X))
     if isinstance(X, pd.Series):
         return X.to_frame()
     if sparse.issparse(X):
@@ -73,7 +78,19 @@ def _as_array(X: Any, argument: str) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
+def in_memory(table: Table) -> Table:
+    """The table itself or, if it is on Dask, its cells. It is for a few rows."""
+    return table.load() if isinstance(table, Partitioned) else table
+
+
+def map_rows(function: Callable[[Table], np.ndarray], table: Table) -> np.ndarray:
+    """`function(table)`, for a function that gives an entry per row. On Dask it is one pass."""
+    return table.map(function) if isinstance(table, Partitioned) else function(table)
+
+
 def is_frame(table: Table) -> bool:
+    if isinstance(table, Partitioned):
+        return is_frame(table.empty)
     return table is not None and not isinstance(table, np.ndarray) and not sparse.issparse(table)
 
 
@@ -84,11 +101,15 @@ def _wrap(table: Table) -> nw.DataFrame[Any]:
 def column_names(table: Table) -> list[Hashable] | None:
     if not is_frame(table):
         return None
+    if isinstance(table, Partitioned):
+        return column_names(table.empty)
     return list(table.columns if isinstance(table, pd.DataFrame) else _wrap(table).columns)
 
 
 def take_rows(table: Table, rows: Positions) -> Table:
     """A copy of some rows, by position."""
+    if isinstance(table, Partitioned):
+        return table.take_rows(rows)
     if isinstance(table, np.ndarray):
         return table.take(rows, axis=0) if table.flags.c_contiguous else table[rows]
     if isinstance(table, pd.DataFrame):
@@ -104,6 +125,8 @@ def take_columns(table: Table, positions: Sequence[int]) -> Table:
         return None
     if positions == list(range(table.shape[1])):
         return table
+    if isinstance(table, Partitioned):
+        return table.take_columns(positions)
     if isinstance(table, pd.DataFrame):
         return table.iloc[:, positions]
     if not is_frame(table):
@@ -113,6 +136,8 @@ def take_columns(table: Table, positions: Sequence[int]) -> Table:
 
 
 def get_column(table: Table, position: int) -> pd.Series:
+    if isinstance(table, Partitioned):
+        return table.column(position)
     if isinstance(table, pd.DataFrame):
         return table.iloc[:, position]
     if sparse.issparse(table):
@@ -133,6 +158,8 @@ def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
     """A new table with numeric `columns` last. A name already in use gains an underscore."""
     if not columns:
         return table
+    if isinstance(table, Partitioned):
+        return table.then(append_columns, columns)
     if not is_frame(table):
         added = np.column_stack(list(columns.values()))
         if table is None:
@@ -165,6 +192,8 @@ def unused_name(name: str, taken: Collection[Hashable]) -> str:
 def rename_columns(table: Table, names: Sequence[str]) -> Table:
     if not is_frame(table):
         return table
+    if isinstance(table, Partitioned):
+        return table.then(rename_columns, tuple(names))
     if isinstance(table, pd.DataFrame):
         return table.set_axis(list(names), axis=1)
     frame = _wrap(table)

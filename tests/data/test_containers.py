@@ -292,11 +292,9 @@ def test_identifiers_and_a_few_codes_are_no_measurements():
 
 
 def test_the_advice_for_a_lazy_table_loads_it():
-    frames = pytest.importorskip("dask.dataframe")
     datasets = pytest.importorskip("pyarrow.dataset")
     in_polars = pl.DataFrame(X.to_dict("list"))
     for lazy in (
-        frames.from_pandas(X, 2),
         in_polars.lazy(),
         datasets.dataset(in_polars.to_arrow()),
     ):

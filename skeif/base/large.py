@@ -1,0 +1,44 @@
+"""What the road adds for a table on Dask: refusals before any pass, and a record of the passes."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from skeif.crossfit.large import by_collection
+from skeif.crossfit.progress import Progress
+from skeif.data import Sample
+from skeif.data.large import is_on_dask, open_table
+from skeif.data.reading import refuse_absent
+
+
+def opened(estimand: Any, X: Any, arguments: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+    """The table and the other arguments of `fit`, as `read_sample` takes them."""
+    if not is_on_dask(X):
+        return X, arguments
+    refuse_absent(arguments, estimand.declared_roles())
+    for name, value in estimand.get_params(deep=False).items():
+        if hasattr(value, "fit"):
+            by_collection.check_learner(name, value)
+    verbose = getattr(estimand, "verbose", "auto")
+    return open_table(X, arguments, partial(_bar, verbose, time.monotonic()))
+
+
+def _bar(verbose: bool | str, since: float, total: int, description: str, unit: str) -> Progress:
+    return Progress(total, verbose, description=description, unit=unit, since=since)
+
+
+def record(estimand: Any, sample: Sample) -> None:
+    """Set `n_passes_` and `training_rows_`, and have the summary say if learners saw a sample."""
+    if (source := sample.source) is None:
+        return
+    fits = pd.DataFrame(source.training, columns=["nuisance", "trained_by", "used", "available"])
+    estimand.n_passes_, estimand.training_rows_ = source.passes, fits
+    if len(sampled := fits[fits["used"] < fits["available"]]):
+        least = sampled.loc[(sampled["used"] / sampled["available"]).idxmin()]
+        text = f"samples, down to {least['used']:,} of {least['available']:,} training rows"
+        facts = {**estimand.description_.facts, "trained on": text}
+        estimand.description_ = replace(estimand.description_, facts=facts)

@@ -1,0 +1,102 @@
+"""Run Dask tasks on the current client, or else on Dask's local scheduler. Dask loads on use."""
+
+import os
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+# Tasks carry their rows' numbers, so they are handed over a batch at a time: the scheduler never
+# holds a copy of all of them.
+BATCH_BYTES = 2**25
+# Results wait on the workers for their turn, and the local scheduler returns a batch's together.
+BATCH_TASKS = 64
+
+
+def is_collection(value: Any) -> bool:
+    """Whether it is a Dask frame, series or array."""
+    lazy = hasattr(type(value), "__dask_graph__") and hasattr(type(value), "to_delayed")
+    return lazy and hasattr(value, "ndim")
+
+
+def current_client() -> Any:
+    """The client that `compute` would use, or None."""
+    from dask.base import get_scheduler
+
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def worker_limits() -> list[tuple[int, int]]:
+    """The memory limit and the threads of each worker. Empty unless all of them have a limit."""
+    if (client := current_client()) is None:
+        return []
+    # A client is told of a few workers only, which then stand for the others.
+    listed = client.scheduler_info().get("workers", {}).values()
+    limits = [(each["memory_limit"], each["nthreads"]) for each in listed]
+    if not limits or not all(memory for memory, _ in limits):
+        return []
+    return limits + [min(limits)] * (len(client.nthreads()) - len(limits))
+
+
+def run(
+    tasks: Iterable[tuple[Any, int]],
+    receive: Callable[[Any], Any],
+    advance: Callable[[int], Any],
+    *,
+    together: bool = False,
+) -> None:
+    """Compute delayed `tasks`, each given with its size in bytes, and `receive` results in order.
+
+    The order makes sums the same whichever worker finishes first. Tasks that share costly inputs
+    must go `together`. However this ends, none of its tasks or results stays on the cluster.
+    """
+    client = current_client()
+    threads = max(1, (os.cpu_count() or 1) if client is None else sum(client.nthreads().values()))
+    most = max(BATCH_TASKS, 4 * threads)
+    batches = [[task for task, _ in tasks]] if together else _batches(tasks, threads, most)
+    if client is None:
+        for batch in batches:
+            for result in _compute_here(batch, advance):
+                receive(result)
+        return
+
+    waiting: deque[Any] = deque()
+
+    def collect(leaving: int) -> None:
+        while len(waiting) > leaving:
+            receive(waiting[0].result())
+            waiting.popleft().release()
+            advance(1)
+
+    try:
+        for batch in batches:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                waiting.extend(client.compute(batch))
+            collect(leaving=2 * threads)
+        collect(leaving=0)
+    finally:
+        if waiting:
+            client.cancel(list(waiting))
+
+
+def _batches(tasks: Iterable[tuple[Any, int]], least: int, most: int) -> Iterator[list[Any]]:
+    batch, total = [], 0
+    for task, size in tasks:
+        batch.append(task)
+        total += size
+        if len(batch) == most or (total > BATCH_BYTES and len(batch) >= least):
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch
+
+
+def _compute_here(batch: list[Any], advance: Callable[[int], Any]) -> tuple[Any, ...]:
+    import dask
+    from dask.callbacks import Callback
+
+    keys = {task.key for task in batch}
+    with Callback(posttask=lambda key, *_: key in keys and advance(1)):
+        return tuple(dask.compute(*batch))

@@ -1,0 +1,215 @@
+"""The partitions of a Dask frame or array, and passes over them."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
+from functools import partial
+from itertools import pairwise
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+
+from skeif.utils import dask_tasks, survey
+from skeif.utils.arrays import Positions
+
+# From the range of rows that a partition holds to the function to call on it, if there is one.
+Job = Callable[[slice], Callable[..., Any] | None]
+
+
+class Source:
+    """A Dask collection. Making it takes one pass, which also brings the `wanted` columns here.
+
+    `progress(total, description, unit)` makes a bar for each pass.
+
+    Attributes
+    ----------
+    held : dict
+        The few whole columns that are in memory, by position.
+    kept, kept_rows
+        The few whole rows that are in memory, and their positions.
+    labels : list of (count, positions)
+        For the labels in columns of text, how often each occurs, and its first rows.
+    workers : list of (memory limit, threads)
+        As they were after the first pass, if the cluster limits their memory.
+    training : list
+        The engine's record of how each learner was trained.
+    """
+
+    def __init__(
+        self, X: Any, wanted: Sequence[int] = (), progress: Callable[..., Any] | None = None
+    ) -> None:
+        from dask import delayed
+
+        self.progress, self.passes = progress, 0
+        self.kept: Any = None
+        self.kept_rows = np.arange(0)
+        self.training: list[Any] = []
+        self._collection = X = X.to_frame() if hasattr(X, "to_frame") and X.ndim == 1 else X
+        self._parts = _partitions(X)
+        surveys: list[survey.Survey] = []
+        labels: dict[int, survey.Labels] = {}
+        self.count = 0
+
+        def receive(found: survey.Survey) -> None:
+            while found.labels:
+                j, own = found.labels.popitem()
+                survey.add_labels(labels.setdefault(j, {}), own, self.count)
+            self.count += found.size
+            surveys.append(found)
+
+        task = delayed(partial(survey.Survey.of, list(wanted)), name="skeif-survey", pure=False)
+        self.run(((task(part), 0) for part in self._parts), len(self._parts), receive)
+        self.workers = dask_tasks.worker_limits()
+
+        self._filled = [number for number, each in enumerate(surveys) if each.size]
+        self._parts = [self._parts[number] for number in self._filled]
+        if not (surveys := [each for each in surveys if each.size]):
+            raise ValueError(
+                "Found 0 sample(s): the table has no rows. Check how rows were chosen."
+            )
+        starts = np.cumsum([0, *(each.size for each in surveys)]).tolist()
+        self.spans = [slice(*pair) for pair in pairwise(starts)]
+        self._checksums = [each.checksums for each in surveys]
+        self.index, self._categories = None, {}
+        _check_columns(X, [each.empty for each in surveys])
+        if (index := surveys[0].index) is not None:
+            self.index = index.append([each.index for each in surveys[1:]])
+            self._categories = survey.common_categories([each.empty for each in surveys])
+        self.empty = _with_categories(surveys[0].empty, self._categories)
+        self.held = {j: self._joined(j, [each.columns.pop(j) for each in surveys]) for j in wanted}
+        self.labels = [each for column in labels.values() for each in column.values()]
+
+    def for_another_fit(self, progress: Callable[..., Any]) -> "Source":
+        """The same, with a record of its own. The first fit's counts the passes made so far."""
+        other = copy(self)
+        other.progress, other.training, other.held = progress, [], dict(self.held)
+        self.passes = 0
+        return other
+
+    def _joined(self, position: int, pieces: list[pd.Series]) -> pd.Series:
+        if position in self._categories:
+            pieces = [survey.recoded(each, self._categories[position]) for each in pieces]
+        column = pd.concat(pieces, ignore_index=True)
+        column.index = self.index
+        return column
+
+    def column(self, position: int) -> pd.Series:
+        """One column of a frame. Dask reads it alone where it can, as from Parquet."""
+        from dask import delayed
+
+        frame, name = self._collection, self.empty.columns[position]
+        parts = _partitions(frame[[name]]) if self.empty.columns.is_unique else []
+        own = slice(position, position + 1)
+        # Dask may merge the partitions of so narrow a table.
+        if len(parts) == frame.npartitions and len(parts) > self._filled[-1]:
+            parts, columns = [parts[number] for number in self._filled], slice(None)
+        else:
+            parts, columns = self._parts, own
+        tasks = (
+            (delayed(partial(_column, columns, span.start, sums[own]), pure=False)(part), 0)
+            for part, span, sums in zip(parts, self.spans, self._checksums, strict=True)
+        )
+        pieces: list[pd.Series] = []
+        self.run(tasks, len(parts), pieces.append)
+        return self._joined(position, pieces)
+
+    def tasks(self, job: Job, shared: Any = None) -> Iterator[tuple[Any, int]]:
+        """For each partition that `job` has a function for, its delayed result and the task's size.
+
+        Anything `shared` is sent once, and is the function's second argument.
+        """
+        import cloudpickle
+        from dask import delayed
+
+        # As bytes, so that Dask does not search them, and tasks in threads each get their own.
+        extra = [] if shared is None else [cloudpickle.dumps(shared)]
+        extra = [delayed(each, name=f"skeif-shared-{uuid4().hex}") for each in extra]
+        for part, span, checksum in zip(self._parts, self.spans, self._checksums, strict=True):
+            if (function := job(span)) is not None:
+                sent = cloudpickle.dumps(function)
+                call = partial(_call, sent, span.start, checksum, self._categories)
+                yield delayed(call, name="skeif-pass", pure=False)(part, *extra), len(sent)
+
+    def sweep(self, job: Job, receive: Callable[[Any], Any], shared: Any = None) -> None:
+        """One pass. The results are received in the order of the partitions."""
+        self.run(self.tasks(job, shared), len(self.spans), receive)
+
+    def run(
+        self,
+        tasks: Iterable[tuple[Any, int]],
+        total: int,
+        receive: Callable[[Any], Any],
+        unit: str = "partition",
+    ) -> None:
+        """Compute tasks that read the partitions once: a task per partition, or per "fit"."""
+        self.passes += 1
+        bar = self.progress and self.progress(total, f"skeif, pass {self.passes}", unit)
+        try:
+            advance = bar.advance if bar else lambda _: None
+            dask_tasks.run(tasks, receive, advance, together=unit != "partition")
+        finally:
+            if bar:
+                bar.close()
+
+    def rare_rows(self, share: float) -> Positions:
+        """Some rows of each label that a sample of this share of the table could miss."""
+        rare = [rows for count, rows in self.labels if count * share < 10]
+        return np.concatenate([np.arange(0), *rare])
+
+
+def _partitions(X: Any) -> list[Any]:
+    if hasattr(X, "map_partitions"):
+        return list(X.to_delayed())
+    if X.ndim not in (1, 2):
+        raise ValueError(
+            f"X must be a table of rows and columns, got a Dask array with {X.ndim} dimensions."
+        )
+    X = X[:, None] if X.ndim == 1 else X
+    return list((X if X.numblocks[1] == 1 else X.rechunk({1: -1})).to_delayed().ravel())
+
+
+def _check_columns(X: Any, empties: Sequence[Any]) -> None:
+    """Columns are taken by position, and Dask does not check that partitions agree on them."""
+    expected = list(X.columns) if hasattr(X, "map_partitions") else None
+    for each in empties if expected is not None else ():
+        if list(each.columns) != expected:
+            raise ValueError(
+                f"X declares the columns {expected}, but a partition has {list(each.columns)}. "
+                "Give every partition the same columns in the same order, as with X[list_of_names]."
+            )
+
+
+def _with_categories(part: Any, categories: Mapping[int, pd.CategoricalDtype]) -> Any:
+    part = part.copy(deep=False) if categories else part
+    for j, dtype in categories.items():
+        part.isetitem(j, survey.recoded(part.iloc[:, j], dtype).array)
+    return part
+
+
+def _column(columns: slice, start: int, checksums: Positions, part: pd.DataFrame) -> pd.Series:
+    _refuse_changes(part := part.iloc[:, columns], start, checksums)
+    return part.iloc[:, 0].reset_index(drop=True).copy()
+
+
+def _call(
+    function: bytes,
+    start: int,
+    checksums: Positions,
+    categories: Mapping[int, pd.CategoricalDtype],
+    part: Any,
+    *shared: bytes,
+) -> Any:
+    _refuse_changes(part, start, checksums)
+    return pickle.loads(function)(_with_categories(part, categories), *map(pickle.loads, shared))
+
+
+def _refuse_changes(part: Any, start: int, checksums: Positions) -> None:
+    if not np.array_equal(survey.checksums(part), checksums):
+        raise ValueError(
+            f"The rows of X changed between two passes, in the partition that begins at row "
+            f"{start:,}, so they no longer match their outcomes. Files that are being written, "
+            "unseeded random numbers and shuffles (merge, set_index) do this. Write X to Parquet "
+            "and read that, or use X.persist()."
+        )
