@@ -11,7 +11,7 @@ import pandas as pd
 from skeif.crossfit.large import by_collection
 from skeif.crossfit.progress import Progress
 from skeif.data import Sample
-from skeif.data.large import is_on_dask, open_table
+from skeif.data.large import is_on_dask, open_table, refuse_dask
 from skeif.data.reading import refuse_absent
 
 
@@ -25,6 +25,10 @@ def opened(estimand: Any, X: Any, arguments: Mapping[str, Any]) -> tuple[Any, Ma
             by_collection.check_learner(name, value)
     verbose = getattr(estimand, "verbose", "auto")
     return open_table(X, arguments, partial(_bar, verbose, time.monotonic()))
+
+
+def refuse_to_resample(X: Any) -> None:
+    refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
 
 
 def _bar(verbose: bool | str, since: float, total: int, description: str, unit: str) -> Progress:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skeif.base import BaseEstimand, CrossFitEstimand, parameters
+from skeif.base import BaseEstimand, CrossFitEstimand, large, parameters
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.workers import Workers
-from skeif.data.large import refuse_dask
 from skeif.data.taking import Inputs
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
@@ -100,7 +99,7 @@ def bootstrap(
             f"estimand must be an instance such as AverageTreatmentEffect(), got {estimand!r}. "
             "Put any preprocessing inside its learners."
         )
-    refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
+    large.refuse_to_resample(X)
     parameters.check_count("n_resamples", n_resamples, least=2)
     parameters.check_n_jobs(n_jobs)
     if roles.get("predictions") is not None:

@@ -95,7 +95,7 @@ def keep_rows(
     roles = [outcome, *(each for many in variables.values() for each in many)]
     scarce = [found for each in roles for found in _scarce(each, rows)]
     labelled = [first[:1] for _, first in source.labels]
-    ends = [np.arange(min(count, 64)), probe_rows(count)]
+    ends = [np.arange(min(count, 64)), probe_rows(count), probe_rows(count, 512)]
     rows = np.unique(np.concatenate([rows, *scarce, *labelled, *ends]))
     source.kept, source.kept_rows = Partitioned.of(source).take_rows(rows).load(), rows
 

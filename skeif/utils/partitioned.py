@@ -1,6 +1,7 @@
 """A table whose rows stay on Dask. Taking rows and adding columns only notes what is to be done."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -103,6 +104,13 @@ class Partitioned:
         columns = tuple(self.columns[j] for j in positions)
         return replace(self, empty=_take_columns(self.empty, positions), columns=columns)
 
+    def with_role(self, position: int, values: np.ndarray) -> "Partitioned":
+        """The table with other values in a column that only this process reads."""
+        column = pd.Series(values, self.index, name=self.empty.columns[position], copy=False)
+        source = copy(self.source)
+        source.held = {**source.held, self.columns[position]: column}
+        return replace(self, source=source)
+
     def within(self, span: slice) -> slice:
         """Which of this table's rows lie in the partition that holds `span` of the source."""
         if self.rows is None:
@@ -143,7 +151,7 @@ class Partitioned:
         return np.arange(len(self)) if self.rows is None else self.rows
 
     def column(self, position: int) -> pd.Series:
-        """One column in memory. The last few whole ones are held, since readers ask again."""
+        """One column in memory. A few whole ones are held, since readers ask again."""
         held, is_whole = self.source.held, self.rows is None and not self.steps
         if is_whole and self.columns[position] in held:
             return held[self.columns[position]]
@@ -152,10 +160,8 @@ class Partitioned:
         else:
             loaded = self.take_columns([position]).load()
             column = pd.DataFrame(loaded).iloc[:, 0].rename(getattr(loaded, "columns", [None])[0])
-        if is_whole:
+        if is_whole and len(held) < MOST_HELD_COLUMNS:
             held[self.columns[position]] = column
-            if len(held) > MOST_HELD_COLUMNS:
-                del held[next(iter(held))]
         return column
 
     def __getitem__(self, key: Any) -> Any:

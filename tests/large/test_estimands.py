@@ -22,7 +22,8 @@ TABLE = study()
 
 @each_estimand(lambda case: not issubclass(case.cls, LongTableEstimand))
 def test_with_weights_and_clusters_the_fit_is_that_in_memory(case):
-    learners = LeastSquares(), Discriminant()  # one from sums, and one on a worker
+    # One from sums, and one on a worker. A model of hazards is always on a worker.
+    learners = Line() if "event" in case.roles else LeastSquares(), Discriminant()
     data, rows = case.study(), np.arange(200)
     table = data.table().assign(y=data.y, w=1.0 + rows % 3, home=rows // 2)
     roles = {**data.names, "sample_weight": "w", "clusters": "home"}

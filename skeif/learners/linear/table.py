@@ -23,10 +23,9 @@ class Table:
         self.owner = owner
         # scikit-learn's checks have nothing to add for these, and outlast a small fit.
         self.is_plain = type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.size > 0
-        is_block = _is_block_of_floats(X)
-        self.columns = None if self.is_plain or is_block else _columns_of_large_frame(X)
-        if self.is_plain or is_block:
-            self.matrix = X.to_numpy() if is_block else X
+        self.columns = None if self.is_plain else _columns_of_large_frame(X)
+        if self.is_plain:
+            self.matrix = X
         elif self.columns is None:
             X = check_array(
                 X, accept_sparse="csr", ensure_all_finite=False, estimator=owner, input_name="X"
@@ -74,12 +73,6 @@ class Table:
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
 
 
-def _is_block_of_floats(X: Any) -> bool:
-    """Whether it is a frame of floats alone. As an array it is then a view, or a small copy."""
-    is_small = isinstance(X, pd.DataFrame) and 0 < X.size <= 8 * CHUNK_CELLS
-    return is_small and set(X.dtypes) == {np.dtype(float)}
-
-
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:
     """Views of a frame's columns, where making one array of them would be a large copy."""
     is_pandas = isinstance(X, pd.DataFrame)
@@ -87,6 +80,8 @@ def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:
         return None
     if is_pandas and hasattr(X, "sparse"):
         return None
+    if is_pandas and X.size <= 8 * CHUNK_CELLS and set(X.dtypes) == {np.dtype(float)}:
+        return None  # as an array it is a view, or a small copy
     series = [column for _, column in X.items()] if is_pandas else X.get_columns()
     columns = [column.to_numpy() for column in series]
     return columns if all(c.dtype.kind in "biuf" and c.ndim == 1 for c in columns) else None
