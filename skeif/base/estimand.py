@@ -21,7 +21,7 @@ from skeif.crossfit.folds import Partition, make_partitions
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.data import Role, Sample, Variable
 from skeif.data.checks import check_sample
-from skeif.data.reading import read_sample
+from skeif.data.reading import read_sample, refuse_absent
 from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
 from skeif.utils.arrays import Positions, two_values
@@ -196,6 +196,7 @@ class BaseEstimand(Results, BaseEstimator):
             reference = getattr(self, "reference", None)
             treatment = replace(roles["treatment"], reference=reference, may_be_outcome=True)
             roles = {**roles, "treatment": treatment}
+        refuse_absent(arguments, roles)  # before a Dask table is read
         return read_sample(
             *large.opened(self, X, arguments),
             roles,

@@ -12,14 +12,12 @@ from skeif.crossfit.large import by_collection
 from skeif.crossfit.progress import Progress
 from skeif.data import Sample
 from skeif.data.large import is_on_dask, open_table, refuse_dask
-from skeif.data.reading import refuse_absent
 
 
 def opened(estimand: Any, X: Any, arguments: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
     """The table and the other arguments of `fit`, as `read_sample` takes them."""
     if not is_on_dask(X):
         return X, arguments
-    refuse_absent(arguments, estimand.declared_roles())
     for name, value in estimand.get_params(deep=False).items():
         if hasattr(value, "fit"):
             by_collection.check_learner(name, value)
