@@ -72,9 +72,9 @@ def silenced() -> Iterator[None]:
 
 def warn(message: str, category: type[Warning] = SkeifWarning) -> None:
     """Warn at the user's line of code, however deep in the package the cause was found."""
+    record(category(message))
     if _silent.get():
         return
-    record(category(message))
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -36,10 +36,13 @@ def describe(
     names = sample.schema.names or [f"x{j}" for j in range(sample.schema.width)]
     covariates = [str(names[j]) for j in sample.schema.covariates] if adjusts else []
     fitted = (each for each in nuisances if not (each.known or each.columns[0] in supplied))
-    learners = {each.name: each.learner for each in fitted}
+    learners = {each.name: each.learner for each in fitted if not each.features.empty}
     partitions = fit._partitions
     design = {
         "rows": len(sample),
+        "counted": len(sample) if sample.rows.counted is None else int(counted.sum()),
+        "units": hasattr(fit, "units_") and "unit" in sample.schema.levels,
+        "known": bool(sample.probabilities),
         "clusters": 0 if sample.clusters is None else sample.rows.n_units,
         "weighted": fit._weighted,
         "folds": partitions[0].size if partitions else 0,
@@ -59,6 +62,7 @@ def describe(
         sizes,
         _rug(sample, question.along, counted),
         {name: v for name, v in vars(fit).items() if name[0] != "_" and name[-1] != "_"},
+        sample.schema.named,
         learners,
         getattr(fit, "_seed", None),
         design,

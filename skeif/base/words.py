@@ -9,6 +9,7 @@ from skeif.data import Sample
 from skeif.inference.description import EVERYONE, Question
 from skeif.inference.display import label_text, listed
 
+AIPW = "the augmented inverse probability weighted (AIPW) estimator"
 CONTRASTS = {"difference": "difference in", "ratio": "ratio of", "odds_ratio": "odds ratio of"}
 
 
@@ -75,11 +76,11 @@ class Words:
             each if isinstance(each, tuple) else (each, parameter) for each in self.labels or ()
         ]
 
-    def by_level_and(self, points: str) -> str:
+    def by_level_and(self, points: str) -> tuple[str, ...]:
         """The name of the labels of such a result."""
         several = len(self.others) > 1
         paired = not several or isinstance((self.labels or [0])[0], tuple)
-        return ", ".join([self.treatment] * several + [points] * paired)
+        return (self.treatment,) * several + (points,) * paired
 
     def population(self, estimand: Any, whom: str = "") -> str:
         """Whom an estimand of arms averages over: `whom`, or else everyone."""

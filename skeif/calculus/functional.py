@@ -119,7 +119,7 @@ class Functional(ArmsEstimand):
             f", A is {words.treatment}" if "treatment" in words.sample else ""
         )
         return Question(
-            "Estimand written as an expression",
+            "Value of an expression",
             f"What is {formula}, where {roles}, and X stands for any covariates?",
             formula,
             [f"The value of {formula}"],

@@ -1,8 +1,8 @@
 """Step one: take the columns of each argument of `fit`, given as values or by name."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -134,3 +134,26 @@ def find_column(names: list[Hashable] | None, name: Hashable, argument: str) -> 
     if len(names) == 1 and (separators := [s for s in ";\t|," if s in str(names[0])]):
         hint = f"Its only column is {names[0]!r}: read the file with sep={separators[0]!r}."
     raise ValueError(f"{argument}={name!r} is not a column of X. {hint}")
+
+
+def column_sets(wanted: Any, names: list[Hashable], argument: str) -> dict[Hashable, list[int]]:
+    """Each label's sorted positions, from columns, sets of columns, or a mapping of labels to them."""
+
+    def members(entry: Any) -> list[Any]:
+        single = isinstance(entry, str) or not isinstance(entry, Iterable)
+        return [entry] if single or (isinstance(entry, tuple) and entry in names) else list(entry)
+
+    def position(column: Any) -> int:
+        if isinstance(column, Integral) and column not in names and 0 <= int(column) < len(names):
+            return int(column)
+        return find_column(names, column, argument)
+
+    entries = members(wanted)
+    chosen = wanted.values() if isinstance(wanted, Mapping) else entries
+    sets = [sorted({position(column) for column in members(entry)}) for entry in chosen]
+    if not sets or not all(sets):
+        raise ValueError(f"{argument}={wanted!r} has a set with no column. Name at least one.")
+    labels = [names[s[0]] if len(s) == 1 else " + ".join(str(names[j]) for j in s) for s in sets]
+    if len(set(labels)) < len(set(map(tuple, sets))):  # a column is itself called "a + b"
+        labels = [names[s[0]] if len(s) == 1 else tuple(names[j] for j in s) for s in sets]
+    return dict(zip(entries if isinstance(wanted, Mapping) else labels, sets, strict=True))

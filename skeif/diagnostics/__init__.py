@@ -1,6 +1,8 @@
 """Whether to trust a fit: tables, a sensitivity analysis and plots."""
 
+from skeif.diagnostics.benchmarks import benchmark
 from skeif.diagnostics.confounding import Sensitivity, sensitivity
+from skeif.diagnostics.contours import plot_sensitivity_contours
 from skeif.diagnostics.estimates_plot import plot_estimates
 from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
@@ -10,6 +12,7 @@ from skeif.diagnostics.weights import overlap
 __all__ = [
     "Sensitivity",
     "balance",
+    "benchmark",
     "influential_rows",
     "overlap",
     "plot_balance",
@@ -17,5 +20,6 @@ __all__ = [
     "plot_influence",
     "plot_overlap",
     "plot_sensitivity",
+    "plot_sensitivity_contours",
     "sensitivity",
 ]

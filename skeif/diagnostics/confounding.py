@@ -8,6 +8,7 @@ shares c_y of the outcome's residual variance and c_d of the Riesz representer �
 a scale that the data give, times a strength that they cannot.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,13 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from skeif.diagnostics.arguments import check_share, result_of
+from skeif.diagnostics.ratios import Ratio, ratios_of
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.utils.arrays import Array
+
+SIDES = (-1, 1)
+ADVICE = "Regularise the propensity or Riesz model, or calibrate or clip the propensity."
 
 
 class Sensitivity:
@@ -30,46 +35,81 @@ class Sensitivity:
     bounds : array of shape (2,) or (k, 2)
         The lowest and highest effect that such a confounder allows, sampling error aside.
     robustness_value : float or array of shape (k,)
-        The share, equal for outcome and treatment, at which a bound reaches zero.
+        The share, equal for outcome and treatment, at which a bound reaches `null`.
+    null : float
+        The value that means no effect: 0, or 1 for a ratio.
     labels : list or None
         The names of a vector's entries.
     """
 
     def __init__(
-        self, effect: Estimate, scale: Estimate, outcome_share: float, treatment_share: float
+        self,
+        effect: Estimate,
+        scale: Estimate,
+        outcome_share: float,
+        treatment_share: float,
+        ratios: Sequence[Ratio] = (),
     ) -> None:
         check_share("outcome_share", outcome_share)
         check_share("treatment_share", treatment_share)
         self.outcome_share, self.treatment_share = outcome_share, treatment_share
-        self.labels = effect.labels
-        self._effect, self._scale = effect, scale
-        bias = scale * np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
-        self._lower, self._upper = effect - bias, effect + bias
-        self.bounds = np.stack([self._lower.value, self._upper.value], axis=-1)
-        self.robustness_value = _equal_share(
-            np.abs(effect.value) / np.where(scale.value, scale.value, 1)
+        self.labels, self.null = effect.labels, 1.0 if ratios else 0.0
+        self._effect, self._scale, self._ratios = effect, scale, ratios
+        self._strength = float(strength_of(outcome_share, treatment_share))
+        biases = self._strength * np.atleast_1d(scale.value)
+        if ratios:
+            pairs = zip(ratios, biases, strict=True)
+            bounds = np.array([[each.bound(bias, side) for side in SIDES] for each, bias in pairs])
+        else:
+            bounds = np.atleast_1d(effect.value)[:, None] + np.outer(biases, SIDES)
+        self.bounds = bounds[0] if self.labels is None else bounds
+        gap = (
+            np.reshape([each.gap for each in ratios], np.shape(effect.value))
+            if ratios
+            else effect.value
         )
+        self.robustness_value = _equal_share(np.abs(gap) / np.where(scale.value, scale.value, 1))
 
     def at(self, outcome_share: float, treatment_share: float) -> "Sensitivity":
         """The same analysis for a confounder of another strength."""
-        return Sensitivity(self._effect, self._scale, outcome_share, treatment_share)
+        return Sensitivity(self._effect, self._scale, outcome_share, treatment_share, self._ratios)
+
+    def __getitem__(self, label: Any) -> "Sensitivity":
+        """The analysis of one entry of a vector."""
+        effect, shares = self._effect[label], (self.outcome_share, self.treatment_share)
+        ratios = [self._ratios[self.labels.index(label)]] if self._ratios else []
+        return Sensitivity(effect, self._scale[label], *shares, ratios)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The bounds widened for sampling error, by alpha / 2 at each end.
 
         With shares of zero it is the fit's own interval.
         """
-        lower, upper = (
-            each.within(self._effect.limits).conf_int(alpha) for each in (self._lower, self._upper)
-        )
-        return np.stack([lower[..., 0], upper[..., 1]], axis=-1)
+        if self.labels is not None:
+            return np.array([self[label].conf_int(alpha) for label in self.labels])
+        ends = [self._end(self._strength, side, alpha) for side in SIDES]
+        return np.clip(ends, *self._effect.limits)
+
+    def _end(self, strength: float, side: int, alpha: float) -> float:
+        bias = self._scale * strength
+        if self._ratios:
+            return self._ratios[0].end(bias, side, alpha)
+        return float((self._effect + bias * side).within(None).conf_int(alpha)[int(side > 0)])
 
     def interval_robustness_value(self, alpha: float = 0.05) -> Any:
-        """The equal share at which `conf_int(alpha)` reaches zero: 0 if it always holds zero."""
-        if self.labels is None:
-            return _equal_share(_strength_to_reach_zero(self._effect, self._scale, alpha))
-        pairs = zip(self._effect, self._scale, strict=True)
-        return _equal_share(np.array([_strength_to_reach_zero(*pair, alpha) for pair in pairs]))
+        """The equal share at which `conf_int(alpha)` reaches no effect: 0 if it always holds that."""
+        if self.labels is not None:
+            return np.array([self[label].interval_robustness_value(alpha) for label in self.labels])
+        side = -1 if self._effect.value > self.null else 1
+
+        def margin(strength: float) -> float:
+            return max(-side * (self._end(strength, side, alpha) - self.null), -1e300)
+
+        if margin(0) <= 0:
+            return 0.0
+        # The end has passed no effect before the bound itself does, and crosses it once.
+        far = 1.001 * strength_of(self.robustness_value, self.robustness_value)
+        return float(_equal_share(brentq(margin, 0, far)))
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per label: the estimate, its bounds, their interval and the robustness value."""
@@ -100,7 +140,7 @@ def sensitivity(
     Parameters
     ----------
     fit : fitted estimand
-        One with `residual_variance_` and `riesz_variance_`: an average effect as a difference,
+        One with `residual_variance_` and `riesz_variance_`: an average effect in any contrast,
         a partially linear effect with no instrument, an average derivative or a shift effect.
     outcome_share : float, default 0.03
         The share of the outcome's residual variance that the confounder explains.
@@ -113,41 +153,53 @@ def sensitivity(
     Sensitivity
         With `bounds`, `conf_int(alpha)` and `robustness_value`.
     """
-    effect = result_of(fit)
+    check_terms(fit, "sensitivity")
+    effect, idle = fit.result_, _idle(fit)
+    riesz = fit.riesz_variance_ + idle
+    # Errors in the weights bias this estimate down, which makes an effect look more robust.
+    if (noise := np.max(riesz.stderr / riesz.value)) > 0.25:
+        warn(
+            f"The bounds may be too narrow: the weights' mean square, riesz_variance_, has a "
+            f"standard error of {noise:.0%} of its value. {ADVICE}",
+            OverlapWarning,
+        )
+    scale: Any = np.sqrt(fit.residual_variance_ * riesz) * (1 - idle)
+    ratios = ratios_of(fit) if effect.log_scale else ()
+    return Sensitivity(effect, scale, outcome_share, treatment_share, ratios)
+
+
+def strength_of(outcome_share: Any, treatment_share: Any) -> Any:
+    """The factor of the bound that the confounder's two shares give."""
+    return np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
+
+
+def check_terms(fit: Any, diagnostic: str) -> None:
+    """Raise unless the fit has the two terms of the bound, and both are positive."""
+    result_of(fit)
     if not hasattr(fit, "riesz_variance_"):
         raise ValueError(
-            f"sensitivity does not apply to this {type(fit).__name__}{_obstacle(fit)}. It bounds "
-            "AverageTreatmentEffect as a difference with no outcome missing, PartiallyLinearEffect "
-            "with no instrument, AverageDerivative and ShiftEffect."
+            f"{diagnostic} does not apply to this {type(fit).__name__}{_obstacle(fit)}. It is for "
+            "AverageTreatmentEffect with no outcome missing, PartiallyLinearEffect with no "
+            "instrument, AverageDerivative and ShiftEffect."
         )
-    # An entry with no weights at all, such as a shift of zero, cannot be biased.
-    idle = 1.0 * ((fit.riesz_variance_.value == 0) & (fit.riesz_variance_.stderr == 0))
-    riesz = fit.riesz_variance_ + idle
     if fit.residual_variance_.value <= 0:
         raise ValueError(
             "The outcome is predicted exactly, so there is no residual variance for a confounder "
             "to explain. Look for a column of X that records it, and use cv above 1."
         )
-    advice = "Regularise the propensity or Riesz model, or calibrate or clip the propensity."
-    if not np.all(riesz.value > 0):
+    if (least := np.min(fit.riesz_variance_.value + _idle(fit))) <= 0:
         raise ValueError(
             f"The weights are too erratic to bound the bias: their mean square, riesz_variance_, "
-            f"is estimated as {np.min(riesz.value):.3g}, and must be positive. {advice}"
+            f"is estimated as {least:.3g}, and must be positive. {ADVICE}"
         )
-    # Errors in the weights bias this estimate down, which makes an effect look more robust.
-    if (noise := np.max(riesz.stderr / riesz.value)) > 0.25:
-        warn(
-            f"The bounds may be too narrow: the weights' mean square, riesz_variance_, has a "
-            f"standard error of {noise:.0%} of its value. {advice}",
-            OverlapWarning,
-        )
-    scale: Any = np.sqrt(fit.residual_variance_ * riesz) * (1 - idle)
-    return Sensitivity(effect, scale, outcome_share, treatment_share)
+
+
+def _idle(fit: Any) -> Any:
+    """1 for an entry with no weights at all, such as a shift of zero, which cannot be biased."""
+    return 1.0 * ((fit.riesz_variance_.value == 0) & (fit.riesz_variance_.stderr == 0))
 
 
 def _obstacle(fit: Any) -> str:
-    if fit.result_.log_scale:
-        return ', a ratio: refit with contrast="difference" and predictions=fit.predictions_'
     if hasattr(fit, "stages_"):
         return ", which rests on an instrument"
     return " with missing outcomes" if getattr(fit, "missing", None) == "adjust" else ""
@@ -157,13 +209,3 @@ def _equal_share(strength: Any) -> Any:
     """The c that solves c / √(1 − c) = strength, in a form that cannot cancel."""
     share = 2 * strength / (strength + np.sqrt(strength**2 + 4))
     return share if np.ndim(share) else float(share)
-
-
-def _strength_to_reach_zero(effect: Estimate, scale: Estimate, alpha: float) -> float:
-    size = effect if effect.value > 0 else -effect
-
-    def nearest_end(strength: float) -> float:
-        return float((size - scale * strength).conf_int(alpha)[0])
-
-    # The end is concave in the strength, so it crosses zero once.
-    return brentq(nearest_end, 0, 2 * size.value / scale.value) if nearest_end(0) > 0 else 0.0

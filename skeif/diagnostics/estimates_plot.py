@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skeif.diagnostics import canvas
+from skeif.diagnostics import canvas, forest
 from skeif.diagnostics.arguments import result_of
 from skeif.inference import Estimate
 from skeif.inference.display import POINT_PARAMETERS, label_text
@@ -25,6 +25,9 @@ def plot_estimates(
     kind: str = "auto",
 ) -> "Axes":
     """Draw the estimates with their intervals, and a line at "no effect" where there is one.
+
+    A forest plot has each estimate's numbers and its group's size beside it, and for mediation shows
+    the total, direct and indirect effects. A curve along a column has a rug of that column's values.
 
     Parameters
     ----------
@@ -56,31 +59,37 @@ def plot_estimates(
     intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
     title = [] if bare else canvas.heading(canvas.name_of(fit), fit)
     names = {} if bare else fit.summary().attrs["names"]
-    points = _point_name(parameter, names)
+    question = None if bare else fit.description_.question
     scale = f"estimate and {100 * (1 - alpha):g}% {'joint ' * joint}interval"
+    scale += ", log scale" * result.log_scale
+    scale = f"{question.axis or question.quantity}\n({scale})" if question else scale
 
     if kind == "curve" or (kind == "auto" and parameter and curves):
         ax = canvas.axes(ax)
         legend = _draw_curves(ax, result, intervals, curves)
         if parameter == "odds_multiplier":
-            canvas.log_x_axis(ax)
+            canvas.log_axis(ax)
+        if result.log_scale:
+            canvas.log_axis(ax, "y")
+        if not bare and fit.description_.rug is not None:
+            canvas.rug(ax, fit.description_.rug)
         if "treatment" in names:
             legend = [(handle, f"{names['treatment']} = {level}") for handle, level in legend]
+        points = (question and question.label_parts[-1]) or parameter or "point"
         return canvas.finish(ax, title, points, scale, legend)
 
-    if result.labels is None:
-        rows, rows_name = [names.get("y", "estimate")], "outcome" if names else "quantity"
-    else:
-        rows, rows_name = result.labels, points if parameter else _labels_name(fit, names)
-    ax = canvas.axes(ax, rows)
-    lines = np.arange(len(intervals))
-    ax.hlines(lines, *intervals.T, color=canvas.COLOURS[0], linewidth=2)
-    ax.plot(np.atleast_1d(result.value), lines, linestyle="", **canvas.style(0))
+    rows, rows_name, sizes = result.labels or ["estimate"], "quantity", []
+    if not bare:
+        (result, rows, rows_name), sizes = forest.rows_of(fit), forest.sizes_of(fit)
+    if hasattr(fit, "components_"):
+        intervals, sizes = result.conf_int(alpha, joint=joint), []
+    ax = canvas.axes(ax, rows, widen=True)
+    beside = forest.draw_forest(ax, result, intervals, sizes)
     for null in _nulls(result):
         ax.axvline(null, **canvas.GUIDE)
     if result.log_scale:
-        canvas.log_x_axis(ax)
-    return canvas.finish(ax, title, scale + ", log scale" * result.log_scale, rows_name)
+        canvas.log_axis(ax)
+    return canvas.finish(ax, title, scale, rows_name, beside=beside)
 
 
 def _point_parameter(fit: Any) -> str | None:
@@ -88,27 +97,6 @@ def _point_parameter(fit: Any) -> str | None:
     parameters = fit.get_params(deep=False)
     held = (name for name in POINT_PARAMETERS if name in parameters)
     return next((name for name in held if name == "grid" or np.ndim(parameters[name])), None)
-
-
-def _point_name(parameter: str | None, names: dict[str, str]) -> str:
-    outcome, treatment = names.get("y"), names.get("treatment")
-    return {
-        "q": f"quantile of {outcome}",
-        "at": f"value of {outcome}",
-        "threshold": f"threshold on {outcome}",
-        "shift": f"shift in {treatment}",
-        "odds_multiplier": "odds multiplier",
-        "grid": f"{treatment}",
-    }.get(parameter or "", "point")
-
-
-def _labels_name(fit: Any, names: dict[str, str]) -> str:
-    """What the labels of a vector without points are: levels of a column, terms or features."""
-    if "modifiers" in names:
-        return "term"
-    if hasattr(fit, "features"):
-        return "feature"
-    return names.get("subgroup") or names.get("treatment") or "quantity"
 
 
 def _curves(labels: Any) -> dict[Any, list[tuple[Any, int]]]:

@@ -1,8 +1,10 @@
 """Draw the diagnostics."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import expit, logit
 
 from skeif.diagnostics import canvas
 from skeif.diagnostics.arguments import check_count, check_share, result_of
@@ -17,10 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BINS = 30
+SMALLEST = 1e-6  # probabilities beyond this share the last bin of a logit scale
 BALANCED = 0.1
 
 
-def plot_overlap(fit: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_overlap(fit: Any, ax: "Axes | None" = None, *, scale: str = "auto") -> "Axes":
     """Draw the propensities of an arm's rows upwards, and those of the other rows downwards.
 
     Where one side has rows and the other has none, the estimate rests on extrapolation. With
@@ -31,6 +34,9 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None) -> "Axes":
     fit : fitted estimand
         One that weights the arms of a discrete treatment, or of an instrument.
     ax : matplotlib Axes, optional
+    scale : {"auto", "linear", "logit"}, default "auto"
+        The logit scale spreads out the probabilities near 0 and 1. "auto" takes it when overlap is
+        poor: when 2% of the rows have odds 20 times above or below those of the arm as a whole.
 
     Returns
     -------
@@ -43,14 +49,13 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None) -> "Axes":
     codes = arms.others if two else range(len(names))
     # Rounded, so that p and 1 − (1 − p) cannot fall on two sides of a bin's edge.
     chances = [weighting.chance_of(code).round(12) for code in codes]
-    # A rare treatment's chances would all fall into the first bin of the whole range.
-    largest = max(chance[weights > 0].max() for chance in chances)
-    edges = np.linspace(0, 1 if largest > 0.4 else 1.1 * largest, BINS + 1)
+    edges, logits = _edges([(chance, weights) for chance in chances], scale)
 
     ax = canvas.axes(ax, () if two else names, line_height=0.9)
     for line, (code, chance) in enumerate(zip(codes, chances, strict=True)):
         inside, outside = (
-            np.histogram(chance[rows], edges, weights=weights[rows])[0] / weights[rows].sum()
+            np.histogram(chance[rows].clip(edges[0], edges[-1]), edges, weights=weights[rows])[0]
+            / weights[rows].sum()
             for rows in (arms.masks[code], ~arms.masks[code])
         )
         # The lines of several arms run down the page, so that up is negative.
@@ -60,15 +65,39 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None) -> "Axes":
         up.set(color=canvas.COLOURS[0], linewidth=0)
         down.set(color=canvas.COLOURS[4], linewidth=0)
         ax.axhline(line, **canvas.GUIDE)
-    ax.set_xlim(0, edges[-1])
+    if logits:
+        canvas.logit_x_axis(ax, edges[0], edges[-1])
+    else:
+        ax.set_xlim(0, edges[-1])
+    of = "propensity" + " (logit scale)" * logits + ": probability of"
     if two:
         ax.yaxis.set_major_formatter(lambda share, _: f"{abs(share):g}")
         legend = [(up, names[codes[0]]), (down, names[arms.reference])]
         return canvas.finish(
-            ax, ["Overlap"], f"chance of {legend[0][1]}", "share of the arm", legend
+            ax, ["Overlap"], f"{of} {legend[0][1]}", "share of the arm's rows", legend
         )
     legend = [(up, "rows in this arm"), (down, "rows in the other arms")]
-    return canvas.finish(ax, ["Overlap"], "chance of this arm", "arm", legend)
+    return canvas.finish(ax, ["Overlap"], f"{of} this arm", arms.name, legend)
+
+
+def _edges(lines: Sequence[tuple[Array, Array]], scale: str) -> tuple[Array, bool]:
+    """The bins for pairs of probabilities and weights, and whether they are even in the logit."""
+    if scale not in ("auto", "linear", "logit"):
+        raise ValueError(f"scale must be 'auto', 'linear' or 'logit', got {scale!r}.")
+    kept = [
+        (p[weights > 0].clip(SMALLEST, 1 - SMALLEST), weights[weights > 0]) for p, weights in lines
+    ]
+    far = (
+        np.average(np.abs(logit(p) - logit(np.average(p, weights=w))) > np.log(20), weights=w)
+        for p, w in kept
+    )
+    lowest, highest = min(p.min() for p, _ in kept), max(p.max() for p, _ in kept)
+    if scale == "logit" or (scale == "auto" and max(far) >= 0.02):
+        return expit(
+            np.linspace(logit(min(lowest, 0.1)) - 0.1, logit(max(highest, 0.5)) + 0.1, BINS + 1)
+        ), True
+    # A rare treatment's probabilities would all fall into the first bin of the whole range.
+    return np.linspace(0, 1 if highest > 0.4 else 1.1 * highest, BINS + 1), False
 
 
 def plot_balance(fit: Any, X: Any, ax: "Axes | None" = None, *, n: int = 30) -> "Axes":
@@ -148,9 +177,12 @@ def plot_influence(fit: Any, ax: "Axes | None" = None, *, n: int = 15) -> "Axes"
     ax.hlines(lines, 0, moves[:n], color=canvas.COLOURS[0], linewidth=1)
     ax.plot(moves[:n], lines, linestyle="", **canvas.style(0))
     ax.axvline(0, **canvas.GUIDE)
-    title = [f"The most influential of {len(table):,} rows"]
-    x_label = "change without the row, in standard errors"
-    return canvas.finish(ax, title, x_label, "row", [(band, "95% of rows")])
+    unit = "unit" if fit.description_.design["units"] else "row"
+    title = [f"The most influential of {len(table):,} {unit}s"]
+    x_label = f"change without the {unit}, in standard errors"
+    return canvas.finish(
+        ax, title, x_label, str(table.index.name or unit), [(band, f"95% of {unit}s")]
+    )
 
 
 def plot_sensitivity(
@@ -159,7 +191,7 @@ def plot_sensitivity(
     """Draw the bounds of `sensitivity` and their interval, as a hidden confounder grows stronger.
 
     The confounder explains equal shares of outcome and treatment. A marker shows the robustness
-    value. For a vector estimand, only the side of each entry that moves toward zero is drawn.
+    value. For a vector estimand, only the side of each entry that moves toward no effect is drawn.
 
     Parameters
     ----------
@@ -183,6 +215,11 @@ def plot_sensitivity(
     steps = (analysis.at(share, share) for share in shares)
     ends: Array = np.array([np.atleast_2d(each.bounds, each.conf_int(alpha)) for each in steps])
     bounds, intervals = ends[:, 0], ends[:, 1]  # each by share, entry and side
+    if fit.result_.log_scale:  # a ratio's bounds may run off to zero and infinity
+        reach = np.exp(1.5 * np.abs(np.log(intervals[0])).max())
+        bounds, intervals = (
+            each.clip(1 / (20 * reach), 20 * reach) for each in (bounds, intervals)
+        )
 
     ax = canvas.axes(ax)
     legend: list[Any] = []
@@ -191,20 +228,30 @@ def plot_sensitivity(
         colour, name = style["color"], "bounds"
         sides = [0, 1]
         if analysis.labels is not None:
-            sides, name = [int(bounds[0, entry, 0] < 0)], label_text(analysis.labels[entry])
+            sides, name = (
+                [int(bounds[0, entry, 0] < analysis.null)],
+                label_text(analysis.labels[entry]),
+            )
         for side in sides:
             inner, outer = bounds[:, entry, side], intervals[:, entry, side]
             (line,) = ax.plot(shares, inner, color=colour)
             ax.fill_between(shares, inner, outer, color=colour, alpha=0.2, linewidth=0)
         if len(sides) == 2:
             ax.fill_between(shares, *bounds[:, entry].T, color=colour, alpha=0.07, linewidth=0)
-        (mark,) = ax.plot(value, 0, linestyle="", **style)
-        legend.append(((line, mark), f"{name}: robustness value {value:.2g}"))
+        (mark,) = ax.plot(value, analysis.null, linestyle="", **style)
+        legend.append(((line, mark), f"{name}: robustness value {value:.1%}"))
     band = ax.fill_between([], [], color=colour if len(values) == 1 else "0.4", alpha=0.2, lw=0)
     legend.append((band, f"{100 * (1 - alpha):g}% interval"))
-    ax.axhline(0, **canvas.GUIDE)
+    ax.axhline(analysis.null, **canvas.GUIDE)
     ax.set_xlim(0, max_share)
+    canvas.percent_axis(ax.xaxis)
+    if fit.result_.log_scale:
+        ax.set_ylim(max(ax.get_ylim()[0], 1 / (2 * reach)), min(ax.get_ylim()[1], 2 * reach))
+        canvas.log_axis(ax, "y")
+    names, quantity = fit.summary().attrs["names"], fit.description_.question.quantity
     title = canvas.heading("Sensitivity to a hidden confounder", fit)
-    x_label = "share that it explains, of both outcome and treatment"
-    y_label = "bounds on the effect" if analysis.labels is None else "bound toward zero"
+    x_label = f"share that it explains, of both {names['y']} and {names['treatment']}"
+    y_label = (
+        f"{'bounds' if analysis.labels is None else 'bound toward no effect'} on the {quantity}"
+    )
     return canvas.finish(ax, title, x_label, y_label, legend)

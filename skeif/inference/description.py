@@ -27,13 +27,17 @@ class Question:
         Whether that sentence ends in "3", "3 higher" or "3 times as high".
     population : str
         Whom the numbers are about.
-    labels : str
-        What the labels of a vector are: "dose".
+    labels : str or pair of str
+        What the labels of a vector are: "dose" or, for labels that are pairs, ("arm", "day").
     assumptions : mapping, optional
         What must be true for a causal reading, each as a sentence under its usual name. Empty for
         a description that makes no causal claim, and None if the estimand cannot say.
     note : str
         What else a reader must know to understand the numbers.
+    estimator : str
+        The name that the field has for the one-step estimator of this estimand, if it has one.
+    axis : str
+        What the plot of the estimates shows, if that is more than `quantity`.
     along : str, optional
         The role whose values the labels are, which a plot shows as a rug.
     """
@@ -45,10 +49,20 @@ class Question:
     _: KW_ONLY
     reading: Literal["level", "change", "ratio"] = "level"
     population: str = EVERYONE
-    labels: str = ""
+    labels: str | tuple[str, ...] = ""
     assumptions: Mapping[str, str] | None = None
     note: str = ""
+    estimator: str = ""
+    axis: str = ""
     along: str | None = None
+
+    @property
+    def label_parts(self) -> tuple[str, ...]:
+        return (self.labels,) if isinstance(self.labels, str) else self.labels
+
+    @property
+    def label_name(self) -> str:
+        return ", ".join(self.label_parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +82,16 @@ class Description:
         Up to 500 values of the role that a curve runs along, evenly spread over their ranks.
     parameters : mapping
         The constructor's parameters.
+    named : mapping
+        The arguments of `fit` that were given as the names of columns.
     learners : mapping
         The learner of each nuisance that was fitted.
     seed : int or None
         The seed of the folds and the learners, also if the fit drew it itself.
     design : mapping
-        The counts of `rows`, `clusters`, `folds` and `repeats`, and whether rows were `weighted`.
+        The counts of `rows`, of those `counted` (with any weight), of `clusters`, `folds` and
+        `repeats`, and of the columns `supplied` as `predictions=`. Also whether the rows were
+        `weighted`, whether they are the `units` of a long table, and whether propensities were `known`.
     versions : mapping
         The version of each library that the fit used.
     """
@@ -84,6 +102,7 @@ class Description:
     sizes: Mapping[str, Mapping[Any, int]] = field(default_factory=dict)
     rug: Array | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    named: Mapping[str, Any] = field(default_factory=dict)
     learners: Mapping[str, Any] = field(default_factory=dict)
     seed: int | None = None
     design: Mapping[str, int] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from html import escape
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn import get_config
 
@@ -73,7 +74,7 @@ class Caption:
         if single:
             summary.index = pd.Index([self.estimand])
         else:
-            summary.index.name = question.labels or None
+            summary.index.name = question.label_name or None
         heading = {**description.facts, **summary.attrs["heading"]}
         if warnings:
             heading["warnings"] = f"{warnings}, listed in warnings_"
@@ -125,6 +126,17 @@ def label_text(label: Any) -> str:
 
 def quantile_text(q: float) -> str:
     return "median" if q == 0.5 else f"{q:.10g} quantile"
+
+
+def precisions(stderr: Any) -> list[float]:
+    """For each row of a table, the standard error to round it by: one for all, if they are alike."""
+    own = np.atleast_1d(stderr)
+    return [own.min()] * len(own) if own.max() < 30 * own.min() else list(own)
+
+
+def rounded_text(value: float, stderr: float) -> str:
+    """`value` as a paper would give it: to the second digit of its standard error."""
+    return number_text(value, 10 * stderr)
 
 
 def number_text(value: float, stderr: float) -> str:

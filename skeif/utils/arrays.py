@@ -45,3 +45,16 @@ def pick(options: list[Array], codes: np.ndarray) -> Array:
     for code, option in enumerate(options[1:], start=1):
         picked = np.where(codes == code, option, picked)
     return picked
+
+
+def round_steps(lower: float, upper: float, count: int) -> list[float]:
+    """About `count` even steps within two ends, of 1, 2, 2.5 or 5 times a power of ten."""
+    if not upper > lower:
+        return [float(lower)]
+    wanted = (upper - lower) / (count - 1)
+    power = int(np.floor(np.log10(wanted)))
+    digits = min((10, 20, 25, 50, 100), key=lambda d: abs(np.log(d * 10.0 ** (power - 1) / wanted)))
+    step = digits * 10.0 ** (power - 1)
+    first, last = int(np.ceil(lower / step - 1e-9)), int(np.floor(upper / step + 1e-9))
+    # Read from text, since 3 · 0.1 is not the float 0.3.
+    return [float(f"{digits * multiple}e{power - 1}") for multiple in range(first, last + 1)]

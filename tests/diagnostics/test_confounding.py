@@ -121,8 +121,6 @@ def test_a_shift_of_zero_has_no_bias_and_leaves_the_others_alone(study):
 
 def test_fits_without_a_bound_say_why(study, effect):
     X = study[["u", "v"]]
-    with pytest.raises(ValueError, match='a ratio: refit with contrast="difference"'):
-        sensitivity(effect(contrast="ratio").fit(X, study.y + 10, study.a))
     gaps = effect(missing="adjust", missingness_model=LogisticRegression())
     with pytest.raises(ValueError, match="with missing outcomes"):
         sensitivity(gaps.fit(X, study.y.where(study.w < 1.8), study.a))

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import skeif
 from skeif import CDF, ConditionalCDF, ConditionalMean, Quantile, diagnostics
 from skeif.diagnostics import (
     plot_balance,
@@ -14,6 +15,8 @@ from skeif.diagnostics import (
     plot_sensitivity,
 )
 from skeif.exceptions import silenced
+from skeif.utils.arrays import round_steps
+from tests.common.cases import Case, baseline
 
 pytestmark = pytest.mark.usefixtures("pyplot")
 
@@ -34,6 +37,81 @@ def test_numeric_levels_make_a_forest_of_the_intervals(study):
     drawn = np.array(ax.collections[0].get_segments())[..., 0]
     np.testing.assert_allclose(drawn, fit.conf_int(0.1, joint=True))
     assert ticks(plot_estimates(ConditionalCDF(at=0).fit(study, "y", "arm"))) == ["0", "1", "2"]
+
+
+def test_a_forest_has_numbers_sizes_and_the_users_names(study, effect):
+    table = study[["u", "y", "arm"]].rename(columns={"y": "wage", "arm": "course"})
+    fit, sizes = effect().fit(table, "wage", "course"), study["arm"].value_counts()
+    ax = plot_estimates(fit)
+    texts = [text.get_text() for text in ax.texts]
+    for level, value, (lower, upper) in zip((1, 2), fit.estimate_, fit.conf_int(), strict=True):
+        assert f"{value:.2f} ({lower:.2f} to {upper:.2f})" in texts
+        assert f"{sizes[level]} vs {sizes[0]}" in texts
+    assert (ax.get_xlabel().splitlines()[0], ax.get_ylabel()) == (
+        "difference in mean wage",
+        "course",
+    )
+
+    groups = (
+        Case(skeif.SubgroupEffect).make().fit(study[["u", "arm"]], study.y, study.a, subgroup="arm")
+    )
+    texts = [text.get_text() for text in plot_estimates(groups).texts]
+    assert texts[-3:] == [str(sizes[level]) for level in (0, 1, 2)]
+
+
+def test_mediation_shows_its_components():
+    fit = baseline(Case(skeif.InterventionalDirectEffect))
+    ax = plot_estimates(fit)
+    assert ticks(ax) == ["total", "direct", "indirect"]
+    drawn = np.array(ax.collections[0].get_segments())[..., 0]
+    np.testing.assert_allclose(drawn, fit.components_[ticks(ax)].conf_int())
+
+
+def test_a_dose_curve_has_round_doses_and_a_rug():
+    case = Case(skeif.DoseResponseCurve)
+    study = case.study()
+    doses = pd.Series(40 + 13 * study.roles["treatment"], name="mg")
+    fit = case.make(grid=None).fit(study.X, study.y, doses)
+    assert set(np.diff(fit.labels_)) == {2}
+    assert fit.labels_[0] % 2 == 0
+    assert doses.quantile(0.09) <= fit.labels_[0] < fit.labels_[-1] <= doses.quantile(0.91)
+    ax = plot_estimates(fit)
+    assert ax.get_xlabel() == "mg"
+    np.testing.assert_allclose(
+        [each[0, 0] for each in ax.collections[-1].get_segments()], sorted(doses)
+    )
+    assert ax.get_xlim()[1] < doses.max()
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "steps"),
+    [
+        (0.03, 1.52, [k / 10 for k in range(1, 16)]),
+        (-1.3e-7, 1.4e-7, [float(f"{2 * k}e-8") for k in range(-6, 8)]),
+        (1983.2, 1996.9, list(range(1984, 1997))),
+        (0, 70_000, list(range(0, 70_001, 5000))),
+        (3.3, 3.3, [3.3]),
+    ],
+)
+def test_round_steps(lower, upper, steps):
+    assert round_steps(lower, upper, 15) == steps
+
+
+def test_poor_overlap_is_drawn_on_the_logit_scale_and_a_rare_arm_is_not(study, effect, fit):
+    def drawn(odds):
+        chance = 1 / (1 + 1 / odds.to_numpy())
+        arms = np.random.default_rng(0).random(600) < chance
+        with silenced():
+            return plot_overlap(effect().fit(None, study.y, arms, propensity=chance))
+
+    poor = drawn(np.exp(6 * study.u))
+    assert poor.get_xscale() == "logit"
+    assert [abs(patch.get_data()[0].sum()) for patch in poor.patches] == pytest.approx([1, 1])
+    assert drawn(0.02 * np.exp(0.5 * study.u)).get_xscale() == "linear"
+    assert plot_overlap(fit).get_xscale() == "linear"
+    assert plot_overlap(fit, scale="logit").get_xscale() == "logit"
+    with pytest.raises(ValueError, match="scale must be"):
+        plot_overlap(fit, scale="log")
 
 
 def test_points_make_a_sorted_curve_with_its_band(study):
@@ -140,9 +218,9 @@ def test_given_axes_are_used_and_a_refusal_opens_no_figure(study, fit, pyplot):
     assert len(pyplot.get_fignums()) == 1
 
 
-def test_without_matplotlib_the_error_names_the_extra(fit, monkeypatch):
+def test_without_matplotlib_the_error_says_what_to_install(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"skeif\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot_estimates(fit)
 
 

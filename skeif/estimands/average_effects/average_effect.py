@@ -98,8 +98,8 @@ class AverageTreatmentEffect(ArmsEstimand):
     weighting_ : DataFrame
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     residual_variance_, riesz_variance_ : Estimate
-        E[(Y − μ)²] and E[α²], which bound the bias from a hidden confounder. Only for a
-        difference, and with no outcome missing.
+        E[(Y − μ)²] and E[α²], which bound the bias from a hidden confounder. They are those of
+        the difference whatever the contrast, and are absent if an outcome is missing.
 
     Examples
     --------
@@ -169,9 +169,9 @@ class AverageTreatmentEffect(ArmsEstimand):
             means.append(mean.within(mean_limits(sample)))
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
+        extras |= {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
         if self.contrast == "difference":
             effect = arms.against_reference(means, contrast).against(0)
-            extras |= {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
         else:
             self._refuse_out_of_range(sample, extras["means_"])
             effect = arms.against_reference(means, contrast).against(1, log_scale=True)

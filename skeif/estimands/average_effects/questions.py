@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from skeif.base.words import CONTRASTS, Words
+from skeif.base.words import AIPW, CONTRASTS, Words
 from skeif.estimands.summaries.questions import below, levels_and_values
 from skeif.inference.description import Question
 from skeif.inference.display import label_text, quantile_text
@@ -27,6 +27,7 @@ def potential_mean(fit: Any, words: Words) -> Question:
         assumptions=words.ignorable(
             fit, f"Rows of every kind must have had some probability of {given}."
         ),
+        estimator=AIPW,
     )
 
 
@@ -51,6 +52,7 @@ def average_effect(fit: Any, words: Words) -> Question:
         population=words.population(fit, whom),
         labels=words.treatment,
         assumptions=words.ignorable(fit, overlap),
+        estimator=AIPW,
     )
 
 
@@ -80,7 +82,7 @@ def quantile_effect(fit: Any, words: Words) -> Question:
         ],
         reading="change",
         population=words.population(fit),
-        labels="quantile",
+        labels=f"quantile of {words.y}",
         assumptions=words.ignorable(fit),
         note="It compares two whole distributions, and is not the effect on any one individual.",
     )
@@ -127,6 +129,7 @@ def local_effect(fit: Any, words: Words) -> Question:
         population=words.population(fit, whom),
         assumptions=_instrument(words) | further | words.well_defined(),
         note="The effect may be different for those whom the instrument does not move.",
+        estimator="the ratio of two augmented inverse probability weighted (AIPW) estimators",
     )
 
 
@@ -147,6 +150,7 @@ def direct_effect(fit: Any, words: Words) -> Question:
         [f"With {words.versus()}, and {kept}, the {words.mean}"],
         reading="change",
         population=words.population(fit),
+        axis=f"difference in {words.mean}",
         assumptions=words.ignorable(fit) | further,
         note=f"The indirect effect is the part that passes through {mediators}. The direct and the "
         "indirect effect add up to the total.",
@@ -179,6 +183,7 @@ def partially_linear(fit: Any, words: Words) -> Question:
         population=f"everyone, weighted by how much {treatment} varies among rows like them",
         assumptions=words.ignorable(fit, varies),
         note="If the effect differs between rows or doses, this is a weighted average of it.",
+        estimator="double machine learning (DML), with residuals regressed on residuals",
     )
     if "instrument" not in words.sample:
         return question

@@ -23,7 +23,7 @@ from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
 from skeif.nuisances.doses import Dose
 from skeif.nuisances.names import column_name, quantiles_for_names
 from skeif.utils import estimators
-from skeif.utils.arrays import Array, effective_size
+from skeif.utils.arrays import Array, effective_size, round_steps
 
 N_POINTS = 15
 # The quantiles at which μ is read, closer together where the rows thin out.
@@ -55,8 +55,8 @@ class DoseResponseCurve(CrossFitEstimand):
         Learns E[A | X]. The spread and shape of A about it are learned too. None is the default
         learner.
     grid : list of float, default None
-        The doses. None is 15 even steps from the treatment's 10th to its 90th percentile.
-        With such a mass point, it is that dose and 15 steps among the others.
+        The doses. None is about 15 round values between the treatment's 10th and 90th percentiles.
+        With such a mass point, it is that dose and round values among the others.
     bandwidth : float, default None
         The standard deviation of the Gaussian kernel, in the treatment's units. None chooses it by
         cross-validation. It is widened at a dose with fewer than 20 rows in reach.
@@ -168,7 +168,7 @@ class DoseResponseCurve(CrossFitEstimand):
             return parameters.read_points("grid", self.grid)
         dose = Dose(sample)
         lower, upper = quantiles(dose.values, dose.weights, [0.1, 0.9])
-        return _with_atom(dose, np.linspace(lower, upper, N_POINTS))
+        return _with_atom(dose, np.array(round_steps(lower, upper, N_POINTS)))
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         treatment = Dose(sample)

@@ -1,8 +1,7 @@
 """How much of the outcome's variance only a given set of columns can explain."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +11,7 @@ from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Features, Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
-from skeif.data.taking import find_column
+from skeif.data.taking import column_sets
 from skeif.estimands.summaries import questions
 from skeif.exceptions import warn
 from skeif.inference import Estimate
@@ -139,22 +138,4 @@ def _read_sets(features: Any, sample: Sample) -> dict[Hashable, list[int]]:
     if np.ptp(sample.y) == 0:
         raise ValueError("y is constant, so there is no variance to explain. Check the outcome.")
     names = _covariate_names(sample)
-
-    def members(entry: Any) -> list[Any]:
-        single = isinstance(entry, str) or not isinstance(entry, Iterable)
-        return [entry] if single or (isinstance(entry, tuple) and entry in names) else list(entry)
-
-    def position(column: Any) -> int:
-        if isinstance(column, Integral) and column not in names and 0 <= int(column) < len(names):
-            return int(column)
-        return find_column(names, column, "features")
-
-    entries = members(names if features is None else features)
-    chosen = features.values() if isinstance(features, Mapping) else entries
-    sets = [sorted({position(column) for column in members(entry)}) for entry in chosen]
-    if not sets or not all(sets):
-        raise ValueError(f"features={features!r} has a set with no column. Name at least one.")
-    labels = [names[s[0]] if len(s) == 1 else " + ".join(str(names[j]) for j in s) for s in sets]
-    if len(set(labels)) < len(set(map(tuple, sets))):  # a column is itself called "a + b"
-        labels = [names[s[0]] if len(s) == 1 else tuple(names[j] for j in s) for s in sets]
-    return dict(zip(entries if isinstance(features, Mapping) else labels, sets, strict=True))
+    return column_sets(names if features is None else features, names, "features")

@@ -56,11 +56,11 @@ def cdf(fit: Any, words: Words) -> Question:
     )
 
 
-def levels_and_values(fit: Any, words: Words) -> tuple[list[tuple[Any, Any]], str, str]:
+def levels_and_values(fit: Any, words: Words) -> tuple[list[tuple[Any, Any]], str, Any]:
     """For a CDF by arm: each entry's level and value, the quantity, and the labels' name."""
     labels = list(words.labels or ())
     if isinstance(labels[0], tuple):
-        return labels, below(words), f"{words.treatment}, {words.y}"
+        return labels, below(words), (words.treatment, words.y)
     return [(level, fit.at) for level in labels], below(words, fit.at), words.treatment
 
 
@@ -96,13 +96,14 @@ def tail_mean(fit: Any, words: Words) -> Question:
 
 
 def quantile(fit: Any, words: Words) -> Question:
-    quantity = f"{'quantile' if words.labels else quantile_text(fit.q)} of {words.y}"
+    each = f"{words.y} at each quantile"
+    quantity = each if words.labels else f"{quantile_text(fit.q)} of {words.y}"
     return Question(
         "Quantile",
-        f"What is {'each' if words.labels else 'the'} {quantity}?",
+        f"What is the {'value of ' * bool(words.labels)}{quantity}?",
         quantity,
         [f"The {quantile_text(q)} of {words.y}" for q in words.points(fit.q)],
-        labels="quantile",
+        labels=f"quantile of {words.y}",
         assumptions={},
     )
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from skeif.base.words import Words
+from skeif.base.words import AIPW, Words
 from skeif.estimands.average_effects.questions import average_effect
 from skeif.inference.description import Question
 from skeif.inference.display import label_text
@@ -40,6 +40,7 @@ def subgroup_effect(fit: Any, words: Words) -> Question:
         population=words.population(fit, f"those at each level of {groups}"),
         labels=words.by_level_and(groups),
         assumptions=words.ignorable(fit) | _fixed_before(words, "subgroup"),
+        estimator=AIPW,
     )
 
 

@@ -1,0 +1,85 @@
+"""Draw a forest plot: a line for each estimate, with its numbers and its group's size beside it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skeif.diagnostics import canvas
+from skeif.inference import Estimate
+from skeif.inference.display import label_text, precisions, rounded_text
+from skeif.utils.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COMPONENTS = ["total", "direct", "indirect"]
+
+
+def rows_of(fit: Any) -> tuple[Estimate, list[Any], str]:
+    """What a fit's forest shows: the estimates, a label for each, and what those labels are."""
+    description, names = fit.description_, fit.summary().attrs["names"]
+    if hasattr(fit, "components_"):
+        return fit.components_[COMPONENTS], list(COMPONENTS), "effect"
+    if fit.labels_ is not None:
+        return fit.result_, fit.labels_, description.question.label_name or "quantity"
+    if description.question.reading != "level" and (arms := _two_arms(fit)):
+        return fit.result_, [" vs ".join(map(label_text, arms))], names["treatment"]
+    return fit.result_, [names["y"]], "outcome"
+
+
+def _two_arms(fit: Any) -> tuple[Any, Any] | None:
+    others = [
+        each for each in fit.description_.sizes.get("treatment", ()) if each != fit.reference_
+    ]
+    return (others[0], fit.reference_) if len(others) == 1 else None
+
+
+def sizes_of(fit: Any) -> list[str]:
+    """For each entry, the rows in the group that it is about. Empty if entries have no groups."""
+    description = fit.description_
+    question, arms = description.question, description.sizes.get("treatment", {})
+    if fit.labels_ is None:
+        compared = _two_arms(fit) if question.reading != "level" else None
+        counts = [arms[each] for each in compared] if compared else [description.design["counted"]]
+        return [" vs ".join(f"{count:,}" for count in counts)]
+    parts = [each if isinstance(each, tuple) else (each,) for each in fit.labels_]
+    if groups := description.sizes.get("subgroup"):
+        return [f"{groups[each[-1]]:,}" for each in parts]
+    if not arms or question.label_parts[0] != fit.summary().attrs["names"]["treatment"]:
+        return []
+    versus = f" vs {arms[fit.reference_]:,}" * (question.reading != "level")
+    return [f"{arms[each[0]]:,}{versus}" for each in parts]
+
+
+def draw_forest(ax: "Axes", result: Estimate, intervals: Array, sizes: Sequence[str]) -> int:
+    """Draw the lines and the columns of text. Returns the width of that text in letters."""
+    lines, values = np.arange(len(intervals)), np.atleast_1d(result.value)
+    ax.hlines(lines, *intervals.T, color=canvas.COLOURS[0], linewidth=2)
+    ax.plot(values, lines, linestyle="", **canvas.style(0))
+    numbers = [
+        "{} ({} to {})".format(*(rounded_text(each, stderr) for each in (value, *ends)))
+        for value, stderr, ends in zip(values, precisions(result.stderr), intervals, strict=True)
+    ]
+    width = 0
+    for heading, texts in (("estimate (interval)", numbers), ("rows", sizes)):
+        if texts:
+            width += 2 + max(map(len, [heading, *texts]))
+            _write_column(ax, heading, texts, width)
+    return round(0.85 * width)
+
+
+def _write_column(ax: Any, heading: str, texts: Sequence[str], right_edge: int) -> None:
+    from matplotlib.font_manager import FontProperties
+
+    size = FontProperties(size="small").get_size_in_points()
+    options: dict[str, Any] = {
+        "xytext": (0.56 * size * right_edge, 0),
+        "textcoords": "offset points",
+        "ha": "right",
+    }
+    options |= {"xycoords": ("axes fraction", "data"), "annotation_clip": False, "fontsize": size}
+    ax.set_ylim(len(texts) - 0.4 if len(texts) > 1 else ax.get_ylim()[0], -1.1)
+    ax.annotate(heading, (1, -0.8), va="center", color="0.4", **options, **canvas.PLAIN)
+    for line, text in enumerate(texts):
+        ax.annotate(text, (1, line), va="center", **options, **canvas.PLAIN)
