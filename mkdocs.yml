@@ -26,4 +26,4 @@ nav:
   - Start: [estimands.md, idea.md, nhefs.md, 401k.md]
   - Use: [inputs.md, covariates.md, panels.md, workflows.md, learners.md, continuous.md, strategies.md, calculus.md, diagnostics.md, migrating.md, limits.md]
   - Evidence: [default-learners.md, accuracy.md, speed.md]
-  - Reference: [api.md, extending.md, architecture.md, contributing.md]
+  - Reference: [report.md, api.md, extending.md, architecture.md, contributing.md]

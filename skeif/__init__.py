@@ -37,6 +37,7 @@ _HOMES = {
     "TailMean": "estimands.summaries.distribution",
     "VariableImportance": "estimands.summaries.importance",
     "bootstrap": "base.resampling",
+    "report": "diagnostics.reporting",
 }
 
 __all__ = [*_HOMES, *_MODULES]
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from skeif import calculus, datasets, diagnostics, exceptions, learners
     from skeif.base.resampling import bootstrap
     from skeif.calculus.functional import Functional
+    from skeif.diagnostics.reporting import report
     from skeif.estimands.average_effects.average_effect import (
         AverageTreatmentEffect,
         PotentialOutcomeMean,

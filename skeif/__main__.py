@@ -1,8 +1,11 @@
 """A demonstration: the effect of quitting smoking on weight. Run it with `python -m skeif`."""
 
 import argparse
+from pathlib import Path
 
-from skeif import AverageTreatmentEffect, ConditionalMean
+import pandas as pd
+
+from skeif import AverageTreatmentEffect, ConditionalMean, diagnostics, report
 from skeif.datasets import load_nhefs
 from skeif.inference import Estimate
 
@@ -14,8 +17,22 @@ def _line(name: str, result: Estimate) -> str:
     return f"{name:<22}{result.value:>8.2f}{result.stderr:>9.2f}   {lower:.2f} to {upper:.2f}"
 
 
+def _write_report(effect: AverageTreatmentEffect, data: pd.DataFrame, path: Path) -> None:
+    sets = {"age and years of smoking": ["age", "smokeyrs"], "weight in 1971": "wt71"}
+    benchmarks = diagnostics.benchmark(effect, data, columns=sets)
+    title = "Does quitting smoking (qsmk) change weight (wt82_71, in kg)?"
+    report(effect, data, benchmarks=benchmarks, title=title).save(path)
+    print(f"\nWrote {path}. Open it in a browser.")
+
+
 def main() -> None:
-    argparse.ArgumentParser(prog="python -m skeif", description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(prog="python -m skeif", description=__doc__)
+    parser.add_argument("--report", type=Path, metavar="FILE", help="also write an HTML report")
+    path = parser.parse_args().report
+    if path and (path.is_dir() or not path.parent.is_dir() or path.suffix not in (".html", ".htm")):
+        parser.error(
+            f"--report needs a file in a folder that exists, such as report.html; got {path}"
+        )
     everyone = load_nhefs()
     data = everyone.dropna(subset="wt82_71")
     print("Does quitting smoking change weight? NHEFS, 1971 to 1982.")
@@ -39,6 +56,10 @@ def main() -> None:
         "difference ignores\nthem, the plug-in inherits the learners' bias, and the last three "
         "remove it."
     )
+    if path:
+        _write_report(effect, data, path)
+    else:
+        print("\nFor the checks and the methods as a web page, add: --report report.html")
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ def sizes_of(fit: Any) -> list[str]:
     parts = [each if isinstance(each, tuple) else (each,) for each in fit.labels_]
     if groups := description.sizes.get("subgroup"):
         return [f"{groups[each[-1]]:,}" for each in parts]
-    if not arms or question.label_parts[0] != fit.summary().attrs["names"]["treatment"]:
+    by_arm = question.label_parts[0] == fit.summary().attrs["names"].get("treatment")
+    if not by_arm or any(each[0] not in arms for each in parts):
         return []
     versus = f" vs {arms[fit.reference_]:,}" * (question.reading != "level")
     return [f"{arms[each[0]]:,}{versus}" for each in parts]

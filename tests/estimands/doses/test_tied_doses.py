@@ -95,7 +95,10 @@ def test_the_curve_keeps_the_jump_at_a_mass_point():
     fit = DoseResponseCurve(DummyRegressor(), LINEAR, grid=[0, 0.4, 2], **OPTIONS)
     assert_repaired(fit.fit(table, y, dose), spent(np.array([0, 0.4, 2]), 0))
     grid = fit.set_params(grid=None).fit(table, y, dose, predictions=fit.predictions_).labels_
-    assert_allclose([*grid[:2], grid[-1]], [0, *np.quantile(dose[dose > 0], [0.1, 0.9])], 0.01)
+    (lower, upper), step = np.quantile(dose[dose > 0], [0.1, 0.9]), grid[2] - grid[1]
+    assert grid[0] == 0
+    assert lower <= grid[1] < lower + step
+    assert upper - step < grid[-1] <= upper
 
 
 def test_the_curve_at_a_mass_point_without_covariates_is_the_mean_of_its_rows():

@@ -1,0 +1,177 @@
+"""The checks of a report that look at the data and the learners. None can confirm an assumption."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skeif.diagnostics.imbalance import balance
+from skeif.diagnostics.influence import influential_rows
+from skeif.diagnostics.plots import BALANCED, plot_balance, plot_overlap
+from skeif.diagnostics.reporting import blocks
+from skeif.diagnostics.reporting.blocks import Check
+from skeif.diagnostics.weights import overlap
+from skeif.exceptions import LearnerWarning, OverlapWarning, WeakInstrumentWarning
+from skeif.inference.display import label_text, rounded_text
+
+LARGE_MOVE = 0.5  # in standard errors
+HEAVY_ROW = 0.1  # of its arm's weight
+OVERLAP = {
+    "rows": ("Rows", ",.0f"),
+    "followers": ("Followers", ",.0f"),
+    "effective_size": ("Effective size", ",.0f"),
+    "min_propensity": ("Smallest propensity", ".2g"),
+    "min_elsewhere": ("Smallest in other arms", ".2g"),
+    "share_clipped": ("Clipped", ".1%"),
+    "max_weight_share": ("Heaviest row", ".1%"),
+    "share_censored": ("Censored", ".0%"),
+}
+
+
+def _warned(fit: Any, category: type[Warning]) -> bool:
+    return any(isinstance(each, category) for each in fit.warnings_)
+
+
+def weights_arms(fit: Any) -> bool:
+    return hasattr(fit, "weighting_") or hasattr(fit, "cohort_weighting_")
+
+
+def check_overlap(fit: Any) -> Check | None:
+    if not weights_arms(fit) and not hasattr(fit, "followers_"):
+        return None
+    found = overlap(fit)
+    rows = found["rows" if "rows" in found else "followers"]
+    worth = (found["effective_size"] / rows).fillna(0).to_numpy()
+    j = int(np.argmin(worth))
+    names = ", ".join(map(str, found.index.names))
+    finding = (
+        f"The weights are least even for {names} = {label_text(found.index[j])}, whose "
+        f"{rows.iloc[j]:,.0f} rows are worth about {found['effective_size'].iloc[j]:,.0f} equally "
+        "weighted ones."
+    )
+    heavy = found["max_weight_share"] > np.maximum(HEAVY_ROW, 5 / rows)
+    if heavy.any():
+        finding += (
+            f" One row carries {found['max_weight_share'][heavy].max():.0%} of its arm's weight."
+        )
+    if _warned(fit, OverlapWarning):
+        finding += (
+            " The fit warned that the data hold few rows like some that the question is about."
+        )
+    return Check(
+        "Overlap",
+        finding,
+        "A propensity is a row's estimated probability of an arm, given its covariates. Rows that "
+        "were unlikely to get their own arm have more weight, since they stand in for many others. "
+        "Where some rows have almost no probability of an arm, the estimate rests on extrapolation. "
+        "Clipped rows had their propensity raised to a floor.",
+        bool(heavy.any()) or _warned(fit, OverlapWarning),
+        [blocks.frame_table("The weights of each arm", found, OVERLAP)],
+        blocks.figures("The propensities in each arm", plot_overlap, fit)
+        if weights_arms(fit)
+        else [],
+    )
+
+
+def check_balance(fit: Any, X: Any) -> Check | None:
+    if X is None or not weights_arms(fit) or not fit.description_.covariates:
+        return None
+    sizes = balance(fit, X).abs()
+    before, after = (~(sizes[column] <= BALANCED) for column in ("before", "after"))
+    worst = sizes["after"].fillna(np.inf)
+    largest = f"{worst.max():.2f}" if np.isfinite(worst.max()) else "one that cannot be measured"
+    return Check(
+        "Balance",
+        f"Of {len(sizes):,} comparisons of a covariate between the arms, {before.sum():,} differed by "
+        f"more than {BALANCED} standard deviations before weighting, and {after.sum():,} after. The "
+        f"largest difference left is {largest}, in {label_text(worst.idxmax())}.",
+        f"Weighting should make the arms alike, and a standardised mean difference below {BALANCED} is "
+        "a common rule of thumb. Small samples exceed it by chance, and the outcome model adjusts for "
+        "the covariates too, so a gap is a reason to try another propensity model and no proof of "
+        "bias. Balance says nothing about what was not measured.",
+        bool(after.any()),
+        figures=blocks.figures(
+            "Each covariate's difference before and after weighting", plot_balance, fit, X, n=15
+        ),
+    )
+
+
+def check_instrument(fit: Any, alpha: float) -> Check | None:
+    if not hasattr(fit, "stages_"):
+        return None
+    stage, names = fit.stages_["first_stage"], fit.summary().attrs["names"]
+    pieces = [
+        " to ".join(
+            rounded_text(end, fit.stderr_) if np.isfinite(end) else "−∞" if end < 0 else "∞"
+            for end in ends
+        )
+        for ends in fit.robust_conf_set(alpha)
+    ]
+    caption = f"The first stage: the effect of {names['instrument']} on {names['treatment']}"
+    return Check(
+        "Strength of the instrument",
+        f"The first-stage F statistic is {(stage.value / stage.stderr) ** 2:,.1f}. The "
+        f"{blocks.level_text(alpha)} Anderson–Rubin confidence set is {blocks.joined(pieces)}.",
+        "An instrument that barely moves the treatment, with F below about 10, makes the usual "
+        "interval unreliable. The Anderson–Rubin set allows for that. Strength does not show that "
+        "the instrument is valid.",
+        _warned(fit, WeakInstrumentWarning),
+        [blocks.estimates_table(caption, fit.first_stage_, alpha)],
+    )
+
+
+def check_influence(fit: Any) -> Check:
+    found = influential_rows(fit, 5)
+    unit = "unit" if fit.description_.design["units"] else "row"
+    move, stderr = abs(found["change_in_stderrs"].iloc[0]), float(np.min(fit.stderr_))
+    found["change"] = [rounded_text(each, stderr / 10) for each in found["change"]]
+    columns = {
+        "label": ("Entry", ""),
+        "arm": ("Arm", ""),
+        "change": ("Change without it", "s"),
+        "change_in_stderrs": ("In standard errors", "z.2f"),
+    }
+    found.index = pd.Index(list(found.index), name=unit.capitalize(), tupleize_cols=False)
+    return Check(
+        f"Influential {unit}s",
+        f"Leaving out the most influential {unit} would move the estimate by about {move:.2f} "
+        "standard errors.",
+        f"If one {unit} moves the estimate by half a standard error or more, the result leans on it, "
+        f"and the interval is less reliable. Look for errors in such {unit}s, but do not drop a correct "
+        "one. The moves are approximations, made without fitting again.",
+        bool(move >= LARGE_MOVE),
+        [blocks.frame_table(f"The most influential {unit}s", found, columns)],
+    )
+
+
+def check_learners(fit: Any) -> Check | None:
+    compared = fit.losses_against_constant_
+    if not compared or not (fit.description_.learners or fit.description_.design["supplied"]):
+        return None
+    rows = [
+        [name, _loss_text(own), _loss_text(constant), "yes" if own < constant else "no"]
+        for name, (own, constant) in compared.items()
+    ]
+    better, crossed = sum(row[-1] == "yes" for row in rows), fit.description_.design["folds"] > 1
+    where = "On rows that they had not seen" if crossed else "On their own training rows"
+    finding = (
+        f"{where}, {better} of the {len(rows)} learned functions predicted better than a constant."
+    )
+    if not crossed:
+        finding += " With no cross-fitting, a learner that overfits looks good here."
+    if _warned(fit, LearnerWarning):
+        finding += " The fit warned about a learner."
+    return Check(
+        "The learners against a constant",
+        finding,
+        "The estimate is built on learned functions, called nuisances, such as the outcome given the "
+        "covariates in each arm. A lower loss is better. A loss near the constant's means that the "
+        "covariates told the learner little, as is right for the treatment in an experiment. A loss "
+        "well above it means that the learner overfits, which can bias the estimate.",
+        _warned(fit, LearnerWarning),
+        [blocks.table("Losses", ["Function", "Learner's loss", "Constant's loss", "Lower"], rows)],
+    )
+
+
+def _loss_text(loss: float) -> str:
+    return f"{loss:,.0f}" if 1e3 <= abs(loss) < 1e12 else f"{loss:z#.4g}"

@@ -1,0 +1,163 @@
+"""The paragraph on methods, as a paper would have it."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+
+from skeif.diagnostics.reporting.blocks import joined, level_text
+from skeif.inference.description import Description
+from skeif.inference.display import label_text
+
+METHODS = {
+    "one_step": "the one-step estimator, which corrects a plug-in estimate by the mean of its "
+    "influence function",
+    "estimating_equation": "the estimator that sets the mean of the influence function to zero",
+    "tmle": "targeted maximum likelihood estimation (TMLE)",
+}
+# Nuisances by the start of their names. Any other is called by its own.
+FUNCTIONS = {
+    "outcome": "the outcome",
+    "outcome_given_mediator": "the outcome",
+    "earlier_outcome": "the outcome",
+    "change": "the change in the outcome",
+    "propensity": "the propensity score",
+    "propensity_given_mediator": "the propensity score",
+    "earlier_propensity": "the propensity score",
+    "treatment": "the treatment",
+    "instrument": "the instrument",
+    "observed": "the probability of being observed",
+    "nested": "the nested regressions",
+    "effect": "the conditional effect",
+    "riesz": "the Riesz representer",
+    "density": "the density",
+    "guess": "a first guess of the quantile",
+    "hazard": "the hazard",
+    "censoring": "censoring",
+}
+DEFAULTS = "skeif's default learner (a flexible penalised regression, stacked with boosted trees)"
+MOST_NAMES = 30
+
+
+def paragraph(fit: Any, alpha: float) -> str:
+    description = fit.description_
+    parts = (
+        _estimand(fit),
+        _data(description),
+        _estimator(description),
+        _learning(fit),
+        _inference(fit, alpha),
+        _software(description),
+    )
+    return " ".join(filter(None, parts))
+
+
+def _estimand(fit: Any) -> str:
+    question, facts = fit.description_.question, fit.description_.facts
+    names = fit.summary().attrs["names"]
+    roles = f"The outcome was {names['y']}"
+    if "treatment" in names:
+        roles += f", and the treatment was {names['treatment']}"
+    if "reference" in facts and question.reading != "level":
+        roles += f" (reference level: {label_text(fit.reference_)})"
+    if "instrument" in names:
+        roles += f", with {names['instrument']} as the instrument"
+    return (
+        f"The estimand was the {question.title[0].lower()}{question.title[1:]}: the "
+        f"{question.quantity}, for {question.population}. {roles}."
+    )
+
+
+def _data(description: Description) -> str:
+    covariates, facts = list(description.covariates), description.facts
+    design = description.design
+    unit = "units" if design["units"] else "rows"
+    text = f"The analysis used {design['counted']:,} {unit}"
+    text += f" in {design['clusters']:,} clusters" * bool(design["clusters"])
+    text += ", with sampling weights" * design["weighted"] + "."
+    if design["counted"] < design["rows"]:
+        text += f" Another {design['rows'] - design['counted']:,} {unit} had no weight."
+    if description.parameters.get("missing") == "adjust":
+        text += " Missing outcomes were taken to be missing at random, and were adjusted for."
+    if len(covariates) > MOST_NAMES:
+        covariates[MOST_NAMES:] = [f"{len(covariates) - MOST_NAMES:,} more"]
+    if covariates:
+        text += f" The covariates were {joined(covariates)}."
+    if "fixed effects" in facts:
+        text += f" There were fixed effects for {facts['fixed effects']}."
+    return text
+
+
+def _estimator(description: Description) -> str:
+    method = description.parameters.get("method")
+    if method not in METHODS:
+        return ""
+    known = description.question.estimator if method != "tmle" else ""
+    return f"We used {known or METHODS[method]}."
+
+
+def _learning(fit: Any) -> str:
+    description = fit.description_
+    design, by_learner = description.design, defaultdict(dict)  # type: ignore[var-annotated]
+    for name, learner in description.learners.items():
+        start = re.split(r"[\[(<= ]", name)[0]
+        by_learner[_learner_text(learner)][FUNCTIONS.get(start, start)] = None
+    found = []
+    if by_learner:
+        uses = [f"{joined(list(names))} with {learner}" for learner, names in by_learner.items()]
+        folds = f"by {design['folds']}-fold cross-fitting"
+        if design["folds"] == 1:
+            folds = "on all rows, without cross-fitting"
+        elif design["repeats"] > 1:
+            folds += f", averaged over {design['repeats']} splits"
+        found.append(f"Nuisance functions were learned {folds}: {'; '.join(uses)}.")
+    if "trained on" in description.facts:
+        found.append(f"Learners were trained on {description.facts['trained on']}.")
+    if design["supplied"]:
+        which = "The other nuisance functions'" if by_learner else "The nuisance functions'"
+        found.append(f"{which} predictions were supplied, and not learned in this fit.")
+    if description.design["known"]:
+        found.append("The probabilities of assignment were known by design.")
+    elif description.parameters.get("calibrate"):
+        found.append("The propensity scores were recalibrated.")
+    if hasattr(fit, "weighting_") and (clipped := int(fit.weighting_["clipped"].sum())):
+        found.append(f"The propensity score was clipped in {clipped:,} row{'s' * (clipped > 1)}.")
+    if hasattr(fit, "bandwidth_"):
+        found.append(
+            f"The curve was smoothed with a Gaussian kernel of bandwidth {fit.bandwidth_:.3g}."
+        )
+    return " ".join(found)
+
+
+def _learner_text(learner: Any) -> str:
+    with config_context(print_changed_only=True):
+        text = " ".join(repr(learner).split())
+    return DEFAULTS if text in ("DefaultRegressor()", "DefaultClassifier()") else text
+
+
+def _inference(fit: Any, alpha: float) -> str:
+    result = fit.result_
+    clustered = " and allow for clustering" * bool(fit.description_.design["clusters"])
+    several = fit.labels_ is not None and len(fit.labels_) > 1
+    distribution = "the normal distribution"
+    if (freedom := result.degrees_of_freedom) is not None:
+        count = "at least " * several + f"{np.floor(freedom):,.0f}"
+        distribution = f"Student's t distribution with {count} degrees of freedom"
+    return (
+        f"Standard errors come from the estimated influence function{clustered}. The "
+        f"{level_text(alpha)} confidence intervals use {distribution}"
+        f"{', on the log scale' * result.log_scale}"
+        f"{', and are not adjusted for multiple comparisons' * several}."
+    )
+
+
+def _software(description: Description) -> str:
+    (name, version), *others = description.versions.items()
+    text = (
+        f"The analysis was run with {name} {version} ({', '.join(f'{n} {v}' for n, v in others)})"
+    )
+    if description.seed is None:
+        return f"{text}; nothing in it is random, so it has no seed."
+    return f"{text}, with the random seed {description.seed}."
