@@ -16,7 +16,7 @@ from matplotlib import pyplot
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
-PAGES = ["diagnostics.md", "nhefs.md", "401k.md"]
+PAGES = ["diagnostics.md", "nhefs.md", "401k.md", "survival.md"]
 DATA_FILE = "sipp1991_401k.csv.gz"
 BLOCK = re.compile(r"^```python\n(.*?)^```\s*(?:!\[[^]]*\]\((figures/[^)]+)\))?", re.M | re.S)
 

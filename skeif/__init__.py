@@ -16,6 +16,7 @@ _HOMES = {
     "ConditionalEffect": "estimands.who_benefits.individual",
     "ConditionalMean": "estimands.summaries.distribution",
     "Covariance": "estimands.summaries.distribution",
+    "CumulativeIncidenceEffect": "estimands.over_time.survival",
     "DoseResponseCurve": "estimands.doses.dose_response",
     "EffectModification": "estimands.who_benefits.modification",
     "Estimate": "inference",
@@ -31,9 +32,11 @@ _HOMES = {
     "PotentialOutcomeMean": "estimands.average_effects.average_effect",
     "Quantile": "estimands.summaries.distribution",
     "QuantileTreatmentEffect": "estimands.average_effects.distribution",
+    "RestrictedMeanEffect": "estimands.over_time.survival",
     "ShiftEffect": "estimands.doses.shift",
     "StrategyMean": "estimands.over_time.strategy",
     "SubgroupEffect": "estimands.who_benefits.modification",
+    "SurvivalEffect": "estimands.over_time.survival",
     "TailMean": "estimands.summaries.distribution",
     "VariableImportance": "estimands.summaries.importance",
     "bootstrap": "base.resampling",
@@ -66,6 +69,11 @@ if TYPE_CHECKING:
     from skeif.estimands.doses.dose_response import DoseResponseCurve
     from skeif.estimands.doses.shift import ShiftEffect
     from skeif.estimands.over_time.strategy import StrategyMean
+    from skeif.estimands.over_time.survival import (
+        CumulativeIncidenceEffect,
+        RestrictedMeanEffect,
+        SurvivalEffect,
+    )
     from skeif.estimands.summaries.density import AverageDensity
     from skeif.estimands.summaries.distribution import (
         CDF,

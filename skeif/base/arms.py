@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from skeif.crossfit.training import require_probabilities
 from skeif.data import Role, Sample, Variable
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
+from skeif.nuisances.propensity import LESS_OVERLAP
 
 KNOWN_PROPENSITY = Role("chance", required=False)
 FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
@@ -29,6 +30,8 @@ class ArmsEstimand(CrossFitEstimand):
     calibrate: bool = False
     reference: Any = None
     pool: bool | str = "auto"
+
+    _overlap_advice: ClassVar = LESS_OVERLAP
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -65,4 +68,5 @@ class ArmsEstimand(CrossFitEstimand):
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         if hasattr(self, "weighting_"):
-            self.arms(sample).warn_of_overlap(repeats[0], self.weighting_["weight"].to_numpy())
+            weights = self.weighting_["weight"].to_numpy()
+            self.arms(sample).warn_of_overlap(repeats[0], weights, self._overlap_advice)

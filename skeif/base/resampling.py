@@ -12,6 +12,7 @@ from sklearn.base import clone
 from skeif.base import BaseEstimand, CrossFitEstimand, large, parameters
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.workers import Workers
+from skeif.data.events import is_paired, unpaired
 from skeif.data.taking import Inputs
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
@@ -132,6 +133,8 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
             pilot.set_params(random_state=seed)
     pilot.fit(X, **arguments)
     estimand.set_params(**pilot.fixed_parameters())
+    if is_paired(arguments["y"]):
+        arguments["y"], arguments["event"] = unpaired(arguments["y"], None)
     inputs = Inputs(X)
     inputs.column("y", arguments["y"])
     prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}

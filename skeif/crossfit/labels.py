@@ -11,6 +11,7 @@ from skeif.utils import boosters, estimators, tables
 
 Coder = Callable[[tables.Table], tables.Table]
 MAX_INDICATORS = 100
+KNOWN_LIBRARIES = ("sklearn.", "sksurv.", "skeif.")
 
 
 def coder_for(
@@ -40,10 +41,10 @@ def _takes_numbers_only(learner: Any) -> bool:
     for part in (each for each in estimators.parts(learner) if hasattr(each, "fit")):
         module = type(part).__module__
         reads = isinstance(part, Pipeline) or hasattr(part, "categorical_features")
-        if reads or estimators.is_frozen(part) or not module.startswith(("sklearn.", "skeif.")):
+        if reads or estimators.is_frozen(part) or not module.startswith(KNOWN_LIBRARIES):
             return False
         if estimators.wrapped(part) is None and not estimators.members(part):
-            known = module.startswith(("sklearn.", "skeif.learners.linear."))
+            known = module.startswith(("sklearn.", "sksurv.", "skeif.learners.linear."))
             fails |= known and module != "sklearn.dummy"
     return fails
 

@@ -75,7 +75,7 @@ def find_reference(levels: Sequence[Any], role: Role) -> int:
     return _plain_baseline(levels) or 0
 
 
-def order_outcome(series: pd.Series, levels: list[Any]) -> list[Any] | None:
+def order_outcome(series: pd.Series, levels: list[Any], name: str = "y") -> list[Any] | None:
     """The outcome's two levels with the event second, or None if nothing says which it is."""
     levels = _pair(series, levels)
     if len(levels) != 2:
@@ -87,9 +87,9 @@ def order_outcome(series: pd.Series, levels: list[Any]) -> list[Any] | None:
         return None
     if meanings.likelier_baseline(levels):
         warn(
-            f"The levels of y are stored in the order {shown(levels)}, which makes {levels[1]!r} "
+            f"The levels of {name} are stored in the order {shown(levels)}, which makes {levels[1]!r} "
             f"the event, but the words suggest {levels[0]!r}. The sign of the effect depends on "
-            f"it: pass y == {levels[0]!r} or y == {levels[1]!r} to choose."
+            f"it: pass {name} == {levels[0]!r} or {name} == {levels[1]!r} to choose."
         )
     return levels
 

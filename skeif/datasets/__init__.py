@@ -11,6 +11,7 @@ from skeif.datasets.discrete import (
 from skeif.datasets.nhefs import load_nhefs
 from skeif.datasets.simulation import Simulation
 from skeif.datasets.strategies import make_time_varying_treatment
+from skeif.datasets.times import make_survival
 
 __all__ = [
     "Simulation",
@@ -21,6 +22,7 @@ __all__ = [
     "make_importance",
     "make_instrument",
     "make_mediation",
+    "make_survival",
     "make_time_varying_treatment",
     "make_two_groups",
 ]

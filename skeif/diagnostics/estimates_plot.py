@@ -8,6 +8,7 @@ import numpy as np
 
 from skeif.diagnostics import canvas, forest
 from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.curves_plot import plot_curves
 from skeif.inference import Estimate
 from skeif.inference.display import POINT_PARAMETERS, label_text
 from skeif.utils.arrays import Array
@@ -40,6 +41,7 @@ def plot_estimates(
     kind : {"auto", "forest", "curve"}, default "auto"
         "auto" draws a curve for an estimand that was given several points (`q`, `at`,
         `threshold`, `shift`, `odds_multiplier` or `grid`), and a forest plot for any other.
+        For a time to an event it draws the arms' curves, with the numbers at risk.
 
     Returns
     -------
@@ -49,6 +51,8 @@ def plot_estimates(
         raise ValueError(f"kind must be 'auto', 'forest' or 'curve', got {kind!r}.")
     bare = isinstance(fit, Estimate)
     result = fit if bare else result_of(fit)
+    if kind == "auto" and hasattr(fit, "at_risk_"):
+        return plot_curves(fit, ax, alpha, joint)
     parameter = None if bare else _point_parameter(fit)
     curves = _curves(result.labels)
     if kind == "curve" and not curves:

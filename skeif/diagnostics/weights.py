@@ -80,6 +80,13 @@ def overlap(fit: Any) -> pd.DataFrame:
           repeats, in the first);
         - `max_weight_share`: the heaviest row's share of this arm's weight.
 
+        For a time to an event, up to the last `at`, there are also
+
+        - `share_censored`: the share of this arm's rows whose outcome was hidden by censoring;
+        - `max_censoring_weight`: among the others, the largest inverse probability of not being
+          censored;
+        - `uncensored_effective_size`: what those others are worth, under both weights.
+
         For `StrategyMean`, a row per strategy and period. `followers` counts the units at risk that
         have followed the strategy through that period without dropping out, `min_propensity` is
         their smallest probability of that, and the other columns are about them.
@@ -102,5 +109,12 @@ def overlap(fit: Any) -> pd.DataFrame:
                 "max_weight_share": weights.max() / weights.sum() if weights.any() else np.nan,
             }
         )
+        if "censoring_weight" in weighting.frame:
+            censoring = weighting["censoring_weight"][mask]
+            rows[-1] |= {
+                "share_censored": np.mean(censoring == 0),
+                "max_censoring_weight": censoring.max(),
+                "uncensored_effective_size": effective_size(weights * censoring),
+            }
     arms = weighting.arms
     return pd.DataFrame(rows, index=pd.Index(arms.levels, name=arms.name, tupleize_cols=False))

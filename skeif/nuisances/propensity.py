@@ -71,7 +71,14 @@ def weighting_table(
     return pd.DataFrame(columns, index=sample.index, copy=False)
 
 
-def warn_if_small(sample: Sample, probability: Array, event: Mask, clip: Clip, what: str) -> bool:
+def warn_if_small(
+    sample: Sample,
+    probability: Array,
+    event: Mask,
+    clip: Clip,
+    what: str,
+    advice: str = LESS_OVERLAP,
+) -> bool:
     """Warn if `event` is next to impossible for many rows, so that their outcome is a guess."""
     least = min(floor_for("auto", sample, event), 0.02 * sample.average(event))
     small = max(floor_for(clip, sample, event), least)
@@ -80,7 +87,7 @@ def warn_if_small(sample: Sample, probability: Array, event: Mask, clip: Clip, w
         return False
     warn(
         f"Weak overlap: {share:.0%} of rows have a chance of {what} below {small:.2g}. "
-        f"There the estimate rests on extrapolation. {LESS_OVERLAP}",
+        f"There the estimate rests on extrapolation. {advice}",
         OverlapWarning,
     )
     return True
@@ -94,9 +101,10 @@ def warn_of_overlap(
     arms: Sequence[Mask],
     clip: Clip,
     what: str,
+    advice: str = LESS_OVERLAP,
 ) -> bool:
     """Warn if the `fitted` probability of one of the `arms` is often small, or a few rows carry it."""
-    if fitted is not None and warn_if_small(sample, fitted, event, clip, what):
+    if fitted is not None and warn_if_small(sample, fitted, event, clip, what, advice):
         return True
     weights = weights.compress(event & (sample.weights > 0))
     if not len(weights):
@@ -109,7 +117,7 @@ def warn_of_overlap(
     warn(
         f"Weak overlap: a few rows carry the estimate. The {len(weights)} rows with {what} count "
         f"as {size:.0f} after weighting, and one of them holds {largest:.0%} of the weight. "
-        f"{LESS_OVERLAP}",
+        f"{advice}",
         OverlapWarning,
     )
     return True

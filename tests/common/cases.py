@@ -14,7 +14,7 @@ from sklearn.dummy import DummyRegressor
 import skeif
 from skeif.base import BaseEstimand, CrossFitEstimand
 from skeif.learners import RieszRegressor
-from tests.common.learners import Discriminant, Line
+from tests.common.learners import Discriminant, Line, as_classifier
 
 CLASSIFIERS = {"propensity_model", "missingness_model", "instrument_model", "classifier"}
 CLASSIFIERS |= {"censoring_model"}
@@ -29,11 +29,13 @@ def average_effect():
     return E(regression.at(A, 1) - regression.at(A, 0))
 
 
+TIMED = ("SurvivalEffect", "RestrictedMeanEffect", "CumulativeIncidenceEffect")
 # What a class cannot declare: the arguments that it needs, or that suit these small studies.
 ARGUMENTS = {
     "Functional": lambda: {"expression": average_effect()},
     "DoseResponseCurve": lambda: {"grid": [-0.5, 0.5]},
     "ShiftEffect": lambda: {"shift": 0.3},
+    **dict.fromkeys(TIMED, lambda: {"at": 1.0}),
 }
 
 
@@ -77,6 +79,9 @@ def draw(n=200, seed=0, roles=("treatment",), continuous=False):
     y = treatment + age - 0.7 * income + rng.normal(size=n) - 0.5
     if "unit" in roles:  # one period: tests/estimands/over_time tries longer tables
         columns |= {"unit": np.arange(n), "time": np.zeros(n, int)}
+    if "event" in roles:
+        time, censoring = np.exp(y / 2), rng.exponential(3, size=n)
+        y, columns["event"] = np.minimum(time, censoring), 1.0 * (time <= censoring)
     return Study(X, y, {name: columns[name] for name in roles})
 
 
@@ -116,15 +121,24 @@ class Case:
         """The parameter that takes the outcome's learner, if there is one."""
         return next((n for n in ("outcome_model", "regressor") if n in self.learners), None)
 
+    def learner(self, regressor):
+        """What stands for `regressor` as the outcome's learner."""
+        return as_classifier(regressor) if self.name in TIMED else regressor
+
+    def in_units(self, factor):
+        """The parameters that are in the outcome's units, for an outcome times `factor`."""
+        return {"at": factor} if self.name in TIMED else {}
+
     def _bare(self):
         return self.cls(**ARGUMENTS.get(self.name, dict)())
 
     def make(self, regressor=None, classifier=None, **parameters):
         """The estimand with linear learners. Parameters that it does not have are ignored."""
-        regressor = Line() if regressor is None else regressor
+        regressor = self.learner(Line() if regressor is None else regressor)
         classifier = Discriminant() if classifier is None else classifier
+        classifiers = CLASSIFIERS - ({"censoring_model"} if self.name in TIMED else set())
         learners = {
-            name: classifier if name in CLASSIFIERS else regressor for name in self.learners
+            name: classifier if name in classifiers else regressor for name in self.learners
         } | SPECIAL_LEARNERS
         return self.with_defaults(**(clone(learners, safe=False) | parameters))
 

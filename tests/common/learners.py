@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 
 def with_intercept(X):
@@ -73,6 +74,34 @@ class Untouchable(Line):
 
 class UntouchableClassifier(Discriminant):
     fit = Untouchable.fit
+
+
+class AsProbability:
+    """Makes a regressor's prediction the probability of class 1."""
+
+    def predict_proba(self, X):
+        probability = self.predict(X).clip(0.02, 0.98)
+        return np.column_stack([1 - probability, probability])
+
+
+class LineClassifier(AsProbability, Line):
+    pass
+
+
+class NoisyClassifier(AsProbability, Noisy):
+    pass
+
+
+def as_classifier(regressor):
+    """The twin of one of the battery's regressors, for an estimand that learns hazards."""
+    if isinstance(regressor, DummyRegressor):
+        return DummyClassifier()
+    if not isinstance(regressor, Line) or hasattr(regressor, "predict_proba"):
+        return regressor
+    kind = type(regressor)
+    twins = {Line: LineClassifier, Noisy: NoisyClassifier}  # these can be pickled
+    twin = twins.get(kind) or type(kind.__name__, (AsProbability, kind), {})
+    return twin(**regressor.get_params())
 
 
 UNTOUCHABLE = {"regressor": Untouchable(), "classifier": UntouchableClassifier()}

@@ -47,7 +47,9 @@ def test_no_prediction_depends_on_the_outcomes_or_arms_of_its_own_fold(case):
     study.y[test] = study.y[test][::-1]
     for name, values in study.roles.items():
         # A continuous role is a feature of the row's own prediction, as are the covariates.
-        if case.roles[name].kind == "levels" and not case.roles[name].covariate:
+        if name == "event" or (
+            case.roles[name].kind == "levels" and not case.roles[name].covariate
+        ):
             values[test] = values[test][::-1]
     after = case.fit(study, cv=folds).predictions_
     np.testing.assert_allclose(after.iloc[test], before.iloc[test], rtol=1e-6, atol=1e-8)

@@ -38,6 +38,7 @@ def adapted(case):
             # The checks' y is often a column of X, which is refused, and has only positive values.
             if hasattr(y, "__array__") and (y := np.asarray(y)).ndim == 1:
                 y = y - 2 * np.sin(np.arange(len(y))) ** 2 * (1 + np.abs(y.astype(float)))
+                y = np.abs(y) + 0.8 if "event" in roles else y
             return super().fit(X, y, sample_weight=sample_weight, **supplied(X))
 
         def score(self, X, y=None):

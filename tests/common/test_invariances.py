@@ -20,7 +20,7 @@ factors = st.floats(0.5, 9).flatmap(lambda power: st.sampled_from([10**power, 10
 
 # The power of the outcome's units that an estimate has, where it is not 1.
 UNITS = {"CDF": 0, "ConditionalCDF": 0, "PotentialOutcomeCDF": 0, "VariableImportance": 0}
-UNITS |= {"AverageDensity": -1}
+UNITS |= {"AverageDensity": -1, "SurvivalEffect": 0, "CumulativeIncidenceEffect": 0}
 
 
 @every_estimand
@@ -42,7 +42,9 @@ def test_the_estimate_follows_the_outcome_s_units(case, factor, method):
     study = case.study()
     method = method if method in getattr(case.cls, "methods", ()) else "one_step"
     expected = baseline(case, method)
-    fit = case.fit(Study(study.X, factor * study.y, study.roles), method=method)
+    fit = case.fit(
+        Study(study.X, factor * study.y, study.roles), method=method, **case.in_units(factor)
+    )
     back = factor ** -UNITS.get(case.name, 1)
     np.testing.assert_allclose(back * fit.estimate_, expected.estimate_, rtol=1e-5)
     np.testing.assert_allclose(back * fit.stderr_, expected.stderr_, rtol=1e-5)

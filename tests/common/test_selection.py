@@ -54,7 +54,10 @@ def test_last_step_of_a_pipeline(case):
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.filterwarnings("ignore::skeif.exceptions.OverlapWarning")  # 200 rows, split twice
 def test_a_search_picks_the_better_outcome_model(case, style):
-    study, grid = case.study(n=300), {case.regressor: [DummyRegressor(), Line()]}
+    study, grid = (
+        case.study(n=300),
+        {case.regressor: [*map(case.learner, [DummyRegressor(), Line()])]},
+    )
     search = GridSearchCV(case.make(cv=2), grid, cv=2, error_score="raise", refit=False)
     run(search.fit, study, style)
     assert list(search.cv_results_["rank_test_score"]) == [2, 1]
@@ -65,7 +68,8 @@ def test_the_score_ranks_learners_alike_in_any_units(case):
     def gain(factor):
         fitted, new = case.study(), case.study(seed=1)
         fitted.y, new.y = factor * fitted.y, factor * new.y
-        good, bad = case.fit(fitted), case.fit(fitted, regressor=DummyRegressor())
+        units = case.in_units(factor)
+        good, bad = case.fit(fitted, **units), case.fit(fitted, regressor=DummyRegressor(), **units)
         return good.score(new.X, new.y, **new.roles) - bad.score(new.X, new.y, **new.roles)
 
     assert gain(1000) == pytest.approx(gain(1), abs=1e-6)

@@ -104,7 +104,10 @@ def test_absent_incomplete_and_constant_roles_are_refused(case):
             with pytest.raises(ValueError, match=f"{name} has 1 missing"):
                 case.fit(study, {name: faults[1][0]}, **UNTOUCHABLE)
             continue
-        for spoilt, message in [*faults, (np.ones(200), "has only one level")]:
+        constant = np.ones(200), "has only one level"
+        if name == "event":  # every row may have the event, but some row must
+            constant = np.zeros(200), "says that every row was censored"
+        for spoilt, message in [*faults, constant]:
             with pytest.raises(ValueError, match=f"{name} {message}"):
                 case.fit(study, {name: spoilt}, **UNTOUCHABLE)
 
@@ -149,7 +152,8 @@ def test_a_role_that_repeats_the_outcome_is_refused(case):
             else f"{name} holds a copy of the outcome"
         )
         with pytest.raises(ValueError, match=cause):
-            case.fit(Study(study.X, event, study.roles), {name: 3 - 2 * event}, **UNTOUCHABLE)
+            copy = 1 - event if name == "event" else 3 - 2 * event
+            case.fit(Study(study.X, event, study.roles), {name: copy}, **UNTOUCHABLE)
 
 
 @each_estimand(lambda case: not case.regressor)

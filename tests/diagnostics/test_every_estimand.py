@@ -35,7 +35,7 @@ SETTINGS = {
     "random_state": 0,
 }
 ROLES = {"instrument": "z", "mediator": "m", "subgroup": "arm", "modifiers": ["v"]}
-ROLES |= {"unit": "person", "time": "visit"}
+ROLES |= {"unit": "person", "time": "visit", "event": "seen"}
 
 
 @pytest.mark.parametrize("kind", ESTIMANDS, ids=lambda kind: kind.__name__)
@@ -61,6 +61,9 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         dose=study.a + noise,
         site=np.arange(600) // 4,
     )
+    if "event" in roles:
+        data = data.assign(y=np.exp(data.y / 2), seen=np.arange(600) % 4 > 0)
+        settings |= {"outcome_model": Logistic(), "censoring_model": Logistic(), "at": [0.8, 1.0]}
     named = {name for name in roles.values() if isinstance(name, str)}
     table = data[["u", "v", "y", "w", "site", *named]]
     with silenced():

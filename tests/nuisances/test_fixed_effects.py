@@ -299,7 +299,8 @@ def grouped(case):
     group = np.empty(600, int)
     group[order] = np.arange(600) // 30
     shifted = case.study(600)
-    shifted.y += 0.3 * (group - group.mean())
+    shift = 0.3 * (group - group.mean())
+    shifted.y = shifted.y * np.exp(shift / 4) if "event" in study.roles else shifted.y + shift
     return study, shifted, group
 
 
@@ -321,7 +322,8 @@ def _features(fit, case, study, group):
     recorded = case.make(regressor=Recorder())
     with skeif.exceptions.silenced():
         recorded.fit(study.X, study.y, **study.roles, fixed_effects=group)
-    return [name for models in recorded.models_.values() for name in getattr(models[-1], "X_", [])]
+    learners = (getattr(each[-1], "estimator_", each[-1]) for each in recorded.models_.values())
+    return [name for learner in learners for name in getattr(learner, "X_", [])]
 
 
 @each_estimand(lambda case: "fixed_effects" not in case.roles)

@@ -1,0 +1,236 @@
+"""What the estimands of a time to an event have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.isotonic import isotonic_regression
+
+from skeif.base import parameters
+from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.crossfit import Nuisance, Predictions
+from skeif.data import Role, Sample, events
+from skeif.exceptions import OverlapWarning, warn
+from skeif.inference import Estimate
+from skeif.inference.display import label_text
+from skeif.inference.limits import PROBABILITY
+from skeif.nuisances import hazards, propensity
+from skeif.nuisances.follow_up import FollowUp
+from skeif.nuisances.hazards import Hazards
+from skeif.utils.arrays import Array, Mask
+
+GRID_STEPS = 20
+# A band rests on the normal approximation at each of its times, which a few events do not support.
+EVENTS_FOR_A_BAND, MOST_STEPS_LEFT_OUT = 20, 6
+FEW_AT_RISK = 10
+HEAVY_CENSORING_WEIGHT = 2.0
+
+
+@dataclass(frozen=True)
+class Followed:
+    """Each arm's value at each time of `at`, the same before debiasing, and further attributes."""
+
+    values: dict[Any, list[Estimate]]
+    plug_ins: dict[Any, list[float]]
+    extras: dict[str, Any]
+
+
+class TimeToEventEstimand(ArmsEstimand):
+    """Base of the estimands whose `y` is a time, which the role `event` says may be censored."""
+
+    outcome_model: Any = None
+    propensity_model: Any = None
+    censoring_model: Any = None
+    _: KW_ONLY
+    at: Any = None
+    contrast: str = "difference"
+
+    roles: ClassVar = {**ANY_ARMS, "event": Role("number", may_be_constant=True)}
+    _overlap_advice: ClassVar = (
+        "Keep only the kinds of rows that could have had each arm, chosen by their covariates. "
+        "skeif.diagnostics.overlap shows the details."
+    )
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        hazards.check_learner("outcome_model", self.outcome_model)
+        hazards.check_learner("censoring_model", self.censoring_model)
+        if self.at is not None:
+            self._times()
+
+    def _times(self) -> dict[float, Any]:
+        """The times of `at` as numbers, each with its label."""
+        given = list(self.at) if np.ndim(self.at) == 1 else [self.at]
+        if durations := bool(given) and all(map(events.is_duration, given)):
+            given = [pd.Timedelta(each) for each in given]
+        numbers = [each.as_unit("ns") / events.DAY for each in given] if durations else self.at
+        times = parameters.read_points("at", numbers)
+        if min(times) < 0:
+            raise ValueError(f"at must not be negative, got {self.at!r}. Follow-up starts at 0.")
+        return dict(zip(times, given if durations else times, strict=True))
+
+    def _label(self, time: float) -> Any:
+        return (time * events.DAY).round("us") if self._coding.durations else time
+
+    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        if arguments.get("y") is None:
+            return super()._read(X, arguments, new_rows)  # which refuses it
+        self.check_parameters()
+        like, cause = self._coding if new_rows else None, getattr(self, "cause", None)
+        table, arguments, coding = events.read_events(X, arguments, cause, like)
+        sample = events.checked_times(super()._read(table, arguments, new_rows), coding)
+        if not new_rows:
+            self._coding: events.Coding = coding
+            if coding.paired:  # so that `score` does not look for the events elsewhere
+                del sample.schema.levels["event"]
+        return sample
+
+    def hazards(self, sample: Sample) -> Hazards:
+        return Hazards(self.arms(sample), max(self._times()), self._coding.event)
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        sample.decide_once("follow-up", lambda: self._check_follow_up(sample))
+        part = self.hazards(sample)
+        learned = part.nuisances(self.outcome_model, self.censoring_model)
+        return [*learned, part.arms.propensity(self.propensity_model)]
+
+    def _check_follow_up(self, sample: Sample) -> None:
+        arms = sample["treatment"]
+        longest = [sample.y[mask & (sample.weights > 0)].max() for mask in arms.masks]
+        followed = "The longest follow-up is " + ", ".join(
+            f"{label_text(self._label(time))} for {arms.name} = {level!r}"
+            for level, time in zip(arms.levels, longest, strict=True)
+        )
+        if self.at is None:
+            raise ValueError(
+                f"at is required: the time, or a list of times, at which to compare the arms. "
+                f"{followed}. Choose a time that many rows of every arm reach."
+            )
+        horizon, label = max(self._times().items())
+        if events.is_duration(label) != self._coding.durations:
+            raise TypeError(
+                f"y holds timedeltas, so at={self.at!r} has no unit. Give pd.Timedelta(days=...)."
+                if self._coding.durations
+                else f"at={self.at!r} has a unit, but y holds plain numbers. Give at in y's unit."
+            )
+        if horizon > min(longest):
+            raise ValueError(
+                f"at={label_text(label)} is past the follow-up of an arm, where the data say nothing. "
+                f"{followed}. Choose an earlier time, in the unit of y."
+            )
+
+    def _grid(self, sample: Sample) -> tuple[dict[float, Any], list[float]]:
+        """The times to stop at with their labels, in order, and those of them that `curves_` has."""
+        asked, seen = self._times(), sample["event"].values == events.EVENT
+        even = np.linspace(0, max(asked), GRID_STEPS + 1).tolist()
+        even = [t for t in even if not np.isclose(t, list(asked), rtol=1e-9, atol=0).any()]
+        stops = dict(sorted(({time: self._label(time) for time in even} | asked).items()))
+        by_arm = (
+            sample.y[mask & seen & (sample.weights > 0)] for mask in sample["treatment"].masks
+        )
+        enough = [np.sort(each)[:EVENTS_FOR_A_BAND][-1] for each in by_arm if len(each)]
+        start = min(max(enough, default=0.0), max(asked) * (MOST_STEPS_LEFT_OUT + 0.5) / GRID_STEPS)
+        return stops, [time for time in stops if time >= start or time in asked]
+
+    def follow(self, sample: Sample, predicted: Predictions, value: str) -> Followed:
+        """Each arm's "survival", "incidence" or "area" at the times of `at`."""
+        part, asked, levels = self.hazards(sample), self._times(), sample["treatment"].levels
+        inverses, extras = part.arms.weights(predicted)
+        (stops, shown), curve = self._grid(sample), value if value == "incidence" else "survival"
+        labels = [(level, stops[time]) for level in levels for time in shown]
+        scores, censoring = np.empty((len(labels), len(sample))), np.zeros(len(sample))
+        found = Followed({a: [] for a in asked.values()}, {a: [] for a in asked.values()}, extras)
+        lost, means = [], []
+        for code, inverse in enumerate(inverses):
+            arm = FollowUp(part, predicted, code, inverse, timed=value == "area")
+            for time in arm.through(list(stops)):
+                means.append(arm.average(getattr(arm.score, curve)))
+                if time in shown:
+                    position = code * len(shown) + shown.index(time)
+                    scores[position] = arm.in_row_order(getattr(arm.score, curve))
+                if time in asked:
+                    found.plug_ins[asked[time]].append(arm.average(getattr(arm.plug_in, value)))
+                if time in asked and value == "area":
+                    area = sample.mean(arm.in_row_order(arm.score.area)).within((0, time))
+                    found.values[asked[time]].append(area.with_value(np.clip(area.value, 0, time)))
+            censoring += arm.censoring_weights()
+            lost.append(arm.share_lost())
+
+        scores -= sample.average(scores.T)[:, None]
+        banded = np.isin(list(stops), shown)
+        possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
+        curves = sample.estimate(possible[:, banded].ravel(), scores.T, labels).within(PROBABILITY)
+        for label in asked.values() if value == curve else ():
+            found.values[label] = [curves[level, label] for level in levels]
+        weighting = extras["weighting_"].assign(censoring_weight=censoring)
+        extras |= {"curves_": curves, "curve_values_": possible, "weighting_": weighting}
+        extras["_share_lost"] = np.array(lost)
+        return found
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        arms, stops = sample["treatment"], self._grid(sample)[0]
+        times: list[Array] = [np.sort(sample.y[mask]) for mask in self.hazards(sample).masks]
+        self.at_risk_ = pd.DataFrame(
+            [len(each) - np.searchsorted(each, list(stops)) for each in times],
+            pd.Index(arms.levels, name=arms.name, tupleize_cols=False),
+            list(stops.values()),
+        )
+        self.curve_values_ = pd.DataFrame(vars(self)["curve_values_"], *self.at_risk_.axes)
+        if hasattr(self, "cause"):  # for the titles of plots
+            self._caption = replace(self._caption, event=(sample["event"].name, self._coding.event))
+        events.warn_of_sources(sample)
+        self._warn_of_follow_up(sample)
+
+    def _warn_of_follow_up(self, sample: Sample) -> None:
+        name, last = sample["treatment"].name, label_text(self.at_risk_.columns[-1])
+        counts = self.at_risk_.to_numpy()
+        rows = zip(
+            self.at_risk_.index, counts[:, 0], counts[:, -1], vars(self)["_share_lost"], strict=True
+        )
+        for level, size, left, lost in rows:
+            if left < np.clip(size / 50, FEW_AT_RISK, 3 * FEW_AT_RISK):
+                cause = f"only {left} of the {size} rows with {name} = {level!r} reach at={last}"
+            elif lost > 0.05 + 1 / np.sqrt(len(sample)):
+                cause = (
+                    f"with {name} = {level!r}, {lost:.0%} of rows would be event-free at {last}, "
+                    "but had almost no probability of being followed so long"
+                )
+            else:
+                continue
+            warn(
+                f"Weak follow-up: {cause}. The estimate there rests on few rows or on extrapolation, "
+                "and its interval may miss. Choose an earlier time: at_risk_ shows how many rows "
+                "reach each.",
+                OverlapWarning,
+            )
+            return
+        self._warn_of_heavy_rows(sample, last)
+
+    def _warn_of_heavy_rows(self, sample: Sample, last: str) -> None:
+        """Two weights that are each tolerable may multiply into one that is not."""
+        arms, censoring = sample["treatment"], self.weighting_["censoring_weight"].to_numpy()
+        weights = self.weighting_["weight"].to_numpy() * censoring
+        known = [mask & (censoring > 0) for mask in arms.masks]
+        advice = (
+            "This counts the censoring weights, which skeif.diagnostics.overlap shows. Choose an "
+            "earlier time, or regularise a censoring model that overfits."
+        )
+        for level, rows in zip(arms.levels, known, strict=True):
+            what = f"{arms.name} = {level!r} that were not censored before {last}"
+            # Otherwise the propensity is the cause, and has its own warning.
+            if (censoring[rows] > HEAVY_CENSORING_WEIGHT).any() and propensity.warn_of_overlap(
+                sample, None, weights, rows, known, self.clip, what, advice
+            ):
+                return
+
+
+def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
+    """The nearest monotone probabilities, which are never further from the truth.
+
+    The times that have too few events for a band give way to the others.
+    """
+    shape = {"sample_weight": np.where(banded, 1, 1e-12), "increasing": increasing}
+    return np.array([isotonic_regression(each, y_min=0.0, y_max=1.0, **shape) for each in curves])
