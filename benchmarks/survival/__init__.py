@@ -1,0 +1,1 @@
+"""Coverage, error and speed of the estimands of a time to an event."""
