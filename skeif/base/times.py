@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.isotonic import isotonic_regression
 
-from skeif.base import parameters
+from skeif.base import large, parameters
 from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, events
@@ -79,7 +79,9 @@ class TimeToEventEstimand(ArmsEstimand):
             return super()._read(X, arguments, new_rows)  # which refuses it
         self.check_parameters()
         like, cause = self._coding if new_rows else None, getattr(self, "cause", None)
-        table, arguments, coding = events.read_events(X, arguments, cause, like)
+        table, arguments, coding = events.read_events(
+            *large.opened(self, X, arguments), cause, like
+        )
         sample = events.checked_times(super()._read(table, arguments, new_rows), coding)
         if not new_rows:
             self._coding: events.Coding = coding

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif.data import gaps, meanings, ordering, words
+from skeif.data.large import kept_sample
 from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
 from skeif.data.sample import Sample
 from skeif.data.taking import Inputs
@@ -18,6 +19,7 @@ from skeif.data.variables import MAX_LEVELS, as_numbers, shown
 from skeif.exceptions import warn
 from skeif.utils import tables
 from skeif.utils.arrays import Array
+from skeif.utils.partitioned import Partitioned
 
 CENSORED, EVENT, COMPETING = 0, 1, 2  # the values of the role "event" in a sample
 MOST_STATUSES, FEWEST_TO_SETTLE = 10, 20
@@ -91,6 +93,7 @@ def checked_times(sample: Sample, coding: Coding) -> Sample:
 
 def warn_of_sources(sample: Sample) -> None:
     """Warn of a covariate whose few values settle the event, as the status that it was made from."""
+    sample = kept_sample(sample)
     event = sample["event"].values
     if sample.X is None or sparse.issparse(sample.X):
         return
@@ -152,6 +155,8 @@ def _days(times: pd.Series) -> Array | None:
 
 def _with_column(table: tables.Table, position: int, values: Array) -> tables.Table:
     """A table that shares all its other columns with the user's."""
+    if isinstance(table, Partitioned):
+        return table.with_role(position, values)
     if isinstance(table, pd.DataFrame):
         table = table.copy(deep=False)
         table.isetitem(position, values)

@@ -42,8 +42,8 @@ def said(fit):
 @every_regression
 @pytest.mark.filterwarnings("ignore::skeif.exceptions.SkeifWarning")
 def test_every_outcome_regression(case):
-    message = said(lambda: case.fit(**{case.regressor: Contrary()}))
-    assert "outcome" in message
+    message = said(lambda: case.fit(**{case.regressor: case.learner(Contrary())}))
+    assert ("event" if "event" in case.roles else "outcome") in message
     assert "worse than a constant" in message
 
 

@@ -51,4 +51,5 @@ def _question(fit: Any, words: Words, title: str, measure: str, what: str, until
         population=words.population(fit),
         labels=words.by_level_and(words.y),
         assumptions=words.ignorable(fit, outcome="the time to the event") | censoring,
+        estimator="augmented inverse probability weighting for treatment and censoring (AIPCW)",
     )
