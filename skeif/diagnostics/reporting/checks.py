@@ -43,9 +43,11 @@ def check_overlap(fit: Any) -> Check | None:
     rows = found["rows" if "rows" in found else "followers"]
     worth = (found["effective_size"] / rows).fillna(0).to_numpy()
     j = int(np.argmin(worth))
-    names = ", ".join(map(str, found.index.names))
+    parts = found.index[j] if found.index.nlevels > 1 else [found.index[j]]
+    pairs = zip(found.index.names, parts, strict=True)
+    where = blocks.joined([f"{name or 'arm'} = {label_text(part)}" for name, part in pairs])
     finding = (
-        f"The weights are least even for {names} = {label_text(found.index[j])}, whose "
+        f"The weights are least even for {where}, whose "
         f"{rows.iloc[j]:,.0f} rows are worth about {found['effective_size'].iloc[j]:,.0f} equally "
         "weighted ones."
     )

@@ -22,7 +22,8 @@ FUNCTIONS = {
     "outcome": "the outcome",
     "outcome_given_mediator": "the outcome",
     "earlier_outcome": "the outcome",
-    "change": "the change in the outcome",
+    "later_outcome": "the outcome",
+    "stays": "the probability of staying in the study",
     "propensity": "the propensity score",
     "propensity_given_mediator": "the propensity score",
     "earlier_propensity": "the propensity score",
@@ -34,7 +35,9 @@ FUNCTIONS = {
     "riesz": "the Riesz representer",
     "density": "the density",
     "guess": "a first guess of the quantile",
-    "hazard": "the hazard",
+    "event": "the event",
+    "cause": "each cause",
+    "not": "each cause",  # "not cause 1"
     "censoring": "censoring",
 }
 DEFAULTS = "skeif's default learner (a flexible penalised regression, stacked with boosted trees)"
@@ -79,7 +82,7 @@ def _data(description: Description) -> str:
     text += ", with sampling weights" * design["weighted"] + "."
     if design["counted"] < design["rows"]:
         text += f" Another {design['rows'] - design['counted']:,} {unit} had no weight."
-    if description.parameters.get("missing") == "adjust":
+    if "Missing at random" in (description.question.assumptions or ()):
         text += " Missing outcomes were taken to be missing at random, and were adjusted for."
     if len(covariates) > MOST_NAMES:
         covariates[MOST_NAMES:] = [f"{len(covariates) - MOST_NAMES:,} more"]
@@ -132,6 +135,8 @@ def _learning(fit: Any) -> str:
 
 
 def _learner_text(learner: Any) -> str:
+    if hasattr(learner, "predict_hazards"):
+        return f"hazards from {_learner_text(learner.estimator)}"
     with config_context(print_changed_only=True):
         text = " ".join(repr(learner).split())
     return DEFAULTS if text in ("DefaultRegressor()", "DefaultClassifier()") else text

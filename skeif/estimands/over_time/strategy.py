@@ -154,5 +154,6 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
             [f"Under {each}, the {mean}" for each in named],
             population="everyone in the population that the units were drawn from",
             labels="strategy",
+            estimator="the sequentially doubly robust (SDR) estimator",
             assumptions=assumptions | words.well_defined(),
         )
