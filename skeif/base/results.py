@@ -76,10 +76,13 @@ class Results:
         check_is_fitted(self)
         return self.result_.conf_int(alpha, joint=joint)
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per label, as a DataFrame that prints what was estimated above its numbers."""
+    def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+        """One row per label, as a DataFrame that prints what was estimated above its numbers.
+
+        `joint=True` gives the band that covers all rows at once, and p-values adjusted to match.
+        """
         check_is_fitted(self)
-        summary = self.result_.summary(alpha)
+        summary = self.result_.summary(alpha, joint=joint)
         return self._caption.over(
             summary, self.labels_ is None, self.description_, len(self.warnings_)
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skeif.exceptions import warn
-from skeif.inference import display, intervals, linear
+from skeif.inference import display, family, intervals, linear
 from skeif.inference.limits import UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
@@ -176,21 +176,28 @@ class Estimate:
         # The truth lies within the limits, so cutting the interval there costs no coverage.
         return np.clip(np.exp(ends) if self._log_scale else ends, *self._limits).T
 
-    def pvalue(self, null: ArrayLike | None = None) -> Any:
-        """The p-value against `null`: by default "no effect", and NaN where that has no meaning."""
+    def pvalue(self, null: ArrayLike | None = None, *, joint: bool = False) -> Any:
+        """The p-value against `null`: by default "no effect", and NaN where that has no meaning.
+
+        `joint=True` adjusts each entry's for testing all of them, as the joint interval does.
+        """
         null = self._null if null is None else np.asarray(null, dtype=float)
         if self._log_scale:
             if np.any(null <= 0):
                 raise ValueError(
                     f"A ratio is tested against a positive null, such as 1; got {null}."
                 )
-            return _chain(np.log, (self,)).pvalue(np.log(null))
+            return _chain(np.log, (self,)).pvalue(np.log(null), joint=joint)
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (self.value - null) / self.stderr
         if self._one_sided:
             tail = intervals.upper_tail(statistic, self._degrees)
         else:
             tail = 2 * intervals.upper_tail(np.abs(statistic), self._degrees)
+        if joint and self.labels is not None:
+            tail = family.adjusted_pvalues(
+                tail, self.covariance, self._rows.design_degrees, self._one_sided
+            )
         return tail if np.ndim(tail) else float(tail)
 
     def joint_pvalue(self, null: ArrayLike = 0.0) -> float:
@@ -199,13 +206,16 @@ class Estimate:
         degrees = self.degrees_of_freedom if len(distance) == 1 else self._rows.design_degrees
         return intervals.wald_pvalue(distance, self.covariance, degrees)
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per label: estimate, standard error, interval and p-value."""
-        lower, upper = np.atleast_2d(self.conf_int(alpha)).T
+    def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+        """One row per label: estimate, standard error, interval and p-value.
+
+        `joint=True` gives the band that covers all entries at once, and p-values adjusted to match.
+        """
+        lower, upper = np.atleast_2d(self.conf_int(alpha, joint=joint)).T
         columns = {"estimate": self.value, "stderr": self.stderr, "lower": lower, "upper": upper}
         index = pd.Index(self.labels or ["estimate"], tupleize_cols=False)
-        table = Summary({**columns, "pvalue": self.pvalue()}, index=index)
-        table.attrs["heading"] = {"interval": interval_text(self, alpha)}
+        table = Summary({**columns, "pvalue": self.pvalue(joint=joint)}, index=index)
+        table.attrs["heading"] = {"interval": interval_text(self, alpha, joint and len(index) > 1)}
         return table
 
     def __getitem__(self, label: Any) -> "Estimate":

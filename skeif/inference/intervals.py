@@ -11,6 +11,7 @@ from skeif.utils.arrays import Array
 
 BAND_DRAWS = 200_000
 BAND_CHUNK = 10_000
+FEWEST_IN_TAIL = 100
 
 
 def check_alpha(alpha: float) -> None:
@@ -23,7 +24,12 @@ def check_alpha(alpha: float) -> None:
 def critical_value(alpha: float, degrees: ArrayLike | None) -> Any:
     """The multiple of the standard error in a two-sided interval, for each of the `degrees`."""
     check_alpha(alpha)
-    return -_either(special.ndtri, special.stdtrit, alpha / 2, degrees)
+    return statistic_at(alpha / 2, degrees)
+
+
+def statistic_at(tail: ArrayLike, degrees: ArrayLike | None) -> Any:
+    """The statistic that has this upper tail."""
+    return -_either(special.ndtri, special.stdtrit, tail, degrees)
 
 
 def upper_tail(statistic: Array, degrees: ArrayLike | None) -> Any:
@@ -44,6 +50,20 @@ def correlation_of(covariance: Array) -> tuple[Array, Array]:
     return covariance[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies]), spread
 
 
+def largest_errors(correlation: Array, degrees: float | None, one_sided: bool = False) -> Array:
+    """Draws of the largest standardised error: in absolute value, unless `one_sided`."""
+    # The symmetric root is unique, so that rounding in the input cannot change the draws.
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
+    rng = np.random.default_rng(0)  # a fixed stream: the same fit always gives the same band
+    chunks = range(BAND_DRAWS // BAND_CHUNK)
+    errors = (root @ rng.standard_normal((len(root), BAND_CHUNK)) for _ in chunks)
+    largest = np.concatenate([(each if one_sided else np.abs(each)).max(axis=0) for each in errors])
+    if degrees is not None and degrees < np.inf:
+        largest /= np.sqrt(rng.chisquare(degrees, BAND_DRAWS) / degrees)
+    return largest
+
+
 def joint_critical_value(covariance: Array, alpha: float, degrees: float | None) -> float:
     """The 1 − alpha quantile of the largest absolute standardised error, by simulation."""
     pointwise: float = critical_value(alpha, degrees)
@@ -51,22 +71,11 @@ def joint_critical_value(covariance: Array, alpha: float, degrees: float | None)
     size = len(correlation)
     if size < 2:
         return pointwise
-    # The symmetric root is unique, so that rounding in the input cannot change the draws.
-    eigenvalues, vectors = np.linalg.eigh(correlation)
-    root = (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
-    rng = np.random.default_rng(0)  # a fixed stream: the same fit always gives the same band
-    largest = np.concatenate(
-        [
-            np.abs(root @ rng.standard_normal((size, BAND_CHUNK))).max(axis=0)
-            for _ in range(BAND_DRAWS // BAND_CHUNK)
-        ]
-    )
-    if degrees is not None and degrees < np.inf:
-        largest /= np.sqrt(rng.chisquare(degrees, BAND_DRAWS) / degrees)
     sidak: float = critical_value(1 - (1 - alpha) ** (1 / size), degrees)
-    if alpha * BAND_DRAWS < 100:  # too far in the tail to simulate: use the bound
+    if alpha * BAND_DRAWS < FEWEST_IN_TAIL:  # too far in the tail to simulate: use the bound
         return sidak
-    return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, sidak))
+    simulated = np.quantile(largest_errors(correlation, degrees), 1 - alpha)
+    return float(np.clip(simulated, pointwise, sidak))
 
 
 def pointwise_alpha(covariance: Array, alpha: float, degrees: float | None) -> float:
