@@ -267,7 +267,7 @@ def _miscalibration(
     # An honest regression may miss a curve, so its predictions are only tried against a line.
     correction = _by_bins if nuisance.n_classes or (fitted and nuisance.classes) else _by_line
     gain = correction(values, residual, rows) * residual
-    share = rows.mean(gain) / rows.mean(residual**2)
+    share = rows.mean(gain) / (rows.mean(residual**2) or 1)
     # A model pooled over the arms may have the wrong slope within one, and is no stranger for that.
     large = share > (MISCALIBRATED_SHARE if correction is _by_bins else 1.6 * MISCALIBRATED_SHARE)
     large &= rows.mean(gain) > 0.02 * rows.mean((target - found) ** 2)
