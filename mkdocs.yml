@@ -23,7 +23,7 @@ plugins:
             show_bases: false
 nav:
   - index.md
-  - Start: [estimands.md, idea.md, nhefs.md, 401k.md]
-  - Use: [inputs.md, covariates.md, panels.md, workflows.md, learners.md, continuous.md, survival.md, strategies.md, calculus.md, diagnostics.md, migrating.md, limits.md]
+  - Start: [estimands.md, idea.md, nhefs.md, 401k.md, ab-test.md]
+  - Use: [inputs.md, covariates.md, panels.md, workflows.md, learners.md, who-benefits.md, continuous.md, survival.md, strategies.md, calculus.md, diagnostics.md, migrating.md, limits.md]
   - Evidence: [default-learners.md, accuracy.md, speed.md]
   - Reference: [report.md, api.md, extending.md, architecture.md, contributing.md]

@@ -16,8 +16,8 @@ from matplotlib import pyplot
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
-PAGES = ["diagnostics.md", "nhefs.md", "401k.md", "survival.md"]
-DATA_FILE = "sipp1991_401k.csv.gz"
+PAGES = ["diagnostics.md", "nhefs.md", "401k.md", "ab-test.md", "survival.md"]
+DATA_FILES = {"401k.md": "sipp1991_401k.csv.gz", "ab-test.md": "hillstrom.csv.gz"}
 BLOCK = re.compile(r"^```python\n(.*?)^```\s*(?:!\[[^]]*\]\((figures/[^)]+)\))?", re.M | re.S)
 
 
@@ -41,10 +41,11 @@ def run(page: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="*", default=PAGES, help="by default, %(default)s")
-    parser.add_argument("--data", type=Path, default=Path(), help=f"the folder of {DATA_FILE}")
+    parser.add_argument("--data", type=Path, default=Path(), help="the folder of the data files")
     options = parser.parse_args()
-    if "401k.md" in options.pages and not (options.data / DATA_FILE).exists():
-        parser.error(f"{DATA_FILE} is not in {options.data}. docs/401k.md says where to get it.")
+    for page, name in DATA_FILES.items():
+        if page in options.pages and not (options.data / name).exists():
+            parser.error(f"{name} is not in {options.data}. docs/{page} says where to get it.")
     matplotlib.use("Agg")
     pd.set_option("display.width", 140, "display.max_columns", 20)
     with contextlib.chdir(options.data):

@@ -18,6 +18,7 @@ _HOMES = {
     "Covariance": "estimands.summaries.distribution",
     "CumulativeIncidenceEffect": "estimands.over_time.survival",
     "DoseResponseCurve": "estimands.doses.dose_response",
+    "EffectCurve": "estimands.who_benefits.effect_curve",
     "EffectModification": "estimands.who_benefits.modification",
     "Estimate": "inference",
     "ExpectedConditionalCovariance": "estimands.average_effects.partially_linear",
@@ -26,12 +27,13 @@ _HOMES = {
     "InterventionalDirectEffect": "estimands.average_effects.mediation",
     "LocalAverageTreatmentEffect": "estimands.average_effects.local_effect",
     "Mean": "estimands.summaries.distribution",
-    "OptimalRuleValue": "estimands.who_benefits.individual",
+    "OptimalRuleValue": "estimands.who_benefits.rule",
     "PartiallyLinearEffect": "estimands.average_effects.partially_linear",
     "PotentialOutcomeCDF": "estimands.average_effects.distribution",
     "PotentialOutcomeMean": "estimands.average_effects.average_effect",
     "Quantile": "estimands.summaries.distribution",
     "QuantileTreatmentEffect": "estimands.average_effects.distribution",
+    "RankingCurve": "estimands.who_benefits.ranking_curve",
     "RestrictedMeanEffect": "estimands.over_time.survival",
     "ShiftEffect": "estimands.doses.shift",
     "StrategyMean": "estimands.over_time.strategy",
@@ -85,8 +87,11 @@ if TYPE_CHECKING:
         TailMean,
     )
     from skeif.estimands.summaries.importance import VariableImportance
-    from skeif.estimands.who_benefits.individual import ConditionalEffect, OptimalRuleValue
+    from skeif.estimands.who_benefits.effect_curve import EffectCurve
+    from skeif.estimands.who_benefits.individual import ConditionalEffect
     from skeif.estimands.who_benefits.modification import EffectModification, SubgroupEffect
+    from skeif.estimands.who_benefits.ranking_curve import RankingCurve
+    from skeif.estimands.who_benefits.rule import OptimalRuleValue
     from skeif.inference import Estimate
 else:
 

@@ -12,6 +12,7 @@ from skeif.datasets.nhefs import load_nhefs
 from skeif.datasets.simulation import Simulation
 from skeif.datasets.strategies import make_time_varying_treatment
 from skeif.datasets.times import make_survival
+from skeif.datasets.varying import make_varying_effect
 
 __all__ = [
     "Simulation",
@@ -25,4 +26,5 @@ __all__ = [
     "make_survival",
     "make_time_varying_treatment",
     "make_two_groups",
+    "make_varying_effect",
 ]

@@ -1,6 +1,7 @@
 """Whether to trust a fit: tables, a sensitivity analysis and plots."""
 
 from skeif.diagnostics.benchmarks import benchmark
+from skeif.diagnostics.benefit_plots import plot_effect_curve, plot_qini, plot_ranking, plot_tree
 from skeif.diagnostics.confounding import Sensitivity, sensitivity
 from skeif.diagnostics.contours import plot_sensitivity_contours
 from skeif.diagnostics.estimates_plot import plot_estimates
@@ -16,10 +17,14 @@ __all__ = [
     "influential_rows",
     "overlap",
     "plot_balance",
+    "plot_effect_curve",
     "plot_estimates",
     "plot_influence",
     "plot_overlap",
+    "plot_qini",
+    "plot_ranking",
     "plot_sensitivity",
     "plot_sensitivity_contours",
+    "plot_tree",
     "sensitivity",
 ]

@@ -40,7 +40,7 @@ def plot_estimates(
         Whether the intervals cover every entry at once.
     kind : {"auto", "forest", "curve"}, default "auto"
         "auto" draws a curve for an estimand that was given several points (`q`, `at`,
-        `threshold`, `shift`, `odds_multiplier` or `grid`), and a forest plot for any other.
+        `threshold`, `shift`, `odds_multiplier`, `grid` or `shares`), and a forest plot for any other.
         For a time to an event it draws the arms' curves, with the numbers at risk.
 
     Returns
@@ -100,7 +100,8 @@ def _point_parameter(fit: Any) -> str | None:
     """The parameter that holds the points. Numeric labels alone may be a treatment's levels."""
     parameters = fit.get_params(deep=False)
     held = (name for name in POINT_PARAMETERS if name in parameters)
-    return next((name for name in held if name == "grid" or np.ndim(parameters[name])), None)
+    by_default = ("grid", "shares")  # for these, None stands for several points
+    return next((name for name in held if name in by_default or np.ndim(parameters[name])), None)
 
 
 def _curves(labels: Any) -> dict[Any, list[tuple[Any, int]]]:

@@ -14,7 +14,7 @@ from sklearn import get_config
 from skeif.inference.description import Description
 from skeif.inference.rows import Rows
 
-POINT_PARAMETERS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid")
+POINT_PARAMETERS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
 # Parameters that change what is estimated, each with the value that goes without saying.
 QUALIFIERS = {
     "population": "all",
@@ -22,6 +22,9 @@ QUALIFIERS = {
     "level": None,
     "side": None,
     "fixed_covariates": False,
+    "cost": 0,
+    "budget": None,
+    "minimize": False,
 }
 METHOD_NAMES = {
     "one_step": "one-step",

@@ -3,6 +3,7 @@
 from skeif.learners.default import DefaultClassifier, DefaultRegressor
 from skeif.learners.density import KernelDensity
 from skeif.learners.linear import LeastSquares, Logistic
+from skeif.learners.policy_tree import PolicyTree
 from skeif.learners.riesz import RieszRegressor
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "KernelDensity",
     "LeastSquares",
     "Logistic",
+    "PolicyTree",
     "RieszRegressor",
 ]

@@ -34,6 +34,7 @@ TIMED = ("SurvivalEffect", "RestrictedMeanEffect", "CumulativeIncidenceEffect")
 ARGUMENTS = {
     "Functional": lambda: {"expression": average_effect()},
     "DoseResponseCurve": lambda: {"grid": [-0.5, 0.5]},
+    "EffectCurve": lambda: {"grid": [-0.5, 0.5]},
     "ShiftEffect": lambda: {"shift": 0.3},
     **dict.fromkeys(TIMED, lambda: {"at": 1.0}),
 }

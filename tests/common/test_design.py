@@ -28,7 +28,7 @@ from tests.common.learners import Noisy
 # The importance's counts the learners' noise, which does too.
 SMOOTHED = {"Quantile", "QuantileTreatmentEffect", "VariableImportance"}
 # So do their estimates, which can therefore agree only to within a part of the standard error.
-KERNELS = {"AverageDensity", "AverageDerivative", "DoseResponseCurve", "ShiftEffect"}
+KERNELS = {"AverageDensity", "AverageDerivative", "DoseResponseCurve", "EffectCurve", "ShiftEffect"}
 # Spoiling a fold, or dropping a quarter of 200 rows, can leave the arms unpredictable.
 unpredictable = pytest.mark.filterwarnings("ignore:.*worse than a constant")
 
@@ -73,6 +73,9 @@ def test_repeats_average_the_fits_of_their_splits(case):
     assert not np.allclose(parts[0].estimate_, parts[1].estimate_, rtol=1e-9)
     for name in ("estimate_", "influence_", "plug_in_"):
         mean = np.mean([getattr(part, name) for part in parts], axis=0)
+        if (case.name, name) == ("RankingCurve", "influence_"):  # its repeats add no precision
+            stderr = mean.std(axis=0, ddof=1) / np.sqrt(len(mean))
+            mean *= np.mean([part.stderr_ for part in parts], axis=0) / stderr
         np.testing.assert_allclose(getattr(fit, name), mean, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(fit.predictions_[1], parts[1].predictions_, rtol=1e-6, atol=1e-7)
 
@@ -151,10 +154,12 @@ def test_four_copies_in_one_cluster_add_no_precision(case):
 
 @each_estimand(lambda case: "propensity" in case.roles)
 def test_a_known_propensity_is_used_and_not_fitted(case):
-    fitted = case.fit(clip=None)
+    # A learned priority would change with the propensity, and with it what is estimated.
+    fixed = {"priority": "age"} if "priority" in case.roles else {}
+    fitted = case.fit(arguments=fixed, clip=None)
     name = {"treatment": "propensity"}.get(case.roles["propensity"].of, case.roles["propensity"].of)
     chance = fitted.predictions_[f"{name}[1]"].to_numpy()
-    known = case.fit(arguments={"propensity": chance})
+    known = case.fit(arguments={"propensity": chance, **fixed})
     assert name in fitted.models_
     assert name not in known.models_
     assert name not in known.losses_

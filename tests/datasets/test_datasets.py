@@ -71,3 +71,20 @@ def test_the_truths_of_a_binary_treatment_describe_a_large_draw(binary_outcome):
         (np.mean(y * (3 * a + 1 - a) / (3 * pi + 1 - pi)), truth["incremental_effect"](3)),
     ]
     assert_allclose(*zip(*pairs, strict=True), atol=0.025)
+
+
+def test_the_truths_of_a_varying_effect_describe_a_large_draw():
+    data = datasets.make_varying_effect(400_000, variation=1.5, random_state=0)
+    a, truth, x0 = data.roles["treatment"], data.truth, data.X["x0"].to_numpy()
+    pi = truth["propensity"](data.X).to_numpy()
+    contrast = (a / pi - (1 - a) / (1 - pi)) * data.y
+    shares = np.arange(1, len(a) + 1) / len(a)
+    curve = np.cumsum(contrast[np.argsort(-x0)]) / (shares * len(a)) - contrast.mean()
+    pairs = [
+        (contrast.mean(), truth["average_effect"]),
+        (contrast[np.abs(x0 - 0.5) < 0.2].mean(), truth["effect_curve"](0.5)),
+        (curve[120_000], truth["ranking_curve"](0.3)),
+        (curve.mean(), truth["autoc"]),
+        (np.mean(shares * curve), truth["qini"]),
+    ]
+    assert_allclose(*zip(*pairs, strict=True), atol=0.03)

@@ -23,6 +23,7 @@ POINTS = {
     "shift": [0.1, 0.2],
     "odds_multiplier": [0.5, 2.0],
     "grid": [0.0, 0.5],
+    "shares": [0.3, 0.6],
 }
 SETTINGS = {
     **POINTS,

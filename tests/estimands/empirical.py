@@ -23,6 +23,7 @@ def make_table():
         dose=1.5 * table.a + table.m,
         observed=(table.groupby(["u", "v", "a"]).cumcount() % (3 + table.u + table.a) != 1) * 1,
         uptake=table.a * table.z,
+        score=table.u + table.v,
     )
 
 
@@ -69,10 +70,26 @@ class Law:
         one, zero = (self.arm_mean(self.event, self.a == level, among) for level in (1, 0))
         return one * (1 - zero) / (zero * (1 - one))
 
-    def projection(self):
+    def projection(self, arm=None, level=1):
         basis = np.column_stack([np.ones(len(self.w)), self.u, self.v])
-        gap = self.regress(self.y, self.a) - self.regress(self.y, 1 - self.a)
+        arm = self.a if arm is None else arm
+        gap = self.regress(self.y, arm == level) - self.regress(self.y, arm == 0)
         return np.linalg.solve(basis.T @ (self.w[:, None] * basis), basis.T @ (self.w * gap))
+
+    def qini_curve(self, y):
+        """Its corners. It is straight between them, since rows that tie come in random order."""
+        tops = [self.score >= level for level in (2, 1, 0)]
+        shares = np.array([self.mean(top) for top in tops])
+        lifts = np.array([self.effect(y, self.a, top) - self.effect(y, self.a) for top in tops])
+        return np.append(0, shares), np.append(0, shares * lifts)
+
+    def ranking(self, y, shares):
+        return np.interp(shares, *self.qini_curve(y)) / shares
+
+    def areas(self, y):
+        q, gain = self.qini_curve(y)
+        intercepts = (gain[:-1] - np.diff(gain) / np.diff(q) * q[:-1])[1:]
+        return [intercepts @ np.diff(np.log(q[1:])), np.diff(q) @ (gain[1:] + gain[:-1]) / 2]
 
     def importance(self, kept):
         gain = self.mean((self.regress(self.y) - self.regress(self.y, on=kept)) ** 2)
@@ -98,6 +115,7 @@ class Case:
 Effect = skeif.AverageTreatmentEffect
 DOSE, ARMS = {"treatment": "dose"}, {"treatment": "arm"}
 MEDIATED = {"treatment": "a", "mediator": "m"}
+RANKED = {"treatment": "a", "priority": "score"}
 INSTRUMENTED = {"treatment": "a", "instrument": "z"}
 
 WITHOUT_NUISANCES = {
@@ -230,6 +248,32 @@ WITH_NUISANCES = {
         skeif.EffectModification(),
         Law.projection,
         roles={"treatment": "a", "modifiers": ["u", "v"]},
+    ),
+    "subgroups, three arms": Case(
+        skeif.SubgroupEffect(),
+        lambda p: [
+            p.arm_mean(p.y, p.arm == a, p.u == g) - p.arm_mean(p.y, p.arm == 0, p.u == g)
+            for a in (1, 2)
+            for g in (0, 1)
+        ],
+        roles={"treatment": "arm", "subgroup": "u"},
+    ),
+    "modifiers, three arms": Case(
+        skeif.EffectModification(),
+        lambda p: np.hstack([p.projection(p.arm, level) for level in (1, 2)]),
+        roles={"treatment": "arm", "modifiers": ["u", "v"]},
+    ),
+    "ranking": Case(
+        skeif.RankingCurve(), lambda p: p.ranking(p.y, np.arange(1, 10) / 10), roles=RANKED
+    ),
+    "ranking, one share, binary": Case(
+        skeif.RankingCurve(shares=0.4), lambda p: p.ranking(p.event, 0.4), "event", RANKED
+    ),
+    "ranking's areas": Case(
+        skeif.RankingCurve(),
+        lambda p: p.areas(p.y),
+        roles=RANKED,
+        read=lambda fit: skeif.Estimate.stack({"autoc": fit.autoc_, "qini": fit.qini_}),
     ),
     "conditional effect": Case(skeif.ConditionalEffect(), lambda p: p.effect(p.y, p.a)),
     "importance": Case(

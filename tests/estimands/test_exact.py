@@ -46,11 +46,7 @@ def truth(name, weights=UNIFORM):
 
 @cache
 def derivative(name):
-    entries = [
-        gateaux(lambda _, weights, j=j: np.atleast_1d(truth(name, weights))[j], TABLE)
-        for j in range(truth(name).size)
-    ]
-    return np.column_stack(entries).reshape(len(TABLE), *truth(name).shape)
+    return gateaux(lambda _, weights: truth(name, weights), TABLE)
 
 
 @pytest.mark.parametrize(("name", "method"), [(name, None) for name in WITHOUT_NUISANCES] + FITS)

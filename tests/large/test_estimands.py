@@ -150,3 +150,13 @@ def test_a_function_of_the_covariates_reads_a_column():
     assert slope.fit(split(table), "y", treatment="a").estimate_ == pytest.approx(expected)
     with pytest.raises(TypeError, match="never gathered"):
         slope.set_params(weight=lambda a, X: np.asarray(X)[:, 0]).fit(split(table), "y", "a")
+
+
+def test_a_budget_and_the_rows_own_effects_are_those_in_memory():
+    learners, roles = (LeastSquares(), Logistic(), LeastSquares()), {"y": "y", "treatment": "a"}
+    for estimand, name in [
+        (skeif.OptimalRuleValue(*learners, budget=0.2, cv=2, random_state=0), "threshold_"),
+        (skeif.ConditionalEffect(*learners, cv=2, random_state=0), "effects_"),
+    ]:
+        large = getattr(estimand.fit(split(TABLE, [0.3]), **roles), name)
+        np.testing.assert_allclose(large, getattr(estimand.fit(TABLE, **roles), name), atol=1e-5)

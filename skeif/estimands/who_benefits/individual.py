@@ -1,28 +1,26 @@
-"""Effects and decisions for individual rows, learned from the difference of the arm scores."""
+"""Effects for individual rows, learned from the difference of the arm scores."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.base import Solution
-from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.base.estimand import with_default_learner
 from skeif.base.results import mean_limits
-from skeif.crossfit import Features, Nuisance, Predictions
+from skeif.crossfit import Features, Nuisance, Predictions, reuse
 from skeif.crossfit.engine import fit_everywhere
 from skeif.crossfit.fitted import Block
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
-from skeif.nuisances.arms import Arms
-from skeif.nuisances.names import column_name
-from skeif.utils import estimators, tables
-from skeif.utils.arrays import Array, Positions, pick
+from skeif.nuisances.effects import check_effect_model, effect_regressions, own_covariates
+from skeif.nuisances.rules import Goal
+from skeif.utils import tables
+from skeif.utils.arrays import Array
 
 
 class LearnedEffectEstimand(ArmsEstimand):
@@ -34,46 +32,41 @@ class LearnedEffectEstimand(ArmsEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if self.effect_model is not None and estimators.classifies(self.effect_model):
-            raise TypeError(
-                f"effect_model learns the size of the effect, so it must be a regressor; got the "
-                f"classifier {type(self.effect_model).__name__}."
-            )
+        check_effect_model(self.effect_model)
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        if not sample.schema.covariates:
-            raise ValueError(
-                f"{type(self).__name__} needs covariates for the effect to vary with, and X holds "
-                "none. Pass some, or use AverageTreatmentEffect."
-            )
-        return super().nuisances(sample)
+    def goal(self, sample: Sample) -> Goal:
+        """What turns an effect into the benefit that is learned. By default they are the same."""
+        return Goal(sample["treatment"])
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+    def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
-        part, arms = self.arms(sample), sample["treatment"]
+        part, arms, goal = self.arms(sample), sample["treatment"], self.goal(sample)
         scores = np.mean([part.scores(part.read(p), part.weights(p)[0]) for p in repeats], axis=0)
         self._levels, self._final = arms.levels, {}
         for code in arms.others:
-            difference = scores[code] - scores[arms.reference]
-            final = Nuisance("effect", self.effect_model, difference, _own_covariates(sample))
+            benefit = goal.benefit(scores[code] - scores[arms.reference], code)
+            final = Nuisance("effect", self.effect_model, benefit, own_covariates(sample))
             self._final[code] = fit_everywhere(with_default_learner(final), sample, self._seed)
         self.effect_models_ = {
             arms.levels[code]: model.learner for code, model in self._final.items()
         }
 
-    def _effects(self, X: Any) -> Array:
-        """One column per arm, with zero for the reference."""
+    def _new_rows(self, X: Any) -> Features:
         check_is_fitted(self)
-        features = Features(covariates_like(tables.as_table(X), self._schema, {}))
+        return Features(covariates_like(tables.as_table(X), self._schema, {}))
+
+    def _benefits(self, features: Features) -> dict[int, Array]:
+        """The final models' predictions, for each arm besides the reference."""
         block = Block(np.arange(features.covariates.shape[0]))
-        effects = np.zeros((len(block.rows), len(self._levels)))
-        for code, model in self._final.items():
-            effects[:, code] = model.predict(block.table(features, model.names))
-        if not np.isfinite(effects).all():
+        benefits = {
+            code: model.predict(block.table(features, model.names))
+            for code, model in self._final.items()
+        }
+        if not all(np.isfinite(each).all() for each in benefits.values()):
             raise ValueError(
                 "effect_model predicted missing or infinite effects. Check X for them."
             )
-        return effects
+        return benefits
 
 
 class ConditionalEffect(LearnedEffectEstimand):
@@ -83,14 +76,19 @@ class ConditionalEffect(LearnedEffectEstimand):
 
     with the out-of-fold arm scores s_a of `AverageTreatmentEffect`, and causal under its
     assumptions. The interval is for the average. τ at one point has no root-n estimator, so
-    `predict` comes without one: use `SubgroupEffect` or `EffectModification` for inference.
+    `predict` comes without one: use `SubgroupEffect`, `EffectModification`, `EffectCurve` or
+    `RankingCurve` for inference.
 
     Attributes
     ----------
+    effects_ : array, shaped like the result of `predict`
+        Each training row's effect, from outcome, propensity and effect models that were all fitted
+        without its fold. Columns given as `predictions=` are used as they are, so a row may have
+        some say in its effect through them. `cv=1` leaves no row out.
     effect_models_ : dict
         For each level besides the reference, `effect_model` fitted on all rows.
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     roles: ClassVar = ANY_ARMS
@@ -108,100 +106,25 @@ class ConditionalEffect(LearnedEffectEstimand):
 
     def predict(self, X: Any) -> Array:
         """Each row's effect: shape (n,) for two arms, and else one column per label."""
-        effects = self._effects(X)[:, list(self._final)]
-        return effects[:, 0] if self.labels_ is None else effects
+        return _side_by_side(list(self._benefits(self._new_rows(X)).values()))
 
-
-class OptimalRuleValue(LearnedEffectEstimand):
-    """The mean outcome under a learned rule, which gives each row the arm that looks best.
-
-        ψ = the mean over folds k ≥ 2 of E[μ_d(X)] for d = d_k,    φ = s_d(X) − ψ,
-
-    with the arm scores s_a of `AverageTreatmentEffect`, and causal under its assumptions. Higher
-    outcomes count as better: negate y if they are worse. The rule d_k, and the nuisances behind
-    it, are learned from the folds before k alone, which keeps the interval valid even where the
-    treatment has no effect. The first fold only teaches, so its rows have no influence, and `cv=1`
-    is refused. The rule of `predict` is learned from all rows, and tends to be better still.
-
-    Attributes
-    ----------
-    effect_models_ : dict
-        For each level besides the reference, `effect_model` fitted on all rows.
-    weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
-    """
-
-    roles: ClassVar = UNSIGNED_ARMS
-    reads_folds: ClassVar = True
-    question = questions.rule_value
-
-    def check_parameters(self) -> None:
-        super().check_parameters()
-        if isinstance(self.cv, int | np.integer) and self.cv == 1:
-            raise ValueError(
-                "cv=1 would measure the rule on the rows that it was learned from, and overstate "
-                "its value. Use cv=2 or more."
-            )
-
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        only_earlier: dict[str, Any] = {"sequential": True, "losses": {}}
-        arms = replace(self.arms(sample), name="earlier_propensity")
-        outcome = Nuisance("earlier_outcome", self.outcome_model, sample.y, Features(sample.X))
-        teachers = [
-            *arms.regressions(replace(outcome, **only_earlier)),
-            replace(arms.propensity(self.propensity_model), **only_earlier),
-        ]
-        needs = tuple(each.name for each in teachers)
-        rules = [self._effect(arms, code, needs) for code in arms.variable.others]
-        return [*super().nuisances(sample), *teachers, *rules]
-
-    def _effect(self, arms: Arms, code: int, needs: tuple[str, ...]) -> Nuisance:
-        floors = np.maximum(arms.floors, np.finfo(float).eps)
-
-        def target(rows: Positions, earlier: Predictions) -> Array:
-            def score(a: int) -> Array:
-                mu, pi = arms.read(earlier, "earlier_outcome")[a], arms.read(earlier, arms.name)[a]
-                weight = arms.variable.masks[a][rows] / np.maximum(pi, floors[a])
-                return weight * (arms.y[rows] - mu) + mu
-
-            return score(code) - score(arms.variable.reference)
-
-        name, covariates = _effect_name(arms.sample, code), _own_covariates(arms.sample)
-        return Nuisance(
-            name, self.effect_model, target, covariates, needs=needs, sequential=True, losses={}
+    def _predict(
+        self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
+    ) -> Sequence[OutOfFold]:
+        # The estimate does not rest on these regressions. Declared as nuisances, they would tie
+        # the others into a chain, which no other estimand's predictions_ could stand in for.
+        supplied = {c: np.mean([each[c] for each in held], axis=0) for c in (held or [{}])[0]}
+        teachers = reuse.left_to_fit(nuisances, supplied)
+        effects = effect_regressions(
+            self.arms(sample), self.goal(sample), self.effect_model, teachers, supplied=supplied
         )
-
-    def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
-        arms, counted = self.arms(sample), predicted.fold > 0  # the first fold only teaches
-        effects = np.zeros((len(sample), len(arms.variable.levels)))
-        for code in arms.variable.others:
-            effects[:, code] = predicted[_effect_name(sample, code)]
-        rule = _best_arm(effects, arms.variable.reference)
-
-        weights, extras = arms.weights(predicted)
-        regression, weight = pick(arms.read(predicted), rule), counted * pick(weights, rule)
-        (score,) = arms.scores([regression], [weight])
-        value = sample.mean_within(score, counted).within(mean_limits(sample))
-        return Solution(
-            value, sample.average(counted * regression) / sample.average(counted), extras
-        )
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The level to give each row: the reference, unless another looks better."""
-        best = _best_arm(self._effects(X), self._levels.index(self.reference_))
-        return pd.Series(self._levels).to_numpy()[best]
+        repeats = super()._predict(sample, [*nuisances, *map(with_default_learner, effects)], held)
+        found = [np.mean([each.pop(one.name) for each in repeats], axis=0) for one in effects]
+        for each in effects:
+            self._models.pop(each.name, None)
+        self.effects_ = _side_by_side(found)
+        return repeats
 
 
-def _own_covariates(sample: Sample) -> Features:
-    """The user's columns, without the group means of fixed effects, which new rows do not have."""
-    count = len(sample.schema.covariates)
-    return Features(sample.X, columns=None if count == sample.X.shape[1] else tuple(range(count)))
-
-
-def _effect_name(sample: Sample, code: int) -> str:
-    arms = sample["treatment"]
-    return column_name("effect", f"{arms.texts[code]} vs {arms.texts[arms.reference]}")
-
-
-def _best_arm(effects: Array, reference: int) -> Positions:
-    return np.where(effects.max(axis=1) > 0, effects.argmax(axis=1), reference)
+def _side_by_side(effects: Sequence[Array]) -> Array:
+    return effects[0] if len(effects) == 1 else np.column_stack(effects)

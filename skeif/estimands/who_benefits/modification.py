@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution
-from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.base.results import effect_limits
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
@@ -30,23 +30,43 @@ class ProjectionEstimand(ArmsEstimand):
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         raise NotImplementedError
 
+    def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
+        """What is zero, among one arm's coefficients, if its effect does not vary."""
+        raise NotImplementedError
+
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms, basis = self.arms(sample), self._basis(sample)
+        arms, basis, treatment = self.arms(sample), self._basis(sample), sample["treatment"]
         V = np.column_stack(list(basis.values())).astype(float)
         regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
-        difference = arms.against_reference(arms.scores(regressions, weights, directions=V))
+        scores = arms.scores(regressions, weights, directions=V)
 
         # Row i of `leverage` is E[VV′]⁻¹ V_i, through a QR step that bears badly scaled columns.
         inverse = np.linalg.inv(
             np.linalg.qr(V * np.sqrt(sample.weights / len(V))[:, None], mode="r")
         )
         leverage = V @ inverse @ inverse.T
-        slopes = sample.average(leverage * difference[:, None])
-        estimate = sample.estimate(
-            slopes, leverage * (difference - V @ slopes)[:, None], list(basis)
-        )
-        plug_in = sample.average(leverage * arms.against_reference(regressions)[:, None])
-        return Solution(estimate.against(0), plug_in, extras)
+        slopes, influence, plug_in = [], [], []
+        for code in treatment.others:
+            difference = scores[code] - scores[treatment.reference]
+            slopes.append(sample.average(leverage * difference[:, None]))
+            influence.append(leverage * (difference - V @ slopes[-1])[:, None])
+            fitted = regressions[code] - regressions[treatment.reference]
+            plug_in.append(sample.average(leverage * fitted[:, None]))
+
+        labels: list[Hashable] = list(basis)
+        if len(treatment.others) > 1:
+            labels = [(treatment.levels[code], term) for code in treatment.others for term in basis]
+        estimate = sample.estimate(np.hstack(slopes), np.hstack(influence), labels)
+        return Solution(estimate.against(0), np.hstack(plug_in), extras)
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        entries = list(self.result_)
+        size = len(entries) // len(sample["treatment"].others)
+        by_arm = (entries[start : start + size] for start in range(0, len(entries), size))
+        gaps = [gap for terms in by_arm for gap in self._differences(terms)]
+        self.heterogeneity_pvalue_ = gather(dict(enumerate(gaps))).joint_pvalue()
+        self.homogeneity_pvalue_ = self.heterogeneity_pvalue_
 
 
 class SubgroupEffect(ProjectionEstimand):
@@ -55,17 +75,18 @@ class SubgroupEffect(ProjectionEstimand):
         ψ_g = E[μ_1 − μ_0 | G = g],    φ = 1{G = g} / P(G = g) · (s_1 − s_0 − ψ_g),
 
     with the arm scores s_a of `AverageTreatmentEffect`, and causal under its assumptions if the
-    subgroups were fixed before treatment. The subgroup is always one of the covariates.
+    subgroups were fixed before treatment. The subgroup is always one of the covariates. With more
+    than two arms, each is compared with the reference, and the labels are (level, subgroup).
 
     Attributes
     ----------
-    homogeneity_pvalue_ : float
-        The joint Wald test that all subgroups have the same effect.
+    heterogeneity_pvalue_, homogeneity_pvalue_ : float
+        Two names for the joint Wald test that each arm has the same effect in all subgroups.
     weighting_ : DataFrame
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     """
 
-    roles: ClassVar = {**TWO_ARMS, "subgroup": Role("levels", signed=False, covariate=True)}
+    roles: ClassVar = {**ANY_ARMS, "subgroup": Role("levels", signed=False, covariate=True)}
     question = questions.subgroup_effect
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
@@ -79,18 +100,16 @@ class SubgroupEffect(ProjectionEstimand):
         sample.decide_once("cells checked", lambda: _check_cells(sample))
         return super().nuisances(sample)
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        super().conclude(sample, repeats)
-        first, *others = self.result_
-        gaps: Estimate = gather({number: other - first for number, other in enumerate(others)})
-        self.homogeneity_pvalue_ = gaps.joint_pvalue()
+    def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
+        return [other - terms[0] for other in terms[1:]]
 
 
 def _check_cells(sample: Sample) -> bool:
     arms, groups = sample["treatment"], sample["subgroup"]
-    cells = (2 * groups.values.astype(int) + arms.values)[sample.weights > 0]
-    counts = np.bincount(cells, minlength=2 * len(groups.levels))
-    group, arm = divmod(int(counts.argmin()), 2)
+    width = len(arms.levels)
+    cells = (width * groups.values.astype(int) + arms.values)[sample.weights > 0]
+    counts = np.bincount(cells, minlength=width * len(groups.levels))
+    group, arm = divmod(int(counts.argmin()), width)
     found = (
         f"The subgroup {groups.name} = {groups.levels[group]!r} has {counts.min()} rows with "
         f"{arms.name} = {arms.levels[arm]!r}"
@@ -109,17 +128,18 @@ class EffectModification(ProjectionEstimand):
 
     with the arm scores s_a of `AverageTreatmentEffect`, and causal under its assumptions if the
     modifiers were fixed before treatment. The effect need not be linear in them. They are always
-    covariates, and a modifier in words gives one slope per level besides its first.
+    covariates, and a modifier in words gives one slope per level besides its first. With more
+    than two arms, each is compared with the reference, and the labels are (level, term).
 
     Attributes
     ----------
-    homogeneity_pvalue_ : float
-        The joint Wald test that every slope is zero.
+    heterogeneity_pvalue_, homogeneity_pvalue_ : float
+        Two names for the joint Wald test that every slope of every arm is zero.
     weighting_ : DataFrame
         Each row's arm, chance of that arm, whether it was clipped, and weights.
     """
 
-    roles: ClassVar = {**TWO_ARMS, "modifiers": Role("columns", covariate=True)}
+    roles: ClassVar = {**ANY_ARMS, "modifiers": Role("columns", covariate=True)}
     question = questions.modification
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
@@ -134,9 +154,8 @@ class EffectModification(ProjectionEstimand):
         sample.decide_once("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
         return super().nuisances(sample)
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        super().conclude(sample, repeats)
-        self.homogeneity_pvalue_ = self.result_[self.labels_[1:]].joint_pvalue()
+    def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
+        return terms[1:]
 
 
 def _check_rank(basis: dict[Hashable, np.ndarray], weights: Array) -> bool:

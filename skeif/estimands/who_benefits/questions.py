@@ -65,12 +65,55 @@ def modification(fit: Any, words: Words) -> Question:
     )
 
 
+def effect_curve(fit: Any, words: Words) -> Question:
+    modifier = words.name("modifiers")
+    smooth = {"Smoothness": f"The effect must have no jump or sharp bend in {modifier}."}
+    return Question(
+        "Effect curve (CATE along one covariate)",
+        f"At each value of {modifier}, how would the {words.mean} differ with {words.versus()}?",
+        f"difference in {words.mean}",
+        [
+            f"With {words.versus(level)}, the {words.mean} among those with "
+            f"{words.arm(point, 'modifiers')}"
+            for level, point in words.levels_and_points()
+        ],
+        reading="change",
+        population=words.population(fit, f"those at each value of {modifier}"),
+        labels=words.by_level_and(modifier),
+        assumptions=words.ignorable(fit) | _fixed_before(words, "modifiers") | smooth,
+        along="modifiers",
+    )
+
+
+def ranking_curve(fit: Any, words: Words) -> Question:
+    learned = "priority" not in words.sample
+    priority = "a learned priority" if learned else words.name("priority")
+    effect = f"the effect of {words.versus()} on the {words.mean}"
+    return Question(
+        "Ranking curve (targeting operator characteristic, TOC)",
+        f"Is {effect} above average among those who rank highest by {priority}?",
+        "effect in the top share minus the average effect",
+        [
+            f"In the top {100 * share:g}% by {priority}, compared with everyone, {effect}"
+            for share in words.points(fit.shares)
+        ],
+        reading="change",
+        population=words.population(fit, f"the top shares by {priority}"),
+        labels="top share",
+        assumptions=words.ignorable(fit) | ({} if learned else _fixed_before(words, "priority")),
+        note="Each priority is judged on rows that it was not learned from." * learned,
+    )
+
+
 def rule_value(fit: Any, words: Words) -> Question:
+    within = "" if fit.budget is None else f", with at most {100 * fit.budget:g}% treated"
+    mean = words.mean + (" after costs" if fit.cost else "")
     return Question(
         "Value of a learned treatment rule",
-        f"What would the {words.mean} be if each row got the {words.treatment} that looks best for it?",
-        f"{words.mean} under the learned rule",
-        [f"If everyone were treated by the learned rule, the {words.mean}"],
+        f"What would the {mean} be if each row got the {words.treatment} that looks best for "
+        f"it{within}?",
+        f"{mean} under the learned rule",
+        [f"If everyone followed the learned rule{within}, the {mean}"],
         population=words.population(fit),
         assumptions=words.ignorable(fit),
         note="Each rule is judged on rows that it was not learned from.",

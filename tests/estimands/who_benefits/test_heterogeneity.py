@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.tree import DecisionTreeRegressor
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import skeif
 from skeif.datasets import make_binary_treatment
@@ -36,6 +37,38 @@ def test_labels_come_from_the_users_levels_and_arrays_become_covariates():
         seen = fit.models_["propensity"][0].feature_names_in_
         assert list(seen) == [*X, "region_north", "region_south"]
     assert groups.homogeneity_pvalue_ > 0.01 > slopes.homogeneity_pvalue_
+
+
+def test_three_arms_are_labelled_by_level_and_tested_for_any_variation():
+    rng = np.random.default_rng(0)
+    arm, group = rng.choice(["placebo", "low", "high"], 900), rng.choice(["old", "young"], 900)
+    y = 2 * (arm == "high") + 0.4 * (arm == "low") * (group == "old") + rng.normal(size=900)
+    trees = DecisionTreeRegressor(), DecisionTreeClassifier()
+    groups = skeif.SubgroupEffect(*trees, cv=1).fit(None, y, arm, subgroup=group)
+    slopes = skeif.EffectModification(*trees, cv=1).fit(None, y, arm, modifiers=group)
+    assert groups.labels_ == [(a, g) for a in ("high", "low") for g in ("old", "young")]
+    assert slopes.labels_[:2] == [("high", "intercept"), ("high", "modifiers[young]")]
+
+    # The Wald test of the interactions, from the six cells' means and variances.
+    cells = pd.Series(y).groupby([arm, group])
+    gaps = cells.mean().unstack().diff(axis=1)["young"]
+    noise = (cells.var(ddof=0) / cells.size()).unstack().sum(axis=1) * 900 / 899
+    distance = gaps[["high", "low"]] - gaps["placebo"]
+    covariance = np.diag(noise[["high", "low"]]) + noise["placebo"]
+    expected = stats.chi2.sf(distance @ np.linalg.solve(covariance, distance), 2)
+    assert_allclose([groups.heterogeneity_pvalue_, slopes.heterogeneity_pvalue_], expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
+def test_a_row_s_own_fold_has_no_say_in_its_effect():
+    fit = skeif.ConditionalEffect(*LINEAR, LinearRegression(), random_state=0).fit(X, Y, A)
+    own = fit.folds_[2][1]
+    changed = Y.copy()
+    changed[own] += 5 * A[own]
+    moved = ~np.isclose(clone(fit).fit(X, changed, A).effects_, fit.effects_, rtol=0, atol=1e-12)
+    assert np.array_equal(np.flatnonzero(~moved), np.sort(own))
+    fit.fit(X, Y, A, propensity=DATA.truth["propensity"](X))  # neither linear learner is right
+    assert np.sqrt(np.mean((fit.effects_ - DATA.truth["conditional_effect"](X)) ** 2)) < 0.25
 
 
 def test_a_far_offset_modifier_keeps_its_slope():
@@ -88,6 +121,7 @@ def test_with_three_arms_the_rule_picks_the_best_and_answers_in_the_users_words(
     effects = skeif.ConditionalEffect(*LINEAR, LinearRegression(), random_state=0).fit(x, y, arm)
     assert effects.labels_ == ["left", "right"]
     assert_allclose(effects.predict([[1.0]]), [[-1.5, 0.5]], atol=0.15)
+    assert_allclose(effects.effects_, effects.predict(x), atol=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:.*worse than a constant")

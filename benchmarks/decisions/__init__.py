@@ -1,0 +1,1 @@
+"""Whom to treat: honest intervals, good rules, and their speed."""

@@ -1,0 +1,174 @@
+"""Draw who benefits: the ranking and Qini curves, the effect curve, and a policy tree."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.estimates_plot import plot_estimates
+from skeif.inference import Estimate
+from skeif.inference.display import number_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_ranking(
+    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, joint: bool = True
+) -> "Axes":
+    """Draw how much larger than average the effect is in each top share, with its band.
+
+    Parameters
+    ----------
+    fit : fitted RankingCurve
+    ax : matplotlib Axes, optional
+    alpha : float, default 0.05
+    joint : bool, default True
+        Whether the band covers every share at once.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    curve = _ranking_of(fit, "plot_ranking")
+    title = canvas.heading(f"Ranking curve, {_area(fit.autoc_)}", fit)
+    return _draw_shares(ax, curve, alpha, joint, title, "effect in the share, less the average")
+
+
+def plot_qini(
+    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, joint: bool = True
+) -> "Axes":
+    """Draw what treating each top share gains over treating as many at random, with its band.
+
+    The gain is the share times the ranking curve, and is per row of the whole population.
+
+    Parameters
+    ----------
+    fit : fitted RankingCurve
+    ax : matplotlib Axes, optional
+    alpha : float, default 0.05
+    joint : bool, default True
+        Whether the band covers every share at once.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    curve = _ranking_of(fit, "plot_qini")
+    title = canvas.heading(f"Qini curve, {_area(fit.qini_)}", fit)
+    gain = curve * np.array(curve.labels)
+    return _draw_shares(ax, gain, alpha, joint, title, "gain per row over a random choice", True)
+
+
+def _ranking_of(fit: Any, plot: str) -> Estimate:
+    result = result_of(fit)
+    if not hasattr(fit, "autoc_"):
+        raise ValueError(f"{plot} does not apply to this {type(fit).__name__}. Fit a RankingCurve.")
+    if result.labels is None:
+        raise ValueError(f"{plot} needs a curve, but the fit has one share. Give shares a list.")
+    return result[sorted(result.labels)]
+
+
+def _area(area: Estimate) -> str:
+    value, stderr = (number_text(each, area.stderr) for each in (area.value, area.stderr))
+    return f"area {value} (stderr {stderr})"
+
+
+def _draw_shares(
+    ax: "Axes | None",
+    curve: Estimate,
+    alpha: float,
+    joint: bool,
+    title: list[str],
+    y_label: str,
+    from_zero: bool = False,
+) -> "Axes":
+    # Both curves end at zero, where the top share is everyone.
+    table = np.column_stack([curve.labels, curve.value, curve.conf_int(alpha, joint=joint)])
+    shares, values, lower, upper = np.vstack([*[np.zeros(4)] * from_zero, table, [1, 0, 0, 0]]).T
+    ax, style = canvas.axes(ax), canvas.style(0)
+    band = ax.fill_between(shares, lower, upper, color=style["color"], alpha=0.2, lw=0)
+    (line,) = ax.plot(shares, values, markersize=4, markevery=1 + len(shares) // 25, **style)
+    ax.axhline(0, **canvas.GUIDE)
+    ax.set_xlim(0, 1)
+    legend = [((band, line), f"estimate and {100 * (1 - alpha):g}% {'joint ' * joint}band")]
+    return canvas.finish(ax, title, "top share by priority", y_label, legend)
+
+
+def plot_effect_curve(
+    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, joint: bool = True
+) -> "Axes":
+    """Draw the effect against the modifier, with its band, and a rug of ticks where the rows lie.
+
+    Parameters
+    ----------
+    fit : fitted EffectCurve
+    ax : matplotlib Axes, optional
+    alpha : float, default 0.05
+    joint : bool, default True
+        Whether the band covers every point at once.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    result_of(fit)
+    if fit.description_.question.along != "modifiers":
+        raise ValueError(
+            f"plot_effect_curve does not apply to this {type(fit).__name__}. Fit an EffectCurve, "
+            "or use plot_estimates."
+        )
+    return plot_estimates(fit, ax, alpha=alpha, joint=joint, kind="curve")
+
+
+def plot_tree(tree: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw a policy tree: its conditions, and each leaf's action, benefit and share of the rows.
+
+    Parameters
+    ----------
+    tree : fitted PolicyTree, or a fit of two arms that had one as its `effect_model`
+        With more arms, pass one level's: `fit.effect_models_[level]`.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    models = list(getattr(tree, "effect_models_", {0: tree}).values())
+    if len(models) > 1:
+        raise ValueError(
+            f"The fit has a tree for each of the levels {list(tree.effect_models_)}. Pass one: "
+            "fit.effect_models_[level]."
+        )
+    root: Any = getattr(models[0], "tree_", None)
+    if not hasattr(root, "conditions"):
+        raise TypeError(
+            f"plot_tree needs a fitted PolicyTree, or a fit with effect_model=PolicyTree(); got a "
+            f"{type(models[0]).__name__} with no such tree."
+        )
+    depths = [len(path) for path, _ in root.leaves()]
+    drawn, places = canvas.axes(ax), iter(range(len(depths)))
+    width = max(12, 76 // len(depths))
+    words: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small", **canvas.PLAIN}
+
+    def draw(node: Any, depth: int, condition: str) -> float:
+        below = [
+            draw(child, depth + 1, text)
+            for child, text in zip(node.children, node.conditions, strict=True)
+        ]
+        place = float(np.mean(below)) if below else next(places)
+        for other in below:
+            drawn.plot([place, other], [depth, depth + 1], **canvas.GUIDE)
+        lines, box = [canvas.wrapped(condition, width, 4)], {"fc": "white", "ec": "0.5"}
+        if not below:
+            lines += [node.action.upper(), f"benefit {node.value:.3g}", f"{node.share:.1%} of rows"]
+            box["ec"] = canvas.COLOURS[0 if node.value > 0 else 1]
+        box["boxstyle"] = "round,pad=0.5"
+        drawn.text(place, depth, "\n".join(lines), color="black", bbox=box, **words)
+        return place
+
+    draw(root, 0, "everyone")
+    drawn.set(xlim=(-0.55, len(depths) - 0.45), ylim=(max(depths) + 0.5, -0.3))
+    drawn.set_axis_off()
+    return canvas.finish(drawn, ["Policy tree"], "", "")

@@ -1,0 +1,179 @@
+"""Whether a priority finds the rows that benefit most."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from itertools import chain
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skeif.base import Solution, parameters
+from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.crossfit import Nuisance
+from skeif.crossfit.out_of_fold import OutOfFold
+from skeif.data import Role, Sample
+from skeif.estimands.who_benefits import questions
+from skeif.exceptions import OverlapWarning, warn
+from skeif.inference import Estimate
+from skeif.nuisances import effects
+from skeif.nuisances.ranking import AUTOC, QINI, Ranking, rankings
+from skeif.nuisances.rules import Goal
+
+SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+AREAS = AUTOC, QINI
+FEW_ROWS = 5
+
+
+class RankingCurve(ArmsEstimand):
+    """How much larger than average the effect is in the top share q of the rows, by a priority.
+
+    This is the targeting operator characteristic (TOC), and its areas are rank-weighted average
+    treatment effects (RATE):
+
+        ψ_q = E[Γ | top share q] − E[Γ],    φ = (Γ − m_q) (1{top share q} / q − 1) − ψ_q,
+
+    with Γ = s_1 − s_0, the arm scores s_a of `AverageTreatmentEffect`, and m_q the mean of Γ on
+    the edge of the top share. It is causal under that class's assumptions. Rows that tie count as
+    if they came in random order.
+
+    `fit` takes `priority=`, a score with the highest first, such as any uplift model's. It must be
+    fixed beforehand, or learned from other rows. One that was fitted to these rows' outcomes
+    overstates the curve, and a cross-validated one such as `ConditionalEffect.effects_` makes the
+    tests reject too often. It is always one of the covariates.
+
+    Without it, `effect_model` learns a priority for each fold from the folds before it alone,
+    which keeps the tests valid where the effect does not vary. The result is then the mean of the
+    later folds' curves. The first fold only teaches, and `cv=1` is refused. Repeats steady the
+    estimate, but do not narrow its interval. If no fold's model tells any rows apart, the estimate
+    is zero, with the standard error of a random priority.
+
+    Parameters
+    ----------
+    shares : float or list of float, default None
+        The top shares, each above 0 and below 1. None is 0.1, 0.2, ..., 0.9.
+
+    Attributes
+    ----------
+    autoc_ : Estimate
+        The area under the whole curve (AUTOC), ∫ ψ_q dq. Its test that the effect does not vary
+        with the priority is the stronger where a few rows benefit much.
+    qini_ : Estimate
+        The area under the Qini curve, ∫ q ψ_q dq. Its test is the stronger where the effect
+        changes steadily.
+    average_effect_ : Estimate
+        E[Γ] on the same rows. Add it to `result_` for the effect in each top share.
+    weighting_ : DataFrame
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
+    """
+
+    outcome_model: Any = None
+    propensity_model: Any = None
+    effect_model: Any = None
+    _: KW_ONLY
+    shares: Any = None
+
+    roles: ClassVar = {
+        **TWO_ARMS,
+        "priority": Role("number", required=False, signed=False, covariate=True),
+    }
+    reads_folds: ClassVar = True
+    question = questions.ranking_curve
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        effects.check_effect_model(self.effect_model)
+        self._shares()
+
+    def _shares(self) -> list[float]:
+        return parameters.read_points(
+            "shares", SHARES if self.shares is None else self.shares, 0, 1
+        )
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        if "priority" in sample:
+            if words := sample["priority"].levels:
+                raise ValueError(
+                    f"priority holds {list(words)}, which do not say who comes first. Pass numbers, "
+                    f"with the highest first, or True and False, as in priority == {words[0]!r}."
+                )
+            return super().nuisances(sample)
+        if isinstance(self.cv, int | np.integer) and self.cv == 1:
+            raise ValueError(
+                "cv=1 would judge the priority on the rows that it was learned from, and overstate "
+                "the curve. Use cv=2 or more, or pass a priority= that was fixed beforehand."
+            )
+        learners = self.outcome_model, self.propensity_model, self.effect_model
+        learned = effects.from_earlier_folds(
+            self.arms(sample), Goal(sample["treatment"]), *learners
+        )
+        return [*super().nuisances(sample), *learned]
+
+    def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
+        arms, shares = self.arms(sample), self._shares()
+        ranked, informative = _rank(sample, predicted)
+        regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
+
+        # One column for each share, then the two areas and the average. Each is E[direction · Γ].
+        directions = np.zeros((len(sample), len(shares) + 3), order="F")
+        for ranking in ranked:
+            tops = map(ranking.top_weights, shares)
+            for column, each in enumerate(chain(tops, map(ranking.area_weights, AREAS))):
+                directions[ranking.rows, column] = each
+            directions[ranking.rows, -1] = 1
+        gamma = arms.against_reference(arms.scores(regressions, weights, directions=directions))
+
+        terms = directions * gamma[:, None]  # to become ψ + φ, with the terms for estimated ranks
+        for ranking in ranked:
+            rows, means = ranking.rows, ranking.block_means(gamma[ranking.rows])
+            for column, share in enumerate(shares):
+                terms[rows, column] -= ranking.edge_mean(means, share) * directions[rows, column]
+            for column, weight in enumerate(AREAS, start=len(shares)):
+                terms[rows, column] = ranking.area(gamma[rows], weight)
+
+        counted = directions[:, -1:]
+        share_counted = sample.average(counted)
+        values = sample.average(terms) / share_counted
+        influence = (terms - counted * values) / share_counted
+        values[:-1] *= informative
+        plug_in = informative * (sample.weights * arms.against_reference(regressions)) @ directions
+        plug_in /= len(sample) * share_counted
+
+        for column, name in enumerate(("autoc_", "qini_", "average_effect_"), start=len(shares)):
+            extras[name] = sample.estimate(values[column], influence[:, column]).against(0)
+        curve = sample.estimate(values[:-3], influence[:, :-3], shares).against(0)
+        if self.shares is not None and not np.ndim(self.shares):
+            return Solution(curve[shares[0]], plug_in[0], extras)
+        return Solution(curve, plug_in[:-3], extras)
+
+    def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
+        super().conclude(sample, repeats)
+        learned = "priority" not in sample
+        count = np.count_nonzero(sample.weights * (repeats[0].fold > 0 if learned else 1))
+        if thin := [q for q in self._shares() if min(q, 1 - q) * count < FEW_ROWS]:
+            warn(
+                f"The shares {thin} leave fewer than {FEW_ROWS} of the {count} ranked rows on one "
+                "side, too few for a reliable interval. Choose shares nearer to 0.5.",
+                OverlapWarning,
+            )
+        if learned and len(repeats) > 1:
+            solutions = [self.solve(sample, each) for each in repeats]
+            for name in ("autoc_", "qini_"):
+                parts = [each.extras[name] for each in solutions]
+                setattr(self, name, effects.no_surer_than(getattr(self, name), parts))
+            result = effects.no_surer_than(self.result_, [each.estimate for each in solutions])
+            self.result_: Estimate = result
+            self.influence_, self.stderr_ = result.influence, result.stderr
+            self.pvalue_ = result.pvalue()
+
+
+def _rank(sample: Sample, predicted: OutOfFold) -> tuple[list[Ranking], bool]:
+    """The rankings to judge, and whether they come from a priority that tells rows apart."""
+    if "priority" in sample:
+        return rankings(sample, sample["priority"].values), True
+    arms = sample["treatment"]
+    priority = predicted[effects.effect_name(Goal(arms), arms.others[0])]
+    ranked = rankings(sample, priority, predicted.fold)
+    if any(len(each.priorities) > 1 for each in ranked):
+        return ranked, True
+    # A standard error of zero would read as proof that the effect is the same for all.
+    return rankings(sample, np.random.default_rng(0).random(len(sample)), predicted.fold), False

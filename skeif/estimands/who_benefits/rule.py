@@ -1,0 +1,158 @@
+"""Whom to treat: a learned rule, its value, and what it gains over treating everyone alike."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from skeif.base import Solution, parameters
+from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS
+from skeif.base.results import mean_limits
+from skeif.crossfit import Nuisance
+from skeif.crossfit.out_of_fold import OutOfFold
+from skeif.data import Role, Sample
+from skeif.estimands.who_benefits import questions
+from skeif.estimands.who_benefits.individual import LearnedEffectEstimand
+from skeif.inference import Estimate
+from skeif.inference.labels import gather
+from skeif.nuisances import effects, rules
+from skeif.utils.arrays import Array, pick
+
+
+class OptimalRuleValue(LearnedEffectEstimand):
+    """The mean outcome under a learned rule, which gives each row the arm that looks best.
+
+        ψ = the mean over folds k ≥ 2 of E[μ_d(X) − c_d] for d = d_k,    φ = s_d(X) − c_d − ψ,
+
+    with the arm scores s_a of `AverageTreatmentEffect` and the costs c_a, and causal under its
+    assumptions. Where a budget q binds, the rule treats the share q of each fold that looks to
+    benefit most. That cutoff is estimated too, so φ also has the term −m (1{treated} − q), with m
+    the benefit of the rows at the cutoff.
+
+    The rule d_k, and the nuisances behind it, are learned from the folds before k alone, which
+    keeps the interval valid even where the treatment has no effect. The first fold only teaches,
+    so its rows have no influence, and `cv=1` is refused. The rule of `predict` is learned from all
+    rows, and tends to be better still.
+
+    Parameters
+    ----------
+    cost : float or dict, default 0.0
+        The cost of treating a row, in the outcome's units. It counts in the rule and in the value.
+        One number is the cost of every level but the reference. In a dict from levels to costs,
+        a level that is left out is free.
+    budget : float, default None
+        The largest share of rows that may get another level than the reference.
+    minimize : bool, default False
+        Whether lower outcomes are better. Costs are then added to the outcome, and not subtracted.
+
+    Attributes
+    ----------
+    gain_ : Estimate
+        By level, how much better the rule is than giving everyone that level, after costs and on
+        the same rows. It is exactly zero for a level that the rules gave to every row.
+    threshold_ : float
+        The benefit above which `predict` treats a row: zero, unless the budget binds.
+    effect_models_ : dict
+        For each level besides the reference, `effect_model` fitted on all rows. It learns the
+        benefit: the effect, negated if `minimize`, less the cost.
+    weighting_ : DataFrame
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
+    """
+
+    _: KW_ONLY
+    cost: Any = 0.0
+    budget: float | None = None
+    minimize: bool = False
+
+    roles: ClassVar = UNSIGNED_ARMS
+    reads_folds: ClassVar = True
+    question = questions.rule_value
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        rules.check_cost(self.cost)
+        rules.check_budget(self.budget)
+        parameters.check_choice("minimize", self.minimize, (True, False))
+        if isinstance(self.cv, int | np.integer) and self.cv == 1:
+            raise ValueError(
+                "cv=1 would measure the rule on the rows that it was learned from, and overstate "
+                "its value. Use cv=2 or more."
+            )
+
+    def declared_roles(self) -> Mapping[str, Role]:
+        # With a budget or one cost, the answer depends on which level counts as untreated.
+        one_cost = not isinstance(self.cost, Mapping) and self.cost != 0
+        return ANY_ARMS if one_cost or self.budget is not None else self.roles
+
+    def goal(self, sample: Sample) -> rules.Goal:
+        return rules.Goal(sample["treatment"], self.cost, bool(self.minimize))
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        learners = self.outcome_model, self.propensity_model, self.effect_model
+        learned = effects.from_earlier_folds(self.arms(sample), self.goal(sample), *learners)
+        return [*super().nuisances(sample), *learned]
+
+    def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
+        arms, goal, reference = self.arms(sample), self.goal(sample), sample["treatment"].reference
+        regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
+        counted = predicted.fold > 0  # the first fold only teaches
+
+        def score(rule: Any, share: Any = 1.0) -> Array:
+            """s_d − c_d for the rule d, times the `share` of each row that follows it."""
+            rule = np.broadcast_to(rule, len(sample))
+            mu, weight = pick(regressions, rule), counted * share * pick(weights, rule)
+            mu = arms.targeted(mu, weight) if weight @ sample.weights else mu
+            return weight * (arms.y - mu) + share * (mu + goal.charges[rule])
+
+        benefits = {a: predicted[effects.effect_name(goal, a)] for a in goal.arms.others}
+        best, benefit = rules.best_treatment(benefits)
+        treated = 1.0 * (benefit > 0)
+        if limited := rules.over_budget(sample, benefit, self.budget, predicted.fold):
+            budget, cutoff_term = float(self.budget or 1), np.zeros(len(sample))
+            difference = score(best) - score(reference)
+            for ranking in limited:
+                rows, members = ranking.rows, ranking.members(budget)
+                at_cutoff = ranking.edge_mean(ranking.block_means(difference[rows]), budget)
+                treated[rows], cutoff_term[rows] = members, at_cutoff * (members - budget)
+            own = score(best, treated) + score(reference, 1 - treated) - cutoff_term
+        else:
+            own = score(np.where(treated, best, reference))
+
+        gains = {
+            level: sample.mean_within(goal.sign * (own - score(code)), counted).against(0)
+            for code, level in enumerate(goal.arms.levels)
+        }
+        value = sample.mean_within(own, counted).within(_limits(sample, goal))
+        net = [mu + charge for mu, charge in zip(regressions, goal.charges, strict=True)]
+        plug_in = treated * pick(net, best) + (1 - treated) * net[reference]
+        plug_in = sample.average(counted * plug_in) / sample.average(counted)
+        return Solution(value, plug_in, extras | {"gain_": gather(gains)})
+
+    def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
+        super().conclude(sample, repeats)
+        if len(repeats) > 1:
+            gains = [self.solve(sample, each).extras["gain_"] for each in repeats]
+            self.gain_: Estimate = effects.no_surer_than(self.gain_, gains)
+        self._cutoff = rules.Cutoff()
+        if self.budget is not None:
+            _, benefit = rules.best_treatment(self._benefits(effects.own_covariates(sample)))
+            self._cutoff = rules.Cutoff.within(self.budget, sample, benefit, self._seed)
+        self.threshold_ = self._cutoff.threshold
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The level to give each row: the reference, unless another's benefit is above `threshold_`.
+
+        The threshold keeps the training rows within the budget, and so about that share of rows
+        like them. Among rows that tie at it, as in a tree's leaf, a seeded lottery spends what is
+        left of the budget. It rounds down, so pass such rows together and not one at a time.
+        """
+        best, benefit = rules.best_treatment(self._benefits(self._new_rows(X)))
+        chosen = np.where(self._cutoff.treats(benefit), best, self._levels.index(self.reference_))
+        return pd.Series(self._levels).to_numpy()[chosen]
+
+
+def _limits(sample: Sample, goal: rules.Goal) -> tuple[float, float] | None:
+    limits = mean_limits(sample)
+    return limits and (limits[0] + goal.charges.min(), limits[1] + goal.charges.max())
