@@ -17,6 +17,7 @@ _HOMES = {
     "ConditionalMean": "estimands.summaries.distribution",
     "Covariance": "estimands.summaries.distribution",
     "CumulativeIncidenceEffect": "estimands.over_time.survival",
+    "DifferenceInDifferences": "estimands.over_time.difference_in_differences",
     "DoseResponseCurve": "estimands.doses.dose_response",
     "EffectCurve": "estimands.who_benefits.effect_curve",
     "EffectModification": "estimands.who_benefits.modification",
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from skeif.estimands.doses.derivative import AverageDerivative
     from skeif.estimands.doses.dose_response import DoseResponseCurve
     from skeif.estimands.doses.shift import ShiftEffect
+    from skeif.estimands.over_time.difference_in_differences import DifferenceInDifferences
     from skeif.estimands.over_time.strategy import StrategyMean
     from skeif.estimands.over_time.survival import (
         CumulativeIncidenceEffect,

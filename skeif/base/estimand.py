@@ -159,7 +159,7 @@ class BaseEstimand(Results, BaseEstimator):
         sample = self.prepare(read)
         nuisances = self._declare(sample)
         adjusts = any(each.features.covariates is not None for each in nuisances)
-        check_sample(read, self.declared_roles(), adjusts=adjusts)
+        self._check(read, adjusts)
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)
@@ -203,6 +203,9 @@ class BaseEstimand(Results, BaseEstimator):
             missing=getattr(self, "missing", None),
             like=self._schema if new_rows else None,
         )
+
+    def _check(self, read: Sample, adjusts: bool) -> None:
+        check_sample(read, self.declared_roles(), adjusts=adjusts)
 
     def _declare(self, sample: Sample) -> list[Nuisance]:
         nuisances = [with_default_learner(each) for each in self.nuisances(sample)]

@@ -162,12 +162,13 @@ class Panel:
             )
         return first
 
-    def covariates(self, period: int) -> tables.Table:
+    def covariates(self, period: int, among: Mask | None = None) -> tables.Table:
         """The covariates in the period at this position: a row per unit, in X's own container.
 
-        A unit with no row there holds another's, so that no dtype changes. Mask it by `present`.
+        A unit that has no row there, or is not `among` those wanted, holds another's, so that no
+        dtype changes. The caller must mask it.
         """
-        rows = self.rows[:, period]
+        rows = self.rows[:, period] if among is None else np.where(among, self.rows[:, period], -1)
         return self._take(np.where(rows < 0, rows[(rows >= 0).argmax()], rows))
 
     def _take(self, rows: Positions) -> tables.Table:

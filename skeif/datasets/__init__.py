@@ -10,6 +10,7 @@ from skeif.datasets.discrete import (
 )
 from skeif.datasets.nhefs import load_nhefs
 from skeif.datasets.simulation import Simulation
+from skeif.datasets.staggered import make_staggered_adoption
 from skeif.datasets.strategies import make_time_varying_treatment
 from skeif.datasets.times import make_survival
 from skeif.datasets.varying import make_varying_effect
@@ -23,6 +24,7 @@ __all__ = [
     "make_importance",
     "make_instrument",
     "make_mediation",
+    "make_staggered_adoption",
     "make_survival",
     "make_time_varying_treatment",
     "make_two_groups",

@@ -8,10 +8,12 @@ from skeif.diagnostics.estimates_plot import plot_estimates
 from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
 from skeif.diagnostics.plots import plot_balance, plot_influence, plot_overlap, plot_sensitivity
+from skeif.diagnostics.trends import TrendSensitivity, trend_sensitivity
 from skeif.diagnostics.weights import overlap
 
 __all__ = [
     "Sensitivity",
+    "TrendSensitivity",
     "balance",
     "benchmark",
     "influential_rows",
@@ -27,4 +29,5 @@ __all__ = [
     "plot_sensitivity_contours",
     "plot_tree",
     "sensitivity",
+    "trend_sensitivity",
 ]

@@ -22,9 +22,9 @@ def result_of(fit: Any) -> Estimate:
     raise TypeError(f"fit must be a fitted skeif estimand, got a {type(fit).__name__}. {hint}")
 
 
-def check_count(n: Any) -> None:
+def check_count(n: Any, name: str = "n") -> None:
     if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
-        raise ValueError(f"n must be a whole number, 1 or more, got {n!r}.")
+        raise ValueError(f"{name} must be a whole number, 1 or more, got {n!r}.")
 
 
 def check_share(name: str, share: Any) -> None:

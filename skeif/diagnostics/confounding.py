@@ -200,6 +200,8 @@ def _idle(fit: Any) -> Any:
 
 
 def _obstacle(fit: Any) -> str:
+    if hasattr(fit, "horizon_"):
+        return ", which rests on parallel trends: use trend_sensitivity"
     if hasattr(fit, "stages_"):
         return ", which rests on an instrument"
     return " with missing outcomes" if getattr(fit, "missing", None) == "adjust" else ""

@@ -9,6 +9,7 @@ import numpy as np
 from skeif.diagnostics import canvas, forest
 from skeif.diagnostics.arguments import result_of
 from skeif.diagnostics.curves_plot import plot_curves
+from skeif.diagnostics.event_study import plot_event_study
 from skeif.inference import Estimate
 from skeif.inference.display import POINT_PARAMETERS, label_text
 from skeif.utils.arrays import Array
@@ -41,6 +42,7 @@ def plot_estimates(
     kind : {"auto", "forest", "curve"}, default "auto"
         "auto" draws a curve for an estimand that was given several points (`q`, `at`,
         `threshold`, `shift`, `odds_multiplier`, `grid` or `shares`), and a forest plot for any other.
+        For a difference in differences it draws the event study.
         For a time to an event it draws the arms' curves, with the numbers at risk.
 
     Returns
@@ -53,6 +55,8 @@ def plot_estimates(
     result = fit if bare else result_of(fit)
     if kind == "auto" and hasattr(fit, "at_risk_"):
         return plot_curves(fit, ax, alpha, joint)
+    if kind != "forest" and hasattr(fit, "by_event_time_"):
+        return plot_event_study(fit, ax, alpha, joint)
     parameter = None if bare else _point_parameter(fit)
     curves = _curves(result.labels)
     if kind == "curve" and not curves:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif.data.numeric import blocks
+from skeif.diagnostics import cohorts
 from skeif.diagnostics.weights import Weighting
 from skeif.utils import tables
 from skeif.utils.arrays import Array
@@ -34,8 +35,11 @@ def balance(fit: Any, X: Any) -> pd.DataFrame:
         The columns `before`, under the sampling weights alone, and `after`. There is a row per
         number or date, and one per level of a text or categorical column. Missing values are
         left out of a mean, and compared in a row of their own. A covariate that an arm never
-        records gives NaN, and one that tells the arms apart exactly gives infinity.
+        records gives NaN, and one that tells the arms apart exactly gives infinity. A difference in
+        differences has these rows for each cohort against its controls, in its base period.
     """
+    if cohorts.has_cohorts(fit):
+        return cohorts.by_cohort(fit, lambda each: balance(each, cohorts.base_rows(each, X)))
     weighting, table = Weighting.of(fit, "balance"), tables.as_table(X)
     names = _covariates(weighting, table)
     masks = np.column_stack(weighting.masks)

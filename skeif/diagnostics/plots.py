@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import expit, logit
 
-from skeif.diagnostics import canvas
+from skeif.diagnostics import canvas, cohorts
 from skeif.diagnostics.arguments import check_count, check_share, result_of
 from skeif.diagnostics.confounding import sensitivity
 from skeif.diagnostics.imbalance import balance
@@ -27,7 +27,7 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, scale: str = "auto") -> 
     """Draw the propensities of an arm's rows upwards, and those of the other rows downwards.
 
     Where one side has rows and the other has none, the estimate rests on extrapolation. With
-    three arms or more, each arm gets such a pair.
+    three arms or more, each arm gets such a pair, and in a difference in differences each cohort.
 
     Parameters
     ----------
@@ -42,21 +42,27 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, scale: str = "auto") -> 
     -------
     matplotlib Axes
     """
-    weighting = Weighting.of(fit, "plot_overlap")
-    arms, weights = weighting.arms, weighting["sample_weight"]
-    names = [f"{arms.name} = {label_text(level)}" for level in arms.levels]
-    two = len(names) == 2
-    codes = arms.others if two else range(len(names))
+    by_cohort = cohorts.cohorts_of(fit) if cohorts.has_cohorts(fit) else {}
+    if by_cohort:
+        pairs = [(Weighting.of(each, "plot_overlap"), 1) for each in by_cohort.values()]
+        names, two = [label_text(cohort) for cohort in by_cohort], False
+    else:
+        weighting = Weighting.of(fit, "plot_overlap")
+        arms = weighting.arms
+        names = [f"{arms.name} = {label_text(level)}" for level in arms.levels]
+        two = len(names) == 2
+        codes = arms.others if two else range(len(names))
+        pairs = [(weighting, code) for code in codes]
     # Rounded, so that p and 1 − (1 − p) cannot fall on two sides of a bin's edge.
-    chances = [weighting.chance_of(code).round(12) for code in codes]
-    edges, logits = _edges([(chance, weights) for chance in chances], scale)
+    lines = [(w.chance_of(c).round(12), w["sample_weight"], w.arms.masks[c]) for w, c in pairs]
+    edges, logits = _edges([(chance, weights) for chance, weights, _ in lines], scale)
 
     ax = canvas.axes(ax, () if two else names, line_height=0.9)
-    for line, (code, chance) in enumerate(zip(codes, chances, strict=True)):
+    for line, (chance, weights, own) in enumerate(lines):
         inside, outside = (
             np.histogram(chance[rows].clip(edges[0], edges[-1]), edges, weights=weights[rows])[0]
             / weights[rows].sum()
-            for rows in (arms.masks[code], ~arms.masks[code])
+            for rows in (own, ~own)
         )
         # The lines of several arms run down the page, so that up is negative.
         unit = 1 if two else -0.45 / max(inside.max(), outside.max())
@@ -76,6 +82,9 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, scale: str = "auto") -> 
         return canvas.finish(
             ax, ["Overlap"], f"{of} {legend[0][1]}", "share of the arm's rows", legend
         )
+    if by_cohort:
+        legend = [(up, "this cohort"), (down, "its controls")]
+        return canvas.finish(ax, ["Overlap"], f"{of} this cohort", "cohort", legend)
     legend = [(up, "rows in this arm"), (down, "rows in the other arms")]
     return canvas.finish(ax, ["Overlap"], f"{of} this arm", arms.name, legend)
 
@@ -143,7 +152,8 @@ def plot_balance(fit: Any, X: Any, ax: "Axes | None" = None, *, n: int = 30) -> 
     ]
     ax.set_xlim(0, edge)
     title = "Balance" + f": the worst {n} of {len(sizes):,}" * (len(sizes) > n)
-    size = "absolute" if len(fit.weighting_["arm"].cat.categories) == 2 else "largest"
+    two = cohorts.has_cohorts(fit) or len(fit.weighting_["arm"].cat.categories) == 2
+    size = "absolute" if two else "largest"
     return canvas.finish(ax, [title], f"{size} standardised mean difference", "covariate", legend)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skeif.data import Variable
+from skeif.diagnostics import cohorts
 from skeif.diagnostics.arguments import result_of
 from skeif.diagnostics.followers import overlap_by_period
 from skeif.utils.arrays import Array, Mask, effective_size
@@ -69,7 +70,7 @@ def overlap(fit: Any) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        A row per arm, with the columns
+        A row per arm (in a difference in differences, per cohort and group), with the columns
 
         - `rows`: how many have a positive sampling weight;
         - `effective_size`: (Σw)² / Σw², the number of equally weighted rows that they are worth;
@@ -91,6 +92,8 @@ def overlap(fit: Any) -> pd.DataFrame:
         have followed the strategy through that period without dropping out, `min_propensity` is
         their smallest probability of that, and the other columns are about them.
     """
+    if cohorts.has_cohorts(fit):
+        return cohorts.by_cohort(fit, overlap)
     if hasattr(fit, "followers_"):
         return overlap_by_period(fit)
     weighting = Weighting.of(fit, "overlap")

@@ -38,6 +38,9 @@ ARGUMENTS = {
     "ShiftEffect": lambda: {"shift": 0.3},
     **dict.fromkeys(TIMED, lambda: {"at": 1.0}),
 }
+# Roles of which one is needed, so that none is required. Repeated cross-sections are a flat table;
+# tests/estimands/over_time/test_did_panels.py tries panels.
+CHOSEN_ROLES = {"DifferenceInDifferences": ["first_treated"]}
 
 
 @dataclass
@@ -78,6 +81,9 @@ def draw(n=200, seed=0, roles=("treatment",), continuous=False):
         "modifiers": rng.normal(size=n),
     }
     y = treatment + age - 0.7 * income + rng.normal(size=n) - 0.5
+    if "first_treated" in roles:  # the treated group gains 1 in the second of two periods
+        columns |= {"time": rng.integers(1, 3, size=n), "first_treated": 2 * treatment}
+        y = y + treatment * (columns["time"] == 2)
     if "unit" in roles:  # one period: tests/estimands/over_time tries longer tables
         columns |= {"unit": np.arange(n), "time": np.zeros(n, int)}
     if "event" in roles:
@@ -150,7 +156,8 @@ class Case:
 
     def study(self, n=200, seed=0):
         needed = [name for name, role in self.roles.items() if role.required]
-        return draw(n, seed, needed, continuous=not self.discrete)
+        needed += CHOSEN_ROLES.get(self.name, [])
+        return draw(n, seed, needed, continuous=not self.discrete and "first_treated" not in needed)
 
     def fit(self, study=None, arguments=None, **parameters):
         study = study or self.study()

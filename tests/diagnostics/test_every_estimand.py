@@ -53,6 +53,8 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
     if "treatment" in required or "expression" in parameters:
         dose = "treatment" in required and kind.roles["treatment"].kind == "number"
         roles["treatment"] = "dose" if dose else "a"
+    if "first_treated" in kind.roles:
+        roles |= {"time": "year", "first_treated": "start"}
     noise = np.random.default_rng(1).normal(size=600)
     data = study.assign(
         person=study.index,
@@ -61,6 +63,8 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         m=study.a + noise,
         dose=study.a + noise,
         site=np.arange(600) // 4,
+        year=1 + np.arange(600) % 2,
+        start=2 * study.a,
     )
     if "event" in roles:
         data = data.assign(y=np.exp(data.y / 2), seen=np.arange(600) % 4 > 0)
@@ -75,12 +79,12 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
     assert np.isfinite(rows["change"]).all()
     assert fit.description_.question.title in fit._repr_html_().partition("<style")[0]
     curve = not diagnostics.plot_estimates(fit).yaxis_inverted()
-    assert curve == bool(set(POINTS) & set(parameters))
+    assert curve == bool(set(POINTS) & set(parameters) or "first_treated" in roles)
 
-    if hasattr(fit, "weighting_"):
+    if hasattr(fit, "weighting_") or hasattr(fit, "cohort_weighting_"):
         assert diagnostics.overlap(fit)["rows"].sum() == 600
         found = diagnostics.balance(fit, table)
-        assert set(found.index) == {"u", "v", *named & {"arm"}}
+        assert set(found.index.get_level_values(-1)) == {"u", "v", *named & {"arm"}}
         assert np.isfinite(found).all(axis=None)
     elif hasattr(fit, "followers_"):
         assert diagnostics.overlap(fit)["followers"].sum() == 600

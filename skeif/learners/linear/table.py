@@ -26,6 +26,8 @@ class Table:
         self.columns = None if self.is_plain else _columns_of_large_frame(X)
         if self.is_plain:
             self.matrix = X
+        elif self.columns is None and _is_frame_of_numbers(X):
+            self.matrix = X.to_numpy(float)
         elif self.columns is None:
             X = check_array(
                 X, accept_sparse="csr", ensure_all_finite=False, estimator=owner, input_name="X"
@@ -71,6 +73,12 @@ class Table:
     def require_finite(self, values: np.ndarray) -> None:
         """Raise scikit-learn's usual error if these values of X hold NaN or infinity."""
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
+
+
+def _is_frame_of_numbers(X: Any) -> bool:
+    if not isinstance(X, pd.DataFrame) or X.empty:
+        return False
+    return all(isinstance(each, np.dtype) and each.kind in "biuf" for each in X.dtypes)
 
 
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:

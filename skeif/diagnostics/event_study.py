@@ -1,0 +1,35 @@
+"""Draw a difference in differences by the time since treatment."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skeif.diagnostics import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_event_study(fit: Any, ax: "Axes | None", alpha: float, joint: bool) -> "Axes":
+    """Draw `by_event_time_`, with the base period that all are compared with, if there is one."""
+    events, facts = fit.by_event_time_, fit.summary().attrs["facts"]
+    times, intervals = np.array(events.labels), events.conf_int(alpha, joint=joint)
+    ax = canvas.axes(ax)
+    legend: list[Any] = []
+    for number, name, shown in ((1, "before treatment", times < 0), (0, "after", times >= 0)):
+        if shown.any():
+            style = canvas.style(number)
+            ax.vlines(times[shown], *intervals[shown].T, color=style["color"], linewidth=2)
+            legend.append(
+                (*ax.plot(times[shown], events.value[shown], linestyle="", **style), name)
+            )
+    if "base_period" not in facts:
+        base = -1 - int(facts.get("anticipation", 0))
+        marker = ax.plot(base, 0, linestyle="", fillstyle="none", **canvas.style(1))
+        legend.append((*marker, "base period"))
+    ax.axhline(0, **canvas.GUIDE)
+    ax.axvline(-0.5, linestyle="--", **canvas.GUIDE)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    scale = f"effect and {100 * (1 - alpha):g}% {'joint ' * joint}interval"
+    title = canvas.heading(f"Event study of {fit.summary().attrs['names']['y']}", fit)
+    return canvas.finish(ax, title, "periods since treatment", scale, legend)
