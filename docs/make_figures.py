@@ -16,7 +16,14 @@ from matplotlib import pyplot
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
-PAGES = ["diagnostics.md", "nhefs.md", "401k.md", "ab-test.md", "survival.md"]
+PAGES = [
+    "diagnostics.md",
+    "nhefs.md",
+    "401k.md",
+    "ab-test.md",
+    "survival.md",
+    "difference-in-differences.md",
+]
 DATA_FILES = {"401k.md": "sipp1991_401k.csv.gz", "ab-test.md": "hillstrom.csv.gz"}
 BLOCK = re.compile(r"^```python\n(.*?)^```\s*(?:!\[[^]]*\]\((figures/[^)]+)\))?", re.M | re.S)
 

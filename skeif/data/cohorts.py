@@ -128,13 +128,7 @@ def read_cohorts(long: Sample, anticipation: int) -> Cohorts:
 
 
 def _check_roles(long: Sample) -> None:
-    named = {
-        role: long.variables[role] for role in ("first_treated", "time", "unit") if role in long
-    }
-    if (
-        "unit" in long and len(long["unit"].levels) > 2
-    ):  # an outcome may well grow with an identifier
-        del named["unit"]
+    named = {role: long.variables[role] for role in ("first_treated", "time") if role in long}
     copies.check_roles(long.outcome, named)
     if ("treatment" in long) == ("first_treated" in long):
         raise ValueError(
@@ -232,7 +226,7 @@ def refuse_recoded_roles(sample: Cohorts) -> None:
         return
     table = sample.X if len(rows) == len(sample) else tables.take_rows(sample.X, rows)
     try:
-        copies.check_copies(table, roles, None)
+        copies.check_copies(table, roles, None, (table, roles))
     except ValueError as error:  # a mere function of a role cannot be passed in its place
         raise ValueError(str(error).partition(", or pass")[0].rstrip(".") + ".") from None
 

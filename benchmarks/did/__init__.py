@@ -1,0 +1,1 @@
+"""Difference in differences: agreement with R, coverage and speed."""
