@@ -24,6 +24,6 @@ plugins:
 nav:
   - index.md
   - Start: [estimands.md, idea.md, nhefs.md, 401k.md, ab-test.md]
-  - Use: [inputs.md, covariates.md, panels.md, difference-in-differences.md, workflows.md, learners.md, who-benefits.md, continuous.md, survival.md, strategies.md, calculus.md, diagnostics.md, migrating.md, limits.md]
+  - Use: [inputs.md, covariates.md, panels.md, difference-in-differences.md, workflows.md, scale.md, learners.md, who-benefits.md, continuous.md, survival.md, strategies.md, calculus.md, diagnostics.md, migrating.md, limits.md]
   - Evidence: [default-learners.md, accuracy.md, speed.md]
   - Reference: [report.md, api.md, extending.md, architecture.md, contributing.md]

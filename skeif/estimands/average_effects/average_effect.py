@@ -155,6 +155,8 @@ class AverageTreatmentEffect(ArmsEstimand):
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, contrast = self.arms(sample), CONTRASTS[self.contrast]
+        # First, while few arrays are held: that lowers the peak of memory.
+        confounding = {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
         weights, extras = arms.weights(predicted)  # 1{A = a} / π_a; for the treated, times π_1
         y, member = arms.y, arms.members  # 1; for the treated, A
         share = sample.mean(member)
@@ -169,7 +171,7 @@ class AverageTreatmentEffect(ArmsEstimand):
             means.append(mean.within(mean_limits(sample)))
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
-        extras |= {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
+        extras |= confounding
         if self.contrast == "difference":
             effect = arms.against_reference(means, contrast).against(0)
         else:
