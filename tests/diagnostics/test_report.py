@@ -144,6 +144,20 @@ def test_trouble_is_named_next_to_the_answer(study, effect, without_plots):
     assert "strength of the instrument" in text.partition("Results")[0]
 
 
+def test_trends_that_parted_before_treatment_are_flagged(without_plots):
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(1500), 5)
+    table = pd.DataFrame({"unit": unit, "year": year, "law": (unit < 100) & (year >= 3)})
+    for drift in (0, 1):
+        y = 2 * table["law"] + drift * year * (unit < 100) + rng.normal(size=1500)
+        fit = skeif.DifferenceInDifferences().fit(table, y, "law", unit="unit", time="year")
+        text = Page(skeif.report(fit, table).html).text
+        assert ("earlier trends" in text.partition("Results")[0]) == bool(drift)
+        assert (
+            f"{diagnostics.trend_sensitivity(fit).robustness_value:.2g} times the largest" in text
+        )
+        assert "used 300 units" in text
+
+
 def test_names_stay_text_and_nothing_is_loaded(awkward):
     for html in (awkward.html, awkward._repr_html_()):
         page = Page(html)

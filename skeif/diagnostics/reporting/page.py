@@ -87,6 +87,7 @@ def report(
         checks.check_influence(fit),
         checks.check_learners(fit),
         robustness.check_sensitivity(fit, alpha, benchmarks),
+        robustness.check_trends(fit, alpha),
     ]
     made = [each for each in found if each is not None]
     content = {

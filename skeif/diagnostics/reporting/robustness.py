@@ -10,6 +10,7 @@ from skeif.diagnostics.confounding import Sensitivity, check_terms, sensitivity
 from skeif.diagnostics.contours import plot_sensitivity_contours
 from skeif.diagnostics.reporting import blocks
 from skeif.diagnostics.reporting.blocks import Check
+from skeif.diagnostics.trends import trend_sensitivity
 from skeif.exceptions import recorded, silenced
 from skeif.inference.display import label_text, rounded_text
 
@@ -96,3 +97,35 @@ def _benchmarks(
     header = ["As strong as", "Outcome share", "Treatment share", "Bounds"]
     header.append(f"{blocks.level_text(alpha)} interval")
     return blocks.table("If a confounder like a known covariate were missing", header, rows), enough
+
+
+def check_trends(fit: Any, alpha: float) -> Check | None:
+    if not hasattr(fit, "pretrend_pvalue_"):
+        return None
+    pvalue, level = fit.pretrend_pvalue_, blocks.level_text(alpha)
+    if np.isnan(pvalue):
+        finding = "The trends before treatment could not be tested with these periods and units."
+    else:
+        finding = (
+            "The test that the cohorts and their controls moved alike before treatment gives "
+            f"{blocks.tested(pvalue)}."
+        )
+    if hasattr(fit, "pretrend_steps_"):
+        analysis = trend_sensitivity(fit)
+        point, interval = analysis.robustness_value, analysis.interval_robustness_value(alpha)
+        if np.isfinite(point):
+            finding += (
+                " To bring the estimate to 0, the trends would have to part in each later period by "
+                f"{point:.2g} times the largest step between them before treatment."
+            )
+        if 0 < interval < np.inf:
+            finding += f" At {interval:.2g} times, the {level} interval would reach 0."
+    return Check(
+        "Earlier trends, and sensitivity to a departure from them",
+        finding,
+        "A small p-value shows that the groups were already drifting apart, which casts doubt on "
+        "parallel trends. A large one is no proof of them: the test may lack power, and the "
+        "assumption is about the periods after treatment. A multiple below 1 means that a drift no "
+        "larger than one already seen could account for the result.",
+        bool(pvalue < alpha),
+    )
