@@ -160,7 +160,8 @@ def report(runs):
     cases = runs.groupby("case", sort=False)["draw"].nunique()
     print(f"Draws: {cases.to_dict()}")
     shares = 100 * runs.groupby(["target", "case"], sort=False)[["covered", "rejected"]].mean()
-    covered, rejected = (shares[name].unstack(sort=False) for name in shares)
+    order = runs["target"].unique(), runs["case"].unique()
+    covered, rejected = (shares[name].unstack().loc[order] for name in shares)
     rejected = rejected[rejected.index.str.contains("priority")]
     for title, table in {"Coverage, %": covered, "Rejections, %": rejected}.items():
         print(f"\n{markdown(table.map('{:.1f}'.format).rename_axis(title).reset_index())}")

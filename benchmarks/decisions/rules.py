@@ -78,7 +78,7 @@ def report():
     print(f"{len(runs.groupby(['draw', 'design'])) / len(DESIGNS):g} draws of each design")
     means = runs.groupby(["design", "contender"], sort=False).mean()
     for name, values in {"Regret": means["regret"], "RMSE": means["squared_error"] ** 0.5}.items():
-        table = values.unstack(sort=False).dropna(axis=1)
+        table = values.unstack().loc[list(DESIGNS), runs["contender"].unique()].dropna(axis=1)
         table.loc["geometric mean"] = np.exp(np.log(table).mean())
         print(f"\n{markdown(table.rename_axis(name).reset_index())}")
 
