@@ -23,7 +23,7 @@ LEARNERS = {
         HistGradientBoostingClassifier(**BOOSTING),
     ),
 }
-SETTINGS = [("linear", 2000, 5), ("linear", 50_000, 5), ("linear", 5000, 10), ("boosting", 5000, 5)]
+SETTINGS = [("linear", 2000, 5), ("linear", 20_000, 5), ("boosting", 2000, 3)]
 
 
 def timed(fit: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -99,9 +99,9 @@ def peer() -> pd.DataFrame:
 def growth() -> pd.DataFrame:
     timed(ours, make_time_varying_treatment(500, random_state=0), "linear")
     rows = []
-    for units, periods in [(5000, 10), (5000, 20), (5000, 40), (50_000, 10), (200_000, 10)]:
+    for units, periods in [(5000, 10), (5000, 40), (20_000, 10), (80_000, 10)]:
         data = make_time_varying_treatment(units, periods=periods, dropout=False, random_state=0)
-        seconds = timed(ours, data, "linear", history=2)[0]
+        seconds = timed(ours, data, "linear", history=2, cv=2)[0]
         rows.append({"units": units, "periods": periods, "CPU seconds": seconds})
     return pd.DataFrame(rows)
 
