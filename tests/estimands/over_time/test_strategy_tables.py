@@ -277,3 +277,9 @@ def test_what_is_refused_before_any_fit(message):
     table, parameters = REFUSED[message]
     with pytest.raises(ValueError, match=message):
         fit(table, Untouchable(), UntouchableClassifier(), UntouchableClassifier(), **parameters)
+
+
+def test_the_report_shows_the_strategies_and_their_followers():
+    html = skeif.report(clean()).html
+    assert "when_low" in html
+    assert f"{overlap(clean()).loc[('when_low', 3), 'followers']}<" in html
