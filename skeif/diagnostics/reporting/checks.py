@@ -82,11 +82,14 @@ def check_balance(fit: Any, X: Any) -> Check | None:
     before, after = (~(sizes[column] <= BALANCED) for column in ("before", "after"))
     worst = sizes["after"].fillna(np.inf)
     largest = f"{worst.max():.2f}" if np.isfinite(worst.max()) else "one that cannot be measured"
+    where = worst.idxmax()
+    if worst.index.nlevels > 1:
+        where = f"{label_text(where[1])} for the cohort {label_text(where[0])}"
     return Check(
         "Balance",
         f"Of {len(sizes):,} comparisons of a covariate between the arms, {before.sum():,} differed by "
         f"more than {BALANCED} standard deviations before weighting, and {after.sum():,} after. The "
-        f"largest difference left is {largest}, in {label_text(worst.idxmax())}.",
+        f"largest difference left is {largest}, in {label_text(where)}.",
         f"Weighting should make the arms alike, and a standardised mean difference below {BALANCED} is "
         "a common rule of thumb. Small samples exceed it by chance, and the outcome model adjusts for "
         "the covariates too, so a gap is a reason to try another propensity model and no proof of "

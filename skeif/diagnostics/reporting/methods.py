@@ -23,6 +23,7 @@ FUNCTIONS = {
     "outcome_given_mediator": "the outcome",
     "earlier_outcome": "the outcome",
     "later_outcome": "the outcome",
+    "change": "the change in the outcome",
     "stays": "the probability of staying in the study",
     "propensity": "the propensity score",
     "propensity_given_mediator": "the propensity score",

@@ -221,6 +221,7 @@ class DifferenceInDifferences(LongTableEstimand):
             reading="change",
             population="the units that were treated, over their treated periods",
             assumptions=assumptions,
+            estimator="the doubly robust estimator of Callaway and Sant'Anna",
         )
 
     def conclude(self: Any, sample: Any, repeats: Sequence[Predictions]) -> None:
