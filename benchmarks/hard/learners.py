@@ -1,11 +1,12 @@
 """Quick learners, which take a twentieth of the default learners' time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from skeif.learners import LeastSquares, Logistic
+from skeif.learners import LeastSquares, Logistic, RieszRegressor
 
 
 class Quadratic(RegressorMixin, BaseEstimator):
@@ -31,8 +32,15 @@ class Quadratic(RegressorMixin, BaseEstimator):
         )
 
 
-# The outcome's learner, by the name that the table gives it. The other learners are linear.
-REGRESSORS = {"default": None, "linear": LeastSquares, "quadratic": Quadratic}
+LINEAR_SPREAD = "quadratic, linear spread"
+# The outcome's learner, by the name that the table gives it. The other learners are linear,
+# but for that of a dose's spread, which is the default learner unless the name says otherwise.
+REGRESSORS = {
+    "default": None,
+    "linear": LeastSquares,
+    "quadratic": Quadratic,
+    LINEAR_SPREAD: Quadratic,
+}
 
 
 def with_learners(estimand: Any, kind: str) -> Any:
@@ -47,5 +55,7 @@ def with_learners(estimand: Any, kind: str) -> Any:
         "regressor": regressor,
         "classifier": Logistic,
     }
+    if kind == LINEAR_SPREAD:
+        learners["riesz_model"] = partial(RieszRegressor, LeastSquares(), LeastSquares())
     names = estimand.get_params(deep=False)
     return estimand.set_params(**{name: learners[name]() for name in names if name in learners})
