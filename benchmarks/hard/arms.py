@@ -315,9 +315,16 @@ CASES = [
                 skeif.Functional(E(REGRESSION.at(A, 1) - REGRESSION.at(A, 0))),
                 lambda t: gain(t).mean(),
             ),
+        ],
+    ),
+    Case(
+        "unequal weights, importance",
+        partial(survey, 0.8, 3),
+        500,
+        [
             Target(
                 "VariableImportance",
-                skeif.VariableImportance(features=["x0"]),
+                skeif.VariableImportance(features=[0]),
                 importance,
                 {"y": "y0"},
             ),
