@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from benchmarks.store import Row, load, run_missing
 from benchmarks.tables import markdown
@@ -33,17 +34,22 @@ def read(data: Path, setting: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray
 
 
 def run(data: Path) -> pd.DataFrame:
-    """skeif's estimate and interval in every setting."""
+    """skeif's estimate in every setting, with intervals for the population and for these rows."""
 
-    def fit(setting: int) -> Row:
+    def fit(setting: int) -> list[Row]:
         X, y, treatment, _ = read(data, setting)
         effect = AverageTreatmentEffect(population="treated", random_state=0, verbose=False)
+        fixed = clone(effect).set_params(fixed_covariates=True)
         start = time.process_time()
         with warnings.catch_warnings(action="ignore"):  # half the settings lack overlap by design
             effect.fit(X, y, treatment=treatment)
-        seconds = time.process_time() - start
-        lower, upper = np.ravel(effect.conf_int())
-        return {"estimate": effect.estimate_, "lower": lower, "upper": upper, "seconds": seconds}
+            seconds = time.process_time() - start
+            fixed.fit(X, y, treatment=treatment, predictions=effect.predictions_)
+        return [
+            {"entry": entry, "estimate": each.estimate_, "seconds": seconds}
+            | dict(zip(("lower", "upper"), np.ravel(each.conf_int()), strict=True))
+            for entry, each in {"skeif": effect, "skeif, fixed covariates": fixed}.items()
+        ]
 
     return run_missing(RESULTS, [{"setting": i + 1} for i in range(N_SETTINGS)], fit)
 
@@ -51,7 +57,7 @@ def run(data: Path) -> pd.DataFrame:
 def summary(data: Path) -> pd.DataFrame:
     """Each entry's error and width in standard deviations of the outcome, the best first."""
     entries = pd.read_csv(data / "acic2016_entries.csv.gz")
-    fits = pd.concat([load(RESULTS).assign(entry="skeif"), entries], ignore_index=True)
+    fits = pd.concat([load(RESULTS), entries], ignore_index=True)
     with np.load(data / "acic2016.npz") as file:
         rows = fits["setting"].to_numpy() - 1
         truth, spread = file["truth"][rows], file["y"].std(axis=1)[rows]
