@@ -172,8 +172,7 @@ def anchor(title: str) -> str:
 def page() -> str:
     parts = sections()
     contents = [
-        f"| {anchor(title)} | {', '.join(map(anchor, paths))} |"
-        for title, paths in parts.items()
+        f"| {anchor(title)} | {', '.join(map(anchor, paths))} |" for title, paths in parts.items()
     ]
     paragraphs = [
         INTRODUCTION,

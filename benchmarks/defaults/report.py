@@ -130,8 +130,22 @@ def print_tables() -> None:
             "IHDP, the peers' draws",
             paired.xs("ihdp", level="law").loc[list(names), ["draws", "mae"]],
         )
+    _print_warnings()
     _print_choices(rows, summary.unstack("estimator").loc[laws])
     _show("Scaling", load(RESULTS / "scaling.csv").set_index("rows"))
+
+
+def _print_warnings() -> None:
+    """How often a fit warned that its outcome model has not settled."""
+    rows = pd.concat([load(RESULTS / "skeif.csv"), load(RESULTS / "outside.csv")])
+    missed = rows["skeif_error"].abs() > 1.96 * rows["skeif_stderr"]
+    kind = rows["law"].where(rows["law"].isin(DISTORTED), "all others")
+    shares = {
+        "warned, %": rows["warned"],
+        "of the misses, %": rows["warned"].where(missed),
+        "missed in silence, %": missed & (rows["warned"] == 0),
+    }
+    _show("Warnings", 100 * pd.DataFrame(shares).groupby(kind.to_numpy()).mean())
 
 
 def _print_choices(rows: pd.DataFrame, by_law: pd.DataFrame) -> None:

@@ -47,6 +47,15 @@ def _fit(sample: Draw, seed: int, predictions: Any = None, **options: Any) -> tu
     return _timed(effect.fit, sample.X, sample.y, sample.treatment, predictions=predictions)
 
 
+def _default_fit(sample: Draw, seed: int) -> tuple[Any, Row]:
+    """The fit; and its CPU time, with whether it warned that the outcome model has not settled."""
+    effect, start = AverageTreatmentEffect(random_state=seed, verbose=False), time.process_time()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        effect.fit(sample.X, sample.y, sample.treatment)
+    warned = any("has not settled" in str(each.message) for each in caught)
+    return effect, {"seconds": round(time.process_time() - start, 2), "warned": int(warned)}
+
+
 def _errors(sample: Draw, fits: dict[str, Any]) -> Row:
     return {
         f"{name}_{what}": float(f"{value:.4g}")
@@ -70,7 +79,7 @@ def run_skeif(n_draws: int, data: Path | None) -> None:
     def run(law: str, number: int) -> Row:
         sample = draw(law, number, data)
         refit = partial(_fit, sample, number)
-        default, seconds = refit(keep_models=False)
+        default, notes = _default_fit(sample, number)
         predictions = default.predictions_
         fits = {"skeif": default, "tmle": refit(predictions, method="tmle")[0]}
         chance, sizes = predictions["propensity[1]"].to_numpy(), np.bincount(sample.treatment)
@@ -82,7 +91,7 @@ def run_skeif(n_draws: int, data: Path | None) -> None:
             fits[f"floor{multiple}"] = refit(floored, clip=None)[0]
         if sample.propensity is not None:
             fits["oracle"] = _oracle(sample, number)
-        return {"seconds": round(seconds, 2), **_errors(sample, fits)}
+        return {**notes, **_errors(sample, fits)}
 
     run_missing(RESULTS / "skeif.csv", _tasks([*LAWS, "ihdp"], n_draws, data), run)
 
@@ -90,9 +99,9 @@ def run_skeif(n_draws: int, data: Path | None) -> None:
 def run_outside(n_draws: int) -> None:
     def run(law: str, number: int) -> Row:
         sample = OUTSIDE_LAWS[law].draw(number)
-        default, seconds = _fit(sample, number, keep_models=False)
+        default, notes = _default_fit(sample, number)
         fits = {"skeif": default, "oracle": _oracle(sample, number)}
-        return {"seconds": round(seconds, 2), **_errors(sample, fits)}
+        return {**notes, **_errors(sample, fits)}
 
     run_missing(RESULTS / "outside.csv", _tasks(OUTSIDE_LAWS, n_draws, None), run)
 

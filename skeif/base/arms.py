@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skeif import learners
 from skeif.base import parameters
 from skeif.base.estimand import CrossFitEstimand
 from skeif.crossfit import Nuisance, Predictions
@@ -14,6 +15,7 @@ from skeif.data import Role, Sample, Variable
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
 from skeif.nuisances.propensity import LESS_OVERLAP
+from skeif.nuisances.stability import warn_if_unsettled
 
 KNOWN_PROPENSITY = Role("chance", required=False)
 FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
@@ -70,3 +72,11 @@ class ArmsEstimand(CrossFitEstimand):
         if hasattr(self, "weighting_"):
             weights = self.weighting_["weight"].to_numpy()
             self.arms(sample).warn_of_overlap(repeats[0], weights, self._overlap_advice)
+        # Other learners may memorise their rows, and then disagree on them for that reason alone.
+        defaults = learners.DefaultRegressor, learners.DefaultClassifier
+        models = self._models.get("outcome", [])[: self._partitions[0].size]
+        if models and all(model and isinstance(model.learner, defaults) for model in models):
+            outcome = next(each for each in self._declare(sample) if each.name == "outcome")
+            arms = self.arms(sample)
+            if outcome.target is sample.y and outcome.columns == arms.columns("outcome"):
+                warn_if_unsettled(arms, outcome, models, repeats[0])

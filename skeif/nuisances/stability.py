@@ -1,0 +1,57 @@
+"""A sign of the bias that an interval leaves out: an outcome regression that has not settled.
+
+That bias is the product of two errors, the regression's and the propensity's. Models from K folds
+share most of their rows, so K times their variance at a row estimates the noise in one of them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.fitted import Block, Model
+from skeif.crossfit.nuisance import Outputs
+from skeif.exceptions import LearnerWarning, warn
+from skeif.nuisances.arms import Arms
+from skeif.utils.arrays import pick
+
+# In fewer rows every model is noisy, and the standard error is large enough to hold the bias.
+FEWEST_ROWS = 300
+PROBED_ROWS = 1000
+# Of the squared error. Where the default learners cover, their noise is seldom a fifth of it.
+NOISY_SHARE = 0.25
+# Of the treatment's variance. If the covariates explain less, there is little confounding to miss.
+EXPLAINED_SHARE = 0.02
+
+
+def warn_if_unsettled(
+    arms: Arms, outcome: Nuisance, models: Sequence[Model | None], predicted: Predictions
+) -> None:
+    """Warn if the folds' `models` of the outcome disagree, and the covariates drive the treatment."""
+    sample, codes = arms.sample, arms.variable.values
+    used = np.flatnonzero((sample.weights > 0) & ~np.isnan(sample.y))
+    if arms.known is not None or len(used) < FEWEST_ROWS or len(models) < 3:
+        return
+    weights, masks = sample.weights, arms.variable.masks
+    left = sum(
+        weights @ (m - p) ** 2 for m, p in zip(masks, arms.probabilities(predicted), strict=True)
+    )
+    total = sum(weights @ (mask - sample.average(mask)) ** 2 for mask in masks)
+    error = np.average((sample.y - pick(arms.read(predicted), codes))[used] ** 2, 0, weights[used])
+    # An outcome without noise is fitted almost exactly, whatever the share.
+    if left > (1 - EXPLAINED_SHARE) * total or error <= 1e-4 * np.var(sample.y[used]):
+        return
+    block = Block(used[:: -(-len(used) // PROBED_ROWS)])
+    fits = [
+        pick(arms.read(Outputs({outcome: model}, block, fold)), codes[block.rows])
+        for fold, model in enumerate(models)
+    ]
+    noise = len(models) * np.average(np.var(fits, axis=0, ddof=1), 0, weights[block.rows])
+    if noise > NOISY_SHARE * error:
+        warn(
+            "The outcome model has not settled: the folds' models disagree so much that their own "
+            f"noise is about {min(noise / error, 1):.0%} of the squared error. Some confounding may "
+            "be left, and the interval does not include that bias. Add the ratios, logs or other "
+            "features that the outcome is likely to follow, and look for extreme values.",
+            LearnerWarning,
+        )

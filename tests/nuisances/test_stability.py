@@ -1,0 +1,45 @@
+"""The warning of an outcome model that has not settled."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from skeif import AverageTreatmentEffect
+from skeif.exceptions import LearnerWarning
+from skeif.learners import Logistic
+
+
+def kang_and_schafer(randomised=False):
+    """The true confounders, their distorted versions, the outcome and the treatment."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(4, 600))
+    seen = [
+        np.exp(z[0] / 2),
+        z[1] / (1 + np.exp(z[0])) + 10,
+        (z[0] * z[2] / 25 + 0.6) ** 3,
+        (z[1] + z[3] + 20) ** 2,
+    ]
+    a = rng.binomial(1, expit(np.array([-1, 0.5, -0.25, -0.1]) @ z * (not randomised)))
+    y = 10 * a + np.array([27.4, 13.7, 13.7, 13.7]) @ z + rng.normal(size=600)
+    return z.T, np.column_stack(seen), y, a
+
+
+def fit(X, y, a):
+    return AverageTreatmentEffect(propensity_model=Logistic(), random_state=0).fit(X, y, a)
+
+
+def test_distorted_confounders_are_named():
+    _, seen, y, a = kang_and_schafer()
+    with pytest.warns(LearnerWarning, match="has not settled"):
+        fit(seen, y, a)
+
+
+def test_the_true_confounders_raise_nothing():
+    true, _, y, a = kang_and_schafer()
+    assert fit(true, y, a).estimate_ == pytest.approx(10, abs=0.4)
+
+
+def test_an_experiment_raises_nothing_however_unsettled_its_outcome_model():
+    _, seen, y, a = kang_and_schafer(randomised=True)
+    effect = fit(seen, y, a)
+    assert effect.estimate_ == pytest.approx(10, abs=4 * effect.stderr_)
