@@ -15,8 +15,8 @@ from skeif.exceptions import LearnerWarning, warn
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import pick
 
-# In fewer rows every model is noisy, and the standard error is large enough to hold the bias.
-FEWEST_ROWS = 300
+# With fewer rows or clusters every model is noisy, and the standard error is large beside the bias.
+FEWEST_UNITS = 300
 PROBED_ROWS = 1000
 # Of the squared error. Where the default learners cover, their noise is seldom a fifth of it.
 NOISY_SHARE = 0.25
@@ -30,7 +30,8 @@ def warn_if_unsettled(
     """Warn if the folds' `models` of the outcome disagree, and the covariates drive the treatment."""
     sample, codes = arms.sample, arms.variable.values
     used = np.flatnonzero((sample.weights > 0) & ~np.isnan(sample.y))
-    if arms.known is not None or len(used) < FEWEST_ROWS or len(models) < 3:
+    units = len(used) if sample.clusters is None else len(np.unique(sample.clusters[used]))
+    if arms.known is not None or units < FEWEST_UNITS or len(models) < 3:
         return
     weights, masks = sample.weights, arms.variable.masks
     left = sum(
@@ -52,6 +53,7 @@ def warn_if_unsettled(
             "The outcome model has not settled: the folds' models disagree so much that their own "
             f"noise is about {min(noise / error, 1):.0%} of the squared error. Some confounding may "
             "be left, and the interval does not include that bias. Add the ratios, logs or other "
-            "features that the outcome is likely to follow, and look for extreme values.",
+            "features that the outcome is likely to follow, and look for extreme values. If the "
+            "rows come in groups, pass those as clusters=.",
             LearnerWarning,
         )
