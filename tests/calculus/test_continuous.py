@@ -101,7 +101,10 @@ def test_mass_points_are_warned_of():
     with pytest.warns(SkeifWarning, match="threshold.*mass point"):
         Functional(E(E(Y) >= Y)).fit(None, y)
     # Each of these values is too rare for the quantile itself to be warned of.
-    with pytest.warns(SkeifWarning, match="threshold.*mass point"):
+    with (
+        pytest.warns(SkeifWarning, match="repeat an earlier row"),
+        pytest.warns(SkeifWarning, match="threshold.*mass point"),
+    ):
         Functional(E(0.6 * median >= Y)).fit(None, np.arange(200) % 50)
 
 
