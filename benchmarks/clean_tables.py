@@ -28,7 +28,7 @@ from benchmarks.tables import markdown
 from skeif import AverageTreatmentEffect, PartiallyLinearEffect
 from skeif.base import estimand
 from skeif.data import Role
-from skeif.data.checks import check_sample
+from skeif.data.checking import check_sample
 from skeif.data.reading import read_sample
 
 KINDS = {

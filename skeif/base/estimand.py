@@ -20,7 +20,7 @@ from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.data import Role, Sample, Variable
-from skeif.data.checks import check_sample
+from skeif.data.checking import check_sample
 from skeif.data.reading import read_sample, refuse_absent
 from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question

@@ -17,7 +17,7 @@ PARAMETERS = {
     ),
     "propensity_model": (
         "classifier, default None",
-        "Learns the chance of each arm, through `predict_proba`. None is the default learner.",
+        "Learns the probability of each arm, through `predict_proba`. None is the default learner.",
     ),
     "treatment_model": (
         "estimator, default None",
@@ -34,7 +34,7 @@ PARAMETERS = {
     ),
     "missingness_model": (
         "classifier, default None",
-        "Learns the chance that the outcome is observed. None is the default learner.",
+        "Learns the probability that the outcome is observed. None is the default learner.",
     ),
     "missing": (
         '{"raise", "adjust"}, default "raise"',

@@ -54,7 +54,7 @@ def regress(target: Node, given: Given, levels: Levels | None = None) -> Node:
     if not given:
         return Mean(target)
     if isinstance(target, Variable) and len(values := (levels or {}).get(target, ())) == 2:
-        # Written as a chance, so that one model serves both, and the two can cancel.
+        # Written as a probability, so that one model serves both, and the two can cancel.
         chance = Regression(event(((target, number(values[1])),)), given)
         return combine([(ONE, values[0]), (chance, values[1] - values[0])])
     return Regression(target, given)
@@ -81,7 +81,7 @@ def expect(root: Node, given: Given, levels: Levels) -> Node:
         plain = node.estimated or node == variable or tested_level(node)
         if plain or others or not isinstance(variable, Variable) or variable not in levels:
             return regress(node, given, levels)
-        # Only one discrete variable is unknown, so its chances give the mean.
+        # Only one discrete variable is unknown, so its probabilities give the mean.
         values = [number(level) for level in levels[variable]]
         chances = [regress(event(((variable, value),)), given) for value in values]
         outcomes = [substitute(node, {variable: value}) for value in values]
@@ -142,7 +142,7 @@ def _density_at(node: Density, point: Node) -> Node:
     if not point.free:
         raise NotPathwiseDifferentiableError(
             f"{text(moved)} is a density at a point: its influence function has infinite variance, "
-            f"and it has no root-n estimator. Estimate the chance of an interval, E(({name} > a) & "
+            f"and it has no root-n estimator. Estimate the probability of an interval, E(({name} > a) & "
             f"({name} <= b)), or the average density, E(density({name}))."
         )
     if point != node.variable and not isinstance(point, Draw):

@@ -68,7 +68,7 @@ def limits(
 def warn_of_overlap(
     divisors: Mapping[Node, Divisor], evaluate: Evaluator, clip: propensity.Clip, write: Text
 ) -> None:
-    """Warn once, of the first chance that is too often too small."""
+    """Warn once, of the first probability that is too often too small."""
     sample = evaluate.data.sample
     for base, each in divisors.items():
         what = write(each.chance).removeprefix("P(").removesuffix(")").replace(" | ", " given ")

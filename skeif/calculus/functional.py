@@ -156,7 +156,7 @@ class Functional(ArmsEstimand):
         return columns
 
     def strata(self, sample: Sample) -> Variable | None:
-        """The levels of the first variable whose chances are learned, or of a binary treatment."""
+        """The levels of the first variable whose probabilities are learned, or of a binary treatment."""
         catalogue = self._prepare(sample).catalogue
         learned = [each.variable for each in catalogue.readings if isinstance(each, nodes.Chances)]
         if not learned:

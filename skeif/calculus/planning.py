@@ -92,7 +92,7 @@ class Planner:
         return bool(node.along or moved - set(self.catalogue.levels))
 
     def _reader(self, node: Regression, design: Design, code: int | None = None) -> Reader:
-        """Reads the prediction or, with `code`, the chance of that class."""
+        """Reads the prediction or, with `code`, the probability of that class."""
         data, smoother = self.blank.data, None
         if node.along:
             role = design.name(node.along)

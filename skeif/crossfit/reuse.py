@@ -99,7 +99,7 @@ def _usable(nuisances: Sequence[Nuisance], held: set[str]) -> dict[Nuisance, lis
 
 
 def _has_complement(nuisance: Nuisance) -> bool:
-    """Whether the outputs are the chances of all classes, so that the others imply one."""
+    """Whether the outputs are the probabilities of all classes, so that the others imply one."""
     return nuisance.n_classes == len(nuisance.columns)
 
 
@@ -116,7 +116,7 @@ def _read(frame: pd.DataFrame, usable: dict[Nuisance, list[str]]) -> dict[str, A
                 total = np.where(nuisance.predict_rows, total, 1)
             if (gap := np.abs(total - 1)).max() > 0.05 and not nuisance.sequential:
                 warn(
-                    f"The columns {names} of predictions are the chances of the arms, but in one row "
+                    f"The columns {names} of predictions are the arms' probabilities, but in one row "
                     f"they sum to {total[gap.argmax()]:.3g}, not 1. If you replaced one of two, drop "
                     "the other: it is implied."
                 )

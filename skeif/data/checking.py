@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from skeif.data import copies, gaps
-from skeif.data.large import kept_table
+from skeif.data.large import kept_sample, kept_table
+from skeif.data.repeats import warn_of_repeated_rows
 from skeif.data.sample import Role, Sample
+from skeif.data.text import warn_of_numbers_in_text
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, effective_size
@@ -14,6 +16,26 @@ from skeif.utils.arrays import Mask, effective_size
 # In standard errors. A true design strays this far less than once in a million studies.
 CONTRADICTION = 6
 FEW_EFFECTIVE_UNITS = 10
+
+
+def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) -> None:
+    """Check the rows, and the covariates too if the estimand `adjusts` for them."""
+    kept = kept_sample(sample)
+    if adjusts and sample.X is not None:
+        whole = sample.X, _apart(sample, roles)
+        copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
+        warn_of_numbers_in_text(kept.X)
+    warn_of_repeated_rows(kept, sampled=len(kept) < len(sample))
+
+
+def _apart(sample: Sample, roles: Mapping[str, Role]) -> dict[str, tuple[Variable, ...]]:
+    """The variables that no covariate may repeat."""
+    apart = {
+        name: each
+        for name, each in sample.variables.items()
+        if not roles[name].covariate and roles[name].kind != "labels"
+    }
+    return {**apart, "y": (sample.outcome,)}
 
 
 def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skeif.data.near_copies import near_copies
-from skeif.data.order import in_same_order
 from skeif.data.probe import Probe, column_name, probe_rows
+from skeif.data.ranked_copies import in_same_order
 from skeif.data.variables import Variable, as_numbers
 from skeif.exceptions import warn
 from skeif.utils import tables

@@ -51,7 +51,7 @@ class Weighting:
         return [mask & (self["sample_weight"] > 0) for mask in self.arms.masks]
 
     def chance_of(self, code: int) -> Array:
-        """Every row's chance of one arm. With three arms or more, it is before calibration."""
+        """Every row's probability of one arm. With three arms or more, it is before calibration."""
         if len(self.arms.levels) == 2:
             return np.where(self.arms.masks[code], self["propensity"], 1 - self["propensity"])
         predictions = self.fit.predictions_
@@ -74,10 +74,10 @@ def overlap(fit: Any) -> pd.DataFrame:
 
         - `rows`: how many have a positive sampling weight;
         - `effective_size`: (Σw)² / Σw², the number of equally weighted rows that they are worth;
-        - `min_propensity`, `max_propensity`: the range of their chance of this arm, unclipped;
-        - `min_elsewhere`: the smallest chance of this arm among the other arms' rows. Near zero,
+        - `min_propensity`, `max_propensity`: the range of their probability of this arm, unclipped;
+        - `min_elsewhere`: the smallest probability of this arm among the other arms' rows. Near zero,
           it shows rows that have no counterpart here, however even the weights are;
-        - `share_clipped`: the share of this arm's rows whose chance was raised to the floor (with
+        - `share_clipped`: the share of this arm's rows whose probability was raised to the floor (with
           repeats, in the first);
         - `max_weight_share`: the heaviest row's share of this arm's weight.
 

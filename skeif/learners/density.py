@@ -145,7 +145,7 @@ class KernelDensity(DensityMixin, BaseEstimator):
         inside = (positions >= -0.5) & (positions <= axis.size - 0.5)
         stretch = axis.step * np.hypot(axis.unit, values - axis.origin)
         density = inside * np.interp(positions, np.arange(axis.size), self._cells) / stretch
-        # No sample rules a value out, so a fraction of one row is spread as a Cauchy law.
+        # No sample rules a value out, so a fraction of one row is spread as a Cauchy distribution.
         stray = np.log(self._stray_share / np.pi) - 2 * np.log(np.hypot(1, values))
         with np.errstate(divide="ignore"):
             logarithm = np.logaddexp(np.log((1 - self._stray_share) * density), stray)

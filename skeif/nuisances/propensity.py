@@ -24,7 +24,7 @@ def automatic_floor(share: float, size: int) -> float:
 
 
 def floor_for(clip: Clip, sample: Sample, event: Mask, given: Mask | None = None) -> float:
-    """The floor that `clip` puts on the chance of `event`, which may lie within `given`."""
+    """The floor that `clip` puts on the probability of `event`, which may lie within `given`."""
     if not isinstance(clip, str):
         return float(clip or 0.0)
     size = np.count_nonzero(event if sample.sample_weight is None else event & (sample.weights > 0))
@@ -33,16 +33,16 @@ def floor_for(clip: Clip, sample: Sample, event: Mask, given: Mask | None = None
 
 
 def inverse_weight(event: Mask, chance: Array) -> Array:
-    """1{event} / chance, which is zero off the event even where the chance is zero."""
+    """1{event} / probability, which is zero off the event even where the probability is zero."""
     weight = event / chance
     return weight if chance.all() else np.where(event, weight, 0.0)
 
 
 def calibrated(chances: Sequence[Array], events: Sequence[Mask], weights: Array) -> list[Array]:
-    """Each chance replaced by the event's rate among rows ranked alike (isotonic regression).
+    """Each probability replaced by the event's rate among rows ranked alike (isotonic regression).
 
     A row's own event counts towards its rate. Where m rows ranked alike never have the event, they
-    get half an event in m + 1, since some formulas divide by the chance of another row's arm.
+    get half an event in m + 1, since some formulas divide by the probability of another row's arm.
     """
     rates = [
         IsotonicRegression(out_of_bounds="clip")
@@ -86,7 +86,7 @@ def warn_if_small(
     if share <= 0.05 + 1 / np.sqrt(len(sample)):  # the allowance for noise in the fitted values
         return False
     warn(
-        f"Weak overlap: {share:.0%} of rows have a chance of {what} below {small:.2g}. "
+        f"Weak overlap: {share:.0%} of rows have a probability of {what} below {small:.2g}. "
         f"There the estimate rests on extrapolation. {advice}",
         OverlapWarning,
     )

@@ -162,7 +162,7 @@ def test_clip_floors_only_what_is_divided_by(table):
     assert (chances["propensity[1]"] < 0.03).any()
     assert (chances["propensity[0]"][table["a"] == 0] > 0.03).all()
     assert plain.estimate_ == floored.estimate_
-    with pytest.warns(OverlapWarning, match="chance of A=1 given X"):
+    with pytest.warns(OverlapWarning, match="probability of A=1 given X"):
         fitted = fit(E(A * Y / E(A, given=X)), table, clip=0.2)
     expected = table["a"] * table["y"] / fitted.predictions_["treatment"].clip(0.2)
     assert_allclose(fitted.plug_in_, expected.mean())

@@ -13,7 +13,7 @@ from skeif.learners import LeastSquares, Logistic
 
 ESTIMANDS = [
     each
-    for each in map(vars(skeif).get, skeif.__all__)
+    for each in (getattr(skeif, name) for name in skeif.__all__)
     if inspect.isclass(each) and issubclass(each, BaseEstimand)
 ]
 POINTS = {

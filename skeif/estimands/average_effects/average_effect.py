@@ -30,7 +30,7 @@ class PotentialOutcomeMean(ArmsEstimand):
         ψ_a = E[μ_a],    φ = 1{A = a} / π_a · (Y − μ_a) + μ_a − ψ_a,
 
     with μ_a = E[Y | A = a, X] and π_a = P(A = a | X). It is causal if X holds every common cause
-    of treatment and outcome, and each row had some chance of level a.
+    of treatment and outcome, and each row had some probability of level a.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ class PotentialOutcomeMean(ArmsEstimand):
     Attributes
     ----------
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     outcome_model: Any = None
@@ -82,7 +82,7 @@ class AverageTreatmentEffect(ArmsEstimand):
         φ = [A (Y − μ_0 − ψ) − (1 − A) (π_1 / π_0) (Y − μ_0)] / P(A = 1).
 
     It is causal if X holds every common cause of treatment and outcome and nothing that the
-    treatment affects, and if each row of the population had some chance of each arm.
+    treatment affects, and if each row of the population had some probability of each arm.
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ class AverageTreatmentEffect(ArmsEstimand):
     means_ : Estimate
         The arms' means in the population, labelled by level.
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     residual_variance_, riesz_variance_ : Estimate
         E[(Y − μ)²] and E[α²], which bound the bias from a hidden confounder. They are those of
         the difference whatever the contrast, and are absent if an outcome is missing.

@@ -30,7 +30,7 @@ class PotentialOutcomeCDF(ArmsEstimand):
         ψ_a = E[F_a],    φ = 1{A = a} / π_a · (1{Y ≤ y} − F_a) + F_a − ψ_a,
 
     with F_a = P(Y ≤ y | A = a, X) and π_a = P(A = a | X). It is causal if X holds every common
-    cause of treatment and outcome, and each row had some chance of each level. Each arm's curve is
+    cause of treatment and outcome, and each row had some probability of each level. Each arm's curve is
     made monotone and kept within [0, 1]. `outcome_model` learns the binary target 1{Y ≤ y}.
 
     Parameters
@@ -41,7 +41,7 @@ class PotentialOutcomeCDF(ArmsEstimand):
     Attributes
     ----------
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     outcome_model: Any = None
@@ -95,7 +95,7 @@ class QuantileTreatmentEffect(ArmsEstimand):
         φ_a = −(1{A = a} / π_a · (1{Y ≤ θ_a} − F_a) + F_a − q) / f_a(θ_a),
 
     with F_a = P(Y ≤ θ_a | A = a, X), and f_a the outcome's density under arm a. It is causal if X
-    holds every common cause of treatment and outcome, and each row had some chance of each arm. It
+    holds every common cause of treatment and outcome, and each row had some probability of each arm. It
     compares two distributions, and is not a quantile of the individual effects.
 
     `outcome_model` learns F_a once, at a first guess of θ_a made inside each training fold
@@ -112,7 +112,7 @@ class QuantileTreatmentEffect(ArmsEstimand):
     quantiles_ : Estimate
         The arms' quantiles, labelled by level or, for a list, by (level, q).
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     outcome_model: Any = None
@@ -172,7 +172,7 @@ class QuantileTreatmentEffect(ArmsEstimand):
     def _laws(self, sample: Sample, weights: Sequence[Array]) -> list[Distribution]:
         if not np.isfinite(weights).all():
             raise ValueError(
-                'A row has a predicted chance of zero for its own arm. Use clip="auto", or a '
+                'A row has a predicted probability of zero for its own arm. Use clip="auto", or a '
                 "smoother propensity model."
             )
         return [Distribution(sample.y, sample.weights * weight) for weight in weights]

@@ -27,7 +27,7 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
     treatment, and moves everyone in the same direction or not at all.
 
     Where nobody is treated without the instrument, or everybody with it, that arm's treatment
-    model is the constant and nothing is fitted. `propensity=` is the known chance of the
+    model is the constant and nothing is fitted. `propensity=` is the known probability of the
     instrument's second level, as in an experiment with noncompliance.
 
     Attributes
@@ -38,7 +38,7 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
     first_stage_ : Estimate
         The share of compliers alone.
     weighting_ : DataFrame
-        Each row's level of the instrument, chance of it, whether it was clipped, and weights.
+        Each row's level of the instrument, probability of it, whether it was clipped, and weights.
     """
 
     outcome_model: Any = None

@@ -42,7 +42,7 @@ class InterventionalDirectEffect(ArmsEstimand):
     components_ : Estimate
         Labelled `direct`, `indirect`, `total` and `cross_world_mean`, which is θ(1, 0).
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     outcome_model: Any = None

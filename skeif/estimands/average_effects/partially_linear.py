@@ -100,7 +100,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
     residual_variance_, riesz_variance_ : Estimate
         Without one: the two terms that bound the bias from a hidden confounder.
     weighting_ : DataFrame
-        For a binary treatment and no instrument: each row's arm, chance of it, and weights.
+        For a binary treatment and no instrument: each row's arm, probability of it, and weights.
     """
 
     instrument_model: Any = None
@@ -147,7 +147,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         return Solution(slope.against(0), plug_in, extras)
 
     def _weighting(self, sample: Sample, residual: Array) -> dict[str, Any]:
-        """With two arms, the slope weights each row by its chance of the other arm."""
+        """With two arms, the slope weights each row by its probability of the other arm."""
         arms = self.strata(sample)
         if arms is None or "fixed_effects" in sample:
             return {}

@@ -41,7 +41,7 @@ class ShiftEffect(CrossFitEstimand):
         Learns α: a `skeif.learners.RieszRegressor`, which None means; a regressor, to serve as its
         `treatment_model`; or a classifier, to tell shifted copies of the rows from the originals.
         If the treatment has at most ten values and the shifts move between them, it learns the
-        chance of each value instead.
+        probability of each value instead.
     shift : float or list of float, default 1.0
         In the treatment's units. A number gives a float, and a list a vector.
 

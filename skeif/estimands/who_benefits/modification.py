@@ -83,7 +83,7 @@ class SubgroupEffect(ProjectionEstimand):
     heterogeneity_pvalue_, homogeneity_pvalue_ : float
         Two names for the joint Wald test that each arm has the same effect in all subgroups.
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     roles: ClassVar = {**ANY_ARMS, "subgroup": Role("levels", signed=False, covariate=True)}
@@ -136,7 +136,7 @@ class EffectModification(ProjectionEstimand):
     heterogeneity_pvalue_, homogeneity_pvalue_ : float
         Two names for the joint Wald test that every slope of every arm is zero.
     weighting_ : DataFrame
-        Each row's arm, chance of that arm, whether it was clipped, and weights.
+        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     roles: ClassVar = {**ANY_ARMS, "modifiers": Role("columns", covariate=True)}

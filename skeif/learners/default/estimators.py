@@ -250,7 +250,7 @@ class DefaultClassifier(ClassifierMixin, _DefaultLearner):
         return codes
 
     def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
-        # No sample can show that a chance is far below one in its size.
+        # No sample can show that a probability is far below one in its size.
         self._floor = 0.05 / len(y)
         modelled = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         return [(y == code).astype(float) for code in modelled]

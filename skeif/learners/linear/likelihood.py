@@ -25,7 +25,7 @@ def null_log_odds(chunks: list[Chunk]) -> np.ndarray:
 
 
 def probabilities(log_odds: np.ndarray) -> np.ndarray:
-    """The chance of each class but the reference. Leading axes may stack several models."""
+    """The probability of each class but the reference. Leading axes may stack several models."""
     if log_odds.shape[-2] == 1:
         with np.errstate(over="ignore"):
             odds_against = np.exp(-log_odds)

@@ -20,7 +20,7 @@ from skeif.learners.linear.wide import SparseNewton
 class Logistic(ClassifierMixin, LinearLearner):
     """Logistic regression, binary or multinomial, fitted to all the folds in a few passes over X.
 
-    Minimises ``-sum(weight * log(chance of the row's class)) + alpha / 2 * sum(coef ** 2)``. Where
+    Minimises ``-sum(weight * log(probability of the row's class)) + alpha / 2 * sum(coef ** 2)``. Where
     collinear columns allow many solutions, it takes the one with the shortest ``coef``. Where the
     features separate the classes there is no solution: it stops with the separated rows'
     probabilities next to 0 and 1, and gives a `LearnerWarning`.
