@@ -195,6 +195,6 @@ def draw_figure(path: Path) -> None:
         loc="outside upper center",
         ncols=5,
         frameon=False,
-        title=f"{n_draws:.0f} draws of each law for skeif, {others} for the others",
+        title=f"{n_draws:.0f} draws of each simulation for skeif, {others} for the others",
     )
     figure.savefig(path, dpi=100)
