@@ -62,7 +62,10 @@ def test_the_scale_of_the_weights_does_not_matter(case, factor):
     assert_same(*fits)
 
 
-@each_estimand(lambda case: case.discrete and "reference" in case.parameters)
+# An expression names its levels itself, and tests/calculus checks Functional's reference.
+@each_estimand(
+    lambda case: case.discrete and "reference" in case.parameters and case.name != "Functional"
+)
 @quick
 @given(st.lists(st.integers(-1000, 1000), min_size=2, max_size=2, unique=True))
 def test_relabelled_arms_give_the_same_answer(case, labels):
