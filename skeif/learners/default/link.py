@@ -51,7 +51,11 @@ class Link:
         steepness = (link(index + nudge) - link(index - nudge)) / (2 * nudge)
         slopes = lines * steepness.astype(np.float32)
         prior = np.diag(ridge.typical_noise / (self.doubt + self.doubt.mean()))
-        root = inverse_root(ridge.novel_information(slopes)[0] + prior)
+        try:
+            root = inverse_root(ridge.novel_information(slopes)[0] + prior)
+        except np.linalg.LinAlgError:  # the fit is exact, and only rounding is left to explain
+            link(index)
+            return False
         coef += root.T @ (root @ (slopes @ ridge.gradient))
         link(coef.astype(np.float32) @ lines)
         ridge.refresh(rows)
