@@ -187,7 +187,7 @@ def check_terms(fit: Any, diagnostic: str) -> None:
             "The outcome is predicted exactly, so there is no residual variance for a confounder "
             "to explain. Look for a column of X that records it, and use cv above 1."
         )
-    if (least := np.min(fit.riesz_variance_.value + _idle(fit))) <= 0:
+    if not 0 < (least := np.min(fit.riesz_variance_.value + _idle(fit))) < np.inf:
         raise ValueError(
             f"The weights are too erratic to bound the bias: their mean square, riesz_variance_, "
             f"is estimated as {least:.3g}, and must be positive. {ADVICE}"

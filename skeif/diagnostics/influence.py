@@ -24,9 +24,9 @@ def influential_rows(fit: Any, n: int = 10) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Indexed as the input was, with the columns
+        Indexed as the input was or, for a long table, by unit. The columns are
 
-        - `position`: the row's position, for `iloc`;
+        - `position`: the row's position, for `iloc`, or the unit's in `units_`;
         - `label`: for a vector estimand, the entry that moves by the most standard errors;
         - `change`: the estimate without the row, minus the estimate with it;
         - `change_in_stderrs`: that change over the standard error, which orders the rows;

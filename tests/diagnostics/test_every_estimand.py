@@ -75,7 +75,8 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         fit = kind(**settings).fit(table, "y", sample_weight="w", clusters="site", **roles)
 
     rows = diagnostics.influential_rows(fit, 3)
-    assert list(rows.index) == list(table.index[rows["position"]])
+    labels = fit.units_ if "unit" in roles else table.index
+    assert list(rows.index) == list(labels[rows["position"]])
     assert np.isfinite(rows["change"]).all()
     assert fit.description_.question.title in fit._repr_html_().partition("<style")[0]
     curve = not diagnostics.plot_estimates(fit).yaxis_inverted()
