@@ -156,6 +156,8 @@ class BaseEstimand(Results, BaseEstimator):
     def _fit(self, X: Any, given: Mapping[str, Any], clusters: Any, predictions: Any) -> None:
         read = self._read(X, {**given, "clusters": clusters, "predictions": predictions})
         read.schema.owner, self._weighted = type(self).__name__, read.sample_weight is not None
+        if isinstance(predictions, pd.DataFrame):
+            read.schema.supplied = frozenset(predictions.columns.get_level_values(-1))
         sample = self.prepare(read)
         nuisances = self._declare(sample)
         adjusts = any(each.features.covariates is not None for each in nuisances)

@@ -74,6 +74,7 @@ class Schema:
     added: dict[str, list[int]] = field(default_factory=dict)
     levels: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
     decisions: dict[Hashable, Any] = field(default_factory=dict)
+    supplied: frozenset[str] = frozenset()  # the columns of predictions=
     owner: str = "the estimand"
 
 

@@ -12,14 +12,10 @@ from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
 from skeif.exceptions import warn
 from skeif.learners.line import quantiles
-from skeif.nuisances.names import column_name
 from skeif.nuisances.representers import few_levels
 from skeif.nuisances.smoothing import Smoother
-from skeif.nuisances.support import mass_point, ties_of
+from skeif.nuisances.support import AT_ATOM, OBSERVED, mass_point, ties_of
 from skeif.utils.arrays import Array, two_values
-
-OBSERVED = column_name("outcome", 0, "shift")  # μ(A, X). Plain "outcome" is given X alone.
-AT_ATOM = "outcome[at the mass point]"
 
 
 class Dose:

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skeif.data import Sample, Variable
+from skeif.nuisances.names import column_name
 from skeif.nuisances.smoothing import spread_of
 from skeif.utils.arrays import Array, effective_size
 
+OBSERVED = column_name("outcome", 0, "shift")  # μ(A, X). Plain "outcome" is given X alone.
+AT_ATOM = "outcome[at the mass point]"
 FEW_LEVELS = 10
 HEAP_SHARE = 0.06
 
@@ -29,7 +32,9 @@ def ties_of(sample: Sample, role: str, values: Array) -> Ties:
         distinct, counts = np.unique(seen, return_counts=True)
         lump = mass_point(seen)
         if lump and lump[0] in distinct[[0, -1]] and len(distinct) > FEW_LEVELS:
-            return Ties(True, lump[0])
+            # A stored table may hold one regression for all doses, and must be read as it was made.
+            supplied = sample.schema.supplied
+            return Ties(True, None if OBSERVED in supplied and AT_ATOM not in supplied else lump[0])
         return Ties(bool(lump or counts.max() > max(HEAP_SHARE * len(seen), 8)), None)
 
     return sample.decide_once(("ties", role), find)

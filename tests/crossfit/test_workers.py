@@ -156,7 +156,10 @@ LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
 
 
 def test_an_adaptive_cluster_starts_a_worker_for_the_fit():
-    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **LOCAL) as cluster:
+    with (
+        dask.config.set(scheduler=None),  # a worker in this process would leave it changed
+        LocalCluster(n_workers=0, processes=False, protocol="tcp", **LOCAL) as cluster,
+    ):
         cluster.adapt(minimum=0, maximum=1, interval="50ms")
         with Client(cluster) as client, ThreadPoolExecutor(1) as executor:
 

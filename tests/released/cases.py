@@ -232,3 +232,13 @@ def numbers(fit):
         elif isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind == "f":
             found[name] = value
     return {name: np.ravel(value).astype(float).tolist() for name, value in found.items()}
+
+
+# A fresh fit now treats the zeros apart, so only the stored tables are compared.
+MOSTLY_ZERO = {f"{name}_mostly_zero": PLAIN[name] for name in ("derivative", "shift", "curve")}
+
+
+def fit_mostly_zero(name, predictions):
+    case, hours = MOSTLY_ZERO[name], np.maximum(study()["dose"], 0)
+    case = case.but(grid=[0.5, 1.0]) if case.estimand == "DoseResponseCurve" else case
+    return case.fit(treatment=hours, predictions=predictions)

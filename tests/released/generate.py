@@ -12,7 +12,16 @@ from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
-from cases import FILES, PLAIN, RESULTS, TABLES, fitted_attributes, numbers
+from cases import (
+    FILES,
+    MOSTLY_ZERO,
+    PLAIN,
+    RESULTS,
+    TABLES,
+    fit_mostly_zero,
+    fitted_attributes,
+    numbers,
+)
 from names import parameters
 from scipy.special import expit
 
@@ -89,6 +98,13 @@ def rounded(fit):
     return {name: [float(f"{v:.8g}") for v in values] for name, values in numbers(fit).items()}
 
 
+def write_mostly_zero():
+    fits = {name: fit_mostly_zero(name, None) for name in MOSTLY_ZERO}
+    for name, fit in fits.items():
+        fit.predictions_.to_csv(FILES / f"predictions_{name}.csv", float_format="%.9g")
+    write("mostly_zero", {name: rounded(fit) for name, fit in fits.items()})
+
+
 if __name__ == "__main__":
     assert (RELEASE / "skeif/crossfit/anatomy.py").exists() and not (
         RELEASE / "skeif/utils"
@@ -104,3 +120,4 @@ if __name__ == "__main__":
     write("attrs", {"effect": tables["effect"].attrs})
     write("attributes", {name: fitted_attributes(case.fit()) for name, case in PLAIN.items()})
     write("results", {name: rounded(case.fit()) for name, case in RESULTS.items()})
+    write_mostly_zero()

@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 
 from skeif.exceptions import SkeifWarning
 from skeif.inference import small_samples
-from tests.released.cases import FILES, RESULTS, TABLES, numbers, stored, study
+from tests.released.cases import (
+    FILES,
+    MOSTLY_ZERO,
+    RESULTS,
+    TABLES,
+    fit_mostly_zero,
+    numbers,
+    stored,
+    study,
+)
 
 RELEASED, ATTRIBUTES = stored("results"), stored("attributes")
 
@@ -46,6 +55,14 @@ def test_a_released_table_gives_its_estimate(name, random_state):
         fit = TABLES[name].but(random_state=random_state).fit(predictions=read_table(name))
     assert_released(fit, name, ["estimate_", "stderr_", "plug_in_"])
     assert fit.models_ == {}
+
+
+@pytest.mark.parametrize("name", MOSTLY_ZERO)
+def test_a_released_table_of_a_mostly_zero_dose_gives_its_estimate(name):
+    fit, released = fit_mostly_zero(name, read_table(name)), stored("mostly_zero")[name]
+    assert fit.models_ == {}
+    for key in ("estimate_", "stderr_"):
+        assert_allclose(numbers(fit)[key], released[key], rtol=1e-6, atol=1e-6)
 
 
 def test_the_tables_hold_the_columns_that_mark_folds():
