@@ -61,6 +61,22 @@ def read_points(
     return [float(each) for each in given]
 
 
+def check_grid(grid: Any, values: str, one: str = "one") -> None:
+    """A curve's points. A lone whole number is refused, since it may be meant as their count."""
+    if isinstance(grid, Integral):
+        raise ValueError(
+            f"grid must list {values}, got the number {grid}. For that {one} pass [{grid}], "
+            f"and for that many, np.linspace(lowest, highest, {grid})."
+        )
+    if grid is not None:
+        read_points("grid", grid)
+
+
+def check_bandwidth(width: Any) -> None:
+    if width is not None and not (isinstance(width, Real) and 0 < float(width) < np.inf):
+        raise ValueError(f"bandwidth must be None or a positive number, got {width!r}.")
+
+
 def draw_seed(random_state: Any) -> int:
     """One integer for everything random in a fit, so that no worker draws its own."""
     if isinstance(random_state, Integral) and 0 <= int(random_state) < 2**32:

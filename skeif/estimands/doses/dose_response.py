@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from functools import partial
-from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -88,16 +87,8 @@ class DoseResponseCurve(CrossFitEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if isinstance(self.grid, Integral):
-            raise ValueError(
-                f"grid must list the doses, got the number {self.grid}. For that one dose pass "
-                f"[{self.grid}], and for that many, np.linspace(lowest, highest, {self.grid})."
-            )
-        if self.grid is not None:
-            parameters.read_points("grid", self.grid)
-        width = self.bandwidth
-        if width is not None and not (isinstance(width, Real) and 0 < float(width) < np.inf):
-            raise ValueError(f"bandwidth must be None or a positive number, got {width!r}.")
+        parameters.check_grid(self.grid, "the doses", one="one dose")
+        parameters.check_bandwidth(self.bandwidth)
         if self.treatment_model is not None and estimators.classifies(self.treatment_model):
             raise TypeError(
                 f"treatment_model is {type(self.treatment_model).__name__}, a classifier, but it "

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -65,16 +64,8 @@ class EffectCurve(ArmsEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if isinstance(self.grid, Integral):
-            raise ValueError(
-                f"grid must list the modifier's values, got the number {self.grid}. For that one "
-                f"pass [{self.grid}], and for that many, np.linspace(lowest, highest, {self.grid})."
-            )
-        if self.grid is not None:
-            parameters.read_points("grid", self.grid)
-        width = self.bandwidth
-        if width is not None and not (isinstance(width, Real) and 0 < float(width) < np.inf):
-            raise ValueError(f"bandwidth must be None or a positive number, got {width!r}.")
+        parameters.check_grid(self.grid, "the modifier's values")
+        parameters.check_bandwidth(self.bandwidth)
 
     def fixed_parameters(self) -> dict[str, Any]:
         return {"grid": self._points, "bandwidth": self.bandwidth_}  # type: ignore[attr-defined]
