@@ -49,11 +49,9 @@ def _fit(sample: Draw, seed: int, predictions: Any = None, **options: Any) -> tu
 
 def _default_fit(sample: Draw, seed: int) -> tuple[Any, Row]:
     """The fit; and its CPU time, with whether it warned that the outcome model has not settled."""
-    effect, start = AverageTreatmentEffect(random_state=seed, verbose=False), time.process_time()
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        effect.fit(sample.X, sample.y, sample.treatment)
-    warned = any("has not settled" in str(each.message) for each in caught)
-    return effect, {"seconds": round(time.process_time() - start, 2), "warned": int(warned)}
+    effect, seconds = _fit(sample, seed)
+    warned = any("has not settled" in str(each) for each in effect.warnings_)
+    return effect, {"seconds": round(seconds, 2), "warned": int(warned)}
 
 
 def _errors(sample: Draw, fits: dict[str, Any]) -> Row:
