@@ -13,7 +13,7 @@ from benchmarks.decisions.designs import DESIGNS, errors
 from benchmarks.store import load, run_missing
 from benchmarks.tables import markdown
 
-DRAWS = 2
+DRAWS = 5
 RESULTS = Path(__file__).parent / "results"
 
 
