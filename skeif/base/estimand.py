@@ -357,8 +357,8 @@ class CrossFitEstimand(BaseEstimand):
         ]
 
 
-def with_default_learner(nuisance: Nuisance) -> Nuisance:
+def with_default_learner(nuisance: Nuisance, **options: Any) -> Nuisance:
     if nuisance.learner is not None or nuisance.known:
         return nuisance
     default = learners.DefaultClassifier if nuisance.classes else learners.DefaultRegressor
-    return replace(nuisance, learner=default())
+    return replace(nuisance, learner=default(**options))

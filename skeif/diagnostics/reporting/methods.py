@@ -140,7 +140,9 @@ def _learner_text(learner: Any) -> str:
         return f"hazards from {_learner_text(learner.estimator)}"
     with config_context(print_changed_only=True):
         text = " ".join(repr(learner).split())
-    return DEFAULTS if text in ("DefaultRegressor()", "DefaultClassifier()") else text
+    if default := re.fullmatch(r"Default(?:Regressor|Classifier)\((undersmooth=True)?\)", text):
+        return DEFAULTS + ", undersmoothed" * bool(default[1])
+    return text
 
 
 def _inference(fit: Any, alpha: float) -> str:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution, parameters
+from skeif.base.estimand import with_default_learner
 from skeif.base.long_tables import LongTableEstimand
 from skeif.base.words import Words
 from skeif.crossfit import Nuisance, Predictions
@@ -71,7 +72,7 @@ class DifferenceInDifferences(LongTableEstimand):
     ----------
     outcome_model : estimator, default None
         Learns the controls' change in the outcome or, in cross-sections, the outcome itself.
-        None is the default learner.
+        None is the default learner, with `undersmooth=True`.
     propensity_model : classifier, default None
         Learns the probability of being in a cohort and not among its controls. None is the
         default learner.
@@ -166,7 +167,9 @@ class DifferenceInDifferences(LongTableEstimand):
         return super()._split(sample, n_repeats)
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
-        return sample.design.nuisances(self.outcome_model, self.propensity_model)
+        declared = sample.design.nuisances(self.outcome_model, self.propensity_model)
+        # Trends are faint beside the noise of two periods, so the best predictor shrinks them much.
+        return [with_default_learner(each, undersmooth=not each.n_classes) for each in declared]
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
         cells = sample.design.cells

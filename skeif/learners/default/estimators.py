@@ -34,6 +34,9 @@ _SHARED_DOC = """
         The shrinkage of each tree.
     max_columns : int, default=250
         The most encoded columns to keep, those most correlated with the target, beside the focus.
+    undersmooth : bool, default=False
+        Shrink the ridge's supported terms less, as far as the held-out loss rises by under 1%. With
+        a noisy target, that leaves less bias in an estimate.
     random_state : int, RandomState or None, default=None
         Seeds the inner folds, and the rows of a large table on which terms are chosen.
 
@@ -61,6 +64,7 @@ class _DefaultLearner(BaseEstimator):
         max_depth: int | None = None,
         learning_rate: float = 0.2,
         max_columns: int = 250,
+        undersmooth: bool = False,
         random_state: Any = None,
     ) -> None:
         self.max_passes = max_passes
@@ -68,6 +72,7 @@ class _DefaultLearner(BaseEstimator):
         self.max_depth = max_depth
         self.learning_rate = learning_rate
         self.max_columns = max_columns
+        self.undersmooth = undersmooth
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
@@ -151,7 +156,8 @@ class _DefaultLearner(BaseEstimator):
 
     def _new_stack(self, n_rows: int) -> Stack:
         depth = self.max_depth or int(np.clip(np.log10(n_rows) + 0.5, 3, 6))
-        expansion = Expansion(self._encoder.n_focus, self._encoder.n_screened_out, self.max_passes)
+        counts = self._encoder.n_focus, self._encoder.n_screened_out
+        expansion = Expansion(*counts, self.max_passes, self.undersmooth)
         return Stack(expansion, *(Trees(depth, self.learning_rate, self.max_rounds) for _ in "12"))
 
     def _predict_targets(self, X: Any) -> np.ndarray:
@@ -169,6 +175,7 @@ class _DefaultLearner(BaseEstimator):
         check_scalar(self.max_passes, "max_passes", Integral, min_val=0)
         check_scalar(self.max_rounds, "max_rounds", Integral, min_val=0)
         check_scalar(self.max_columns, "max_columns", Integral, min_val=1)
+        check_scalar(self.undersmooth, "undersmooth", (bool, np.bool_))
         check_scalar(
             self.learning_rate,
             "learning_rate",

@@ -16,13 +16,18 @@ from skeif.utils.newton import Step, minimize
 MAX_MODIFIERS = 40
 # A pass that gains less has found no more than searching finds by chance.
 MIN_GAIN = 10
+# Undersmoothing divides penalties by this, at most twice, while the held-out loss rises so little.
+RELAXATION, AFFORDABLE_LOSS = 4, 1.01
 
 
 class Expansion:
     """Terms are chosen on the rows `searched`, and their coefficients fitted on all rows."""
 
-    def __init__(self, n_focus: int, n_screened_out: int, max_passes: int) -> None:
+    def __init__(
+        self, n_focus: int, n_screened_out: int, max_passes: int, undersmooth: bool
+    ) -> None:
         self.n_focus, self.n_screened_out, self.max_passes = n_focus, n_screened_out, max_passes
+        self.undersmooth = undersmooth
 
     def fit(self, X: Matrix, response: Response, searched: np.ndarray) -> np.ndarray | None:
         """Fit. If all rows were searched, return their margins with their own cluster left out."""
@@ -55,6 +60,8 @@ class Expansion:
                 ridge.fit(1)
             if not pairs.improve() and ridge.gain_over(before) < MIN_GAIN:
                 break
+        if self.undersmooth:
+            _undersmooth(ridge)
 
         self.terms = ridge.terms
         self.strength = column_strength(ridge, min_freedom=0.7)[:width]
@@ -133,3 +140,21 @@ class Expansion:
             return Step(change, np.abs(change).max() if response.binary else 0.0)
 
         minimize(propose, self.coef, max_steps=8, settled=0.1, longest=1.0)
+
+
+def _undersmooth(ridge: Ridge) -> None:
+    """Shrink the terms that the data support less than is best for prediction.
+
+    Cross-fitting averages a learner's noise away, but its shrinkage stays in the estimate as bias.
+    """
+    ridge.fit(0)
+    prior, affordable = ridge.prior, AFFORDABLE_LOSS * ridge.response.loss(ridge.held_out).sum()
+    support = (1 - prior.posterior[:, 0]).repeat(prior.sizes) ** 2
+    for _ in range(2):
+        penalty = ridge.penalty
+        ridge.penalty = np.maximum(penalty / RELAXATION**support, ridge.least_penalty)
+        ridge.fit(0)
+        if ridge.response.loss(ridge.held_out).sum() > affordable:
+            ridge.penalty = penalty
+            ridge.fit(0)
+            return
