@@ -15,7 +15,7 @@ from skeif.data import Role, Sample, events
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.display import label_text
-from skeif.inference.limits import PROBABILITY
+from skeif.inference.estimate import on_logit_scale
 from skeif.nuisances import hazards, propensity
 from skeif.nuisances.follow_up import FollowUp
 from skeif.nuisances.hazards import Hazards
@@ -163,7 +163,7 @@ class TimeToEventEstimand(ArmsEstimand):
         scores -= sample.average(scores.T)[:, None]
         banded = np.isin(list(stops), shown)
         possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
-        curves = sample.estimate(possible[:, banded].ravel(), scores.T, labels).within(PROBABILITY)
+        curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), scores.T, labels))
         for label in asked.values() if value == curve else ():
             found.values[label] = [curves[level, label] for level in levels]
         weighting = extras["weighting_"].assign(censoring_weight=censoring)
@@ -184,7 +184,25 @@ class TimeToEventEstimand(ArmsEstimand):
         if hasattr(self, "cause"):  # for the titles of plots
             self._caption = replace(self._caption, event=(sample["event"].name, self._coding.event))
         events.warn_of_sources(sample)
+        self._warn_of_no_events(sample)
         self._warn_of_follow_up(sample)
+
+    def _warn_of_no_events(self, sample: Sample) -> None:
+        """Where no arm has had an event, the standard error is zero and has its own warning."""
+        arms, seen = sample["treatment"], sample["event"].values == events.EVENT
+        masks = self.hazards(sample).masks
+        firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in masks])
+        times = [time for time in self._times() if firsts.min() <= time < firsts.max()]
+        if times:
+            code, time = int(firsts.argmax()), max(times)
+            count = np.count_nonzero(masks[code] & (sample.y >= time))
+            warn(
+                f"No row with {arms.name} = {arms.levels[code]!r} has had the event by "
+                f"{label_text(self._times()[time])}, so that arm adds nothing to the standard error, "
+                f"and the interval is too narrow. With {count:,} rows followed so long, its risk could "
+                f"still be up to about {1 - 0.05 ** (1 / count):.2g} (the rule of three). Allow for "
+                "that, or choose a later time."
+            )
 
     def _warn_of_follow_up(self, sample: Sample) -> None:
         name, last = sample["treatment"].name, label_text(self.at_risk_.columns[-1])

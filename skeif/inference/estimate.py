@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 
 from skeif.exceptions import warn
 from skeif.inference import display, family, intervals, linear
-from skeif.inference.limits import UNLIMITED, limits_of, limits_of_sums
+from skeif.inference.limits import (
+    PROBABILITY,
+    UNLIMITED,
+    limits_of,
+    limits_of_sums,
+    logit_distance,
+    logit_ends,
+)
 from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
 from skeif.inference.summary import Summary, interval_text
@@ -84,14 +91,14 @@ class Estimate:
         self._rows = rows or Rows(len(self.influence))
         self._null = np.broadcast_to(np.asarray(null, dtype=float), values.shape)
         self._log_scale, self._one_sided = log_scale, one_sided
-        self._limits = _limits_like(limits, values.shape)
+        self._limits, self._logit_scale = _limits_like(limits, values.shape), False
 
     @classmethod
     def stack(cls, parts: Mapping[Any, "Estimate"]) -> "Estimate":
         """Gather single estimates from the same rows into a vector, labelled by their keys."""
         estimates = list(parts.values())
         rows = reduce(Rows.joined, (estimate._rows for estimate in estimates))
-        return cls(
+        stacked = cls(
             [estimate.value for estimate in estimates],
             np.stack([estimate.influence for estimate in estimates]).T,
             list(parts),
@@ -101,6 +108,8 @@ class Estimate:
             one_sided=all(estimate._one_sided for estimate in estimates),
             limits=list(zip(*(estimate._limits for estimate in estimates), strict=True)),
         )
+        stacked._logit_scale = all(estimate._logit_scale for estimate in estimates)
+        return stacked
 
     def against(
         self, null: ArrayLike, *, log_scale: bool = False, one_sided: bool = False
@@ -173,6 +182,8 @@ class Estimate:
         width = intervals.critical_value(alpha, self._degrees)
         margin = width * scaled.stderr
         ends = np.array([scaled.value - margin, scaled.value + margin])
+        if self._logit_scale:
+            ends = logit_ends(self.value, self.stderr, width)
         # The truth lies within the limits, so cutting the interval there costs no coverage.
         return np.clip(np.exp(ends) if self._log_scale else ends, *self._limits).T
 
@@ -188,8 +199,12 @@ class Estimate:
                     f"A ratio is tested against a positive null, such as 1; got {null}."
                 )
             return _chain(np.log, (self,)).pvalue(np.log(null), joint=joint)
+        stderr = self.stderr
+        distance = (
+            logit_distance(self.value, stderr, null) if self._logit_scale else self.value - null
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = (self.value - null) / self.stderr
+            statistic = distance / stderr
         if self._one_sided:
             tail = intervals.upper_tail(statistic, self._degrees)
         else:
@@ -225,9 +240,11 @@ class Estimate:
             return Estimate.stack({each: self[each] for each in label})
         position = self._position(label)
         part = Estimate(self.value[position], self.influence[:, position], rows=self._rows)
-        return part.within([each[position] for each in self._limits]).against(
+        part = part.within([each[position] for each in self._limits]).against(
             self._null[position], log_scale=self._log_scale, one_sided=self._one_sided
         )
+        part._logit_scale = self._logit_scale
+        return part
 
     def _position(self, label: Hashable) -> int:
         if label in self.labels:
@@ -302,6 +319,13 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
     mean = estimates[0].with_value(np.mean([each.value for each in estimates], axis=0))
     mean.influence = sum(each.influence for each in estimates) / len(estimates)  # type: ignore[assignment]
     return mean
+
+
+def on_logit_scale(estimate: Estimate) -> Estimate:
+    """The same probability, with the lopsided intervals that suit one made from few events."""
+    probability = estimate.within(PROBABILITY)
+    probability._logit_scale = True
+    return probability
 
 
 def jackknifed(estimate: Estimate, weights: Array) -> Estimate:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 
 from skeif.utils import estimators, routing, tables
@@ -18,6 +19,7 @@ FEWEST_PERIODS = 5
 FEWEST_EVENTS = 5  # with fewer, nothing can be learned of the covariates
 MOST_TIMES = 128  # a survival learner holds, and predicts, rows times distinct times
 BLOCK_ROWS = 4096
+FEWEST_TO_INTERPOLATE = 9  # periods, from which neighbours are much alike
 
 
 def signed_times(time: Array, event: Mask) -> Array:
@@ -52,6 +54,11 @@ class Periods:
 
     def __len__(self) -> int:
         return len(self.ends)
+
+    @property
+    def are_stretches(self) -> bool:
+        """Whether every period holds several distinct times, as continuous time gives."""
+        return all(middle < end for middle, end in zip(self.middles, self.ends, strict=True))
 
     def followed(self, target: Array) -> tuple[Positions, Mask]:
         """In how many periods each row was at risk, and whether the last ended in its event.
@@ -171,12 +178,21 @@ class ClassifierHazards(_Hazards):
         return tables.rename_columns(table, [str(name) for name in names])
 
     def _predict(self, X: Any) -> Array:
-        size, width = X.shape[0], len(self.used_)
+        every = np.arange(len(self.used_))
+        if self.numbered and self.periods.are_stretches and len(every) >= FEWEST_TO_INTERPOLATE:
+            # Predicting is half the work on a large table, and log odds change smoothly with time.
+            some = np.union1d(every[::2], every[-1])
+            shares = [np.interp(every, some, unit) for unit in np.eye(len(some))]
+            return expit(logit(self._predict_in(X, some).clip(1e-15, 1 - 1e-15)) @ shares)
+        return self._predict_in(X, every)
+
+    def _predict_in(self, X: Any, periods: Positions) -> Array:
+        size, width = X.shape[0], len(periods)
         hazards = np.empty((size, width))
-        for start in range(0, size, 4 * BLOCK_ROWS):
-            rows = np.arange(start, min(start + 4 * BLOCK_ROWS, size))
+        for start in range(0, size, BLOCK_ROWS):
+            rows = np.arange(start, min(start + BLOCK_ROWS, size))
             table = tables.take_rows(X, np.repeat(rows, width))
-            table = self._with_periods(table, np.tile(np.arange(width), len(rows)))
+            table = self._with_periods(table, np.tile(periods, len(rows)))
             found = estimators.class_probabilities(self.estimator_, table, 2)[:, 1]
             hazards[rows] = found.reshape(-1, width).clip(0, 1)
         # Sampling the rows without an event raised the odds by a known factor.

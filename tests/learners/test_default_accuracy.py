@@ -184,3 +184,17 @@ def test_a_rare_class_in_a_large_table_keeps_its_rate():
     chances = DefaultClassifier(random_state=0).fit(X, events).predict_proba(X)[:, 1]
     assert chances.sum() == pytest.approx(events.sum(), rel=0.1)
     assert np.polyfit(X[:, 0], np.log(chances), 1)[0] == pytest.approx(1, abs=0.25)
+
+
+def test_undersmoothing_keeps_more_of_a_faint_curve_at_little_cost():
+    kept, errors = np.zeros((2, 2, 10))
+    for draw in range(10):
+        rng = np.random.default_rng(draw)
+        X, new = rng.normal(size=(2, 600, 3))
+        y, truth = np.sin(2 * X[:, 0]) + 2 * rng.normal(size=600), np.sin(2 * new[:, 0])
+        for on in (0, 1):
+            found = DefaultRegressor(undersmooth=bool(on), random_state=0).fit(X, y).predict(new)
+            kept[on, draw], errors[on, draw] = np.polyfit(truth, found, 1)[0], rmse(found, truth)
+    lost, noise = 1 - kept.mean(axis=1), 4 + (errors**2).mean(axis=1)
+    assert abs(lost[1]) < 0.7 * lost[0]
+    assert noise[1] < 1.01 * noise[0]

@@ -1,9 +1,12 @@
 """Times to an event as users bring them: their forms, their learners, and what is refused."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import special, stats
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
@@ -16,7 +19,7 @@ import skeif
 from skeif import CumulativeIncidenceEffect, RestrictedMeanEffect, SurvivalEffect, diagnostics
 from skeif.datasets import make_survival
 from skeif.exceptions import LearnerWarning, OverlapWarning, SkeifWarning
-from skeif.learners import Logistic
+from skeif.learners import DefaultClassifier, Logistic
 from skeif.learners.hazards import ClassifierHazards, Periods, signed_times
 from tests.common.cases import assert_same
 from tests.common.learners import Discriminant
@@ -120,12 +123,44 @@ def test_without_censoring_before_the_time_it_is_a_plain_mean(kind, closing):
 def test_an_arm_with_no_events_or_one(method, events):
     event = EVENT * (ARM == 0)
     event[np.flatnonzero((ARM == 1) & (TIME < 1))[:events]] = 1
-    fit = quick(learner=Logistic(), method=method).fit(X, TIME, treatment=ARM, event=event)
+    # 52 treated rows reach 1.5, and (1 - 0.056) ** 52 = 0.05.
+    warned = pytest.warns(SkeifWarning, match=r"treatment = 1 has had the event by 1\.5.* 0\.056")
+    with nullcontext() if events else warned:
+        fit = quick(learner=Logistic(), method=method).fit(X, TIME, treatment=ARM, event=event)
     assert fit.means_[1].value == pytest.approx(1 - events / 200, abs=events / 200 + 1e-12)
-    assert fit.means_.conf_int().max() == 1
+    assert 0.99 < fit.means_.conf_int().max() <= 1
     if not events:
         with pytest.raises(ValueError, match=r"that of 1 at 1\.5 is 0\. Use"):
             plain(event=event, kind=CumulativeIncidenceEffect, contrast="ratio")
+
+
+def test_an_arm_s_interval_is_a_logistic_regression_s_where_nothing_is_censored():
+    fit, rows = plain(event=np.ones(400), at=0.1), ARM == 1
+    alive, dead = (TIME[rows] > 0.1).sum(), (TIME[rows] <= 0.1).sum()
+    for each in (fit.means_[1], fit.curves_[1, 0.1]):
+        width = stats.t.ppf(0.975, each.degrees_of_freedom or np.inf)
+        margin = width * np.sqrt((1 / alive + 1 / dead) * 400 / 399)
+        ends = special.expit(np.log(alive / dead) + np.array([-margin, margin]))
+        np.testing.assert_allclose(each.conf_int(), ends)
+        np.testing.assert_allclose([each.pvalue(end) for end in ends], 0.05)
+    assert "logit scale" in repr(fit.means_.summary())
+    assert fit.conf_int().mean() == pytest.approx(fit.estimate_)
+
+
+def test_many_periods_are_interpolated_close_to_their_own_predictions(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 1))
+    time = (rng.exponential(size=len(x)) / np.exp(0.5 * x[:, 0])) ** np.exp(0.3 * np.tanh(x[:, 0]))
+    periods = Periods.of(time[time < 2], np.ones((time < 2).sum()), 2)
+    model = ClassifierHazards(DefaultClassifier(max_rounds=0), periods, numbered=True)
+    model.fit(x, signed_times(np.minimum(time, 2), time < 2))
+    found = []
+    for fewest in (len(periods), len(periods) + 1):
+        monkeypatch.setattr("skeif.learners.hazards.FEWEST_TO_INTERPOLATE", fewest)
+        found.append(special.logit(model.predict_hazards(x[:500])))
+    # Only the differences between rows are used.
+    interpolated, exact = (each - each.mean(axis=0) for each in found)
+    assert 0 < (interpolated - exact).std() < 0.05 * exact.std()
 
 
 def test_events_at_time_zero():

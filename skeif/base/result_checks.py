@@ -1,0 +1,81 @@
+"""Errors and warnings about a finished estimate that would mislead."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from skeif.crossfit import Nuisance
+from skeif.data import Sample
+from skeif.exceptions import warn
+from skeif.inference import Estimate
+from skeif.utils.arrays import Array
+
+FEW_CLUSTERS = 10
+
+
+def warn_if_determined(
+    sample: Sample, nuisances: Sequence[Nuisance], losses: Mapping[str, float], result: Estimate
+) -> None:
+    """Warn of an effect that is zero because the features give the outcome away."""
+    outcome = [
+        losses[name] for each in nuisances if each.target is sample.y for name in each.scored
+    ]
+    if not outcome or "treatment" not in sample or np.isnan(result.null).any():
+        return
+    negligible = 1e-3 * np.nanstd(sample.y[:10_000])
+    if max(outcome) < negligible**2 and np.all(np.abs(result.value - result.null) < negligible):
+        warn(
+            "The outcome is predicted without error, and the effect is zero. Look for columns that "
+            "give it away together, as a value before and a value after give their change, and "
+            "drop what was measured after the treatment. With cv=1, the learner may have memorised it."
+        )
+
+
+def check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
+    if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
+        raise ValueError(
+            f"{name} is not finite on these data (estimate {value}, standard error {stderr}): its "
+            "formula divides by zero or overflows. The usual causes are a predicted probability of "
+            'zero, which clip="auto" prevents, and a treatment or instrument with no variation '
+            "left given X."
+        )
+    flat = np.atleast_1d(stderr <= 1e-14 * np.abs(value))
+    if flat.any():
+        warn(
+            f"The standard error of {name} is zero{_where(labels, flat)}: nothing varies in the "
+            "rows that inform it, as beyond the range of the data. The interval there understates "
+            "the uncertainty."
+        )
+
+
+def warn_of_few_clusters(name: str, result: Estimate) -> None:
+    """Warn of an entry that few of the clusters inform."""
+    if result._rows.clusters is None:
+        return
+    informing, count = result._rows.informing(result.influence).sum(axis=0), result._rows.n_units
+    few = (informing > 1) & (informing < min(FEW_CLUSTERS, count / 3))
+    if few.any():
+        warn(
+            f"{name} rests on as few as {informing[few].min()} of the {count} clusters"
+            f"{_where(result.labels, few)}, so its standard error is only a rough guide. Merge "
+            "small levels, so that each has more clusters."
+        )
+
+
+def warn_if_out_of_range(fit: Any, result: Estimate) -> None:
+    """Warn where the limits cut an interval down to a point, which would look like certainty."""
+    beyond = np.abs(result.value - np.clip(result.value, *result.limits))
+    outside = np.atleast_1d(beyond > 1.96 * fit.stderr_ + 1e-9)
+    if outside.any():
+        name, offered = type(fit).__name__, "tmle" in getattr(fit, "methods", ())
+        tmle = ', or method="tmle", which stays in range' * (offered and fit.method != "tmle")
+        warn(
+            f"{name} and its whole interval lie beyond what is possible"
+            f"{_where(result.labels, outside)}, so conf_int shows only the nearest limit. Use a "
+            f"classifier for a binary outcome{tmle}."
+        )
+
+
+def _where(labels: Any, found: Array) -> str:
+    return f" at {[labels[j] for j in np.flatnonzero(found)]}" if labels else ""
