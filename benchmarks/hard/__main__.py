@@ -1,12 +1,10 @@
 """Run the missing draws of the study of hard data, and print its table."""
 
 import argparse
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from benchmarks.hard import arms, doses
-from benchmarks.hard.learners import REGRESSORS
 from benchmarks.hard.report import report
 from benchmarks.store import run_missing
 
@@ -19,19 +17,12 @@ def main() -> None:
         "--cases", nargs="+", choices=list(cases), default=list(cases), metavar="CASE"
     )
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results")
-    parser.add_argument("--learners", choices=list(REGRESSORS), help="in place of each case's own")
     parser.add_argument("--saved", type=Path, help="a folder to keep and reuse predictions in")
     options = parser.parse_args()
-    chosen = [
-        replace(cases[name], learners=options.learners or cases[name].learners)
-        for name in options.cases
-    ]
     draws, stored = [{"draw": draw} for draw in range(options.draws)], {}
-    for case in chosen:
+    for case in map(cases.get, options.cases):
         run = partial(case.run, saved=options.saved)
-        stored[case.name, case.learners] = run_missing(
-            options.results / f"{case.file}.csv", draws, run
-        )
+        stored[case.name] = run_missing(options.results / f"{case.file}.csv", draws, run)
     print(report(stored))
 
 

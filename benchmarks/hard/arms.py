@@ -232,7 +232,6 @@ CASES = [
             ARM_MEANS,
             INCREMENTAL,
         ],
-        "default",
     ),
     Case(
         "extreme weights",
@@ -263,7 +262,6 @@ CASES = [
             ),
             EFFECT,
         ],
-        "default",
     ),
     Case("tail quantiles", skewed, 1000, [quantile([0.01, 0.95, 0.99]), quantile_effect([0.95])]),
     Case(
@@ -274,7 +272,6 @@ CASES = [
             component("direct", lambda t: np.mean(t.crossed - t.y0)),
             component("indirect", lambda t: np.mean(t.y1 - t.crossed)),
         ],
-        "quadratic",
     ),
     Case("20 assigned clusters", partial(clustered, 20, True), 500, [BY_ARM, EFFECT]),
     Case("10 unequal clusters", partial(clustered, 10, False), 500, [MEAN, SLOPE, RESIDUALS]),
@@ -335,7 +332,6 @@ CASES = [
         skewed,
         500,
         [Target("AverageDensity", skeif.AverageDensity(), average_density, ALONE)],
-        "default",
     ),
     Case(
         "spending, no effect",

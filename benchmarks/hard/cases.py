@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from benchmarks.hard.learners import with_learners
 from skeif import Estimate
 
 COVARIATES = ["x0", "x1", "x2", "x3"]
@@ -41,15 +40,13 @@ class Case:
     """Targets on the same draws of `simulate(rows, rng)`.
 
     That table holds the covariates, `y`, the roles, and what nobody could observe. With
-    `whole=True` it is the population, before any weighted or clustered sampling. `learners` is
-    a key of `benchmarks.hard.learners.REGRESSORS`.
+    `whole=True` it is the population, before any weighted or clustered sampling.
     """
 
     name: str
     simulate: Callable[..., pd.DataFrame]
     rows: int
     targets: Sequence[Target]
-    learners: str = "linear"
 
     @cached_property
     def truths(self) -> list[np.ndarray]:
@@ -58,7 +55,7 @@ class Case:
 
     @property
     def file(self) -> str:
-        return f"{self.name} {self.learners}".replace(",", "").replace(" ", "_")
+        return self.name.replace(",", "").replace(" ", "_")
 
     def run(self, draw: int, saved: Path | None = None) -> list[dict]:
         """A row for each entry of each target. The folder `saved` keeps the fits' `predictions_`."""
@@ -66,7 +63,7 @@ class Case:
         design = {name: table[name] for name in ("sample_weight", "clusters") if name in table}
         X, rows, held = table[COVARIATES].to_numpy(), [], None
         for target, truth in zip(self.targets, self.truths, strict=True):
-            fit = with_learners(clone(target.estimand), self.learners)
+            fit = clone(target.estimand)
             roles = {
                 role: table[name] if role == "modifiers" else table[name].to_numpy()
                 for role, name in ({"y": "y"} | dict(target.roles)).items()

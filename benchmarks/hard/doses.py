@@ -7,7 +7,6 @@ from scipy.special import expit
 
 import skeif
 from benchmarks.hard.cases import Case, Target, covariates
-from benchmarks.hard.learners import LINEAR_SPREAD
 
 # The years of schooling from 8 to 18 in a labour survey, which heap at 12 and 16.
 YEARS = np.arange(8, 19)
@@ -76,27 +75,19 @@ def curve(mean, grid):
     return Target("DoseResponseCurve", skeif.DoseResponseCurve(grid=grid), truth)
 
 
-def cases(name, dose, mean, distances, grid, weight=None, learners="quadratic"):
+def cases(name, dose, mean, distances, grid, weight=None):
     targets = {
         "shift": [shift(mean, distances)],
         "slope": [slope(mean), slope(mean, weight)] if weight else [slope(mean)],
         "curve": [curve(mean, grid)],
     }
     draw = partial(simulate, dose, mean)
-    return [Case(f"{name}, {kind}", draw, 500, each, learners) for kind, each in targets.items()]
+    return [Case(f"{name}, {kind}", draw, 500, each) for kind, each in targets.items()]
 
 
 CASES = [
     *cases("mostly-zero dose", mostly_zero, concave, [0.5, 1], [0, 1, 2], lambda a, X: a / (1 + a)),
     *cases("years of schooling", schooling, returns, [1], [10, 12, 16]),
     *cases("skewed dose", skewed, concave, [0.25], [0.5, 1, 2]),
-    *cases(
-        "bounded dose",
-        bounded,
-        concave,
-        [0.2],
-        [1, 2, 3],
-        lambda a, X: a * (4 - a) / 4,
-        LINEAR_SPREAD,
-    ),
+    *cases("bounded dose", bounded, concave, [0.2], [1, 2, 3], lambda a, X: a * (4 - a) / 4),
 ]

@@ -10,24 +10,23 @@ from benchmarks.tables import markdown
 COVERAGE, TOLERANCE = 0.93, 0.15
 
 
-def report(stored: Mapping[tuple[str, str], pd.DataFrame]) -> str:
+def report(stored: Mapping[str, pd.DataFrame]) -> str:
     lines = [
-        _line(design, learners, target, rows)
-        for (design, learners), draws in stored.items()
+        _line(design, target, rows)
+        for design, draws in stored.items()
         if len(draws)
         for (target, _), rows in draws.groupby(["target", "entry"], sort=False)
     ]
     return markdown(pd.DataFrame(lines))
 
 
-def _line(design: str, learners: str, target: str, rows: pd.DataFrame) -> dict[str, str]:
+def _line(design: str, target: str, rows: pd.DataFrame) -> dict[str, str]:
     given = rows[rows["covered"].notna()]
     coverage, spread = given["covered"].mean(), given["error"].std()
     ratio = given["stderr"].mean() / spread
     label = str(given["label"].fillna("").iloc[0]).removesuffix(".0") if len(given) else ""
     return {
         "Design": design,
-        "Learners": learners,
         "Estimand": target,
         "At": label,
         "Draws": str(len(given)),

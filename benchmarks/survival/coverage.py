@@ -17,7 +17,7 @@ from skeif.datasets import make_survival
 from skeif.inference import intervals
 
 RESULTS = Path(__file__).with_name("results")
-DRAWS, TRIAL_DRAWS, ROWS, AT = 400, 20, 1000, [0.5, 1.0, 1.5]
+DRAWS, TRIAL_DRAWS, ROWS, AT = 400, 50, 1000, [0.5, 1.0, 1.5]
 CLASSES = {
     "survival": SurvivalEffect,
     "restricted_mean": RestrictedMeanEffect,
