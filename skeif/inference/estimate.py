@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import reduce
 from typing import Any
@@ -326,6 +327,13 @@ def on_logit_scale(estimate: Estimate) -> Estimate:
     probability = estimate.within(PROBABILITY)
     probability._logit_scale = True
     return probability
+
+
+def localised(estimate: Estimate) -> Estimate:
+    """The same points of a smoothed curve, with the degrees of freedom of the rows near each."""
+    local = copy(estimate)
+    local._rows = replace(estimate._rows, local=True)
+    return local
 
 
 def jackknifed(estimate: Estimate, weights: Array) -> Estimate:

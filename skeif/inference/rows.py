@@ -16,7 +16,8 @@ class Rows:
     `clusters` numbers the clusters from 0 in order of first appearance. `outcome` is a checksum
     of the outcome in row order, and `unordered` one that any order of the rows shares.
     `counted` marks the rows that have any weight, if some have none. `masses` holds each
-    unit's total weight, if they are uneven enough to cost degrees of freedom.
+    unit's total weight, if they are uneven enough to cost degrees of freedom. `local` marks
+    an estimate that rests on the rows near a point.
     """
 
     count: int
@@ -28,6 +29,7 @@ class Rows:
     roles: frozenset[int] = frozenset()
     counted: Mask | None = None
     masses: Array | None = None
+    local: bool = False
 
     def weighted(self, weights: Array | None) -> "Rows":
         """The same rows, of which those without weight do not count."""
@@ -99,7 +101,10 @@ class Rows:
 
     def degrees(self, influence: Array) -> Array:
         """Each quantity's degrees of freedom: few if uneven units inform it, or if it is skewed."""
-        degrees = small_samples.degrees_by_skew(self.totals(influence))
+        totals = self.totals(influence)
+        degrees = small_samples.degrees_by_skew(totals)
+        if self.local:
+            degrees = np.minimum(degrees, small_samples.degrees_by_spread(totals))
         if self.masses is None:
             return np.minimum(degrees, self.design_degrees)
         for entries, informing in self._supports(influence):
@@ -109,11 +114,11 @@ class Rows:
     def joined(self, other: "Rows") -> "Rows":
         """The rows of a result made from both: each counts if it does in either."""
         self.check_same(other)
-        rows = self
+        rows = replace(self, local=True) if other.local and not self.local else self
         if other.masses is not None and other.masses is not self.masses:
             # Differently weighted fits, as of two subgroups, both inform the result.
             both = other.masses if self.masses is None else self.masses + other.masses
-            rows = replace(self, masses=both)
+            rows = replace(rows, masses=both)
         if self.counted is None or self.counted is other.counted:
             return rows
         either = None if other.counted is None else self.counted | other.counted

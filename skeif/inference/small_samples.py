@@ -63,6 +63,17 @@ def degrees_by_skew(totals: Array) -> Array:
     return degrees
 
 
+def degrees_by_spread(totals: Array) -> Array:
+    """For each column of the units' influence, Satterthwaite's degrees of freedom of its variance.
+
+    Under a kernel a few dozen units make up the variance, however many there are in all.
+    """
+    squares = ((totals - totals.mean(axis=0)) ** 2).T
+    degrees = np.array([2 * effective_size(each) if each.any() else np.inf for each in squares])
+    # A band lies further out in the tails, where Student's distribution differs for longer.
+    return np.where(degrees < 2 * MANY_DEGREES, np.maximum(degrees, FEWEST_BY_SKEW), np.inf)
+
+
 def _one_sided(cubes: Array) -> bool:
     """Whether one tail is the long one, even without its largest value: an outlier is no tail."""
     rest = np.delete(cubes, np.abs(cubes).argmax()) * np.sign(cubes.sum())

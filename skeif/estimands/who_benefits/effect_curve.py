@@ -13,6 +13,7 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
 from skeif.exceptions import OverlapWarning, warn
+from skeif.inference.estimate import localised
 from skeif.inference.labels import gather
 from skeif.learners.line import quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
@@ -96,7 +97,7 @@ class EffectCurve(ArmsEstimand):
                 estimate = sample.mean(shares / divisors * residuals).with_value(shares @ gamma)
                 curve[point if len(others) == 1 else (level, point)] = estimate
                 plug_in.append(shares @ (regressions[code] - regressions[reference]))
-        estimate = gather(curve).against(0).within(effect_limits(sample))
+        estimate = localised(gather(curve)).against(0).within(effect_limits(sample))
         return Solution(estimate, np.array(plug_in), extras | {"bandwidth_": float(bandwidth)})
 
     def _grid(self, sample: Sample) -> list[float]:

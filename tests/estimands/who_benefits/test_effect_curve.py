@@ -73,3 +73,20 @@ def test_a_grid_that_leaves_the_data_is_warned_of():
 def test_what_makes_no_curve_is_refused(options, modifiers, message):
     with pytest.raises(ValueError, match=message):
         curve(**options).fit(X, Y, A, modifiers=modifiers)
+
+
+def test_a_point_has_the_degrees_of_freedom_of_the_rows_near_it():
+    # For normal noise, Satterthwaite's rule gives 2 (Σw²)² / (3 Σw⁴) with the smoother's weights w.
+    rng = np.random.default_rng(0)
+    v, a = rng.uniform(-1, 1, 20_000), np.arange(20_000) % 2
+    grid = np.linspace(-0.8, 0.8, 30)
+    fit = curve(grid=grid, bandwidth=0.003)
+    fit.fit(v[:, None], rng.normal(size=len(v)), a, modifiers=v, propensity=0.5)
+    u = np.linspace(-6, 6, 1201)
+    w = (3 - u**2) * np.exp(-(u**2) / 2)
+    expected = 2 / 3 * (w**2).sum() ** 2 / (w**4).sum() * 0.01 * 0.003 * len(v) / 2
+    found = [each.degrees_of_freedom for each in fit.result_]
+    assert np.median(found) == pytest.approx(expected, rel=0.25)
+    assert (fit.result_[fit.labels_[0]] - fit.result_[fit.labels_[9]]).degrees_of_freedom < 100
+    wide = curve(grid=[0.0], bandwidth=1).fit(X, Y, A, modifiers="x0")
+    assert wide.result_.degrees_of_freedom is None
