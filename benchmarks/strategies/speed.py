@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -23,6 +24,7 @@ LEARNERS = {
         HistGradientBoostingClassifier(**BOOSTING),
     ),
 }
+ROUNDS = 5
 SETTINGS = [("linear", 2000, 5), ("linear", 20_000, 5), ("boosting", 2000, 3)]
 
 
@@ -85,9 +87,13 @@ def peer() -> pd.DataFrame:
         timed(theirs, *widened(small), learners, "one_step")
     for learners, units, periods in SETTINGS:
         data = make_time_varying_treatment(units, periods=periods, random_state=0)
+        wide = widened(data)
         for method in ("one_step", "tmle"):
-            own, estimate = timed(ours, data, learners, method=method)
-            other, their_estimate = timed(theirs, *widened(data), learners, method)
+            rounds = [
+                (timed(ours, data, learners, method=method), timed(theirs, *wide, learners, method))
+                for _ in range(ROUNDS)
+            ]
+            (own, estimate), (other, their_estimate) = np.median(rounds, axis=0)
             rows.append(
                 {"learners": learners, "units": units, "periods": periods, "method": method}
                 | {"skeif, s": own, "cleverly, s": other, "ratio": own / other}

@@ -165,7 +165,8 @@ class BaseEstimand(Results, BaseEstimator):
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
         try:
             repeats = self._predict(sample, nuisances, held)
-            check_adjustment(sample, nuisances, self._partitions, repeats, self._models)
+            absorbs = "fixed_effects" in self.declared_roles()
+            check_adjustment(sample, nuisances, self._partitions, repeats, self._models, absorbs)
             if not getattr(self, "keep_models", True):
                 self._models = {}
             for number, each in enumerate(repeats if held and self.reads_folds else ()):

@@ -34,6 +34,7 @@ def check_adjustment(
     partitions: Sequence[Partition],
     repeats: Sequence[Predictions],
     models: Models,
+    takes_fixed_effects: bool,
 ) -> None:
     """Warn, once for the whole fit, of each covariate that the learners could not use."""
     learned = [n for n in nuisances if n.features.covariates is not None and not n.known]
@@ -44,8 +45,11 @@ def check_adjustment(
     if sample.source is not None:
         fit = SampledFit.of(fit, sample.source.kept_rows)
     named = set()
+    remedy = "pass {} as fixed_effects="
+    if not takes_fixed_effects or sample.source is not None:
+        remedy = "replace {} with a few large groups, or with columns that describe the groups"
     for factor in find_factors(fit.sample.X, fit.groups):
-        if message := fit.judge(factor):
+        if message := fit.judge(factor, remedy):
             named.update(factor.positions)
             # A measurement stored as text was named before the fit.
             if factor.positions[0] not in fit.named_before:
@@ -58,8 +62,8 @@ def check_adjustment(
                 which = f"{len(left):,} column(s) of X ({column_list(sample.X, left)})"
             warn(
                 f"A learner left out all or part of {which}, since {reason}. What it left out is "
-                "not adjusted for. Pass columns that name groups as fixed_effects=, and drop those "
-                "that confound nothing.",
+                "not adjusted for. Drop the columns that confound nothing, and "
+                f"{remedy.format('those that name groups')}.",
                 LearnerWarning,
             )
 
@@ -122,8 +126,8 @@ class Fit:
     def named_before(self) -> set[int]:
         return {position for position, *_ in numbers_in_text(self.sample.X)}
 
-    def judge(self, factor: Factor) -> str | None:
-        """The warning that this factor calls for, if any."""
+    def judge(self, factor: Factor, remedy: str) -> str | None:
+        """The warning that this factor calls for, if any. `remedy` has a place for its name."""
         obstacle, levels = self._obstacle(factor), len(factor.sizes)
         if not (obstacle or self._is_thin(factor)) or self._is_absorbed(factor):
             return None
@@ -131,9 +135,9 @@ class Fit:
         subject = f"Column {listed} of X"
         if factor.kind == "dummies":
             subject = f"The set of dummy columns {listed} of X"
-        way_out = "pass it as fixed_effects="
+        way_out = remedy.format("it")
         if factor.kind == "dummies":
-            way_out = "pass the column that they were made from as fixed_effects="
+            way_out = remedy.format("the column that they were made from")
         if factor.kind == "labels":
             read = self.reports.read_as_numbers
             is_read = read is not None and factor.positions[0] in read

@@ -247,3 +247,18 @@ def test_postcodes_keep_their_own_levels(first):
     learner = DefaultRegressor(max_passes=0, max_rounds=0)
     learner.fit(table, level[place] + rng.normal(0, 0.3, 800))
     assert np.std(learner.predict(table) - level[place]) < 0.2
+
+
+def test_fixed_effects_are_advised_only_where_they_are_taken():
+    rng = np.random.default_rng(0)
+    store = np.repeat(np.arange(40), 10)
+    table = pd.DataFrame({"store": [f"s{each}" for each in store], "x": rng.normal(size=400)})
+    dose, y = rng.normal(size=(2, 400))
+    (offered,) = said(slope(QUICK), table, y, dose, clusters=store)
+    shift = ShiftEffect(QUICK, shift=0.1, cv=2, random_state=0)
+    (other,) = said(shift, table, y, dose, clusters=store)
+    assert "pass it as fixed_effects=" in offered
+    assert "fixed_effects" not in other
+    assert "columns that describe the groups" in other
+    with pytest.raises(TypeError, match="fixed_effects was given"):
+        shift.fit(table, y, dose, fixed_effects="store")
