@@ -260,5 +260,5 @@ def test_fixed_effects_are_advised_only_where_they_are_taken():
     assert "pass it as fixed_effects=" in offered
     assert "fixed_effects" not in other
     assert "columns that describe the groups" in other
-    with pytest.raises(TypeError, match="fixed_effects was given"):
+    with pytest.raises(TypeError, match="Fixed effects are for"):
         shift.fit(table, y, dose, fixed_effects="store")
