@@ -83,7 +83,7 @@ def _refuse_discrete(values: Array) -> None:
     if found:
         raise NotPathwiseDifferentiableError(
             f"The variable {found}, so it is discrete there and has no density. Estimate its "
-            "chances with CDF or with Mean of y == value, or keep only its continuous part."
+            "probabilities with CDF or with Mean of y == value, or keep only its continuous part."
         )
 
 
