@@ -13,7 +13,7 @@ from skeif.data import Sample
 from skeif.exceptions import warn
 from skeif.learners.line import quantiles
 from skeif.nuisances.representers import few_levels
-from skeif.nuisances.smoothing import Smoother
+from skeif.nuisances.smoothing import Smoother, knots_among
 from skeif.nuisances.support import AT_ATOM, OBSERVED, mass_point, ties_of
 from skeif.utils.arrays import Array, two_values
 
@@ -71,13 +71,14 @@ class Dose:
         if atom is None:
             return smoother
 
-        def place() -> tuple[float, float, float]:
+        def place() -> tuple[Any, ...]:
             lower, low, high, upper = quantiles(self.values, self.weights, [0, 0.1, 0.9, 1])
-            return lower, upper, low if atom < lower else high
+            knots = knots_among(self.values[self.weights > 0], smoother.bandwidth)
+            return lower, upper, knots, low if atom < lower else high
 
-        lower, upper, nearby = self.sample.decide_once("off the atom", place)
+        lower, upper, knots, nearby = self.sample.decide_once("off the atom", place)
         values = np.where(self.values == atom, nearby, self.values)
-        return replace(smoother, values=values, lower=lower, upper=upper)
+        return replace(smoother, values=values, lower=lower, upper=upper, knots=knots)
 
     def warn_if_discrete(self, density_of: Array | None) -> bool:
         """Warn of few values, or of a mass point among the rows with weight in `density_of`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
@@ -12,6 +13,7 @@ from skeif.learners.line import centre_and_spread
 from skeif.utils.arrays import Array
 
 NODES = 1.1 * np.arange(-4, 5)
+COARSE = 0.02  # bandwidths between neighbouring values, from which a tree's steps distort the slope
 
 
 def _stencils() -> Array:
@@ -36,6 +38,47 @@ def spread_of(sample: Sample, role: str, values: Array) -> float:
     )
 
 
+def knots_among(values: Array, bandwidth: float) -> Array | None:
+    """Values that lie well apart, if the role is coarse or rows tie at an end of its range."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 2:
+        return None
+    is_coarse = 2 * len(levels) <= len(values) and np.median(np.diff(levels)) > COARSE * bandwidth
+    if not is_coarse and counts[0] == counts[-1] == 1:
+        return None
+    middle, knots = np.median(values), [levels[0]]
+    while knots[-1] < levels[-1]:
+        step = max(bandwidth / 2, abs(knots[-1] - middle) / 8)  # few in a long tail
+        following = levels[min(np.searchsorted(levels, knots[-1] + step), len(levels) - 1)]
+        knots.append(following if following + step <= levels[-1] else levels[-1])
+    return np.array(knots, float)
+
+
+def _joined(
+    function: Callable[[Array], Array], knots: Array, size: int
+) -> Callable[[Array], Array]:
+    """Each row's cubic spline through the function's values at the knots.
+
+    A spline's own end is too noisy to continue. So beyond the knots it follows the best single
+    cubic, and what that cubic leaves is reflected through the end point.
+    """
+    table = np.column_stack([function(np.full(size, knot)) for knot in knots])
+
+    def powers(points: Array) -> Array:
+        return np.vander((points - knots.mean()) / np.ptp(knots), min(4, len(knots)))
+
+    cubic = np.linalg.pinv(powers(knots))
+    rest = CubicSpline(knots, np.eye(len(knots)) - powers(knots) @ cubic)
+
+    def joined(points: Array) -> Array:
+        nearest = points.clip(knots[0], knots[-1])
+        shares, beyond = rest((2 * nearest - points).clip(knots[0], knots[-1])), points != nearest
+        shares[beyond] = 2 * rest(nearest[beyond]) - shares[beyond]
+        return np.einsum("ij,ij->i", shares + powers(points) @ cubic, table)
+
+    return joined
+
+
 @dataclass(frozen=True, eq=False)
 class Smoother:
     """μ̃(a) = ∫ K(u) μ(a + h(a) u) du, and its derivative. Cubics pass through unchanged.
@@ -44,7 +87,12 @@ class Smoother:
     about values that it may not take, such as a negative dose. The slope is that of μ̃ itself:
     use the two together, and the Riesz correction removes what smoothing has changed.
 
-    `value` and `slope` are outputs for a `Nuisance`. Together they cost nine predictions.
+    A tree may step exactly at a value that many rows share, where a narrow kernel would find a huge
+    slope. So for such a role, μ is read only at some of its values, the `knots`, and a cubic spline
+    joins those. Then h need not narrow.
+
+    `value` and `slope` are outputs for a `Nuisance`. Together they cost nine predictions, or one
+    for each knot.
     """
 
     role: str
@@ -52,15 +100,17 @@ class Smoother:
     bandwidth: float
     lower: float
     upper: float
+    knots: Array | None = None
 
     @classmethod
     def along(cls, sample: Sample, role: str, values: Array) -> "Smoother":
         """For the feature called `role`, whose observed `values` cover all rows of `sample`."""
 
-        def choose() -> tuple[float, float, float]:
+        def choose() -> tuple[Any, ...]:
             seen = values[sample.weights > 0]
             shrinkage = (sample.rows.n_units / 1000) ** (-1 / 9)
-            return 0.5 * spread_of(sample, role, values) * shrinkage, seen.min(), seen.max()
+            bandwidth = 0.5 * spread_of(sample, role, values) * shrinkage
+            return bandwidth, seen.min(), seen.max(), knots_among(seen, bandwidth)
 
         return cls(role, values, *sample.decide_once(("smoother", role), choose))
 
@@ -75,6 +125,8 @@ class Smoother:
     def smooth(self, function: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
         """The smoothed value and slope at `points` of any function of an array of that shape."""
         width, widening = self._widths(points)
+        if self.knots is not None:
+            function = _joined(function, self.knots, len(points))
         middle = function(points)
         sums = np.zeros((3, len(points)))
         for node, weights in zip(NODES, STENCILS.T, strict=True):
@@ -84,6 +136,8 @@ class Smoother:
 
     def _widths(self, points: Array) -> tuple[Array, Array]:
         """h and h′: a soft minimum of the bandwidth and the room to either end."""
+        if self.knots is not None:
+            return np.full(len(points), self.bandwidth), np.zeros(len(points))
         least = 1e-3 * self.bandwidth
         below, above = (
             (np.maximum(room, 0) / NODES[-1] + least) / self.bandwidth
