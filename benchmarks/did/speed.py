@@ -56,7 +56,10 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     interleave(contenders(study(500)), 1)  # so that no import is timed
-    table = interleave(contenders(study(options.units)), options.rounds).drop(columns="seconds")
+    calls = contenders(study(options.units))
+    first = interleave(calls, 1)  # later rounds reuse the memory that it frees
+    table = interleave(calls, options.rounds).drop(columns="seconds")
+    table["megabytes"] = first["megabytes"]
     table["times skeif's CPU"] = table["cpu"] / table["cpu"]["skeif"]
     print(markdown(table.reset_index()))
     print(f"\nThe cells' influence values take {options.units * 42 * 8 / 2**20:.0f} MB.")

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -32,7 +33,7 @@ class Trainer:
             # Weightless rows must not raise the others' weights, which would weaken a penalty.
             self.weights = self.weights * self.counted.mean()
         self.learner, self.names = nuisance.learner, None
-        self.selects = False
+        self.selects = self._has_fitted = False
         self.cell = Cell(nuisance, self.usable, self.weights)
         if nuisance.features.empty:  # nothing to learn from but the target's mean
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
@@ -135,14 +136,18 @@ class Trainer:
         if self.weights is not None:
             weights = self.weights[rows] * (1.0 if weights is None else weights)
         width, features = table.shape[1], nuisance.features
+        n_focus = 0 if shared else len(features.roles) * features.focus  # linear models take none
         metadata = {
             "sample_weight": weights,
             "groups": None if self.clusters is None else self.clusters[rows],
-            "focus": list(range(width - len(features.roles) * features.focus, width)) or None,
+            "focus": list(range(width - n_focus, width)) or None,
         }
         # A copy, since a nested target may be another nuisance's output itself.
         target = None if target is None else self._coded(target).copy()
-        routing.fit_learner(model.learner, table, target, metadata | extra)
+        # scikit-learn's check of the parameters is a tenth of a small linear fit, and once is enough.
+        with config_context(skip_parameter_validation=(shared and self._has_fitted) or None):
+            routing.fit_learner(model.learner, table, target, metadata | extra)
+        self._has_fitted = True
         if self.selects:
             self._refuse_lost_roles(model.learner, rows)
         return model

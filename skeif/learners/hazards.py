@@ -125,6 +125,7 @@ class ClassifierHazards(_Hazards):
     periods : Periods
     numbered : bool, default False
         Whether the period is one column of numbers, for a learner that finds curves by itself.
+        Such a learner gets a frame of numbers as an array.
         Otherwise each period but the first has a column that is 1 from then on, which gives a
         linear model a level for each, and a tree their order.
     most_rows : int, default 200_000
@@ -160,12 +161,17 @@ class ClassifierHazards(_Hazards):
         metadata = {name: None if v is None else v[source] for name, v in per_row.items()}
         if metadata["groups"] is None:  # a row's later periods give its earlier ones away
             metadata["groups"] = source
-        table = self._with_periods(tables.take_rows(X, source), period)
+        table = self._with_periods(tables.take_rows(self._plain(X), source), period)
         if self.numbered and table.shape[1] > X.shape[1]:
             focus = [*(focus or ()), X.shape[1]]
         self.estimator_ = routing.fit_learner(
             clone_learner(self.estimator), table, happened.astype(int), metadata | {"focus": focus}
         )
+
+    def _plain(self, X: Any) -> Any:
+        """Numbers row by row, for a learner that reads no names. Each row is taken many times."""
+        X = tables.as_numbers(X) if self.numbered else X
+        return np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X
 
     def _with_periods(self, table: tables.Table, period: np.ndarray) -> tables.Table:
         columns = {f"from_period_{j + 1}": period >= j for j in range(1, len(self.used_))}
@@ -187,7 +193,7 @@ class ClassifierHazards(_Hazards):
         return self._predict_in(X, every)
 
     def _predict_in(self, X: Any, periods: Positions) -> Array:
-        size, width = X.shape[0], len(periods)
+        X, size, width = self._plain(X), X.shape[0], len(periods)
         hazards = np.empty((size, width))
         for start in range(0, size, BLOCK_ROWS):
             rows = np.arange(start, min(start + BLOCK_ROWS, size))

@@ -80,7 +80,9 @@ def parts(value: Any) -> Iterator[Any]:
             yield from parts(each)
     elif hasattr(value, "get_params") and not isinstance(value, type):
         yield value
-        if not is_frozen(value):
+        if is_linear_model(value):  # get_params takes a tenth as long as a small fit
+            yield from parts(getattr(value, "cv", None))
+        elif not is_frozen(value):
             yield from parts(value.get_params(deep=False))
     elif hasattr(value, "get_n_splits"):
         yield value

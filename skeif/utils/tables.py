@@ -154,6 +154,13 @@ def get_column(table: Table, position: int) -> pd.Series:
     return pd.Series(values, name=series.name, dtype=dtype)
 
 
+def as_numbers(table: Table) -> Table:
+    """A frame of plain numbers as an array, whose rows are far quicker to take."""
+    kinds = set(getattr(table, "dtypes", [None]))
+    is_plain = all(isinstance(each, np.dtype) and each.kind in "biuf" for each in kinds)
+    return table.to_numpy(float) if is_plain else table
+
+
 def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
     """A new table with numeric `columns` last. A name already in use gains an underscore."""
     if not columns:

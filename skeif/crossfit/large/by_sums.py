@@ -15,6 +15,7 @@ from skeif.crossfit.fitted import Model
 from skeif.crossfit.large.lessons import Lesson, features_of
 from skeif.crossfit.training import naming
 from skeif.crossfit.workers import Report, Sender
+from skeif.utils.tables import as_numbers
 
 
 class Course:
@@ -108,13 +109,6 @@ def _summarise(shares: dict[int, Any], part: Any, requests: dict[int, Any]) -> d
         with naming(label, place):
             table = piece.of(part, last)
             found[j] = function(
-                _numbers(table if coder is None else coder(table)), y, trains, weights
+                as_numbers(table if coder is None else coder(table)), y, trains, weights
             )
     return found
-
-
-def _numbers(table: Any) -> Any:
-    """A frame of plain numbers as an array, whose rows are far quicker to take."""
-    kinds = set(getattr(table, "dtypes", [None]))
-    is_plain = all(isinstance(each, np.dtype) and each.kind in "biuf" for each in kinds)
-    return table.to_numpy(float) if is_plain else table
