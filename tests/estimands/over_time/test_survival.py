@@ -19,7 +19,7 @@ import skeif
 from skeif import CumulativeIncidenceEffect, RestrictedMeanEffect, SurvivalEffect, diagnostics
 from skeif.datasets import make_survival
 from skeif.exceptions import LearnerWarning, OverlapWarning, SkeifWarning
-from skeif.learners import DefaultClassifier, Logistic
+from skeif.learners import Logistic
 from skeif.learners.hazards import ClassifierHazards, Periods, signed_times
 from tests.common.cases import assert_same
 from tests.common.learners import Discriminant
@@ -147,20 +147,26 @@ def test_an_arm_s_interval_is_a_logistic_regression_s_where_nothing_is_censored(
     assert fit.conf_int().mean() == pytest.approx(fit.estimate_)
 
 
-def test_many_periods_are_interpolated_close_to_their_own_predictions(monkeypatch):
+@pytest.mark.parametrize("discrete", [False, True])
+def test_many_periods_of_continuous_time_are_interpolated_in_log_odds(discrete):
+    asked = set()
+
+    class Line(LogisticRegression):
+        def predict_proba(self, X):
+            asked.update(X[:, -1])
+            return super().predict_proba(X)
+
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(20_000, 1))
-    time = (rng.exponential(size=len(x)) / np.exp(0.5 * x[:, 0])) ** np.exp(0.3 * np.tanh(x[:, 0]))
-    periods = Periods.of(time[time < 2], np.ones((time < 2).sum()), 2)
-    model = ClassifierHazards(DefaultClassifier(max_rounds=0), periods, numbered=True)
-    model.fit(x, signed_times(np.minimum(time, 2), time < 2))
-    found = []
-    for fewest in (len(periods), len(periods) + 1):
-        monkeypatch.setattr("skeif.learners.hazards.FEWEST_TO_INTERPOLATE", fewest)
-        found.append(special.logit(model.predict_hazards(x[:500])))
-    # Only the differences between rows are used.
-    interpolated, exact = (each - each.mean(axis=0) for each in found)
-    assert 0 < (interpolated - exact).std() < 0.05 * exact.std()
+    x = rng.normal(size=(40_000, 1))
+    time = rng.exponential(size=len(x)) / np.exp(0.5 * x[:, 0])
+    time = np.ceil(5 * time) / 5 if discrete else time
+    periods = Periods.of(time[time <= 2], np.ones((time <= 2).sum()), 2)
+    model = ClassifierHazards(Line(), periods, numbered=True, most_rows=10**6)
+    found = model.fit(x, signed_times(np.minimum(time, 2), time <= 2)).predict_hazards(x[:50])
+    (slope, trend), level = model.estimator_.coef_[0], model.estimator_.intercept_
+    exact = special.expit(level + slope * x[:50] + trend * np.arange(len(periods)))
+    np.testing.assert_allclose(found, exact)
+    assert asked == (set(range(10)) if discrete else {0, 2, 4, 6, 8})
 
 
 def test_events_at_time_zero():
