@@ -166,7 +166,7 @@ def test_many_periods_of_continuous_time_are_interpolated_in_log_odds(discrete):
     (slope, trend), level = model.estimator_.coef_[0], model.estimator_.intercept_
     exact = special.expit(level + slope * x[:50] + trend * np.arange(len(periods)))
     np.testing.assert_allclose(found, exact)
-    assert asked == (set(range(10)) if discrete else {0, 2, 4, 6, 8})
+    assert asked == (set(range(10)) if discrete else {0, 2, 4, 6, 8, 9})  # the last one too
 
 
 def test_events_at_time_zero():
