@@ -159,11 +159,11 @@ class AverageTreatmentEffect(ArmsEstimand):
         confounding = {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
         weights, extras = arms.weights(predicted)  # 1{A = a} / π_a; for the treated, times π_1
         y, member = arms.y, arms.members  # 1; for the treated, A
-        share = sample.mean(member)
+        share = 1.0 if arms.population is None else sample.mean(member)
 
         means, plug_ins = [], []
         for mu, weight in zip(arms.read(predicted, "outcome"), weights, strict=True):
-            plug_ins.append(sample.average(member * mu) / share.value)
+            plug_ins.append(sample.average(member * mu) / sample.average(member))
             mu = arms.targeted(mu, weight)  # only TMLE moves it
             mean = sample.mean(weight * (y - mu) + member * mu) / share
             if self.fixed_covariates:
@@ -172,6 +172,8 @@ class AverageTreatmentEffect(ArmsEstimand):
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
         extras |= confounding
+        means = list(extras["means_"])
+        del weights, weight, mean  # on a very large table, the peak of memory comes next
         if self.contrast == "difference":
             effect = arms.against_reference(means, contrast).against(0)
         else:
