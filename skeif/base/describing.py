@@ -120,8 +120,7 @@ def _facts(
         facts[role] += f" = {display.listed(list(counts.values()), 8)}"
         if role == "treatment":
             facts[role] += " in the first period" * (rows == "units")
-            if signed or rows != "units":  # a strategy's mean is compared with no level
-                facts["reference"] = f"{words.treatment} = {reference}"
+            facts["reference"] = f"{words.treatment} = {reference}"
     facts["quantity" if question.reading == "level" else "contrast"] = question.quantity
     facts["population"] = question.population
     for key, text in settings.items():
