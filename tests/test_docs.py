@@ -97,8 +97,7 @@ def test_the_docstring_example_runs():
 
 
 def test_the_steps_for_a_smaller_xgboost_install_every_requirement():
-    root = Path(__file__).parents[1]
-    required = tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]
-    listed = re.search(r"pip install (xgboost-cpu .*)", (root / "docs/installing.md").read_text())
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = re.search(r"pip install (xgboost-cpu .*)", (ROOT / "docs/installing.md").read_text())
     names = {re.split("[<>=]", each)[0] for each in required}
     assert names <= set(listed[1].replace("xgboost-cpu", "xgboost").split())

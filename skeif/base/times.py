@@ -174,7 +174,8 @@ class TimeToEventEstimand(ArmsEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, stops = sample["treatment"], self._grid(sample)[0]
-        times: list[Array] = [np.sort(sample.y[mask]) for mask in self.hazards(sample).masks]
+        masks = self.hazards(sample).masks
+        times: list[Array] = [np.sort(sample.y[mask]) for mask in masks]
         self.at_risk_ = pd.DataFrame(
             [len(each) - np.searchsorted(each, list(stops)) for each in times],
             pd.Index(arms.levels, name=arms.name, tupleize_cols=False),
@@ -184,13 +185,12 @@ class TimeToEventEstimand(ArmsEstimand):
         if hasattr(self, "cause"):  # for the titles of plots
             self._caption = replace(self._caption, event=(sample["event"].name, self._coding.event))
         events.warn_of_sources(sample)
-        self._warn_of_no_events(sample)
+        self._warn_of_no_events(sample, masks)
         self._warn_of_follow_up(sample)
 
-    def _warn_of_no_events(self, sample: Sample) -> None:
+    def _warn_of_no_events(self, sample: Sample, masks: Sequence[Mask]) -> None:
         """Where no arm has had an event, the standard error is zero and has its own warning."""
         arms, seen = sample["treatment"], sample["event"].values == events.EVENT
-        masks = self.hazards(sample).masks
         firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in masks])
         times = [time for time in self._times() if firsts.min() <= time < firsts.max()]
         if times:

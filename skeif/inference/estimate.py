@@ -181,10 +181,11 @@ class Estimate:
         if joint:
             alpha = intervals.pointwise_alpha(scaled.covariance, alpha, self._rows.design_degrees)
         width = intervals.critical_value(alpha, self._degrees)
-        margin = width * scaled.stderr
-        ends = np.array([scaled.value - margin, scaled.value + margin])
         if self._logit_scale:
             ends = logit_ends(self.value, self.stderr, width)
+        else:
+            margin = width * scaled.stderr
+            ends = np.array([scaled.value - margin, scaled.value + margin])
         # The truth lies within the limits, so cutting the interval there costs no coverage.
         return np.clip(np.exp(ends) if self._log_scale else ends, *self._limits).T
 

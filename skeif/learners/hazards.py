@@ -125,9 +125,9 @@ class ClassifierHazards(_Hazards):
     periods : Periods
     numbered : bool, default False
         Whether the period is one column of numbers, for a learner that finds curves by itself.
-        Such a learner gets a frame of numbers as an array.
         Otherwise each period but the first has a column that is 1 from then on, which gives a
-        linear model a level for each, and a tree their order.
+        linear model a level for each, and a tree their order. With True, a frame of numbers also
+        reaches the learner as an array.
     most_rows : int, default 200_000
         Beyond this many, the rows without an event are a sample, of `per_event` for each event.
     per_event : float, default 3.0

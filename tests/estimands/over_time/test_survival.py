@@ -128,7 +128,8 @@ def test_an_arm_with_no_events_or_one(method, events):
     with nullcontext() if events else warned:
         fit = quick(learner=Logistic(), method=method).fit(X, TIME, treatment=ARM, event=event)
     assert fit.means_[1].value == pytest.approx(1 - events / 200, abs=events / 200 + 1e-12)
-    assert 0.99 < fit.means_.conf_int().max() <= 1
+    highest = fit.means_.conf_int().max()  # on the logit scale, one event keeps it below 1
+    assert (0.99 < highest < 1) if events else (highest == 1)
     if not events:
         with pytest.raises(ValueError, match=r"that of 1 at 1\.5 is 0\. Use"):
             plain(event=event, kind=CumulativeIncidenceEffect, contrast="ratio")
