@@ -154,11 +154,16 @@ def get_column(table: Table, position: int) -> pd.Series:
     return pd.Series(values, name=series.name, dtype=dtype)
 
 
+def is_frame_of_numbers(table: Table) -> bool:
+    """Whether it is a pandas frame of NumPy's own numbers and booleans."""
+    return isinstance(table, pd.DataFrame) and all(
+        isinstance(each, np.dtype) and each.kind in "biuf" for each in set(table.dtypes)
+    )
+
+
 def as_numbers(table: Table) -> Table:
     """A frame of plain numbers as an array, whose rows are far quicker to take."""
-    kinds = set(getattr(table, "dtypes", [None]))
-    is_plain = all(isinstance(each, np.dtype) and each.kind in "biuf" for each in kinds)
-    return table.to_numpy(float) if is_plain else table
+    return table.to_numpy(float) if is_frame_of_numbers(table) else table
 
 
 def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:

@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import assert_all_finite, check_array
 
+from skeif.utils.tables import is_frame_of_numbers
+
 # A chunk of this many numbers stays in the processor's cache while it is worked on.
 CHUNK_CELLS = 2**17
 # Past this width, sums of squares and products of a sparse X cost more than iterating on it.
@@ -26,7 +28,7 @@ class Table:
         self.columns = None if self.is_plain else _columns_of_large_frame(X)
         if self.is_plain:
             self.matrix = X
-        elif self.columns is None and _is_frame_of_numbers(X):
+        elif self.columns is None and is_frame_of_numbers(X) and not X.empty:
             self.matrix = X.to_numpy(float)
         elif self.columns is None:
             X = check_array(
@@ -73,12 +75,6 @@ class Table:
     def require_finite(self, values: np.ndarray) -> None:
         """Raise scikit-learn's usual error if these values of X hold NaN or infinity."""
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
-
-
-def _is_frame_of_numbers(X: Any) -> bool:
-    if not isinstance(X, pd.DataFrame) or X.empty:
-        return False
-    return all(isinstance(each, np.dtype) and each.kind in "biuf" for each in X.dtypes)
 
 
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:
