@@ -75,8 +75,7 @@ class ArmsEstimand(CrossFitEstimand):
         # Other learners may memorise their rows, and then disagree on them for that reason alone.
         defaults = learners.DefaultRegressor, learners.DefaultClassifier
         models = self._models.get("outcome", [])[: self._partitions[0].size]
-        in_memory = sample.source is None  # a table on Dask would have to be read again
-        if in_memory and models and all(m and isinstance(m.learner, defaults) for m in models):
+        if models and all(m and isinstance(m.learner, defaults) for m in models):
             outcome = next(each for each in self._declare(sample) if each.name == "outcome")
             arms = self.arms(sample)
             if outcome.target is sample.y and outcome.columns == arms.columns("outcome"):

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from skeif.crossfit.large import by_collection
+from skeif.crossfit.large.engine import Training
 from skeif.crossfit.progress import Progress
 from skeif.data import Sample
 from skeif.data.large import is_on_dask, open_table, refuse_dask
@@ -37,10 +38,12 @@ def record(estimand: Any, sample: Sample) -> None:
     """Set `n_passes_` and `training_rows_`, and have the summary say if learners saw a sample."""
     if (source := sample.source) is None:
         return
-    fits = pd.DataFrame(source.training, columns=["nuisance", "trained_by", "used", "available"])
+    fits = pd.DataFrame(source.training, columns=Training._fields)
     estimand.n_passes_, estimand.training_rows_ = source.passes, fits
     if len(sampled := fits[fits["used"] < fits["available"]]):
         least = sampled.loc[(sampled["used"] / sampled["available"]).idxmin()]
         text = f"samples, down to {least['used']:,} of {least['available']:,} training rows"
+        if sampled["refitted"].any():
+            text += f", {'' if sampled['refitted'].all() else 'some '}then refitted on all"
         facts = {**estimand.description_.facts, "trained on": text}
         estimand.description_ = replace(estimand.description_, facts=facts)

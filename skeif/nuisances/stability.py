@@ -2,6 +2,7 @@
 
 That bias is the product of two errors, the regression's and the propensity's. Models from K folds
 share most of their rows, so K times their variance at a row estimates the noise in one of them.
+Models from samples of a Dask table share fewer rows, and so their variance is nearer to that noise.
 """
 
 from collections.abc import Sequence
@@ -42,12 +43,17 @@ def warn_if_unsettled(
     # An outcome without noise is fitted almost exactly, whatever the share.
     if left > (1 - EXPLAINED_SHARE) * total or error <= 1e-4 * np.var(sample.y[used]):
         return
+    share = 1.0
+    if (source := sample.source) is not None:  # its kept rows are read without another pass
+        used = source.kept_rows[np.isin(source.kept_rows, used, kind="table")]
+        share = min(e.used / e.available for e in source.training if e.nuisance == outcome.name)
     block = Block(used[:: -(-len(used) // PROBED_ROWS)])
     fits = [
         pick(arms.read(Outputs({outcome: model}, block, fold)), codes[block.rows])
         for fold, model in enumerate(models)
     ]
-    noise = len(models) * np.average(np.var(fits, axis=0, ddof=1), 0, weights[block.rows])
+    spread = np.average(np.var(fits, axis=0, ddof=1), 0, weights[block.rows])
+    noise = spread / (1 - share * (1 - 1 / len(models)))
     if noise > NOISY_SHARE * error:
         warn(
             "The outcome model has not settled: the folds' models disagree so much that their own "

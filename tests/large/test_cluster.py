@@ -135,7 +135,7 @@ def test_xgboost_gets_a_sample_if_the_workers_cannot_hold_its_rows(client, monke
     effect = linear(cv=1, outcome_model=Line(), propensity_model=boosters()["propensity_model"])
     with pytest.warns(LearnerWarning, match="holds about 1,000 of them"):
         effect.fit(split(TABLE), "y", treatment="a")
-    assert effect.training_rows_.iloc[-1].tolist() == ["propensity", "cluster", 1000, 3000]
+    assert effect.training_rows_.iloc[-1].tolist() == ["propensity", "cluster", 1000, 3000, False]
 
 
 def test_uses_of_xgboost_that_cannot_work_are_refused_first(client):

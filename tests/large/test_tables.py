@@ -126,7 +126,7 @@ def test_a_sample_is_seeded_out_of_fold_recorded_and_free_of_the_partitions():
         np.testing.assert_array_equal(model.y_, table["y"][rows])
         assert set(rows) >= {2700, 2701, 2702} & set(train)
     assert len(set(samples[0][0]) & set(samples[0][1])) < 15
-    assert effect.training_rows_.iloc[0].tolist() == ["outcome", "worker", 100, 2000]
+    assert effect.training_rows_.iloc[0].tolist() == ["outcome", "worker", 100, 2000, False]
     assert "samples, down to 100 of 2,000 training rows" in str(effect.summary())
     with (
         dask.config.set({"skeif.training-rows": 0.5}),

@@ -9,10 +9,10 @@ from skeif.exceptions import LearnerWarning
 from skeif.learners import Logistic
 
 
-def kang_and_schafer(randomised=False):
+def kang_and_schafer(randomised=False, count=600):
     """The true confounders, their distorted versions, the outcome and the treatment."""
     rng = np.random.default_rng(0)
-    z = rng.normal(size=(4, 600))
+    z = rng.normal(size=(4, count))
     seen = [
         np.exp(z[0] / 2),
         z[1] / (1 + np.exp(z[0])) + 10,
@@ -20,7 +20,7 @@ def kang_and_schafer(randomised=False):
         (z[1] + z[3] + 20) ** 2,
     ]
     a = rng.binomial(1, expit(np.array([-1, 0.5, -0.25, -0.1]) @ z * (not randomised)))
-    y = 10 * a + np.array([27.4, 13.7, 13.7, 13.7]) @ z + rng.normal(size=600)
+    y = 10 * a + np.array([27.4, 13.7, 13.7, 13.7]) @ z + rng.normal(size=count)
     return z.T, np.column_stack(seen), y, a
 
 

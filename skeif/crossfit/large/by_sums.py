@@ -3,6 +3,8 @@
 Such a learner offers `fit_by_sums(X, y, sample_weight, n_sets, n_classes)`, given a few rows to start
 from. The object that it returns has `request()`, which gives a function to call on each partition or
 None once it is done; `add(result)`, for each partition's result; and `models()`.
+
+A default learner that was trained on a sample offers the same kind of object, to go on to all rows.
 """
 
 from collections.abc import Sequence
@@ -15,7 +17,6 @@ from skeif.crossfit.fitted import Model
 from skeif.crossfit.large.lessons import Lesson, features_of
 from skeif.crossfit.training import naming
 from skeif.crossfit.workers import Report, Sender
-from skeif.utils.tables import as_numbers
 
 
 class Course:
@@ -31,6 +32,10 @@ class Course:
             rows = first.rows.positions()
             self.target = self._spread_out(first.target(rows), rows)
             self.weights = self._spread_out(first.weights(rows), rows)
+        if first.model is not None:
+            learners = [each.model.learner for each in lessons if each.model]
+            self.fit = learners[0]._refit_by_sums(learners)
+            return
         with naming(self.label, self.place):
             n_classes = self.trainer.classes and len(self.trainer.classes)
             self.fit = self.trainer.learner.fit_by_sums(*self._start(), len(lessons), n_classes)
@@ -77,6 +82,12 @@ class Course:
         return function and (function, self.trainer.coder, self.label, self.place)
 
 
+def can_refit(lesson: Lesson) -> bool:
+    """Whether its model can go on from its sample. A nested target is known only for the sample."""
+    learner = lesson.model and lesson.model.learner
+    return lesson.whole is not None and not lesson.is_nested and hasattr(learner, "_refit_by_sums")
+
+
 def train_by_sums(lessons: Sequence[Lesson]) -> None:
     groups: dict[Any, list[Lesson]] = {}
     for lesson in lessons:
@@ -108,7 +119,5 @@ def _summarise(shares: dict[int, Any], part: Any, requests: dict[int, Any]) -> d
         trains = [np.flatnonzero(np.unpackbits(each)) for each in bits]
         with naming(label, place):
             table = piece.of(part, last)
-            found[j] = function(
-                as_numbers(table if coder is None else coder(table)), y, trains, weights
-            )
+            found[j] = function(table if coder is None else coder(table), y, trains, weights)
     return found

@@ -15,7 +15,7 @@ from skeif.crossfit.folds import Partition, fold_text
 from skeif.crossfit.large import by_collection
 from skeif.crossfit.large.answers import Answers
 from skeif.crossfit.large.by_sample import train_by_sample
-from skeif.crossfit.large.by_sums import train_by_sums
+from skeif.crossfit.large.by_sums import can_refit, train_by_sums
 from skeif.crossfit.large.lessons import Lesson, RowSet, covariates_of
 from skeif.crossfit.large.sampling import Sampler
 from skeif.crossfit.nuisance import Nuisance, Outputs
@@ -30,20 +30,22 @@ from skeif.utils.partitioned import Partitioned
 from skeif.utils.process import process_preserved
 from skeif.utils.source import Source
 
+# In this order, so that learners that go on from their samples share a pass with the linear ones.
 TRAIN = {
-    "sums": train_by_sums,
     "cluster": by_collection.train_by_collection,
     "worker": train_by_sample,
+    "sums": train_by_sums,
 }
 
 
 class Training(NamedTuple):
-    """How one fit was made, and on how many of its training rows."""
+    """How one fit was made, on how many of its training rows, and whether it went on to all."""
 
     nuisance: str
     trained_by: str
     used: int
     available: int
+    refitted: bool
 
 
 @dataclass
@@ -124,12 +126,12 @@ class Engine:
     def _lesson(
         self, trainer: Trainer, nuisance: Nuisance, rows: Positions, fold: Fold | None
     ) -> Lesson:
-        way, counted = _way(trainer, nuisance), trainer.counted
+        way, count = _way(trainer, nuisance), len(self.sample)
         used = self.sampler.draw(trainer, rows, way, (fold.repeat, fold.number) if fold else (0, 0))
-        sizes = (len(e) if counted is None else int(counted[e].sum()) for e in (used, rows))
-        self.source.training.append(Training(nuisance.name, way, *sizes))
         place = fold.place if fold else "on its common classes"
-        return Lesson(trainer, nuisance, RowSet(used, len(self.sample)), place)
+        own, whole = RowSet(used, count), RowSet(rows, count)
+        is_sample = own.weighted(trainer.counted) < whole.weighted(trainer.counted)
+        return Lesson(trainer, nuisance, own, place, whole if is_sample else None)
 
     def _fit_other(self, original: Nuisance, other: Nuisance, rows: Positions) -> Model:
         nuisance = replace(other, features=original.features)
@@ -138,7 +140,7 @@ class Engine:
         return lesson.model  # type: ignore[return-value]
 
     def _teach(self, lessons: Sequence[Lesson]) -> None:
-        by_way: dict[str, list[Lesson]] = {}
+        by_way: dict[str, list[Lesson]] = {way: [] for way in TRAIN}
         for lesson in lessons:
             if (way := _way(lesson.trainer, lesson.nuisance)) == "client":
                 table, rows = covariates_of(lesson.nuisance), lesson.rows.positions()
@@ -147,9 +149,13 @@ class Engine:
             elif _is_constant(lesson):  # the trainer then reads no covariate
                 lesson.model = lesson.portable().fit(None)
             else:
-                by_way.setdefault(way, []).append(lesson)
+                by_way[way].append(lesson)
         for way, own in by_way.items():
-            TRAIN[way](own)
+            if own:
+                TRAIN[way](own)
+            if way == "worker":  # the copies share their learners, which are refitted in place
+                by_way["sums"] += [replace(e, rows=e.whole or e.rows) for e in own if can_refit(e)]
+        self.source.training.extend(map(_record, lessons))
 
     def predict(self, fold: Fold, predictions: dict[str, Array]) -> None:
         """Fill in the fold's rows. What a run with dummy answers writes, the last run replaces."""
@@ -172,6 +178,14 @@ def _way(trainer: Trainer, nuisance: Nuisance) -> str:
     if hasattr(type(trainer.learner), "fit_by_sums") and nuisance.target is not None:
         return "sums"
     return "cluster" if by_collection.takes_collections(trainer.learner) else "worker"
+
+
+def _record(lesson: Lesson) -> Training:
+    trainer, nuisance = lesson.trainer, lesson.nuisance
+    used, available = (
+        e.weighted(trainer.counted) for e in (lesson.rows, lesson.whole or lesson.rows)
+    )
+    return Training(nuisance.name, _way(trainer, nuisance), used, available, can_refit(lesson))
 
 
 def _is_constant(lesson: Lesson) -> bool:

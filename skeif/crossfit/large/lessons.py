@@ -12,7 +12,7 @@ from skeif.crossfit.fitted import Block, Features, Model
 from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.crossfit.training import Trainer, naming
 from skeif.utils import tables
-from skeif.utils.arrays import Positions
+from skeif.utils.arrays import Mask, Positions
 from skeif.utils.partitioned import Partitioned
 
 
@@ -28,6 +28,10 @@ class RowSet:
         bits = np.unpackbits(self.bits[span.start // 8 : (span.stop + 7) // 8])
         return bits[span.start % 8 :][: span.stop - span.start].view(bool)
 
+    def weighted(self, counted: Mask | None) -> int:
+        """How many of them have a positive weight."""
+        return self.size if counted is None else int(counted[self.mask(slice(0, self.count))].sum())
+
     def positions(self) -> Positions:
         return np.flatnonzero(self.mask(slice(0, self.count)))
 
@@ -37,12 +41,14 @@ class Lesson:
     """`trainer` knows only the rows that stand for the table, and `nuisance` the table itself.
 
     A target or arguments of `fit` that depend on the fold are held for this lesson's rows alone.
+    `whole` holds all the training rows, if `rows` are a sample of them.
     """
 
     trainer: Trainer
     nuisance: Nuisance
     rows: RowSet
     place: str
+    whole: RowSet | None = None
     nested_target: np.ndarray | None = None
     extra: Mapping[str, Any] = field(default_factory=dict)
     model: Model | None = None

@@ -73,7 +73,7 @@ class Sampler:
                     self._warn_once(
                         f"The learner for {nuisance.name!r} trains on a sample of {limit:,} rows, "
                         f"which would hold fewer than {FEWEST_OF_A_CLASS} of a rare class. More of "
-                        "that class were taken, so its probability is overstated. Raise Dask's "
+                        "that class were taken, so its probability may be overstated. Raise Dask's "
                         f"setting {SETTING!r}, or use Logistic, which trains on all rows."
                     )
         return rows[np.sort(np.argpartition(draws, limit)[:limit])]

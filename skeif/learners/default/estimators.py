@@ -15,6 +15,7 @@ from skeif.learners.checks import checked_weights, one_per_row
 from skeif.learners.default.boosting import Trees
 from skeif.learners.default.encoding import Encoder, is_frame
 from skeif.learners.default.expansion import Expansion
+from skeif.learners.default.refit import RefitSums
 from skeif.learners.default.response import Response
 from skeif.learners.default.rows import arrange
 from skeif.learners.default.stack import Stack
@@ -55,6 +56,8 @@ _SHARED_DOC = """
 class _DefaultLearner(BaseEstimator):
     # Tells pool="auto" to fit one outcome model, with the treatment as a feature.
     prefers_pooling = True
+    # Given those fitted on samples of a Dask table, it carries them to all their training rows.
+    _refit_by_sums = RefitSums
 
     def __init__(
         self,
@@ -154,6 +157,10 @@ class _DefaultLearner(BaseEstimator):
         """The target of each model."""
         raise NotImplementedError
 
+    def _later_targets(self, y: np.ndarray) -> list[np.ndarray]:
+        """The same for rows that `fit` has not seen, from the target as it is given."""
+        raise NotImplementedError
+
     def _new_stack(self, n_rows: int) -> Stack:
         depth = self.max_depth or int(np.clip(np.log10(n_rows) + 0.5, 3, 6))
         counts = self._encoder.n_focus, self._encoder.n_screened_out
@@ -228,6 +235,9 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
         self._bounds = target.min() - np.ptp(target) / 2, target.max() + np.ptp(target) / 2
         return [target]
 
+    def _later_targets(self, y: np.ndarray) -> list[np.ndarray]:
+        return [(self._code_target(y) - self._location) / self._scale]
+
 
 class DefaultClassifier(ClassifierMixin, _DefaultLearner):
     """The classifier that an estimand fits when it is given none.
@@ -259,5 +269,8 @@ class DefaultClassifier(ClassifierMixin, _DefaultLearner):
     def _targets(self, y: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
         # No sample can show that a probability is far below one in its size.
         self._floor = 0.05 / len(y)
-        modelled = [1] if len(self.classes_) == 2 else range(len(self.classes_))
-        return [(y == code).astype(float) for code in modelled]
+        return self._later_targets(self.classes_[y])
+
+    def _later_targets(self, y: np.ndarray) -> list[np.ndarray]:
+        modelled = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        return [(y == label).astype(float) for label in modelled]

@@ -1,5 +1,7 @@
 """The first learner of the stack: a ridge that starts linear and grows the terms it needs."""
 
+from copy import copy
+
 import numpy as np
 
 from skeif.learners.default.basis import LINE, RAW, Basis, Shape
@@ -71,19 +73,25 @@ class Expansion:
         self.coef, self.caution = ridge.coef, ridge.caution
         self.linear_coef = np.pad(linear_coef, (0, len(self.coef) - len(linear_coef)))
         self.reach = ridge.root @ self.standardise * np.sqrt(ridge.information / len(searched))
+        self.penalty, self.information = ridge.penalty, ridge.response.information
         if len(searched) == X.shape[0]:
             return ridge.held_out
         # Sampling by class changes nothing in a logistic model but the intercept.
         shift = response.constant_margin - ridge.response.constant_margin
         self.coef[0] += shift
         self.linear_coef[0] += shift
-        # An effect too weak to show in the searched rows may be clear in the rest.
-        seen, whole = (part.information for part in (ridge.response, response))
-        self._refit(X, response, 1 / (1 / ridge.penalty + max(1 / seen - 1 / whole, 0)))
+        self._widen(response.information)
+        self._refit(X, response)
         return None
 
+    def values(self, X: np.ndarray) -> np.ndarray:
+        """A row for each term."""
+        return self.basis.transform(X, self.terms)
+
     def margin(self, X: np.ndarray) -> np.ndarray:
-        values = self.basis.transform(X, self.terms)
+        return self.margin_at(self.values(X))
+
+    def margin_at(self, values: np.ndarray) -> np.ndarray:
         margin = self.coef @ self.standardise @ values
         # This bound on the leverage is cheap, and in a large table clears nearly every row.
         bound = (np.linalg.norm(self.reach, axis=0) @ np.abs(values)) ** 2
@@ -93,6 +101,20 @@ class Expansion:
         leverage = np.einsum("ji,ji->i", whitened, whitened)
         margin[unusual] = rein_in(margin[unusual], linear, leverage, self.caution)
         return margin
+
+    def correction(
+        self, share: float, growth: float, count: int, score: np.ndarray, gram: np.ndarray
+    ) -> "Expansion":
+        """The same terms, fitted to the residuals of a model that holds a `share` of this one.
+
+        The sums are over `count` rows, `growth` times as many as this one saw. At a row too unusual
+        even among those, the correction fades to zero.
+        """
+        other = copy(self)
+        other._widen(growth * self.information)
+        other.coef = other._step(share * self.coef, count, score, gram)
+        other.linear_coef = np.zeros_like(self.coef)
+        return other
 
     def _add_lines(self, ridge: Ridge) -> None:
         width = len(ridge.shapes)
@@ -123,20 +145,31 @@ class Expansion:
             groups += [Group(((Shape(j, LINE), Shape(k, LINE)),), modifiers) for k in partners]
         ridge.add(groups, shrinkage=1.0)
 
-    def _refit(self, X: Matrix, response: Response, penalty: np.ndarray) -> None:
+    def _widen(self, information: float) -> None:
+        """Ease the penalties for more rows: an effect too weak to show so far may be clear there."""
+        self.penalty = 1 / (1 / self.penalty + max(1 / self.information - 1 / information, 0))
+        self.information = information
+
+    def _step(
+        self, coef: np.ndarray, count: int, score: np.ndarray, gram: np.ndarray
+    ) -> np.ndarray:
+        """Newton's step from `coef`, given sums over the terms' values. It renews `reach` too."""
+        root = inverse_root(self.standardise @ gram @ self.standardise.T + np.diag(self.penalty))
+        self.reach = root @ self.standardise * np.sqrt(gram[0, 0] / count)
+        return root.T @ (root @ (self.standardise @ score - self.penalty * coef))
+
+    def _refit(self, X: Matrix, response: Response) -> None:
         """Newton steps on all rows."""
 
         def propose(coef: np.ndarray) -> Step:
             gram, score = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
             for rows, block in blocks(X):
-                values = self.basis.transform(block, self.terms)
+                values = self.values(block)
                 gradient, curvature = response.slopes(coef @ self.standardise @ values, rows)
                 score += values @ gradient
                 values *= np.sqrt(curvature)
                 gram += values @ values.T
-            root = inverse_root(self.standardise @ gram @ self.standardise.T + np.diag(penalty))
-            self.reach = root @ self.standardise * np.sqrt(gram[0, 0] / X.shape[0])
-            change = root.T @ (root @ (self.standardise @ score - penalty * coef))
+            change = self._step(coef, X.shape[0], score, gram)
             return Step(change, np.abs(change).max() if response.binary else 0.0)
 
         minimize(propose, self.coef, max_steps=8, settled=0.1, longest=1.0)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from skeif.learners.default.boosting import Bins, Trees
 from skeif.learners.default.encoding import Matrix, dense
@@ -23,11 +23,12 @@ class Stack:
 
     def __init__(self, expansion: Expansion, on_residuals: Trees, alone: Trees) -> None:
         self.expansion, self.on_residuals, self.alone = expansion, on_residuals, alone
+        self.correction: Expansion | None = None
 
     def fit(self, X: Matrix, response: Response, seed: int) -> "Stack":
         n, width = X.shape
         rng = np.random.default_rng(seed)
-        self.binary, self.constant = response.binary, response.constant_margin
+        self.binary, self.constant, self.count = response.binary, response.constant_margin, n
         self.weights = np.array([1.0, 0.0, 0.0])
         count = int(min(np.clip(n // 5, 10_000, 40_000), max(600_000 // width, 3_000)))
         searched = _sample(response, count, rng)
@@ -66,6 +67,23 @@ class Stack:
     def predict(self, X: Matrix) -> np.ndarray:
         return _by_block(self._predict, X)
 
+    def residual_sums(
+        self, X: np.ndarray, y: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What some rows add to the score and the gram matrix that `correct` takes."""
+        values = self.expansion.values(X)
+        residuals = y - self._combine(X, values)
+        score = values @ (weight * residuals)
+        # On average this is the logistic curvature, where the fit is right. Where its log odds are
+        # off by d, it makes the step 2 tanh(d / 2), which unlike Newton's never goes too far.
+        values *= np.sqrt(weight * np.abs(residuals) / 2 if self.binary else weight)
+        return score, values @ values.T
+
+    def correct(self, count: int, score: np.ndarray, gram: np.ndarray) -> None:
+        """Add a fit of the ridge's terms to the residuals of `count` rows, whose weights have mean 1."""
+        share, growth = self.weights[:2].sum(), count / self.count
+        self.correction = self.expansion.correction(share, growth, count, score, gram)
+
     def _is_promising(
         self, X: Matrix, response: Response, fold: np.ndarray, rng: np.random.Generator
     ) -> bool:
@@ -83,7 +101,15 @@ class Stack:
         return bool(trial.boosters)
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
-        ridge = self.expansion.margin(X)
+        values = self.expansion.values(X)
+        mean = self._combine(X, values)
+        if self.correction is None:
+            return mean
+        shift = self.correction.margin_at(values)
+        return expit(logit(mean.clip(0, 1)) + shift) if self.binary else mean + shift
+
+    def _combine(self, X: np.ndarray, values: np.ndarray) -> np.ndarray:
+        ridge = self.expansion.margin_at(values)
         mean = expit if self.binary else np.asarray
         prediction = self.weights[0] * mean(ridge)
         if self.weights[1:].any():

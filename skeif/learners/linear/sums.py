@@ -16,6 +16,7 @@ from sklearn.utils.validation import validate_data
 
 from skeif.learners.linear.blocks import Blocks, batches
 from skeif.learners.linear.spread import Spread, spreads, triangle
+from skeif.utils.tables import as_numbers
 
 
 class LeastSquaresSums:
@@ -52,7 +53,7 @@ def blocks_of(
     learner: Any, X: Any, y: Any, trains: dict[int, np.ndarray], weight: np.ndarray | None
 ) -> Iterator[tuple[np.ndarray, Blocks]]:
     """The blocks of the sets that have any weight in this part, with the numbers of those sets."""
-    data = learner._check(X, y, weight)
+    data = learner._check(as_numbers(X), y, weight)
     present = [
         index
         for index, rows in trains.items()
