@@ -4,6 +4,7 @@ import os
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 # Tasks carry their rows' numbers, so they are handed over a batch at a time: the scheduler never
@@ -37,6 +38,37 @@ def worker_limits() -> list[tuple[int, int]]:
     if not limits or not all(memory for memory, _ in limits):
         return []
     return limits + [min(limits)] * (len(client.nthreads()) - len(limits))
+
+
+def frame_partitions(frame: Any) -> list[Any]:
+    """What `on_partition` takes: each partition as a delayed value, or the task that alone makes it."""
+    parts = list(frame.to_delayed())
+    try:
+        from dask.task_spec import Task
+    except ImportError:  # an older Dask
+        return parts
+    graph = dict(parts[0].__dask_graph__())
+    tasks = (graph.get(part.key) for part in parts)
+    return [
+        task if isinstance(task, Task) and not task.dependencies else part
+        for task, part in zip(tasks, parts, strict=True)
+    ]
+
+
+def on_partition(function: Callable[..., Any], part: Any, *others: Any, name: str) -> Any:
+    """The delayed result of `function(part, *others)`.
+
+    Where it can, the same task reads the partition, which Dask then never measures, moves or spills.
+    """
+    from dask import delayed, is_dask_collection
+
+    if is_dask_collection(part):
+        return delayed(function, name=name, pure=False)(part, *others)
+    return delayed(partial(_read_and_call, function, part), name=name, pure=False)(*others)
+
+
+def _read_and_call(function: Callable[..., Any], read: Callable[[], Any], *others: Any) -> Any:
+    return function(read(), *others)
 
 
 def run(

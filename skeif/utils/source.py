@@ -13,6 +13,7 @@ import pandas as pd
 
 from skeif.utils import dask_tasks, survey
 from skeif.utils.arrays import Positions
+from skeif.utils.dask_tasks import on_partition
 
 # From the range of rows that a partition holds to the function to call on it, if there is one.
 Job = Callable[[slice], Callable[..., Any] | None]
@@ -40,8 +41,6 @@ class Source:
     def __init__(
         self, X: Any, wanted: Sequence[int] = (), progress: Callable[..., Any] | None = None
     ) -> None:
-        from dask import delayed
-
         self.progress, self.passes = progress, 0
         self.kept: Any = None
         self.kept_rows = np.arange(0)
@@ -59,7 +58,7 @@ class Source:
             self.count += found.size
             surveys.append(found)
 
-        task = delayed(partial(survey.Survey.of, list(wanted)), name="skeif-survey", pure=False)
+        task = partial(on_partition, partial(survey.Survey.of, list(wanted)), name="skeif-survey")
         self.run(((task(part), 0) for part in self._parts), len(self._parts), receive)
         self.workers = dask_tasks.worker_limits()
 
@@ -97,8 +96,6 @@ class Source:
 
     def column(self, position: int) -> pd.Series:
         """One column of a frame. Dask reads it alone where it can, as from Parquet."""
-        from dask import delayed
-
         frame, name = self._collection, self.empty.columns[position]
         parts = _partitions(frame[[name]]) if self.empty.columns.is_unique else []
         own = slice(position, position + 1)
@@ -108,7 +105,7 @@ class Source:
         else:
             parts, columns = self._parts, own
         tasks = (
-            (delayed(partial(_column, columns, span.start, sums[own]), pure=False)(part), 0)
+            (on_partition(partial(_column, columns, span.start, sums[own]), part, name="skeif"), 0)
             for part, span, sums in zip(parts, self.spans, self._checksums, strict=True)
         )
         pieces: list[pd.Series] = []
@@ -130,7 +127,7 @@ class Source:
             if (function := job(span)) is not None:
                 sent = cloudpickle.dumps(function)
                 call = partial(_call, sent, span.start, checksum, self._categories)
-                yield delayed(call, name="skeif-pass", pure=False)(part, *extra), len(sent)
+                yield on_partition(call, part, *extra, name="skeif-pass"), len(sent)
 
     def sweep(self, job: Job, receive: Callable[[Any], Any], shared: Any = None) -> None:
         """One pass. The results are received in the order of the partitions."""
@@ -161,7 +158,7 @@ class Source:
 
 def _partitions(X: Any) -> list[Any]:
     if hasattr(X, "map_partitions"):
-        return list(X.to_delayed())
+        return dask_tasks.frame_partitions(X)
     if X.ndim not in (1, 2):
         raise ValueError(
             f"X must be a table of rows and columns, got a Dask array with {X.ndim} dimensions."

@@ -17,6 +17,7 @@ from skeif.crossfit.fitted import Model
 from skeif.crossfit.large.lessons import Lesson, features_of
 from skeif.crossfit.training import naming
 from skeif.crossfit.workers import Report, Sender
+from skeif.utils.threads import one_thread
 
 
 class Course:
@@ -88,6 +89,7 @@ def can_refit(lesson: Lesson) -> bool:
     return lesson.whole is not None and not lesson.is_nested and hasattr(learner, "_refit_by_sums")
 
 
+@one_thread()  # while they wait for the next small matrix, more threads would take the workers' cores
 def train_by_sums(lessons: Sequence[Lesson]) -> None:
     groups: dict[Any, list[Lesson]] = {}
     for lesson in lessons:

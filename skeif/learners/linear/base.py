@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
@@ -112,8 +113,12 @@ class LinearLearner(BaseEstimator, ABC):
         if not hasattr(self, "coef_"):
             check_is_fitted(self)
         table = Table(X, type(self).__name__)
-        is_alike = table.is_plain and table.n_columns == self.n_features_in_
-        if not is_alike or hasattr(self, "feature_names_in_"):
+        # scikit-learn's check of the names takes longer than the product, for a few thousand rows.
+        if (names := getattr(self, "feature_names_in_", None)) is None:
+            is_alike = table.is_plain and table.n_columns == self.n_features_in_
+        else:
+            is_alike = isinstance(X, pd.DataFrame) and X.columns.tolist() == names.tolist()
+        if not is_alike:
             validate_data(self, X, reset=False, skip_check_array=True)
         predictor = table.times(self.coef_)
         predictor += self.intercept_

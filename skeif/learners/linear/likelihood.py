@@ -43,13 +43,18 @@ def log_loss(log_odds: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> f
     return weight @ (top - (log_odds * outcome).sum(axis=0) + np.log(total))
 
 
-def information(design: np.ndarray, chance: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The Hessian of the log loss, for coefficients flattened class by class."""
+def information(
+    design: np.ndarray, chance: np.ndarray, weight: np.ndarray, room: np.ndarray | None = None
+) -> np.ndarray:
+    """The Hessian of the log loss, for coefficients flattened class by class.
+
+    `room` is an array like the design, which may be overwritten.
+    """
     n_odds, width = len(chance), len(design)
     hessian = np.empty((n_odds, width, n_odds, width))
     for j, k in combinations_with_replacement(range(n_odds), 2):
         sign, other = (1, 1 - chance[j]) if j == k else (-1, chance[k])
-        scaled = design * np.sqrt(weight * chance[j] * other)
+        scaled = np.multiply(design, np.sqrt(weight * chance[j] * other), out=room)
         hessian[j, :, k] = hessian[k, :, j] = sign * (scaled @ scaled.T)
     return hessian.reshape(n_odds * width, n_odds * width)
 

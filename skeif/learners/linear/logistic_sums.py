@@ -17,7 +17,7 @@ from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.spread import Spread, spreads
 from skeif.learners.linear.sums import blocks_of, merged, template_of
-from skeif.learners.linear.table import Table
+from skeif.learners.linear.table import Table, shaped
 from skeif.learners.linear.whitening import whitening_basis
 
 MAX_PASSES = 50
@@ -200,10 +200,11 @@ def _sums(
     for sets, blocks in blocks_of(learner, X, y, {j: trains[j] for j in points}, weight):
         own = spreads(blocks) if is_first else [None] * len(sets)
         found |= {j: Sums(spread=spread) for j, spread in zip(sets.tolist(), own, strict=True)}
+        rooms = blocks.table.room(1), blocks.table.room(1)
         for chunk in likelihood.coded_chunks(blocks.chunks, classes):
-            design = np.empty((1 + len(centre), len(chunk.rows)))
+            design, spare = (shaped(each, 1 + len(centre), len(chunk.rows)) for each in rooms)
             design[0] = 1.0
-            np.subtract(blocks.table.take(chunk.rows).T, centre[:, None], out=design[1:])
+            np.subtract(blocks.table.take(chunk.rows, rooms[1]).T, centre[:, None], out=design[1:])
             reach = np.maximum(design.max(axis=1), -design.min(axis=1)) if is_first else 0.0
             users = sets[blocks.member[:, chunk.block]].tolist()
             stack = np.array([points[j] for j in users])
@@ -214,10 +215,10 @@ def _sums(
             hessian: Any = 0.0
             if curved and anchor is not None:
                 chance = likelihood.probabilities(anchor @ design)
-                hessian = likelihood.information(design, chance, chunk.weight)
+                hessian = likelihood.information(design, chance, chunk.weight, spare)
             for k, j in enumerate(users):
                 if curved and anchor is None:
-                    hessian = likelihood.information(design, chances[k], chunk.weight)
+                    hessian = likelihood.information(design, chances[k], chunk.weight, spare)
                 loss = likelihood.log_loss(log_odds[k], chunk.y, chunk.weight)
                 found[j].add(Sums(loss, gradients[k], hessian, reach))
     return found

@@ -71,8 +71,9 @@ def _sum_products(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], np.ndarr
     """Each chunk's mean, and each block's sums of products about its chunks' means."""
     p = blocks.table.n_columns
     centres, products = [], np.zeros((blocks.n_blocks, p + with_y, p + with_y))
+    room = blocks.table.room()
     for chunk in blocks.chunks:
-        x, weight = blocks.table.take(chunk.rows), np.ascontiguousarray(chunk.weight)
+        x, weight = blocks.table.take(chunk.rows, room), np.ascontiguousarray(chunk.weight)
         total = weight.sum()
         mean = weight @ x / total
         x -= mean
@@ -97,7 +98,10 @@ def _safe_root(scatter: np.ndarray, weight: float, mean: np.ndarray, p: int) -> 
     # The chunks' means are rounded too, the more so the farther they lie from zero.
     offset = np.max(np.abs(mean) * np.sqrt(weight) / scale)
     correlation = scatter / scale / scale[:, None]
-    if np.linalg.eigvalsh(correlation[:p, :p])[0] < LEAST_EIGENVALUE * max(1, offset / 10):
+    least = LEAST_EIGENVALUE * max(1, offset / 10)
+    try:  # it fails if an eigenvalue is smaller, and costs a tenth of finding them
+        np.linalg.cholesky(correlation[:p, :p] - least * np.eye(p))
+    except np.linalg.LinAlgError:
         return None
     lower = np.linalg.cholesky(correlation[:p, :p])
     if len(scale) == p:

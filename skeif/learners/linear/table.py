@@ -1,5 +1,6 @@
 """Read a few rows at a time from any table of numbers, without copying the table."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,12 @@ class Table:
         self.is_wide_sparse = self.is_sparse and self.n_columns > WIDE_SPARSE_COLUMNS
         self.chunk_rows = int(np.clip(CHUNK_CELLS // self.n_columns, 512, 8192))
 
-    def take(self, rows: np.ndarray | slice) -> np.ndarray:
+    def room(self, more_columns: int = 0) -> np.ndarray:
+        """Memory for a chunk, to use again: a Dask worker gives freed memory back at once, and
+        then spends longer on getting more than on the sums."""
+        return np.empty(min(self.chunk_rows, self.n_rows) * (self.n_columns + more_columns))
+
+    def take(self, rows: np.ndarray | slice, room: np.ndarray | None = None) -> np.ndarray:
         """One chunk of rows in float64. For positions it is a copy, free to be overwritten."""
         if self.columns is not None:
             chunk = np.array([column[rows] for column in self.columns], dtype=float).T
@@ -50,9 +56,9 @@ class Table:
         elif isinstance(rows, slice) or not self.matrix.flags.forc:
             chunk = self.matrix[rows]
         elif self.matrix.flags.c_contiguous:
-            chunk = self.matrix.take(rows, axis=0)
+            chunk = _take(self.matrix, rows, 0, room)
         else:
-            chunk = self.matrix.T.take(rows, axis=1).T
+            chunk = _take(self.matrix.T, rows, 1, room).T
         return chunk.astype(float, copy=False)
 
     def times(self, slopes: np.ndarray) -> np.ndarray:
@@ -77,15 +83,28 @@ class Table:
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
 
 
+def shaped(room: np.ndarray, *shape: int) -> np.ndarray:
+    """The beginning of `room` as an array of this shape."""
+    return room[: math.prod(shape)].reshape(shape)
+
+
+def _take(matrix: np.ndarray, rows: np.ndarray, axis: int, room: np.ndarray | None) -> np.ndarray:
+    shape = (matrix.shape[0], len(rows)) if axis else (len(rows), matrix.shape[1])
+    if room is None or matrix.dtype != room.dtype or math.prod(shape) > len(room):
+        return matrix.take(rows, axis)
+    # The positions have been checked, and checking them again would go through a copy.
+    return matrix.take(rows, axis, shaped(room, *shape), mode="clip")
+
+
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:
     """Views of a frame's columns, where making one array of them would be a large copy."""
     is_pandas = isinstance(X, pd.DataFrame)
     if not (is_pandas or hasattr(X, "get_columns")) or X.shape[0] * X.shape[1] <= CHUNK_CELLS:
         return None
-    if is_pandas and hasattr(X, "sparse"):
-        return None
     if is_pandas and X.size <= 8 * CHUNK_CELLS and set(X.dtypes) == {np.dtype(float)}:
         return None  # as an array it is a view, or a small copy
+    if is_pandas and hasattr(X, "sparse"):
+        return None
     series = [column for _, column in X.items()] if is_pandas else X.get_columns()
     columns = [column.to_numpy() for column in series]
     return columns if all(c.dtype.kind in "biuf" and c.ndim == 1 for c in columns) else None
