@@ -11,7 +11,7 @@ PARTS = {
     "linear": costs.linear,
     "defaults": costs.defaults,
     "xgboost": costs.boosting,
-    "workers": costs.workers,
+    "ratios": costs.ratios,
     "coverage": lambda folder: coverage.run(),
 }
 

@@ -1,6 +1,5 @@
 """The Parquet files, the cluster, and a meter of what a fit costs on it."""
 
-import resource
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -24,6 +23,8 @@ SETTINGS = {
     # The libraries fill half of so small a worker, which would then pause for good. It is still
     # killed if it reaches its limit.
     "distributed.worker.memory.pause": False,
+    # As the manual advises. The scheduler runs in the client's process, and would count with it.
+    "distributed.admin.low-level-log-length": 0,
     # Dask's watch on itself would count as work.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -105,10 +106,14 @@ def measure(client: Client, work: Callable[[], Any]) -> Cost:
         done.set()
         watcher.join()
     wall, used = time.perf_counter() - start[0], cpu() - start[1]
-    highest = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)  # KiB on Linux
-    return Cost(result, wall, used, peak[0], 1024 * max(highest.values()))
+    return Cost(result, wall, used, peak[0], max(_highest(each.pid) for each in workers))
+
+
+def _highest(pid: int) -> int:
+    """A process's peak of memory, on Linux. `getrusage` would count its parent's too."""
+    return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def read_once(table: dd.DataFrame) -> int:
-    """Read every cell, and do nothing with it."""
-    return sum(dask.compute(*(dask.delayed(len)(part) for part in table.to_delayed())))
+    """Read every cell, and do nothing with it, in one task for each partition."""
+    return int(table.map_partitions(lambda part: len(part), meta=int).compute().sum())

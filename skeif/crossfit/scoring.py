@@ -49,8 +49,8 @@ def measure(
             if callable(target) and nuisance.scored:
                 target = target(np.arange(len(sample)), predicted)
             for name, loss in nuisance.scored.items():
-                values = loss.pointwise(predicted, target)
-                losses.setdefault(name, []).append(_mean(values, loss, sample))
+                mean = _mean(loss.pointwise(predicted, target), loss, sample)
+                losses.setdefault(name, []).append(mean)
     return {
         name: Measured(value := float(np.mean(losses[name])), _score(value, nuisance, loss))
         for nuisance in nuisances

@@ -9,7 +9,7 @@ from typing import Any
 
 # Tasks carry their rows' numbers, so they are handed over a batch at a time: the scheduler never
 # holds a copy of all of them.
-BATCH_BYTES = 2**25
+BATCH_BYTES = 2**23
 # Results wait on the workers for their turn, and the local scheduler returns a batch's together.
 BATCH_TASKS = 64
 

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy
+from copy import copy, deepcopy
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -56,7 +56,8 @@ class Source:
                 j, own = found.labels.popitem()
                 survey.add_labels(labels.setdefault(j, {}), own, self.count)
             self.count += found.size
-            surveys.append(found)
+            # Memory that the client's network thread has held is not reused for the fit's arrays.
+            surveys.append(deepcopy(found))
 
         task = partial(on_partition, partial(survey.Survey.of, list(wanted)), name="skeif-survey")
         self.run(((task(part), 0) for part in self._parts), len(self._parts), receive)

@@ -169,11 +169,11 @@ class AverageTreatmentEffect(ArmsEstimand):
             if self.fixed_covariates:
                 mean = arms.for_these_rows(mean, weight * (y - mu))
             means.append(mean.within(mean_limits(sample)))
+        del weights, weight, mean  # on a very large table, the peak of memory comes next
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
         extras |= confounding
         means = list(extras["means_"])
-        del weights, weight, mean  # on a very large table, the peak of memory comes next
         if self.contrast == "difference":
             effect = arms.against_reference(means, contrast).against(0)
         else:
