@@ -13,7 +13,7 @@ import skeif
 from benchmarks.large.setting import TRUTH, WORKER_MEMORY, cluster, measure, read, read_once, write
 from skeif.learners import LeastSquares, Logistic
 
-WIDE, LONG = (3_000_000, 100), (24_000_000, 10)
+WIDE, LONG = (3_000_000, 100), (25_000_000, 10)
 ROUNDS = 5
 TREES = {"n_estimators": 200, "max_depth": 3, "learning_rate": 0.2, "max_bin": 128}
 

@@ -7,9 +7,11 @@ import time
 import warnings
 
 import dask
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -52,6 +54,31 @@ def test_the_answer_is_that_in_memory_and_warnings_come_back(client):
         fit = linear(outcome_model=Wary()).fit(split(TABLE), "y", treatment="a")
     assert_same_fit(fit, linear().fit(TABLE, "y", treatment="a"))
     assert os.getpid() not in {model.process_ for model in fit.models_["outcome[1]"]}
+    assert_nothing_left(client)
+
+
+def test_partitions_that_rest_on_futures_or_on_each_other(client, tmp_path):
+    def fitted(X):
+        return linear().fit(X, "y", treatment="a")
+
+    for number, rows in enumerate(np.split(np.arange(3000), 3)):
+        TABLE.iloc[rows].to_parquet(tmp_path / f"{number}.parquet")
+    files, expected = dd.read_parquet(tmp_path), fitted(TABLE)
+    assert_same_fit(fitted(files.persist()), expected)
+    assert_same_fit(fitted(files.assign(age=files["age"] - files["age"].mean())), expected)
+    shifted = files.map_partitions(
+        lambda part, shift: part.assign(age=part["age"] + shift), client.scatter(2.0), meta=TABLE
+    )
+    assert_same_fit(fitted(shifted), expected)
+
+
+def test_the_defaults_are_refitted_as_without_a_cluster(client):
+    effect, X = linear(outcome_model=None, propensity_model=None, cv=2), split(TABLE)
+    with dask.config.set({"skeif.training-rows": 200}):
+        fit = clone(effect).fit(X, "y", treatment="a")
+        with dask.config.set(scheduler="synchronous"):
+            assert_same_fit(fit, effect.fit(X, "y", treatment="a"))
+    assert fit.training_rows_["refitted"].all()
     assert_nothing_left(client)
 
 
