@@ -18,7 +18,7 @@ from skeif.utils.arrays import pick
 
 # With fewer rows or clusters every model is noisy, and the standard error is large beside the bias.
 FEWEST_UNITS = 300
-PROBED_ROWS = 1000
+FEWEST_PROBED, PROBED_ROWS = 100, 1000
 # Of the squared error. Where the default learners cover, their noise is seldom a fifth of it.
 NOISY_SHARE = 0.25
 # Of the treatment's variance. If the covariates explain less, there is little confounding to miss.
@@ -46,7 +46,10 @@ def warn_if_unsettled(
     share = 1.0
     if (source := sample.source) is not None:  # its kept rows are read without another pass
         used = source.kept_rows[np.isin(source.kept_rows, used, kind="table")]
-        share = min(e.used / e.available for e in source.training if e.nuisance == outcome.name)
+        own = (each for each in source.training if each.nuisance == outcome.name)
+        share = min((each.used / each.available for each in own), default=1.0)
+        if len(used) < FEWEST_PROBED:
+            return
     block = Block(used[:: -(-len(used) // PROBED_ROWS)])
     fits = [
         pick(arms.read(Outputs({outcome: model}, block, fold)), codes[block.rows])

@@ -130,7 +130,7 @@ class Engine:
         used = self.sampler.draw(trainer, rows, way, (fold.repeat, fold.number) if fold else (0, 0))
         place = fold.place if fold else "on its common classes"
         own, whole = RowSet(used, count), RowSet(rows, count)
-        is_sample = own.weighted(trainer.counted) < whole.weighted(trainer.counted)
+        is_sample = own.size_among(trainer.counted) < whole.size_among(trainer.counted)
         return Lesson(trainer, nuisance, own, place, whole if is_sample else None)
 
     def _fit_other(self, original: Nuisance, other: Nuisance, rows: Positions) -> Model:
@@ -183,7 +183,7 @@ def _way(trainer: Trainer, nuisance: Nuisance) -> str:
 def _record(lesson: Lesson) -> Training:
     trainer, nuisance = lesson.trainer, lesson.nuisance
     used, available = (
-        e.weighted(trainer.counted) for e in (lesson.rows, lesson.whole or lesson.rows)
+        e.size_among(trainer.counted) for e in (lesson.rows, lesson.whole or lesson.rows)
     )
     return Training(nuisance.name, _way(trainer, nuisance), used, available, can_refit(lesson))
 

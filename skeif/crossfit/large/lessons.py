@@ -28,8 +28,8 @@ class RowSet:
         bits = np.unpackbits(self.bits[span.start // 8 : (span.stop + 7) // 8])
         return bits[span.start % 8 :][: span.stop - span.start].view(bool)
 
-    def weighted(self, counted: Mask | None) -> int:
-        """How many of them have a positive weight."""
+    def size_among(self, counted: Mask | None) -> int:
+        """How many of them are `counted`, as those with a positive weight are."""
         return self.size if counted is None else int(counted[self.mask(slice(0, self.count))].sum())
 
     def positions(self) -> Positions:
