@@ -34,7 +34,7 @@ def one_draw(law: str, draw: int) -> dict[str, float]:
         "stderr": effect.stderr_,
         "oracle_error": oracle.mean() - data.truth,
         "oracle_stderr": oracle.std() / np.sqrt(ROWS),
-        "unsettled": int(any("has not settled" in str(each.message) for each in caught)),
+        "warned": int(any("not include that bias" in str(each.message) for each in caught)),
     }
 
 
@@ -51,6 +51,6 @@ def run() -> pd.DataFrame:
         "coverage, %": ("covers", "mean"),
         "oracle, %": ("oracle_covers", "mean"),
         "bias / stderr": ("bias", "mean"),
-        "warned as unsettled": ("unsettled", "sum"),
+        "warned of bias": ("warned", "sum"),
     }
     return pd.concat([found, others]).groupby("law", sort=False).agg(**columns).reset_index()

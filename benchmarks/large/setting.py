@@ -116,4 +116,4 @@ def _highest(pid: int) -> int:
 
 def read_once(table: dd.DataFrame) -> int:
     """Read every cell, and do nothing with it, in one task for each partition."""
-    return int(table.map_partitions(lambda part: len(part), meta=int).compute().sum())
+    return int(table.map_partitions(len).compute().sum())

@@ -10,6 +10,7 @@ from skeif import learners
 from skeif.base import parameters
 from skeif.base.estimand import CrossFitEstimand
 from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.fitted import Model
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Role, Sample, Variable
 from skeif.nuisances.arms import Arms
@@ -72,11 +73,20 @@ class ArmsEstimand(CrossFitEstimand):
         if hasattr(self, "weighting_"):
             weights = self.weighting_["weight"].to_numpy()
             self.arms(sample).warn_of_overlap(repeats[0], weights, self._overlap_advice)
-        # Other learners may memorise their rows, and then disagree on them for that reason alone.
-        defaults = learners.DefaultRegressor, learners.DefaultClassifier
-        models = self._models.get("outcome", [])[: self._partitions[0].size]
-        if models and all(m and isinstance(m.learner, defaults) for m in models):
-            outcome = next(each for each in self._declare(sample) if each.name == "outcome")
-            arms = self.arms(sample)
+        if models := self._default_models("outcome"):
+            arms, declared = self.arms(sample), {each.name: each for each in self._declare(sample)}
+            outcome = declared["outcome"]
             if outcome.target is sample.y and outcome.columns == arms.columns("outcome"):
-                warn_if_unsettled(arms, outcome, models, repeats[0])
+                judged = {outcome: models}
+                if models := self._default_models(arms.name):
+                    judged[declared[arms.name]] = models
+                warn_if_unsettled(arms, judged, repeats[0])
+
+    def _default_models(self, name: str) -> Sequence[Model | None]:
+        """The first repeat's models, if all are default learners.
+
+        Others may memorise their rows, and then disagree on them for that reason alone.
+        """
+        defaults = learners.DefaultRegressor, learners.DefaultClassifier
+        models = self._models.get(name, [])[: self._partitions[0].size]
+        return models if all(m and isinstance(m.learner, defaults) for m in models) else []

@@ -129,11 +129,7 @@ class Partitioned:
         return Piece(bits, self.columns, _cut(self.steps, own))
 
     def map(self, function: Callable[[Any], Any]) -> Any:
-        """A function's arrays or frames for all the pieces, stacked. Only kept rows take no pass."""
-        kept = self.source.kept_rows
-        if len(self) <= len(kept) and np.isin(rows := self._positions(), kept).all():
-            table = _select(self.source.kept, np.searchsorted(kept, rows), self.columns)
-            return function(Piece(None, tuple(range(len(self.columns))), self.steps).of(table))
+        """In one pass, a function's arrays or frames for all the pieces, stacked."""
 
         def job(span: slice) -> Any:
             piece = self.piece(span)
@@ -145,7 +141,11 @@ class Partitioned:
 
     def load(self) -> Any:
         """The table in memory. It is for a few rows or one column, and takes a pass unless kept."""
-        return self.map(_same)
+        kept = self.source.kept_rows
+        if len(self) > len(kept) or not np.isin(rows := self._positions(), kept).all():
+            return self.map(_same)
+        table = _select(self.source.kept, np.searchsorted(kept, rows), self.columns)
+        return Piece(None, tuple(range(len(self.columns))), self.steps).of(table)
 
     def _positions(self) -> Positions:
         return np.arange(len(self)) if self.rows is None else self.rows

@@ -92,11 +92,21 @@ def test_a_model_of_another_models_predictions_stays_with_its_sample():
     assert "some then refitted on all" in " ".join(str(fit.summary()).split())
 
 
-@pytest.mark.parametrize("rows", [300, 6000])
-def test_an_unsettled_outcome_model_is_named_and_a_settled_one_is_not(rows):
+def test_an_unsettled_outcome_model_is_named_without_another_pass():
     true, seen, y, a = kang_and_schafer(count=1500)
     effect = skeif.AverageTreatmentEffect(cv=3, random_state=0)
-    sampled(da.from_array(true, (500, -1)), y, a, effect=effect, rows=rows)
+    sampled(da.from_array(true, (500, -1)), y, a, effect=effect, rows=1000)
     with pytest.warns(LearnerWarning, match="has not settled"):
-        sampled(da.from_array(seen, (500, -1)), y, a, effect=effect, rows=rows)
-    assert effect.n_passes_ == 4 + (rows < 1000)
+        sampled(da.from_array(seen, (500, -1)), y, a, effect=effect, rows=1000)
+    assert effect.n_passes_ == 4
+
+
+def test_samples_that_leave_a_bias_are_named_and_those_that_leave_none_are_not():
+    true, seen, y, a = kang_and_schafer(count=20_000)
+    effect = skeif.AverageTreatmentEffect(cv=3, random_state=0)
+    sampled(da.from_array(true, (5000, -1)), y, a, effect=effect, rows=400)
+    assert effect.estimate_ == pytest.approx(10, abs=3 * effect.stderr_)
+    with pytest.warns(LearnerWarning) as caught:
+        sampled(da.from_array(seen, (5000, -1)), y, a, effect=effect, rows=400)
+    assert any("3% of the training rows, may be too small" in str(e.message) for e in caught)
+    assert effect.n_passes_ == 5
