@@ -121,6 +121,7 @@ def _facts(
         if role == "treatment":
             facts[role] += " in the first period" * (rows == "units")
             facts["reference"] = f"{words.treatment} = {reference}"
+    facts |= fit.read_back(sample)
     facts["quantity" if question.reading == "level" else "contrast"] = question.quantity
     facts["population"] = question.population
     for key, text in settings.items():

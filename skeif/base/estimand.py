@@ -106,6 +106,10 @@ class BaseEstimand(Results, BaseEstimator):
         """What is estimated and what that assumes, for summaries, plots and reports."""
         return unknown_question(self, words)
 
+    def read_back(self, sample: Sample) -> Mapping[str, str]:
+        """How the roles were read, as lines of the summary. Each replaces a line of the same name."""
+        return {}
+
     def fixed_parameters(self) -> dict[str, Any]:
         """Parameters that this fit chose from the data, and that a resample must keep."""
         return {}
