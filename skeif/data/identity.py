@@ -1,7 +1,7 @@
 """Checksums that tell the rows of one fit from those of another."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,18 @@ def _checksum(values: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(values).data)
 
 
-def _pattern(values: pd.Series | np.ndarray) -> int:
-    """A checksum of how a column's values are ordered or tied, whatever their units or labels."""
-    numeric = values.dtype.kind in "biuf"
-    ranks = np.unique(values, return_inverse=True)[1] if numeric else pd.factorize(values)[0]
-    return _checksum(ranks.astype(np.int64)) if ranks.max() > 0 else 0
+def _patterns(columns: Iterable[np.ndarray]) -> dict[int, bool]:
+    """A checksum of each column's order and ties, whatever its units, and whether it is sorted."""
+    found = {}
+    for values in columns:
+        numeric = values.dtype.kind in "biuf"
+        ranks = np.unique(values, return_inverse=True)[1] if numeric else pd.factorize(values)[0]
+        if ranks.max() > 0:
+            steps = np.diff(ranks)
+            found[_checksum(ranks.astype(np.int64))] = bool(
+                (steps >= 0).all() or (steps <= 0).all()
+            )
+    return found
 
 
 def identify_rows(
@@ -36,16 +43,18 @@ def identify_rows(
 ) -> Rows:
     """What a result keeps of its rows, so that it can refuse to combine with others."""
     rows = probe_rows(len(y))
-    covariates = set()
+    columns: list[np.ndarray] = []
     if X is not None and X.shape[1]:
         probe = tables.in_memory(tables.take_rows(X, rows))
         probe = tables.take_columns(probe, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
         numbers, numeric = tables.numeric_part(probe)
         numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
-        covariates = {_pattern(column) for column in numbers.T}
+        columns += list(numbers.T)
         for position in set(range(probe.shape[1])).difference(numeric):
-            covariates.add(_pattern(tables.get_column(probe, position).astype(str).to_numpy()))
-    others = {_pattern(each.values[rows]) for variables in roles.values() for each in variables}
+            columns.append(tables.get_column(probe, position).astype(str).to_numpy())
+    covariates, outcomes = _patterns(columns), _patterns([y[rows]])
+    others = _patterns(each.values[rows] for variables in roles.values() for each in variables)
+    every = covariates | others | outcomes
     y = np.ascontiguousarray(y)
     return Rows(
         len(y),
@@ -53,6 +62,9 @@ def identify_rows(
         index=None if index is None else zlib.crc32(str(index[rows].tolist()).encode()),
         outcome=_checksum(y),
         unordered=int(y.view(np.uint64).sum()),
-        covariates=frozenset(covariates - {0}),
-        roles=frozenset(others - {0}),
+        covariates=frozenset(covariates),
+        roles=frozenset(others),
+        outcomes=frozenset(outcomes),
+        in_order=frozenset(pattern for pattern, is_sorted in every.items() if is_sorted),
+        many_valued=len(np.unique(y[rows])) > 10,
     )

@@ -14,16 +14,10 @@ from numpy.typing import ArrayLike
 
 from skeif.exceptions import warn
 from skeif.inference import display, family, intervals, linear
-from skeif.inference.limits import (
-    PROBABILITY,
-    UNLIMITED,
-    limits_of,
-    limits_of_sums,
-    logit_distance,
-    logit_ends,
-)
+from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
+from skeif.inference.scale import Scale, scale_and_null
 from skeif.inference.summary import Summary, interval_text
 from skeif.utils.arrays import Array
 
@@ -43,6 +37,10 @@ class Estimate:
     `weights @ result`, `result @ weights` and `result.sum()`. The weights are numbers in the order
     of the labels, a matrix of them, or an `Estimate`. A Series or a DataFrame is matched by label,
     and goes on the right.
+
+    Each entry has one scale for its intervals and tests: plain, log (a ratio) or logit (a survival
+    probability). Selecting, stacking and `against` keep it. `ratio - 1`, `100 * ratio`, `1 / ratio`
+    and `1 - risk` map the ends of the interval and keep the test.
 
     Parameters
     ----------
@@ -91,8 +89,8 @@ class Estimate:
             self.labels = list(range(len(values)) if labels is None else labels)
         self._rows = rows or Rows(len(self.influence))
         self._null = np.broadcast_to(np.asarray(null, dtype=float), values.shape)
-        self._log_scale, self._one_sided = log_scale, one_sided
-        self._limits, self._logit_scale = _limits_like(limits, values.shape), False
+        self._scale, self._one_sided = Scale("log" if log_scale else "plain"), one_sided
+        self._limits = _limits_like(limits, values.shape)
 
     @classmethod
     def stack(cls, parts: Mapping[Any, "Estimate"]) -> "Estimate":
@@ -105,20 +103,25 @@ class Estimate:
             list(parts),
             rows=rows,
             null=[estimate._null for estimate in estimates],
-            log_scale=all(estimate._log_scale for estimate in estimates),
             one_sided=all(estimate._one_sided for estimate in estimates),
             limits=list(zip(*(estimate._limits for estimate in estimates), strict=True)),
         )
-        stacked._logit_scale = all(estimate._logit_scale for estimate in estimates)
+        stacked._scale = Scale.stack([estimate._scale for estimate in estimates])
         return stacked
 
     def against(
-        self, null: ArrayLike, *, log_scale: bool = False, one_sided: bool = False
+        self, null: ArrayLike, *, log_scale: bool | None = None, one_sided: bool | None = None
     ) -> "Estimate":
-        """The same estimate, to be tested against `null`."""
-        options: dict[str, Any] = {"null": null, "log_scale": log_scale, "one_sided": one_sided}
-        options |= {"rows": self._rows, "limits": self._limits}
-        return Estimate(self.value, self.influence, self.labels, **options)
+        """The same estimate, to be tested against `null`.
+
+        It keeps its scale and the sides of its test, unless `log_scale` or `one_sided` is given.
+        """
+        tested = copy(self)
+        tested._null = np.broadcast_to(np.asarray(null, dtype=float), np.shape(self.value))
+        if log_scale is not None:
+            tested._scale = Scale("log" if log_scale else "plain")
+        tested._one_sided = self._one_sided if one_sided is None else one_sided
+        return tested
 
     def within(self, limits: Sequence[Any] | None) -> "Estimate":
         """The same estimate of a quantity known to lie between two limits, where intervals end."""
@@ -146,7 +149,7 @@ class Estimate:
     @property
     def log_scale(self) -> bool:
         """Whether intervals and tests are made for the logarithm."""
-        return self._log_scale
+        return bool(np.all(self._scale.of_ratio))
 
     @property
     def stderr(self) -> Any:
@@ -177,36 +180,24 @@ class Estimate:
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
         """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
-        scaled = _chain(np.log, (self,)) if self._log_scale else self
         if joint:
-            alpha = intervals.pointwise_alpha(scaled.covariance, alpha, self._rows.design_degrees)
+            alpha = intervals.pointwise_alpha(self.covariance, alpha, self._rows.design_degrees)
         width = intervals.critical_value(alpha, self._degrees)
-        if self._logit_scale:
-            ends = logit_ends(self.value, self.stderr, width)
-        else:
-            margin = width * scaled.stderr
-            ends = np.array([scaled.value - margin, scaled.value + margin])
+        self._warn_if_off_scale(self.value, "The estimate")
+        ends = self._scale.ends(self.value, self.stderr, width)
         # The truth lies within the limits, so cutting the interval there costs no coverage.
-        return np.clip(np.exp(ends) if self._log_scale else ends, *self._limits).T
+        return np.clip(ends, *self._limits).T
 
     def pvalue(self, null: ArrayLike | None = None, *, joint: bool = False) -> Any:
         """The p-value against `null`: by default "no effect", and NaN where that has no meaning.
 
         `joint=True` adjusts each entry's for testing all of them, as the joint interval does.
         """
-        null = self._null if null is None else np.asarray(null, dtype=float)
-        if self._log_scale:
-            if np.any(null <= 0):
-                raise ValueError(
-                    f"A ratio is tested against a positive null, such as 1; got {null}."
-                )
-            return _chain(np.log, (self,)).pvalue(np.log(null), joint=joint)
+        if null is not None and self.log_scale and np.any(np.asarray(null) <= 0):
+            raise ValueError(f"A ratio is tested against a positive null, such as 1; got {null}.")
         stderr = self.stderr
-        distance = (
-            logit_distance(self.value, stderr, null) if self._logit_scale else self.value - null
-        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = distance / stderr
+            statistic = self._distance(self._null if null is None else null, stderr) / stderr
         if self._one_sided:
             tail = intervals.upper_tail(statistic, self._degrees)
         else:
@@ -217,9 +208,28 @@ class Estimate:
             )
         return tail if np.ndim(tail) else float(tail)
 
-    def joint_pvalue(self, null: ArrayLike = 0.0) -> float:
-        """The Wald p-value of the hypothesis that every entry equals `null`."""
-        distance = np.atleast_1d(self.value - np.asarray(null, dtype=float))
+    def _distance(self, null: ArrayLike, stderr: Any) -> Array:
+        null = np.asarray(null, dtype=float)
+        self._warn_if_off_scale(null, "The null")
+        return self._scale.distance(self.value, stderr, null)
+
+    def _warn_if_off_scale(self, point: Any, subject: str) -> None:
+        scale = self._scale
+        if np.any(scale.has("log") & ((point - scale.origin) / scale.unit <= 0)):
+            warn(
+                f"{subject}, {point}, stands for a ratio of zero or less, which has no logarithm. "
+                "To work on the plain scale, use .against(null, log_scale=False)."
+            )
+
+    def joint_pvalue(self, null: ArrayLike | None = None) -> float:
+        """The Wald p-value of the hypothesis that every entry equals `null`, on the entries' scale.
+
+        By default that is "no effect": 1 for a ratio, and 0 for a difference or a level.
+        """
+        null = np.nan_to_num(self._null) if null is None else null
+        distance = np.atleast_1d(self._distance(null, self.stderr))
+        if np.isinf(distance).any():  # a null that the scale rules out
+            return 0.0
         degrees = self.degrees_of_freedom if len(distance) == 1 else self._rows.design_degrees
         return intervals.wald_pvalue(distance, self.covariance, degrees)
 
@@ -241,11 +251,15 @@ class Estimate:
         if isinstance(label, list):
             return Estimate.stack({each: self[each] for each in label})
         position = self._position(label)
-        part = Estimate(self.value[position], self.influence[:, position], rows=self._rows)
-        part = part.within([each[position] for each in self._limits]).against(
-            self._null[position], log_scale=self._log_scale, one_sided=self._one_sided
+        part = Estimate(
+            self.value[position],
+            self.influence[:, position],
+            rows=self._rows,
+            null=self._null[position],
+            one_sided=self._one_sided,
+            limits=[each[position] for each in self._limits],
         )
-        part._logit_scale = self._logit_scale
+        part._scale = self._scale[position]
         return part
 
     def _position(self, label: Hashable) -> int:
@@ -326,7 +340,7 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
 def on_logit_scale(estimate: Estimate) -> Estimate:
     """The same probability, with the lopsided intervals that suit one made from few events."""
     probability = estimate.within(PROBABILITY)
-    probability._logit_scale = True
+    probability._scale = Scale("logit")
     return probability
 
 
@@ -391,34 +405,26 @@ def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
     with np.errstate(all="ignore"):
         value = function(*values)
         shape = (rows.count, -1) if value.ndim else (rows.count,)
-        first, *others = (
-            each.influence.reshape(shape) * np.broadcast_to(partial(*values), value.shape)
+        slopes = [
+            (each, np.broadcast_to(partial(*values), value.shape))
             for each, partial in zip(inputs, PARTIALS[function], strict=True)
             if isinstance(each, Estimate)
-        )
+        ]
+        first, *others = (each.influence.reshape(shape) * slope for each, slope in slopes)
         influence = sum(others, first)
     finite_inputs = all(np.isfinite(each).all() for each in values)
     if finite_inputs and not (np.isfinite(value).all() and np.isfinite(influence[0]).all()):
         shown = ", ".join(str(each) for each in values)
         warn(f"{function.__name__}({shown}) has no finite value or no finite standard error.")
     ends = [getattr(each, "_limits", (v, v)) for each, v in zip(inputs, values, strict=True)]
-    null, limits = _null_of(function, inputs), limits_of(function, ends)
-    return Estimate(value, influence, labels, rows=rows, null=null, limits=limits)
-
-
-def _null_of(function: np.ufunc, inputs: Sequence[Any]) -> Any:
-    """A difference is tested against zero, and so is a multiple or a sum of effects."""
-    nulls = [each._null for each in inputs if isinstance(each, Estimate)]
-    if function is np.subtract and len(nulls) == 2:
-        return 0.0
-    scaled = function in (np.negative, np.multiply) or (
-        function is np.divide and isinstance(inputs[0], Estimate)
-    )
-    if (scaled and len(nulls) == 1) or (function is np.add and len(nulls) == 2):
-        return 0.0 if not any(np.any(null != 0) for null in nulls) else np.nan
-    if function is np.log:
-        return np.where(nulls[0] == 1, 0.0, np.nan)
-    return np.nan
+    nulls = [getattr(each, "_null", v) for each, v in zip(inputs, values, strict=True)]
+    scale, null = scale_and_null(function, [getattr(e, "_scale", None) for e in inputs], nulls)
+    limits = limits_of(function, ends)
+    result = Estimate(value, influence, labels, rows=rows, null=null, limits=limits)
+    result._scale = scale
+    if len(estimates) == 1:  # "above the null" keeps its meaning if the function rises
+        result._one_sided = estimates[0]._one_sided and bool(np.all(slopes[0][1] > 0))
+    return result
 
 
 def _align(inputs: Sequence[Any]) -> tuple[Sequence[Any], list[Hashable] | None]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skeif.exceptions import warn
 from skeif.inference import small_samples
 from skeif.utils.arrays import Array, Mask, Positions
 
@@ -15,6 +16,9 @@ class Rows:
 
     `clusters` numbers the clusters from 0 in order of first appearance. `outcome` is a checksum
     of the outcome in row order, and `unordered` one that any order of the rows shares.
+    `covariates`, `roles` and `outcomes` hold a checksum of each column's pattern of ranks, and
+    `in_order` those of the sorted columns, which look alike in any table. `many_valued` marks
+    an outcome whose values another could hardly share by accident.
     `counted` marks the rows that have any weight, if some have none. `masses` holds each
     unit's total weight, if they are uneven enough to cost degrees of freedom. `local` marks
     an estimate that rests on the rows near a point.
@@ -27,6 +31,9 @@ class Rows:
     unordered: int | None = None
     covariates: frozenset[int] = frozenset()
     roles: frozenset[int] = frozenset()
+    outcomes: frozenset[int] = frozenset()
+    in_order: frozenset[int] = frozenset()
+    many_valued: bool = False
     counted: Mask | None = None
     masses: Array | None = None
     local: bool = False
@@ -132,24 +139,37 @@ class Rows:
             found = f"one has {self.count} rows and the other {other.count}"
         elif not np.array_equal(self.clusters, other.clusters):  # type: ignore[arg-type]
             found = "their clusters differ"
-        elif self._contradicts(other):
-            found = "their data differ, or are in another order"
-        else:
+        elif not self._contradicts(other):
             return
+        elif self._shared(other, sorted_too=self.unordered != other.unordered):
+            warn(
+                "These results may come from different rows, or from rows in another order: their "
+                "data differ, but for columns that could be alike in any order, such as a counter. "
+                "They are matched by position. If that is right, give both fits the same covariates."
+            )
+            return
+        else:
+            found = "their data differ, or are in another order"
         raise ValueError(
             f"Results from different rows cannot be combined: {found}. Fit both on the same "
             "rows in the same order, with the same clusters and at least one column in common."
         )
 
+    def _shared(self, other: "Rows", sorted_too: bool) -> bool:
+        mine, theirs = (each.covariates | each.roles | each.outcomes for each in (self, other))
+        return bool(mine & theirs if sorted_too else mine & theirs - self.in_order)
+
     def _contradicts(self, other: "Rows") -> bool:
-        if self.outcome == other.outcome or self.covariates & other.covariates:
+        if self.outcome == other.outcome:
             return False
-        if self.unordered == other.unordered:
+        reordered = self.unordered == other.unordered
+        mine, theirs = (each.covariates - each.in_order for each in (self, other))
+        if self._shared(other, sorted_too=False):
+            # A column may repeat in a cycle. Two binary outcomes may have the same count of ones.
+            return bool(reordered and self.many_valued and mine - theirs and theirs - mine)
+        if reordered or (mine and theirs):
             return True
         if self.index is not None and other.index is not None and self.index != other.index:
             return True
-        if self.covariates and other.covariates:
-            return True
         # Two bare outcomes hold no evidence either way, and rows match by position.
-        mine, theirs = (rows.roles | rows.covariates for rows in (self, other))
-        return bool(self.roles and other.roles and not mine & theirs)
+        return bool(self.roles and other.roles and not self._shared(other, sorted_too=True))

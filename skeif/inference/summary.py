@@ -75,7 +75,7 @@ class Summary(pd.DataFrame):
 def interval_text(estimate: Any, alpha: float, joint: bool = False) -> str:
     """What the interval and the p-values of an `Estimate`'s summary are."""
     text = f"{100 * (1 - alpha):g}% confidence" + ", for all rows at once" * joint
-    text += ", made on the logit scale" * estimate._logit_scale
+    text += ", made on the logit scale" * bool(estimate._scale.has("logit").all())
     nulls = {float(each) for each in np.atleast_1d(estimate.null) if not math.isnan(each)}
     if len(nulls) == 1:
         kind = "one-sided " * estimate._one_sided + "adjusted " * joint

@@ -12,6 +12,11 @@ from tests.released.cases import PLAIN, stored, study
 from tests.released.names import parameters
 
 SIGNATURES = stored("signatures")
+# These defaults gave wrong tests of a ratio. Given explicitly, the old values do what they did.
+CORRECTED = {
+    "skeif.Estimate.against": {"log_scale": "None", "one_sided": "None"},
+    "skeif.Estimate.joint_pvalue": {"null": "None"},
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -27,7 +32,7 @@ def test_every_released_call_still_binds(path):
     for name, kind, default in then:
         kind_today, default_today = today.pop(name)
         assert kind_today == kind, name
-        assert default is None or default_today == default, name
+        assert default is None or default_today == CORRECTED.get(path, {}).get(name, default), name
     required = [n for n, (kind, default) in today.items() if default is None and "VAR" not in kind]
     assert not required
 
