@@ -1,10 +1,8 @@
 """From a long table, with a row per unit and period, to a `Sample` with a row per unit."""
 
-import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,11 @@ from scipy import sparse
 
 from skeif.data.identity import identify_rows
 from skeif.data.sample import Sample
+from skeif.data.timeline import Timeline
+from skeif.data.timeline import period_text as period_text
 from skeif.data.variables import Variable, level_text, shown
 from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
-
-ORDERED = (Real, datetime.date, datetime.timedelta, pd.Period, np.datetime64)
 
 
 def in_order(long: Sample, time: pd.Series) -> Sample:
@@ -29,8 +27,9 @@ def in_order(long: Sample, time: pd.Series) -> Sample:
                 f"{role} must be one column, got {len(variables[role])}. Combine them first, for "
                 "example with table.groupby(columns).ngroup()."
             )
-    periods = long.decide_once("periods", lambda: _sorted_periods(long["time"].levels, time))
-    if unknown := [level for level in long["time"].levels if level not in set(periods)]:
+    periods = long.decide_once("timeline", lambda: Timeline.of(long["time"].levels, time)).periods
+    known = set(periods)
+    if unknown := [level for level in long["time"].levels if level not in known]:
         raise ValueError(f"time holds {shown(unknown)}, which the fit had no models for.")
     variables["time"] = (_recoded(long["time"], periods),)
     if unit := long.get("unit"):
@@ -43,33 +42,20 @@ def in_order(long: Sample, time: pd.Series) -> Sample:
     return replace(long, variables=variables)
 
 
-def _sorted_periods(levels: Sequence[Any], time: pd.Series) -> list[Any]:
-    if isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered:
-        return sorted(levels, key=time.dtype.categories.get_loc)
-    odd = [
-        level for level in levels if not isinstance(level, ORDERED) or level in (np.inf, -np.inf)
-    ]
-    if not odd:
-        try:
-            return sorted(levels)
-        except (TypeError, ValueError):  # dates beside numbers, or months beside years
-            pass
-    raise ValueError(
-        f"time holds {shown((odd or levels)[:3])}, whose order is not plain. Convert it with "
-        "pd.to_numeric or pd.to_datetime, or give the order: pd.Categorical(time, categories, "
-        "ordered=True)."
-    )
+def timeline_of(long: Sample) -> Timeline:
+    """The periods of a sample that is `in_order`."""
+    return long.schema.decisions["timeline"]  # type: ignore[no-any-return]
+
+
+def periods_read(long: Sample) -> str:
+    """For a read-back: the column `time`, its first and last periods, their order and spacing."""
+    return f"{long['time'].name}, {timeline_of(long).text()}"
 
 
 def _recoded(variable: Variable, levels: Sequence[Any]) -> Variable:
     position = {level: code for code, level in enumerate(levels)}
     codes = np.array([position.get(level, -1) for level in variable.levels])
     return Variable(variable.name, codes[variable.values], tuple(levels))
-
-
-def period_text(period: Any) -> str:
-    """A period in a message or a name: a date goes without its midnight."""
-    return level_text(period).removesuffix(" 00:00:00")
 
 
 @dataclass(frozen=True, eq=False)
