@@ -32,11 +32,22 @@ class Inputs:
         if role.kind != "chance":
             several = role.kind in ("columns", "labels")
             return self.columns(argument, value) if several else [self.column(argument, value)]
-        taken = []
-        for level, each in value.items() if isinstance(value, Mapping) else [(None, value)]:
+        taken, given = [], [(None, value)]
+        if isinstance(value, Mapping):
+            given = list(value.items())
+        elif tables.is_frame(value) and len(getattr(value, "columns", ())) > 1:
+            given = [(each.name, each) for each in self.columns(argument, value)]
+        for level, each in given:
             if isinstance(each, Real) or getattr(each, "ndim", None) == 0:
                 each = np.full(self.count or 0, float(each))
             key = argument if level is None else f"{argument}[{level!r}]"
+            if level is not None and np.ndim(each) and self.count not in (None, len(each)):
+                raise ValueError(
+                    f"{key} has {len(each)} rows but {self._counted} has {self.count}: the lengths "
+                    "differ. A search or cross_validate cannot split the arrays in a mapping. Put "
+                    f"them in X and give their column names, as in {argument}={{{level!r}: 'p'}}, "
+                    "or pass a data frame with a column for each level."
+                )
             taken.append(self.column(key, each).rename(level))
         return taken
 

@@ -1,6 +1,7 @@
 """Every estimand inside a Pipeline, a search and cross_validate."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -124,3 +125,19 @@ def test_weights_propensities_and_predictions_are_routed_through_a_search():
         search = GridSearchCV(effect(), grid, cv=2, error_score="raise")
         search.fit(study.X, study.y, **arguments)
         assert_same(search.best_estimator_, effect().fit(study.X, study.y, **arguments))
+
+
+def test_known_propensities_of_several_arms_in_a_search():
+    study, rng = draw(n=300), np.random.default_rng(1)
+    first = rng.uniform(0.2, 0.5, 300)
+    chances = pd.DataFrame({"a": first, "b": 0.7 - first, "c": 0.3})
+    arm = np.array([rng.choice(list(chances), p=row) for row in chances.to_numpy()])
+    table, arrays = study.X.assign(arm=arm), {k: v.to_numpy() for k, v in chances.items()}
+    estimand = effect(reference="a")
+    expected = effect(reference="a").fit(table, study.y, "arm", propensity=arrays)
+    search = GridSearchCV(estimand, {"outcome_model__alpha": [0.0]}, cv=2, error_score="raise")
+    with pytest.raises(ValueError, match=r"cannot split the arrays in a mapping.*column names"):
+        search.fit(table, study.y, treatment="arm", propensity=arrays)
+    for X, given in (table, chances), (table.join(chances), {level: level for level in chances}):
+        search.fit(X, study.y, treatment="arm", propensity=given)
+        assert_same(search.best_estimator_, expected)
