@@ -24,15 +24,18 @@ from skeif.data.checking import check_sample
 from skeif.data.reading import read_sample, refuse_absent
 from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
+from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils.arrays import Positions, two_values
 from skeif.utils.cloning import clone_learner
 from skeif.utils.estimators import libraries, parts
 
 METHODS = ("one_step", "estimating_equation", "tmle")
+# The learners that give the probabilities of classes, whatever the data.
+CLASSIFIERS = ("propensity_model", "missingness_model", "censoring_model")
 
 
 @dataclass_transform(eq_default=False)
-class BaseEstimand(Results, BaseEstimator):
+class BaseEstimand(Results, TunesDefaults):
     """Base of every estimand. A subclass declares its `roles` and writes `solve`.
 
     Annotated class attributes become constructor parameters, as in a dataclass. To fit
@@ -266,6 +269,14 @@ class BaseEstimand(Results, BaseEstimator):
         sample = self.prepare(self._read(X, given, new_rows=True))
         return scoring.held_out_score(self._declare(sample), sample, self._models)
 
+    def _default_learner(self, name: str) -> Any:
+        hazard = name == "outcome_model" and "event" in self.roles
+        if hazard or name in CLASSIFIERS:
+            return learners.DefaultClassifier()
+        if name == "riesz_model":
+            return learners.RieszRegressor()
+        return super()._default_learner(name)
+
     def __sklearn_clone__(self) -> Self:
         # scikit-learn's own way refuses some CatBoost models, so those are made fit for it first.
         ready = copy(self)
@@ -363,7 +374,8 @@ class CrossFitEstimand(BaseEstimand):
 
 
 def with_default_learner(nuisance: Nuisance, **options: Any) -> Nuisance:
-    if nuisance.learner is not None or nuisance.known:
+    if nuisance.known:
         return nuisance
     default = learners.DefaultClassifier if nuisance.classes else learners.DefaultRegressor
-    return replace(nuisance, learner=default(**options))
+    learner = or_default(nuisance.learner, default, **options)
+    return nuisance if learner is nuisance.learner else replace(nuisance, learner=learner)

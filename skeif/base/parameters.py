@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from skeif.learners.tuning import TunedDefault
+
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     value = value.item() if isinstance(value, np.generic) else value
@@ -36,7 +38,8 @@ def check_clip(value: Any) -> None:
 def check_learner(name: str, value: Any) -> None:
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance, got the class. Pass {value.__name__}().")
-    if value is not None and not (hasattr(value, "fit") and hasattr(value, "get_params")):
+    is_default = value is None or isinstance(value, TunedDefault)
+    if not is_default and not (hasattr(value, "fit") and hasattr(value, "get_params")):
         raise TypeError(
             f"{name} must be a scikit-learn estimator, or None for the default; got {value!r}."
         )

@@ -24,6 +24,7 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
 from skeif.data.ratios import warn_of_event_codes
 from skeif.inference.description import Question
+from skeif.learners.tuning import TunedDefault
 from skeif.nuisances.arms import pools
 from skeif.nuisances.propensity import calibrated
 
@@ -93,6 +94,9 @@ class Functional(ArmsEstimand):
         require_number(as_node(self.expression))
         parameters.check_learner("regressor", self.regressor)
         parameters.check_learner("classifier", self.classifier)
+
+    def _default_learner(self, name: str) -> Any:
+        return TunedDefault() if name in ("regressor", "classifier") else None
 
     def declared_roles(self) -> Mapping[str, Role]:
         if not isinstance(self.expression, Expression):

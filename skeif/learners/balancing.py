@@ -12,6 +12,7 @@ from skeif.learners import line
 from skeif.learners.conditional import _held_out, _may_overfit, lent, split_last
 from skeif.learners.default import DefaultClassifier, DefaultRegressor
 from skeif.learners.ratios import nearest
+from skeif.learners.tuning import or_default
 from skeif.utils import estimators, routing, tables
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
 from skeif.utils.cloning import clone_learner
@@ -133,9 +134,9 @@ class BalancingRiesz(BaseEstimator):
         # A floor for the probability that α divides by. Its bias vanishes as the rows grow.
         self._least_share = self._share / max(4.0, np.sqrt(len(rows)) / 3)
         if self.atom is not None:
-            learner = self.treatment_model
-            if learner is None:
-                learner = DefaultClassifier(random_state=self.random_state)
+            learner = or_default(
+                self.treatment_model, DefaultClassifier, random_state=self.random_state
+            )
             learner = DummyRegressor() if len(rows) == len(everyone) else learner
             model, share = self._fit_one(learner, X, 1.0 * off_atom, given, everyone)
             self.models_.append(model)
@@ -148,8 +149,7 @@ class BalancingRiesz(BaseEstimator):
         """A model fitted on `rows`, and its predictions for all: held out, if it could overfit."""
         if X.shape[1] == 0:
             learner = DummyRegressor()
-        elif learner is None:
-            learner = DefaultRegressor(random_state=self.random_state)
+        learner = or_default(learner, DefaultRegressor, random_state=self.random_state)
         if given["sample_weight"] is not None and (parts := routing.unweighted(learner)):
             warn(
                 f"{', '.join(parts)} cannot take sample_weight, so the treatment's "

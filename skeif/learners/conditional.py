@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import line
 from skeif.learners.default import DefaultRegressor
 from skeif.learners.logspline import LogSpline
+from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils import routing, tables
 from skeif.utils.arrays import Array, Positions, effective_size
 from skeif.utils.cloning import clone_learner
@@ -41,7 +41,7 @@ class Placed(NamedTuple):
         return Placed(*(each[rows] for each in self))
 
 
-class ConditionalDensity(BaseEstimator):
+class ConditionalDensity(TunesDefaults):
     """A = centre(X) + scale(X) · noise, where A is the last column and the noise has any shape.
 
     Parameters
@@ -142,7 +142,7 @@ class ConditionalDensity(BaseEstimator):
     def _learner(self, learner: Any, covariates: Any) -> Any:
         if covariates.shape[1] == 0:
             return DummyRegressor()
-        return DefaultRegressor(random_state=self.random_state) if learner is None else learner
+        return or_default(learner, DefaultRegressor, random_state=self.random_state)
 
     def _fit_one(self, learner: Any, covariates: Any, target: Array, given: dict[str, Any]) -> Any:
         learner = self._learner(learner, covariates)

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.learners import line
 from skeif.learners.conditional import ConditionalDensity, Placed
+from skeif.learners.tuning import TunesDefaults
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.threads import one_thread
 
@@ -24,7 +24,7 @@ STEP = 1e-3  # of a difference quotient, in units of the row's scale
 PRICE_OF_NOISE = 4.0
 
 
-class RieszRegressor(BaseEstimator):
+class RieszRegressor(TunesDefaults):
     """The function α for which E[α(A, X) g(A, X)] is a shifted mean, or a mean slope, of any g.
 
     The treatment A is the last column of the table, and X is the others. For E[g(A + d, X)],

@@ -25,6 +25,7 @@ from skeif.learners.balancing import BalancingRiesz
 from skeif.learners.default import DefaultClassifier
 from skeif.learners.ratios import ClassifiedRatio, LevelRatio, nearest
 from skeif.learners.riesz import RieszRegressor
+from skeif.learners.tuning import or_default
 from skeif.nuisances.smoothing import spread_of
 from skeif.nuisances.support import FEW_LEVELS, Ties, ties_of
 from skeif.utils import estimators
@@ -138,7 +139,7 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None, tie
             )
         if levels is not None:
             own = inside[0].treatment_model
-            return LevelRatio(DefaultClassifier() if own is None else own, shifts, levels)
+            return LevelRatio(or_default(own, DefaultClassifier), shifts, levels)
         if ties.heaped:
             own, seed = inside[0].treatment_model, inside[0].random_state
             return BalancingRiesz(own, shift=shifts, atom=ties.atom, random_state=seed)

@@ -13,7 +13,8 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.estimands.summaries import questions
 from skeif.exceptions import LearnerWarning, warn
-from skeif.nuisances.density import density_nuisance
+from skeif.learners import KernelDensity
+from skeif.nuisances.density import UNDERSMOOTHING, density_nuisance
 from skeif.utils.arrays import Array
 
 # TMLE integrates functions of f against f. Gauss's rule does that from a few heights and masses.
@@ -53,6 +54,9 @@ class AverageDensity(CrossFitEstimand):
 
     question = questions.density
 
+    def _default_learner(self, name: str) -> Any:
+        return KernelDensity(adjust=UNDERSMOOTHING) if name == "density_model" else None
+
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         rule = {name: partial(_gauss_entry, j) for j, name in enumerate(HEIGHTS + MASSES)}
         return [density_nuisance(sample, "density", self.density_model, sample.y, rule)]
@@ -71,7 +75,9 @@ class AverageDensity(CrossFitEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         gap = abs(self.estimate_ - self.plug_in_) / self.stderr_ if self.stderr_ else 0.0
         # The default is undersmoothed for this purpose, and its gaps are noise.
-        if self.method == "estimating_equation" and self.density_model is not None and gap > 1.5:
+        model = self.density_model
+        default = model is None or (type(model) is KernelDensity and model.adjust == UNDERSMOOTHING)
+        if self.method == "estimating_equation" and not default and gap > 1.5:
             warn(
                 f"The estimating equation keeps the density's smoothing bias, and lies {gap:.1f} "
                 'standard errors from the one-step. Smooth less, or use method="one_step".',
