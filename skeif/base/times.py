@@ -1,6 +1,7 @@
 """What the estimands of a time to an event have in common."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
@@ -11,14 +12,16 @@ from sklearn.isotonic import isotonic_regression
 from skeif.base import large, parameters
 from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.crossfit import Nuisance, Predictions
-from skeif.data import Role, Sample, events
+from skeif.data import Role, Sample, endings, events, rounding
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.display import label_text
 from skeif.inference.estimate import on_logit_scale
+from skeif.learners.lifelines import adapted
 from skeif.nuisances import hazards, propensity
 from skeif.nuisances.follow_up import FollowUp
 from skeif.nuisances.hazards import Hazards
+from skeif.nuisances.life_table import WAYS
 from skeif.utils.arrays import Array, Mask
 
 GRID_STEPS = 20
@@ -26,6 +29,7 @@ GRID_STEPS = 20
 EVENTS_FOR_A_BAND, MOST_STEPS_LEFT_OUT = 20, 6
 FEW_AT_RISK = 10
 HEAVY_CENSORING_WEIGHT = 2.0
+HEAVY_LAST_ROW = 0.02  # the share of an arm that its last row may stand for
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class TimeToEventEstimand(ArmsEstimand):
     _: KW_ONLY
     at: Any = None
     contrast: str = "difference"
+    censored: Any = None
 
     roles: ClassVar = {**ANY_ARMS, "event": Role("number", may_be_constant=True)}
     _overlap_advice: ClassVar = (
@@ -54,11 +59,17 @@ class TimeToEventEstimand(ArmsEstimand):
     )
 
     def check_parameters(self) -> None:
-        super().check_parameters()
-        hazards.check_learner("outcome_model", self.outcome_model)
-        hazards.check_learner("censoring_model", self.censoring_model)
+        ready = copy(self)  # lifelines' fitters become scikit-learn estimators only when wrapped
+        ready.outcome_model, ready.censoring_model = self._hazard_models()
+        super(TimeToEventEstimand, ready).check_parameters()
+        hazards.check_learner("outcome_model", ready.outcome_model)
+        hazards.check_learner("censoring_model", ready.censoring_model)
+        endings.named_levels(self.censored)
         if self.at is not None:
             self._times()
+
+    def _hazard_models(self) -> tuple[Any, Any]:
+        return adapted(self.outcome_model), adapted(self.censoring_model)
 
     def _times(self) -> dict[float, Any]:
         """The times of `at` as numbers, each with its label."""
@@ -80,27 +91,40 @@ class TimeToEventEstimand(ArmsEstimand):
         self.check_parameters()
         like, cause = self._coding if new_rows else None, getattr(self, "cause", None)
         table, arguments, coding = events.read_events(
-            *large.opened(self, X, arguments), cause, like
+            *large.opened(self, X, arguments), self.censored, cause, like
         )
-        sample = events.checked_times(super()._read(table, arguments, new_rows), coding)
+        points = [*(() if self.at is None else self._times()), *(self._edges if new_rows else ())]
+        sample = events.checked_times(super()._read(table, arguments, new_rows), coding, points)
         if not new_rows:
             self._coding: events.Coding = coding
             if coding.paired:  # so that `score` does not look for the events elsewhere
                 del sample.schema.levels["event"]
         return sample
 
-    def hazards(self, sample: Sample) -> Hazards:
-        return Hazards(self.arms(sample), max(self._times()), self._coding.event)
+    def read_back(self, sample: Any) -> Mapping[str, str]:
+        lines = self._coding.endings.read_back(sample["event"].name)
+        if (moved := np.abs(sample.y - sample.given)).any():
+            count = np.count_nonzero(moved)
+            lines["times"] = f"{count:,} moved by at most {moved.max():.1g}, to undo rounding"
+        return lines
+
+    def fixed_parameters(self) -> dict[str, Any]:
+        return {"censored": self._coding.endings.censored}
+
+    def hazards(self, sample: Any) -> Hazards:
+        part = Hazards(self.arms(sample), max(self._times()), self._coding.endings.event)
+        return part.as_stored(sample.given)
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         sample.decide_once("follow-up", lambda: self._check_follow_up(sample))
         part = self.hazards(sample)
-        learned = part.nuisances(self.outcome_model, self.censoring_model)
+        learned = part.nuisances(*self._hazard_models())
         return [*learned, part.arms.propensity(self.propensity_model)]
 
     def _check_follow_up(self, sample: Sample) -> None:
         arms = sample["treatment"]
-        longest = [sample.y[mask & (sample.weights > 0)].max() for mask in arms.masks]
+        masks = [mask & (sample.weights > 0) for mask in arms.masks]
+        longest = [sample.y[mask].max() for mask in masks]
         followed = "The longest follow-up is " + ", ".join(
             f"{label_text(self._label(time))} for {arms.name} = {level!r}"
             for level, time in zip(arms.levels, longest, strict=True)
@@ -117,18 +141,24 @@ class TimeToEventEstimand(ArmsEstimand):
                 if self._coding.durations
                 else f"at={self.at!r} has a unit, but y holds plain numbers. Give at in y's unit."
             )
-        if horizon > min(longest):
-            raise ValueError(
-                f"at={label_text(label)} is past the follow-up of an arm, where the data say nothing. "
-                f"{followed}. Choose an earlier time, in the unit of y."
-            )
+        censored = sample["event"].values == endings.CENSORED
+        for level, mask, last in zip(arms.levels, masks, longest, strict=True):
+            if horizon > last and (mask & censored & (sample.y == last)).any():
+                raise ValueError(
+                    f"at={label_text(label)} is past the follow-up of {arms.name} = {level!r}, whose "
+                    f"last row was censored, so the data say nothing there. {followed}. Choose an "
+                    "earlier time, in the unit of y."
+                )
 
-    def _grid(self, sample: Sample) -> tuple[dict[float, Any], list[float]]:
+    def _grid(self, sample: Any) -> tuple[dict[float, Any], list[float]]:
         """The times to stop at with their labels, in order, and those of them that `curves_` has."""
-        asked, seen = self._times(), sample["event"].values == events.EVENT
-        even = np.linspace(0, max(asked), GRID_STEPS + 1).tolist()
-        even = [t for t in even if not np.isclose(t, list(asked), rtol=1e-9, atol=0).any()]
-        stops = dict(sorted(({time: self._label(time) for time in even} | asked).items()))
+        asked, seen = self._times(), sample["event"].values == endings.EVENT
+        even = np.linspace(0, max(asked), GRID_STEPS + 1)
+        # Each keeps its label, but stops at an observed time that only rounding parts it from.
+        error = 2 * np.abs(sample.y - sample.given).max()
+        near = rounding.onto(even, np.union1d(sample.y, list(asked)), error)
+        labelled = dict(zip(near.tolist(), map(self._label, even.tolist()), strict=True))
+        stops = dict(sorted((labelled | asked).items()))
         by_arm = (
             sample.y[mask & seen & (sample.weights > 0)] for mask in sample["treatment"].masks
         )
@@ -174,7 +204,10 @@ class TimeToEventEstimand(ArmsEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, stops = sample["treatment"], self._grid(sample)[0]
-        masks = self.hazards(sample).masks
+        part = self.hazards(sample)
+        masks, periods = part.masks, map(part.periods, WAYS)
+        # New rows' times must fall on the same side of these as the fit's did.
+        self._edges: list[float] = [time for each in periods for time in each.ends + each.middles]
         times: list[Array] = [np.sort(sample.y[mask]) for mask in masks]
         self.at_risk_ = pd.DataFrame(
             [len(each) - np.searchsorted(each, list(stops)) for each in times],
@@ -183,14 +216,15 @@ class TimeToEventEstimand(ArmsEstimand):
         )
         self.curve_values_ = pd.DataFrame(vars(self)["curve_values_"], *self.at_risk_.axes)
         if hasattr(self, "cause"):  # for the titles of plots
-            self._caption = replace(self._caption, event=(sample["event"].name, self._coding.event))
+            event = sample["event"].name, self._coding.endings.event
+            self._caption = replace(self._caption, event=event)
         events.warn_of_sources(sample)
         self._warn_of_no_events(sample, masks)
-        self._warn_of_follow_up(sample)
+        self._warn_of_follow_up(sample, masks)
 
     def _warn_of_no_events(self, sample: Sample, masks: Sequence[Mask]) -> None:
         """Where no arm has had an event, the standard error is zero and has its own warning."""
-        arms, seen = sample["treatment"], sample["event"].values == events.EVENT
+        arms, seen = sample["treatment"], sample["event"].values == endings.EVENT
         firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in masks])
         times = [time for time in self._times() if firsts.min() <= time < firsts.max()]
         if times:
@@ -204,14 +238,24 @@ class TimeToEventEstimand(ArmsEstimand):
                 "that, or choose a later time."
             )
 
-    def _warn_of_follow_up(self, sample: Sample) -> None:
+    def _warn_of_follow_up(self, sample: Sample, masks: Sequence[Mask]) -> None:
         name, last = sample["treatment"].name, label_text(self.at_risk_.columns[-1])
-        counts = self.at_risk_.to_numpy()
+        counts, weights = self.at_risk_.to_numpy(), self.weighting_["censoring_weight"].to_numpy()
         rows = zip(
-            self.at_risk_.index, counts[:, 0], counts[:, -1], vars(self)["_share_lost"], strict=True
+            self.at_risk_.index, masks, counts[:, -1], vars(self)["_share_lost"], strict=True
         )
-        for level, size, left, lost in rows:
-            if left < np.clip(size / 50, FEW_AT_RISK, 3 * FEW_AT_RISK):
+        for level, mask, left, lost in rows:
+            size = np.count_nonzero(mask)
+            if not left:  # all have had an event, which is in doubt only if many were censored
+                weight = weights[mask][sample.y[mask].argmax()]
+                if weight < max(HEAVY_CENSORING_WEIGHT, HEAVY_LAST_ROW * size):
+                    continue
+                cause = (
+                    f"no row with {name} = {level!r} reaches at={last}. The last had an event, so "
+                    f"nobody is taken to be event-free, but it stands for {weight:.0f} of the "
+                    f"{size} rows, since others were censored"
+                )
+            elif left < np.clip(size / 50, FEW_AT_RISK, 3 * FEW_AT_RISK):
                 cause = f"only {left} of the {size} rows with {name} = {level!r} reach at={last}"
             elif lost > 0.05 + 1 / np.sqrt(len(sample)):
                 cause = (

@@ -64,7 +64,7 @@ def _words(level: Any) -> str:
     return " ".join(re.sub(r"[_-](?!\d)", " ", text).split())
 
 
-def _head(level: Any) -> str:
+def head(level: Any) -> str:
     """A level's main words: "2. No, never" says no, and "Control group" says control."""
     return DECORATION.sub("", _words(level))
 
@@ -79,12 +79,12 @@ def is_baseline_word(level: Any) -> bool:
 
 
 def is_yes_or_no(level: Any) -> bool:
-    return _head(level) in POSITIVE_WORDS | NEGATIVE_WORDS
+    return head(level) in POSITIVE_WORDS | NEGATIVE_WORDS
 
 
 def baseline(levels: Sequence[Any]) -> int | None:
     """The position of the one level that is plainly the baseline."""
-    heads = [_head(level) for level in levels]
+    heads = [head(level) for level in levels]
     answers = [j for j, level in enumerate(levels) if not is_no_answer(level)]
     found = [j for j, level in enumerate(levels) if _words(level) in BASELINE_WORDS]
     found = found or [j for j in answers if heads[j] in BASELINE_WORDS]
@@ -111,11 +111,11 @@ def _negates(text: str, others: list[str]) -> bool:
 
 def likelier_baseline(levels: Sequence[Any]) -> int | None:
     """The position of a level whose words hint that it is the baseline, if the first's do not."""
-    heads = [_head(level) for level in levels]
-    scores = [2.0 * (head in BASELINE_WORDS) for head in heads]
+    heads = [head(level) for level in levels]
+    scores = [2.0 * (each in BASELINE_WORDS) for each in heads]
     if len(heads) == 2:
-        for j, (head, other) in enumerate([heads, heads[::-1]]):
-            prefixed = NEGATED.fullmatch(head)
-            denies = bool(prefixed and prefixed[2] == other) or bool(NEGATIONS & set(head.split()))
-            scores[j] += (denies or head in LOWER_HINTS) - (head in UPPER_HINTS)
+        for j, (own, other) in enumerate([heads, heads[::-1]]):
+            prefixed = NEGATED.fullmatch(own)
+            denies = bool(prefixed and prefixed[2] == other) or bool(NEGATIONS & set(own.split()))
+            scores[j] += (denies or own in LOWER_HINTS) - (own in UPPER_HINTS)
     return scores.index(max(scores)) or None

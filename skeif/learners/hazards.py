@@ -9,7 +9,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
 
+from skeif.learners.lifelines import LifelinesLearner
 from skeif.utils import estimators, routing, tables
 from skeif.utils.arrays import Array, Mask, Positions
 from skeif.utils.cloning import clone_learner
@@ -240,10 +242,18 @@ class SurvivalHazards(_Hazards):
         survival = np.ones((X.shape[0], len(points) + 1))
         for start in range(0, X.shape[0], BLOCK_ROWS):
             rows = np.arange(start, min(start + BLOCK_ROWS, X.shape[0]))
-            curves = learner.predict_survival_function(tables.take_rows(X, rows))
-            survival[rows, 1:] = [curve(points) for curve in curves]
+            survival[rows, 1:] = _survival_at(learner, tables.take_rows(X, rows), points)
         before, after = survival[:, :-1], survival[:, 1:]
         return (1 - np.divide(after, before, np.zeros(after.shape), where=before != 0)).clip(0, 1)
+
+
+def _survival_at(learner: Any, X: Any, times: Array) -> Any:
+    if isinstance(learner, Pipeline):
+        X = learner[:-1].transform(X) if len(learner) > 1 else X
+        return _survival_at(learner[-1], X, times)
+    if isinstance(learner, LifelinesLearner):
+        return learner.predict_survival_function(X, times)
+    return [curve(times) for curve in learner.predict_survival_function(X)]
 
 
 def is_survival_learner(learner: Any) -> bool:

@@ -24,6 +24,7 @@ from skeif.nuisances.life_table import (
     CENSORING,
     COMPETING,
     EVENT,
+    FARTHEST,
     OUTLASTS,
     WAYS,
     LifeTable,
@@ -54,6 +55,12 @@ class Course:
         for share in shares:
             self.survival -= share
 
+    def end(self, competing: bool) -> None:
+        """Nobody is event-free any more. Rounding must not leave a trace for the logit scale."""
+        self.survival[:] = 0
+        if not competing:
+            self.incidence[:] = 1
+
     def expect(self, risks: Sequence[Array], early: float) -> None:
         shares = [self.survival * risk for risk in risks]
         self.leave(shares, early * shares[EVENT])
@@ -82,7 +89,7 @@ class FollowUp:
         self._time, self._ways = np.where(mask, time, -1)[self._order], ways[self._order]
         self._weights, self._inverse = arms.sample.weights[self._order], self.inverse[self._order]
         self._first = len(mask) - int(np.count_nonzero(mask))
-        reaching = mask & (arms.sample.y >= self.hazards.horizon)
+        reaching = mask & (arms.sample.y >= min(self.hazards.horizon, arms.sample.y[mask].max()))
         self.floor = propensity.floor_for(arms.clip, arms.sample, reaching, given=mask)
         least = propensity.floor_for("auto", arms.sample, reaching, given=mask)
         self._small = max(self.floor, least, 0.02 * reaching.sum() / mask.sum())
@@ -149,8 +156,13 @@ class FollowUp:
         self._exit_weights[leaving] = np.where(
             table.way == CENSORING, 0, table.weight_at_exit(before, after)
         )
+        # The last rows all had an event, so its hazard is 1 whatever a row's relative risk.
+        if ended := last == len(self._time) and table.last_way != CENSORING:
+            levels[table.last_way] = FARTHEST
         if levels:
             self._score(table, levels, first, end, (before, after))
+        for course in filter(None, (self.score, self.plug_in, self.targeted) * ended):
+            course.end(competing=COMPETING in self._ways[self._time >= 0])
 
     def _score(
         self,
@@ -210,17 +222,18 @@ class FollowUp:
 
         The two then agree at the end of every step, so the whole curve is a plug-in.
         """
-        weighted = {way: self._weights * exposures[way] / totals[way] for way in levels}
+        free = [way for way in levels if levels[way] < FARTHEST]
+        weighted = {way: self._weights * exposures[way] / totals[way] for way in free}
 
         def excess(way: int, level: float) -> float:
             return float(weighted[way] @ risks(levels | {way: level})[way]) - 1
 
-        for _ in range(MOST_ROUNDS if len(levels) > 1 else 1):
+        for _ in range(MOST_ROUNDS if len(free) > 1 else 1):
             previous = dict(levels)
-            for way in levels:
+            for way in free:
                 levels[way] = root(partial(excess, way), levels[way])
             if all(abs(levels[way] - previous[way]) < 1e-9 for way in levels):
                 break
-        gaps = (abs(excess(way, levels[way])) * totals[way] / len(self._order) for way in levels)
-        self._unsolved = max(self._unsolved, *gaps)
+        gaps = (abs(excess(way, levels[way])) * totals[way] / len(self._order) for way in free)
+        self._unsolved = max([self._unsolved, *gaps])
         return risks(levels)

@@ -5,7 +5,7 @@ and censoring. Each has a hazard of its own, among the rows that the earlier way
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.matrices import matrix_outputs
 from skeif.crossfit.quality import LOG_RATIO, LossWithBaseline
-from skeif.data import events
+from skeif.data import endings
 from skeif.data.variables import level_text
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import DefaultClassifier
@@ -40,17 +40,46 @@ SMALLEST_LIKELIHOOD = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Hazards:
-    """The hazards of each arm up to `horizon`. `cause` names the event where others compete."""
+    """The hazards of each arm up to `horizon`. `cause` names the event where others compete.
+
+    `times` are those that the hazards are learned from, if not the sample's own.
+    """
 
     arms: Arms
     horizon: float
     cause: Any = None
+    times: Array | None = None
+
+    def as_stored(self, given: Array) -> "Hazards":
+        """These hazards, or those of the `given` times if the supplied predictions were fitted so.
+
+        Columns are named by their periods, which a table may have cut at times that rounding split.
+        """
+        sample = self.arms.sample
+
+        def supplied(part: Hazards) -> int:
+            names = (part.columns(way, code) for way in WAYS for code in range(len(self.masks)))
+            return len(sample.schema.supplied & set().union(*names))
+
+        if not sample.schema.supplied:
+            return self
+        other = replace(self, times=given)
+        return other if supplied(other) > supplied(self) else self
 
     @cached_property
     def ways(self) -> Positions:
         """How each row's follow-up ended. Censoring at the horizon itself hides nothing."""
-        time, code = self.arms.sample.y, self.arms.sample["event"].values
-        ways = np.select([code == events.EVENT, code == events.COMPETING], WAYS[:2], CENSORING)
+        return self._ways_at(self.arms.sample.y)
+
+    @cached_property
+    def _learned(self) -> tuple[Array, Positions]:
+        if self.times is None:
+            return self.arms.sample.y, self.ways
+        return self.times, self._ways_at(self.times)
+
+    def _ways_at(self, time: Array) -> Positions:
+        code = self.arms.sample["event"].values
+        ways = np.select([code == endings.EVENT, code == endings.COMPETING], WAYS[:2], CENSORING)
         later = np.where(ways == CENSORING, time >= self.horizon, time > self.horizon)
         return np.where(later, OUTLASTS, ways)
 
@@ -65,14 +94,15 @@ class Hazards:
 
         def decide() -> tuple[str, Periods, list[int]]:
             name = "censoring" if way == CENSORING else "event"
-            if way != CENSORING and (sample["event"].values == events.COMPETING).any():
+            if way != CENSORING and (sample["event"].values == endings.COMPETING).any():
                 name = f"{'not ' * (way == COMPETING)}cause {level_text(self.cause)}"
-            cases = (self.ways == way) & (sample.weights > 0)
+            times, ways = self._learned
+            cases = (ways == way) & (sample.weights > 0)
             codes = [code for code, mask in enumerate(self.masks) if (mask & cases).any()]
-            periods = Periods.of(sample.y[cases], sample.weights[cases], self.horizon)
+            periods = Periods.of(times[cases], sample.weights[cases], self.horizon)
             return name, periods, codes
 
-        return sample.decide_once(("hazard", way), decide)
+        return sample.decide_once(("hazard", way, self.times is None), decide)
 
     def periods(self, way: int) -> Periods:
         return self._plan(way)[1]
@@ -98,9 +128,9 @@ class Hazards:
         sample, arms = self.arms.sample, self.arms.variable
         name, periods, codes = self._plan(way)
         # A row that left in an earlier way was no longer at risk at its own time.
-        earlier = self.ways < way
-        time = np.minimum(np.where(earlier, np.nextafter(sample.y, -1), sample.y), self.horizon)
-        target, at_risk = signed_times(time, self.ways == way), time >= 0
+        times, ways = self._learned
+        time = np.minimum(np.where(ways < way, np.nextafter(times, -1), times), self.horizon)
+        target, at_risk = signed_times(time, ways == way), time >= 0
         pooled = pools(self.arms.pool, learner) and len(codes) > 1 and sample.X is not None
 
         def nuisance(title: str, among: list[int]) -> Nuisance:
@@ -146,7 +176,7 @@ def check_learner(name: str, learner: Any) -> None:
     raise TypeError(
         f"{name} is {type(learner).__name__}, which has neither predict_proba nor "
         "predict_survival_function. A censored time cannot be regressed on. Use a classifier, which "
-        "is fitted to hazards, or a survival learner such as scikit-survival's Cox model."
+        "is fitted to hazards, or a survival learner such as a Cox model."
     )
 
 

@@ -28,6 +28,7 @@ class LifeTable:
     def __init__(self, time: Array, way: Positions, weights: Array, end: float) -> None:
         times, self.index = np.unique(time, return_inverse=True)
         self.way, self.weights, self.leaving, size = way, weights, len(time), len(times)
+        self.last_way = int(way[self.index == size - 1].max())
         counts = np.bincount(3 * self.index + way, weights[: self.leaving], 3 * size)
         at_risk = weights[self.leaving :].sum() + counts[::-1].cumsum()[::-1]
         hazards = (counts / np.where(at_risk > 0, at_risk, 1)).reshape(size, 3).T

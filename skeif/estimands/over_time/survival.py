@@ -17,19 +17,22 @@ from skeif.inference.labels import by_level_and_point, gather
 SHARED_DOC = """
     It is causal if X holds every common cause of treatment and event, and of censoring and event,
     and if each row had some probability of each arm and of being followed until `at`. In `fit`, `y`
-    is the time followed, and `event` is 0 or False where the row was censored.
+    is the time followed, and `event` says how it ended: see `censored`.
 
     Parameters
     ----------{own}
     outcome_model : classifier or survival learner, default None
         Learns the hazard of the event. A classifier is fitted on a row for each row and period at
-        risk; a survival learner has `predict_survival_function`. None is the default learner.
+        risk; a survival learner is scikit-survival's or lifelines'. None is the default learner.
     censoring_model : classifier or survival learner, default None
         Learns the hazard of censoring, in the same way.
     at : time or list of times, default None
         When to compare the arms, in the unit of `y`: timedeltas if `y` holds them. It is required.
     contrast : {contrasts}, default "difference"
         How two arms' values are compared. Ratios get their intervals on the log scale.
+    censored : level or list of levels, default None
+        The values of `event` that mean censored, or [] if there are none. None takes 0, False and
+        the word "censored", and warns of any other reading. The summary shows what was read.
 
     Attributes
     ----------

@@ -21,7 +21,7 @@ def restricted_mean(fit: Any, words: Words) -> Question:
 
 def incidence(fit: Any, words: Words) -> Question:
     measure = "odds" if fit.contrast == "odds_ratio" else "probability"
-    cause = words.arm(fit._coding.event, "event")
+    cause = words.arm(fit._coding.endings.event, "event")
     return _question(fit, words, "Effect on the cumulative incidence", measure, cause, "by")
 
 

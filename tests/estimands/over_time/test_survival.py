@@ -211,9 +211,9 @@ def worded(words, order=None, codes=EVENT):
 @pytest.mark.parametrize(
     "event",
     [
-        worded(["No", "Yes"], ["Yes", "No"]),
+        worded(["False", "True"]),
         worded(["censored", "breakdown"]),
-        worded(["alive", "dead"], ["alive", "dead"]),
+        worded(["2. Right-censored", "1. Not censored"]),
         worded(["0", "1"]),
         pd.array(EVENT == 1, dtype="boolean"),
     ],
@@ -223,8 +223,10 @@ def test_events_in_words(event):
 
 
 def test_a_stored_order_that_the_words_contradict_is_named():
-    with pytest.warns(SkeifWarning, match="levels of event .* pass event == 'dead'"):
+    with pytest.warns(SkeifWarning) as caught:
         plain(event=worded(["alive", "dead"], ["dead", "alive"]))
+    assert "the words suggest 'dead'" in str(caught[0].message)
+    assert "'dead' is read as censored" in str(caught[1].message)
 
 
 def test_causes_in_words_and_without_censoring():
@@ -242,14 +244,14 @@ def test_causes_in_words_and_without_censoring():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"event": EVENT + 1}, "1 and 2, which is ambiguous"),
-        ({"event": EVENT + 1, "kind": CumulativeIncidenceEffect}, "ambiguous.*two causes"),
+        ({"event": EVENT + 1}, "Set censored=1 or censored=2.*R's data"),
+        ({"event": EVENT + 1, "kind": CumulativeIncidenceEffect}, r"censored=\[\] if no row"),
         ({"event": CAUSES}, r"causes 1, 2.*event > 0"),
         ({"event": CAUSES, "kind": CumulativeIncidenceEffect, "cause": 3}, "which are 1, 2"),
-        ({"event": worded(["alive", "dead"])}, "not plain. Pass event == 'alive' or"),
+        ({"event": worded(["alive", "dead"])}, "not plain. Set censored='alive' or"),
         (
             {"event": worded(["a", "b", "c"], codes=CAUSES), "kind": CumulativeIncidenceEffect},
-            "Rename",
+            "Set censored='a'",
         ),
         ({"event": np.r_[8.99e307, EVENT[1:]]}, "event has 1 missing .written as the code"),
         ({"event": np.r_[["Don't know"], worded(["no", "yes"])[1:]]}, "event has 1 missing"),

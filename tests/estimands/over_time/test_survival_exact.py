@@ -199,7 +199,7 @@ def test_without_covariates_the_curves_have_greenwood_s_error():
     fit = SurvivalEffect(at=1.5, cv=1).fit(None, time, **data.roles)
     assert len(fit.curves_.labels) > 20
     for (level, at), found in zip(fit.curves_.labels, fit.curves_, strict=True):
-        own = np.sort(time[arm == level])
+        own, label, at = np.sort(time[arm == level]), at, round(at, 10)
         seen, deaths = np.unique(
             time[(arm == level) & (event == 1) & (time <= at)], return_counts=True
         )
@@ -208,4 +208,4 @@ def test_without_covariates_the_curves_have_greenwood_s_error():
         greenwood = survival * np.sqrt(np.sum(deaths / (at_risk * (at_risk - deaths))))
         assert found.value == pytest.approx(survival, rel=1e-9)
         assert found.stderr == pytest.approx(greenwood * np.sqrt(400 / 399), rel=1e-9)
-        assert fit.at_risk_.loc[level, at] == np.sum(own >= at)
+        assert fit.at_risk_.loc[level, label] == np.sum(own >= at)

@@ -1,0 +1,54 @@
+"""Make equal again the times that only the computer's rounding tells apart.
+
+65.3 − 65.0 is not 70.3 − 70.0, and neither is 0.3. Whether an event counts by a time, and whether it
+comes before a censoring, must not depend on that.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skeif.utils.arrays import Array
+
+# Relative to the median time: a gap that is always rounding, and the widest that can be. A
+# difference keeps the error of the larger numbers that it was made from, such as ages or years.
+ALWAYS, WIDEST_DOUBLE, WIDEST_SINGLE = 1e-11, 1e-7, 1e-3
+WIDEST = 4e-3  # in any unit, so that whole and half days stay apart
+# Wider gaps are rounding only if there are several, and all the others are far wider still.
+FEWEST_GAPS, GULF = 3, 20
+NEAR_SINGLE = 1e-5  # relative to a time that is asked for
+
+
+def rejoined(times: Array, points: Sequence[float]) -> Array:
+    """The times, with one value for each group that rounding split, and on `points` if next to one."""
+    distinct, index = np.unique(times, return_inverse=True)
+    tolerance = _tolerance(distinct)
+    starts = np.flatnonzero(np.diff(distinct, prepend=-np.inf) > tolerance)
+    sizes = np.diff(starts, append=len(distinct))
+    joined = np.repeat(distinct[starts + sizes // 2], sizes)
+    return onto(joined, np.unique(points), tolerance)[index]
+
+
+def onto(values: Array, points: Array, tolerance: float) -> Array:
+    """Each value, or the nearest of the sorted `points` if only rounding lies between them."""
+    nearest = points[np.searchsorted((points[1:] + points[:-1]) / 2, values)]
+    relative = NEAR_SINGLE if _is_single(values) or _is_single(points) else ALWAYS
+    reach = np.clip(relative * np.abs(nearest), tolerance, WIDEST)
+    return np.where(np.abs(values - nearest) <= reach, nearest, values)
+
+
+def _tolerance(distinct: Array) -> float:
+    """The widest gap between these sorted values that rounding made."""
+    if not (positive := distinct[distinct > 0]).size:
+        return 0.0
+    scale = float(np.median(positive))
+    widest = min(scale * (WIDEST_SINGLE if _is_single(distinct) else WIDEST_DOUBLE), WIDEST)
+    gaps = np.append(np.sort(np.diff(distinct)), np.inf)[FEWEST_GAPS - 1 :]
+    below_gulf = gaps[:-1][(gaps[:-1] <= widest) & (gaps[1:] > GULF * gaps[:-1])]
+    return float(below_gulf.max(initial=min(ALWAYS * scale, WIDEST)))
+
+
+def _is_single(values: Array) -> bool:
+    """Whether they were in single precision, which shows after a conversion to double too."""
+    inexact = values[values * 256 % 1 != 0]  # halves and quarters are the same in both
+    return 2 * np.count_nonzero(inexact == inexact.astype(np.float32)) > len(inexact)
