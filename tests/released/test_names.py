@@ -10,8 +10,10 @@ from skeif.base import BaseEstimand
 from skeif.learners import LeastSquares
 from tests.released.cases import PLAIN, stored, study
 from tests.released.names import parameters
+from tests.released.second_cases import NAMED
 
-SIGNATURES = stored("signatures")
+RELEASES = {"first": stored("signatures"), "second": stored("second/signatures")}
+SIGNATURES = RELEASES["first"] | RELEASES["second"]
 # These defaults gave wrong tests of a ratio. Given explicitly, the old values do what they did.
 CORRECTED = {
     "skeif.Estimate.against": {"log_scale": "None", "one_sided": "None"},
@@ -20,9 +22,9 @@ CORRECTED = {
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-@pytest.mark.parametrize("path", SIGNATURES)
-def test_every_released_call_still_binds(path):
-    then, now = SIGNATURES[path], parameters(path)
+@pytest.mark.parametrize(("release", "path"), [(r, p) for r in RELEASES for p in RELEASES[r]])
+def test_every_released_call_still_binds(release, path):
+    then, now = RELEASES[release][path], parameters(path)
     # A Sample is handed to an estimand. Building one needs classes that the manual never named.
     if then is None or path == "skeif.data.Sample":
         return
@@ -63,4 +65,4 @@ def test_a_sample_keeps_its_documented_attributes():
 def test_every_released_estimand_has_a_stored_result():
     found = [getattr(skeif, path[6:]) for path in SIGNATURES if path.count(".") == 1]
     estimands = {c.__name__ for c in found if isinstance(c, type) and issubclass(c, BaseEstimand)}
-    assert estimands == {case.estimand for case in PLAIN.values()}
+    assert estimands == {case.estimand for case in (PLAIN | NAMED).values()}

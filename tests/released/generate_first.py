@@ -1,14 +1,12 @@
 """Write `files/` with the released code, commit 64eb36c. Never run it with later code.
 
 git worktree add ../released 64eb36c
-cd ../released && PYTHONPATH=. python ../skeif/tests/released/generate.py
+cd ../released && PYTHONPATH=. python ../skeif/tests/released/generate_first.py
 """
 
 import json
-import re
 import warnings
 from pathlib import Path
-from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
@@ -22,11 +20,10 @@ from cases import (
     fitted_attributes,
     numbers,
 )
-from names import parameters
+from names import parameters, public_paths
 from scipy.special import expit
 
 import skeif
-from skeif.base import BaseEstimand
 from skeif.exceptions import SkeifWarning
 
 RELEASE = Path(skeif.__file__).parents[1]
@@ -64,31 +61,6 @@ def draw_study(n=150):
     return pd.DataFrame(columns).round(4)
 
 
-def public_paths():
-    """Every export, every path and member that the manual names, and the methods of the classes."""
-    pages = [RELEASE / "README.md", *RELEASE.glob("docs/*.md")]
-    manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
-    paths = set(re.findall(r"skeif(?:\.\w+)+", manual))
-    for module, names in re.findall(r"from (skeif[\w.]*) import ([\w, ]+)", manual):
-        paths |= {f"{module}.{name}" for name in names.split(", ")}
-    for path, names in re.findall(r"::: (\S+)\n +options: \{members: \[(.*?)\]", manual):
-        paths |= {f"{path}.{name}" for name in names.split(", ")}
-    for module in ("", ".calculus", ".datasets", ".diagnostics", ".exceptions", ".learners"):
-        paths |= {f"skeif{module}.{name}" for name in resolve_name(f"skeif{module}").__all__}
-    for path in list(paths):
-        found = resolve_name(path)
-        if not isinstance(found, type) or issubclass(found, BaseException):
-            continue
-        if issubclass(found, BaseEstimand) or ".learners." in path:
-            members = ["fit", "score", "predict", "predict_proba", "robust_conf_set"]
-        elif re.search(rf"::: {path}\n\n", manual):  # the reference shows all its members
-            members = [name for name in vars(found) if not name.startswith("_")]
-        else:
-            members = []
-        paths |= {f"{path}.{name}" for name in members if hasattr(found, name)}
-    return sorted(paths)
-
-
 def write(name, entries):
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
     (FILES / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
@@ -111,7 +83,7 @@ if __name__ == "__main__":
     ).exists()
     warnings.simplefilter("ignore", SkeifWarning)
     draw_study().to_csv(FILES / "study.csv", index=False)
-    write("signatures", {path: parameters(path) for path in public_paths()})
+    write("signatures", {path: parameters(path) for path in public_paths(RELEASE)})
     tables = {name: case.fit(predictions=None).predictions_ for name, case in TABLES.items()}
     for name, table in tables.items():
         table.to_csv(FILES / f"predictions_{name}.csv", float_format="%.7g")
