@@ -11,6 +11,7 @@ from skeif.data.probe import probe_rows
 from skeif.data.sample import Sample
 from skeif.data.taking import find_column
 from skeif.data.variables import MAX_LEVELS, Variable
+from skeif.exceptions import warn
 from skeif.inference.rows import Rows
 from skeif.utils import dask_tasks, tables
 from skeif.utils.arrays import Array, Positions, two_values
@@ -59,7 +60,28 @@ def open_table(
     else:
         table = Partitioned.of(Source(X, sorted(wanted), progress))
     table.source.passes += bool(lazy)
-    return table, {**arguments, **(dask.compute(lazy)[0] if lazy else {})}
+    computed = {**arguments, **(dask.compute(lazy)[0] if lazy else {})}
+    _warn_if_shuffled(
+        table, [X, *(each for many in lazy.values() for each in _entries(many))], computed
+    )
+    return table, computed
+
+
+def _warn_if_shuffled(table: Partitioned, collections: list[Any], roles: Mapping[str, Any]) -> None:
+    """A role that is computed apart from X need not come in X's order, unless an index shows it."""
+    index, apart = table.index, []
+    for name, value in roles.items():
+        columns = [each for each in _entries(value) if np.shape(each)[:1] == (len(table),)]
+        indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in columns)
+        if columns and not (indexed and index is not None and index.is_unique):
+            apart.append(name)
+    if apart and any(map(dask_tasks.is_shuffled, collections)):
+        warn(
+            f"The rows of X may be in another order than those of {' and '.join(apart)}, which "
+            "would make the estimate wrong. They come from a shuffle (set_index, merge, sort_values), "
+            "whose order can change each time that it is computed. Keep those columns in X and pass "
+            "them by name, or call .persist() on the table before you take its columns."
+        )
 
 
 def _entries(value: Any) -> list[Any]:

@@ -20,6 +20,15 @@ def is_collection(value: Any) -> bool:
     return lazy and hasattr(value, "ndim")
 
 
+def is_shuffled(value: Any) -> bool:
+    """Whether computing it shuffles rows on disk or between workers, in an order that can change."""
+    from dask.utils import key_split
+
+    # Both kinds of shuffle wait at a barrier. A shuffle by tasks has none, and a fixed order.
+    keys = value.__dask_graph__() if is_collection(value) else ()
+    return any(key_split(key).endswith("barrier") for key in keys)
+
+
 def current_client() -> Any:
     """The client that `compute` would use, or None."""
     from dask.base import get_scheduler
