@@ -109,6 +109,8 @@ def _facts(
         if not role.isidentifier():  # a column that an expression names
             continue
         facts[role.replace("_", " ")] = words.name(role)
+        if role == "fixed_effects":
+            facts["fixed effects"] = ", ".join(map(_with_count, sample.variables[role]))
         if role not in sizes or role == "subgroup":  # the subgroups are the table's own rows
             continue
         counts = {
@@ -129,7 +131,21 @@ def _facts(
             facts.setdefault(key.replace("_", " "), text)
     if covariates is not None:
         facts["covariates"] = display.listed(covariates, 10) or "none"
+    if covariates and sample.schema.gaps:
+        facts["gaps"] = _gaps(sample, covariates)
     return facts | {rows: fit._caption.design["rows"]}
+
+
+def _with_count(groups: Variable) -> str:
+    return f"{groups.name} ({np.count_nonzero(np.bincount(groups.values)):,} levels)"
+
+
+def _gaps(sample: Sample, covariates: Sequence[str]) -> str:
+    """Each covariate's share of missing values, the largest first."""
+    shares = sorted(sample.schema.gaps.items(), key=lambda each: -each[1])
+    texts = [f"{covariates[j]} {display.share_text(s)}" for j, s in shares if j < len(covariates)]
+    sampled = sample.source is not None and len(sample.source.kept_rows) < len(sample)
+    return ", ".join(texts) + " (in a sample of the rows)" * sampled
 
 
 def _versions(learners: Collection[Any]) -> dict[str, str]:

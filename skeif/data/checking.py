@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from skeif.data import copies, gaps
+from skeif.data import copies, covariate_gaps, gaps
 from skeif.data.large import kept_sample, kept_table
 from skeif.data.repeats import warn_of_repeated_rows
 from skeif.data.sample import Role, Sample
@@ -25,7 +25,25 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
         whole = sample.X, _apart(sample, roles)
         copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
         warn_of_numbers_in_text(kept.X)
+        sample.schema.gaps = covariate_gaps.gap_shares(kept.X)
+        if sample.schema.gaps and "time" not in roles:
+            _warn_of_gaps(sample, kept)
     warn_of_repeated_rows(kept, sampled=len(kept) < len(sample))
+
+
+def _warn_of_gaps(sample: Sample, kept: Sample) -> None:
+    role = "instrument" if "instrument" in sample else "treatment"
+    if role not in sample or role in sample.probabilities:  # nothing confounds a known design
+        return
+    treatments = np.column_stack(
+        [v for each in kept.variables[role] for v in each.features().values()]
+    )
+    rows = np.flatnonzero(~np.isnan(kept.y) & (kept.weights > 0))
+    size = effective_size(sample.weights[~np.isnan(sample.y)])
+    effects = [each.values for each in kept.variables.get("fixed_effects", ())]
+    covariate_gaps.warn_if_gaps_confound(
+        kept.X, kept.y[:, None], treatments, rows, size, kept.clusters, effects
+    )
 
 
 def _apart(sample: Sample, roles: Mapping[str, Role]) -> dict[str, tuple[Variable, ...]]:

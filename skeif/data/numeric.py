@@ -29,7 +29,7 @@ def blocks(table: tables.Table, names: dict[int, Hashable]) -> Iterator[Block]:
         return
     for position, name in names.items():
         column = tables.get_column(table, position)
-        values = _as_numbers(column)
+        values = as_measurement(column)
         if values is None:
             yield _levels(name, column)
         else:
@@ -42,7 +42,7 @@ def numeric_columns(table: tables.Table) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     width = 0 if table is None else table.shape[1]
     for position, name in enumerate(tables.column_names(table) or [f"x{j}" for j in range(width)]):
-        values = _as_numbers(tables.get_column(table, position))
+        values = as_measurement(tables.get_column(table, position))
         if values is not None and np.isfinite(values).all():
             columns[tables.unused_name(str(name), columns)] = values
             continue
@@ -59,12 +59,12 @@ def numeric_columns(table: tables.Table) -> dict[str, Array]:
     return columns
 
 
-def _as_numbers(column: pd.Series) -> Any:
+def as_measurement(column: pd.Series) -> Any:
     """Numbers, dates and durations as floats, or None. Digits held as text are codes."""
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind in ("date", "datetime", "datetime64"):
         column = pd.to_datetime(column, utc=True)
-        return _as_numbers(column - column.min())
+        return as_measurement(column - column.min())
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column).dt.total_seconds().to_numpy(float, na_value=np.nan)
     return column.to_numpy(dtype=float, na_value=np.nan) if kind in NUMBERS else None

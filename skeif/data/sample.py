@@ -75,6 +75,7 @@ class Schema:
     levels: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
     decisions: dict[Hashable, Any] = field(default_factory=dict)
     supplied: frozenset[str] = frozenset()  # the columns of predictions=
+    gaps: dict[int, float] = field(default_factory=dict)  # by position among the covariates
     owner: str = "the estimand"
 
 

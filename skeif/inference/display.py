@@ -130,6 +130,13 @@ def label_text(label: Any) -> str:
     return f"{label:.10g}" if isinstance(label, float) else str(label)
 
 
+def share_text(share: float) -> str:
+    """A share in percent, which is 0% or 100% only if it is exactly that."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{share:.1%}".replace(".0%", "%") if share < 0.1 or share > 0.99 else f"{share:.0%}"
+
+
 def quantile_text(q: float) -> str:
     return "median" if q == 0.5 else f"{q:.10g} quantile"
 
