@@ -29,7 +29,7 @@ def gap_shares(X: tables.Table) -> dict[int, float]:
     if X is None:
         return {}
     if sparse.issparse(X):
-        counts = np.bincount(X.indices[np.isnan(X.data)])
+        counts: np.ndarray = np.bincount(X.indices[np.isnan(X.data)])
     elif isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
         counts = np.isnan(X).sum(axis=0) if np.isnan(X.min()) else np.zeros(0)
     else:
@@ -149,7 +149,7 @@ def _bias(
 
     `design` holds the outcomes, the treatments, a constant, and the terms of the `owners`.
     """
-    n_treatments, share = np.count_nonzero(owners < 0) - n_outcomes - 1, missing.mean()
+    n_treatments, share = int(np.sum(owners < 0)) - n_outcomes - 1, missing.mean()
     design, units = design[~missing], units[~missing]
     if len(design) < design.shape[1] + 20:
         return np.zeros(n_treatments * n_outcomes)
