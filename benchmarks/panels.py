@@ -1,4 +1,4 @@
-"""Coverage of fixed effects with the default learners, and their speed beside pyfixest."""
+"""Coverage of fixed effects with the default learners, their speed beside pyfixest, and growth."""
 
 import argparse
 import time
@@ -105,7 +105,40 @@ def speed(rows: int = 1_000_000) -> pd.DataFrame:
     return pd.DataFrame(found)
 
 
+def linked(shape: str, levels: int, rows: int) -> pd.DataFrame:
+    """Effects of `levels` levels each. In a chain, a group meets only its two neighbours."""
+    rng = np.random.default_rng(0)
+    first = rng.integers(levels, size=rows)
+    near, nearer = first + rng.integers(2, size=(2, rows))
+    effects = {
+        "two, chained": [first, near],
+        "two, crossed at random": [first, rng.integers(levels, size=rows)],
+        "three, chained": [first, near, nearer],
+        "two chained, and 20 years": [first, near, rng.integers(20, size=rows)],
+    }[shape]
+    level = sum(rng.normal(size=levels + 1)[each] for each in effects)
+    x = level + rng.normal(size=rows)
+    a = level + x + rng.normal(size=rows)
+    columns = {f"effect{j}": each for j, each in enumerate(effects)}
+    return pd.DataFrame({"x": x, "a": a, "y": a + x + level + rng.normal(size=rows), **columns})
+
+
+def growth(rows: int = 500_000) -> pd.DataFrame:
+    """CPU seconds of a fit, by the number of levels and the way that the effects are linked."""
+    shapes = "two, chained", "two, crossed at random", "three, chained", "two chained, and 20 years"
+    fit, found = PartiallyLinearEffect(LeastSquares(), LeastSquares(), random_state=0), []
+    for shape in shapes:
+        found.append({"effects": shape})
+        for levels in (900, 1100, 10_000, 50_000):
+            data = linked(shape, levels, rows)
+            start = time.process_time()
+            fit.fit(data, "y", "a", fixed_effects=list(data.filter(like="effect")))
+            found[-1][f"{levels:,} levels"] = f"{time.process_time() - start:.1f}"
+    return pd.DataFrame(found)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.panels", description=__doc__)
-    parser.add_argument("part", choices=["coverage", "speed"])
-    print(markdown(coverage() if parser.parse_args().part == "coverage" else speed()))
+    parts = {"coverage": coverage, "speed": speed, "growth": growth}
+    parser.add_argument("part", choices=parts)
+    print(markdown(parts[parser.parse_args().part]()))

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, lsmr
 
 from skeif.utils.arrays import Array, Positions
+from skeif.utils.normal_equations import NormalEquations
 
-MOST_DIRECT = 1000  # levels for which a dense matrix is inverted; beyond them, LSMR iterates
+PRECISION = 1e-13
 
 
-def is_nested(fine: Positions, coarse: Positions) -> bool:
-    """Whether each group of `fine` lies within one group of `coarse`."""
+def is_nested(fine: Positions, coarse: Positions, weights: Array | None = None) -> bool:
+    """Whether each group of `fine` lies within one group of `coarse`, weightless rows aside."""
+    if weights is not None:
+        fine, coarse = fine[weights > 0], coarse[weights > 0]
     owner = np.zeros(int(fine.max()) + 1, coarse.dtype)
     owner[fine] = coarse
     return bool(np.array_equal(owner[fine], coarse))
@@ -47,11 +49,21 @@ class Projection:
         within = self._demeaned(values)
         if len(self.effects) == 1:
             return within
-        if sum(map(len, self._totals[1:])) <= MOST_DIRECT:
-            levels = self._solver @ self._sums(self._weighted(within))
-        else:
-            levels = self._iterate(within)
-        return within - self._demeaned(self._spread(levels))
+        # The second round takes out what rounding left in the first, which a long chain magnifies.
+        for _ in range(2):
+            tolerance = PRECISION * np.sqrt(self._weighted(within) @ within)
+            within = self._demeaned(within)
+            sums = self._scale * self._sums(self._weighted(within))
+            levels = self._equations.solve(sums, tolerance)
+            if levels is None:
+                raise ValueError(
+                    "The levels of fixed_effects could not be told apart: few rows link their "
+                    "groups. Leave out one of the effects."
+                )
+            if not levels.any():
+                break
+            within = within - self._demeaned(self._spread(self._scale * levels))
+        return within
 
     def means(self, values: Array) -> Array:
         """The mean in each row's group of the first effect, the same to the last bit in all its rows."""
@@ -93,42 +105,20 @@ class Projection:
         return np.sqrt(np.concatenate(self._inverses[1:]))
 
     @cached_property
-    def _solver(self) -> Array:
-        """The inverse of D′WMD, for the other effects' dummies D and the first effect's M."""
+    def _equations(self) -> NormalEquations:
+        """D′WMD, for the other effects' scaled dummies D and the first effect's M."""
         weights = self._weighted(np.ones(len(self.effects[0])))
         first, *others = self.effects
+        scale = sparse.diags(self._scale)
 
         def crossed(codes: Positions) -> sparse.csr_matrix:
-            return sparse.hstack(
-                [sparse.csr_matrix((weights, (codes, each))) for each in others], "csr"
-            )
+            tables = [sparse.csr_matrix((weights, (codes, each))) for each in others]
+            return sparse.hstack(tables, "csr") @ scale
 
-        shared = crossed(first)
         own = (
-            np.diag(self._totals[1])
+            sparse.diags(1.0 * (self._scale > 0))
             if len(others) == 1
-            else sparse.vstack(list(map(crossed, others))).toarray()
+            else scale @ sparse.vstack(list(map(crossed, others)))
         )
-        gram = own - (shared.T @ (sparse.diags(self._inverses[0]) @ shared)).toarray()
-        scale = np.outer(self._scale, self._scale)
-        return linalg.pinvh(gram * scale, atol=1e-11, rtol=0) * scale
-
-    def _iterate(self, within: Array) -> Array:
-        root, scale = np.sqrt(self._weighted(np.ones(len(within)))), self._scale
-        # A weightless row has no say, so the division that undoes the root may skip it.
-        undo = np.divide(1, root, out=np.zeros(len(root)), where=root > 0)
-        dummies = LinearOperator(
-            (len(within), len(scale)),
-            matvec=lambda levels: root * self._demeaned(self._spread(scale * levels)),
-            rmatvec=lambda rows: scale * self._sums(self._weighted(self._demeaned(undo * rows))),
-            dtype=float,
-        )
-        levels, stop, *_ = lsmr(
-            dummies, root * within, atol=1e-12, btol=1e-12, conlim=0, maxiter=50_000
-        )
-        if stop == 7:
-            raise ValueError(
-                "The levels of fixed_effects could not be told apart: few rows link their groups. "
-                "Leave out one of the effects."
-            )
-        return scale * levels
+        shared = sparse.diags(np.sqrt(self._inverses[0])) @ crossed(first)
+        return NormalEquations(own.tocsr(), shared.tocsr(), list(map(len, self._totals[1:])))
