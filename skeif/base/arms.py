@@ -10,13 +10,16 @@ from skeif import learners
 from skeif.base import parameters
 from skeif.base.estimand import CrossFitEstimand
 from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.added import passing_added
 from skeif.crossfit.fitted import Model
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Role, Sample, Variable
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
+from skeif.nuisances.group_levels import AboveLevels, Levelled
 from skeif.nuisances.propensity import LESS_OVERLAP
 from skeif.nuisances.stability import warn_if_unsettled
+from skeif.utils import tables
 
 KNOWN_PROPENSITY = Role("chance", required=False)
 FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
@@ -57,8 +60,14 @@ class ArmsEstimand(CrossFitEstimand):
             return sample
         # A group's level may drive the mediators too, so their means must stand in for it as well.
         mediators = sample.variables.get("mediator", ())
-        also = {name: 1.0 * v for each in mediators for name, v in each.features().items()}
+        also = {n: 1.0 * v for n, v in tables.merged(*(m.features() for m in mediators)).items()}
         return with_group_means(sample, self.arms(sample).variable, also)
+
+    def _declare(self, sample: Sample) -> list[Nuisance]:
+        declared = [passing_added(each, sample) for each in super()._declare(sample)]
+        if not isinstance(sample, Levelled):
+            return declared
+        return [AboveLevels.of(n, sample.levels) if n.target is sample.y else n for n in declared]
 
     def strata(self, sample: Sample) -> Variable | None:
         return self.arms(sample).variable

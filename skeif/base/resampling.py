@@ -74,7 +74,8 @@ def bootstrap(
 ) -> BootstrapResult:
     """Refit clones of `estimand` on rows, or whole units or clusters, drawn with replacement.
 
-    Copies of a row stay in one fold: on both sides of a split they would leak. A resample that
+    Copies of a row stay in one fold: on both sides of a split they would leak. With `fixed_effects`
+    the number of copies becomes a weight, so that they do not enlarge their group. A resample that
     cannot be fitted, as when it lacks an arm, is left out with a warning; more than one in ten
     is an error.
 
@@ -141,11 +142,19 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
     units = np.arange(len(pilot.influence_)) if pilot._groups is None else pilot._groups
     table, order, unit_of = inputs.table, np.argsort(units, kind="stable"), None
     named_clusters = inputs.is_name(arguments.get("clusters"))
+    if arguments.get("fixed_effects") is not None:
+        weights = arguments.get("sample_weight")
+        weights = (
+            np.ones(len(units)) if weights is None else inputs.column("sample_weight", weights)
+        )
+        prepared["sample_weight"] = np.asarray(weights, dtype=float)
+        table = _without(table, inputs, "sample_weight")
+        table = table.reset_index(drop=True) if isinstance(table, pd.DataFrame) else table
     if arguments.get("unit") is not None:
         # Each copy of a unit gets a new identifier, so the old column must go.
         unit_of = pilot.units_.get_indexer(inputs.column("unit", arguments["unit"]))
-        if named := inputs.positions.get("unit"):
-            table = tables.take_columns(table, [j for j in range(table.shape[1]) if j != named[0]])
+        if inputs.positions.get("unit"):
+            table = _without(table, inputs, "unit")
             named_clusters = named_clusters and arguments["clusters"] != arguments["unit"]
         kept = np.flatnonzero(unit_of >= 0)
         units = units[unit_of[kept]]
@@ -162,6 +171,13 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
         named_clusters,
         unit_of,
     )
+
+
+def _without(table: tables.Table, inputs: Inputs, argument: str) -> tables.Table:
+    """The table without the column that `argument` names, if it names one."""
+    if not (named := inputs.positions.get(argument)):
+        return table
+    return tables.take_columns(table, [j for j in range(table.shape[1]) if j != named[0]])
 
 
 def _prepared(inputs: Inputs, name: str, value: Any) -> Any:
@@ -185,10 +201,18 @@ def _take(value: Any, rows: Positions) -> Any:
     return value
 
 
-def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
-    """One resample's estimate, or the text of the error that stopped it."""
-    rng = np.random.default_rng(seed)
-    units = rng.integers(len(original.sizes), size=len(original.sizes))
+def _weighted(original: _Original, units: Positions) -> tuple[tables.Table, dict[str, Any]]:
+    """The original rows, each weighted by how often its unit was drawn."""
+    draws = np.empty(len(original.order))
+    draws[original.order] = np.repeat(np.bincount(units, minlength=len(units)), original.sizes)
+    weights = original.arguments["sample_weight"] * draws
+    return original.table, {**original.arguments, "sample_weight": weights}
+
+
+def _copied(
+    original: _Original, units: Positions, estimand: BaseEstimand
+) -> tuple[tables.Table, dict[str, Any]]:
+    """The rows of the drawn units. The user's own folds go with them, into `estimand`."""
     sizes = original.sizes[units]
     starts = np.cumsum(original.sizes)[units] - np.cumsum(sizes)
     rows = original.order[np.repeat(starts, sizes) + np.arange(sizes.sum())]
@@ -198,11 +222,7 @@ def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[i
         width = original.unit_of.max() + 1
         arguments["unit"] = np.repeat(np.arange(len(units)), sizes) * width + original.unit_of[rows]
         origins = np.unique(arguments["unit"]) % width
-
-    estimand = clone(original.estimand)
-    if getattr(estimand, "random_state", 0) is None:
-        estimand.set_params(random_state=parameters.draw_seed(rng))
-    if original.partitions:  # the user's own folds go with the rows
+    if original.partitions:
         pairs = (pair for partition in original.partitions for pair in partition.pairs())
         carried = [[np.flatnonzero(np.isin(origins, side)) for side in pair] for pair in pairs]
         estimand.set_params(cv=[pair for pair in carried if len(pair[1])], n_repeats=1)
@@ -212,6 +232,23 @@ def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[i
     if not original.named_clusters:
         # As clusters, the copies of a unit share a fold here and in the learners' own splits.
         arguments["clusters"] = np.repeat(units, sizes)
+    return table, arguments
+
+
+def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
+    """One resample's estimate, or the text of the error that stopped it."""
+    rng = np.random.default_rng(seed)
+    units = rng.integers(len(original.sizes), size=len(original.sizes))
+    estimand = clone(original.estimand)
+    if getattr(estimand, "random_state", 0) is None:
+        estimand.set_params(random_state=parameters.draw_seed(rng))
+    if original.arguments.get("fixed_effects") is None:
+        table, arguments = _copied(original, units, estimand)
+    else:
+        table, arguments = _weighted(original, units)
+        if original.partitions:
+            pairs = [pair for partition in original.partitions for pair in partition.pairs()]
+            estimand.set_params(cv=pairs, n_repeats=1)
     try:
         with silenced():
             estimand.fit(table, **arguments)

@@ -8,6 +8,7 @@ from numbers import Real
 
 import numpy as np
 
+from skeif.crossfit.added import warn_of_lost_columns
 from skeif.crossfit.engine import Models
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.leftovers import Leftovers
@@ -37,6 +38,7 @@ def check_adjustment(
     takes_fixed_effects: bool,
 ) -> None:
     """Warn, once for the whole fit, of each covariate that the learners could not use."""
+    warn_of_lost_columns(sample, nuisances, models)
     learned = [n for n in nuisances if n.features.covariates is not None and not n.known]
     if sample.X is None or not learned:
         return

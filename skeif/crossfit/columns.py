@@ -1,7 +1,7 @@
 """Which names of columns a learner accepts, and which columns its transformers drop."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,35 +39,56 @@ def accepted_names(learner: Any, names: list[Hashable]) -> list[str] | None:
 
 def drops_column(learner: Any, table: tables.Table, position: int) -> bool:
     """Whether a column transformer in the learner throws away that column of `table`."""
+    return any(True for _ in dropping(learner, table, position))
+
+
+def dropping(learner: Any, table: tables.Table, position: int) -> Iterator[ColumnTransformer]:
+    """The column transformers that would have to keep that column, those in a search's grid too."""
     if isinstance(learner, ColumnTransformer):
-        return _unselected(learner, table, position)
-    if isinstance(learner, FeatureUnion):
+        yield from [learner] * _unselected(learner, table, position)
+    elif isinstance(learner, FeatureUnion):
         branches = [each for _, each in learner.transformer_list if each != "drop"]
-        return all(drops_column(each, table, position) for each in branches)
-    if isinstance(learner, Pipeline):
+        found = [list(dropping(each, table, position)) for each in branches]
+        yield from found[0] if found and all(found) else ()
+    elif isinstance(learner, Pipeline):
         for _, step in learner.steps:
-            if drops_column(step, table, position):
-                return True
+            yield from dropping(step, table, position)
             if any(isinstance(part, ColumnTransformer) for part in parts(step)):
-                return False  # later steps see other columns
-        return False
-    if not hasattr(learner, "get_params") or is_frozen(learner):
-        return False
-    inner = [wrapped(learner), *members(learner)]
-    return any(drops_column(each, table, position) for each in inner if each is not None)
+                return  # later steps see other columns
+    elif hasattr(learner, "get_params") and not is_frozen(learner):
+        for each in [wrapped(learner), *members(learner), *_swapped_in(learner)]:
+            yield from dropping(each, table, position)
+
+
+def _swapped_in(search: Any) -> list[Any]:
+    grids = getattr(search, "param_grid", getattr(search, "param_distributions", None)) or []
+    lists = (
+        v for grid in ([grids] if isinstance(grids, Mapping) else grids) for v in grid.values()
+    )
+    return [each for values in lists if isinstance(values, list | tuple) for each in values]
 
 
 def loses_change(learner: Any, before: tables.Table, after: tables.Table) -> bool:
     """Whether a column transformer in a fitted pipeline makes two different tables the same."""
-    learner = getattr(learner, "best_estimator_", learner)
+    step = losing_step(learner, before, after)
+    return any(isinstance(part, ColumnTransformer) for part in parts(step))
+
+
+def losing_step(learner: Any, before: tables.Table, after: tables.Table) -> Any:
+    """The step of a fitted pipeline, however wrapped, that makes two tables the same, or None."""
     if not isinstance(learner, Pipeline):
-        return False
+        held = getattr(learner, "__dict__", {})
+        inner = [held[name] for name in ("best_estimator_", "regressor_") if name in held]
+        inner += held.get("named_estimators_", {}).values()
+        inner += [each.estimator for each in held.get("calibrated_classifiers_", ())]
+        found = (losing_step(each, before, after) for each in inner)
+        return next((step for step in found if step is not None), None)
     *steps, last = (step for _, step in learner.steps)
     for step in (step for step in steps if hasattr(step, "transform")):
         before, after = step.transform(before), step.transform(after)
         if _same(before, after):
-            return any(isinstance(part, ColumnTransformer) for part in parts(step))
-    return loses_change(last, before, after)
+            return step
+    return losing_step(last, before, after)
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -115,7 +115,8 @@ class Arms:
         ]
         if wanted := [code for code in codes if code in pooled]:
             # The arm comes last, after any other role, and its name must not replace one of them.
-            arms = replace(arms, name=arms.name + "_" * (arms.name in whole.features.roles))
+            while not whole.features.roles.keys().isdisjoint(arms.features()):
+                arms = replace(arms, name=arms.name + "_")
             everyone = len(pooled) == len(columns)
             together = replace(
                 whole,

@@ -11,9 +11,11 @@ import numpy as np
 
 from skeif.data import Role, Sample, Variable
 from skeif.data.numeric import numeric_columns
+from skeif.data.probe import varies_within
 from skeif.exceptions import OverlapWarning, warn
+from skeif.nuisances.group_levels import with_levels
 from skeif.utils import tables
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 from skeif.utils.projection import Projection, is_nested
 
 Columns = Mapping[str, Array]
@@ -27,14 +29,24 @@ MOST_CATEGORIES = 200
 def distinct_effects(sample: Sample) -> list[Variable]:
     """The effects, those with most groups first, without any that a finer one already absorbs."""
     effects: list[Variable] = []
+    weights = sample.sample_weight
     for each in sorted(sample.variables["fixed_effects"], key=lambda each: -len(each.levels)):
-        if not any(is_nested(finer.values, each.values) for finer in effects):
+        if not any(is_nested(finer.values, each.values, weights) for finer in effects):
+            # An earlier effect can be the coarser if only weightless rows have some of its levels.
+            effects = [e for e in effects if not is_nested(each.values, e.values, weights)]
             effects.append(each)
     return effects
 
 
-def varies(values: Array, residual: Array) -> bool:
+def is_local(values: Array, groups: Positions, counted: Mask, most: int) -> bool:
+    """Whether a column varies within some of the groups, and within no more than `most`."""
+    return 0 < np.count_nonzero(varies_within(values[counted], groups[counted])) <= most
+
+
+def varies(values: Array, residual: Array, counted: Mask) -> bool:
     """Whether more than rounding is left of `values` once the groups' levels are taken out."""
+    if not counted.all():
+        values, residual = values[counted], residual[counted]
     return bool(np.abs(residual).max() > 1e-10 * max(np.ptp(values), 1e-3 * abs(values[0])))
 
 
@@ -51,15 +63,11 @@ def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
     names, small = sample.decide_once("effects", lambda: _choose(sample))
     by_name = {each.name: each for each in sample.variables["fixed_effects"]}
     groups = by_name[names[0]]
-    added = {
-        name: column
-        for each in names[small:]
-        for name, column in _indicators(sample, by_name[each]).items()
-    }
+    added = tables.merged(*(_indicators(sample, by_name[each]) for each in names[small:]))
     if (
         not new_rows
         and sample.bounds
-        and is_nested(groups.values, (sample.y == sample.bounds[1]).astype(np.int8))
+        and is_nested(groups.values, sample.y == sample.bounds[1], sample.sample_weight)
     ):
         raise ValueError(
             f"The outcome does not vary within the groups of {groups.name}, so fixed_effects leaves "
@@ -67,11 +75,30 @@ def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
         )
     if sample.propensity is None:  # a known design needs no group to hold every arm
         sample = _without_one_sided_groups(sample, groups, arms, quietly=new_rows)
-    if small:
-        added |= _summaries(sample, groups, arms, covariates_as_numbers(sample) | added, also)
-        if not new_rows:
-            sample = replace(sample, rows=replace(sample.rows, clusters=_clusters(sample, groups)))
-    return replace(sample, X=tables.append_columns(sample.X, added))
+    if not small:
+        return replace(sample, X=tables.append_columns(sample.X, added))
+    covariates = tables.merged(covariates_as_numbers(sample), added)
+    means = _summaries(sample, groups, arms, covariates, also)
+    if not new_rows:
+        _warn_of_local_columns(sample, groups, covariates)
+        sample = replace(sample, rows=replace(sample.rows, clusters=_clusters(sample, groups)))
+    sample = replace(sample, X=tables.append_columns(sample.X, tables.merged(added, means)))
+    return with_levels(sample, groups, arms, [*covariates.values(), *also.values()], means.values())
+
+
+def _warn_of_local_columns(sample: Sample, groups: Variable, covariates: Columns) -> None:
+    """Warn of slopes for single groups, such as their trends. A few are only rare categories."""
+    whole, counted = _clusters(sample, groups), sample.weights > 0
+    count = np.count_nonzero(np.bincount(whole, counted))
+    if len(covariates) < count / 2:
+        return
+    local = [name for name, values in covariates.items() if is_local(values, whole, counted, 1)]
+    if len(local) >= max(count / 2, 3):
+        warn(
+            f"{len(local)} columns of X, such as {local[0]!r}, each vary within one group only, as "
+            f"a trend for each {groups.name} does. Folds keep groups whole, so no learner can adjust "
+            "for them. PartiallyLinearEffect does, by least squares."
+        )
 
 
 def _choose(sample: Sample) -> tuple[list[str], int]:
@@ -85,7 +112,9 @@ def _choose(sample: Sample) -> tuple[list[str], int]:
                 f"{len(sample)} rows. Leave one out, or use PartiallyLinearEffect, which takes any."
             )
     count = len(first.levels)
-    held_out = sample.clusters is not None and is_nested(first.values, sample.clusters)
+    held_out = sample.clusters is not None and is_nested(
+        first.values, sample.clusters, sample.sample_weight
+    )
     small = held_out or count >= MANY_GROUPS or len(sample) < LARGE_GROUP * count
     return [each.name for each in effects], int(small)
 
@@ -93,9 +122,12 @@ def _choose(sample: Sample) -> tuple[list[str], int]:
 def _indicators(sample: Sample, effect: Variable) -> dict[str, Array]:
     levels = sample.decide_once(("categories", effect.name), lambda: effect.levels[1:])
     codes = {level: code for code, level in enumerate(effect.levels)}
-    return {
-        f"{effect.name}_{level}": 1.0 * (effect.values == codes.get(level, -1)) for level in levels
-    }
+    return tables.merged(
+        *(
+            {f"{effect.name}_{each}": 1.0 * (effect.values == codes.get(each, -1))}
+            for each in levels
+        )
+    )
 
 
 def _without_one_sided_groups(
@@ -147,10 +179,11 @@ def _summaries(
     # easier to learn from: the log odds in a pair are f(own X) − f(the other's X).
     stretch = projection.stretch()
     for name, values in covariates.items():
-        within, label = projection.residual(values), f"group mean of {name}"
+        within = projection.residual(values)
+        label = tables.unused_name(f"group mean of {name}", summaries)
         summaries[label] = values - within * stretch
         useful += [label] * (
-            varies(values, counted * within) and _differs((values - within)[counted])
+            varies(values, within, counted) and _differs((values - within)[counted])
         )
     return {label: summaries[label] for label in sample.decide_once("group means", lambda: useful)}
 
@@ -163,9 +196,9 @@ def _clusters(sample: Sample, groups: Variable) -> Positions:
     """Group means tie a group's rows together, so no cluster may cut a group."""
     if sample.clusters is None:
         return groups.values
-    if is_nested(groups.values, sample.clusters):
+    if is_nested(groups.values, sample.clusters, sample.sample_weight):
         return sample.clusters
-    if not is_nested(sample.clusters, groups.values):
+    if not is_nested(sample.clusters, groups.values, sample.sample_weight):
         raise ValueError(
             f"clusters cuts across the groups of {groups.name}, whose rows depend on each other "
             "through fixed_effects. Leave clusters out, give clusters that hold whole groups, or "

@@ -8,12 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
+from skeif.crossfit.added import passing_added
 from skeif.data import Sample, Variable
+from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.nuisances.fixed_effects import (
     MANY_GROUPS,
     covariates_as_numbers,
     distinct_effects,
+    is_local,
     varies,
 )
 from skeif.nuisances.names import column_name
@@ -22,6 +25,7 @@ from skeif.utils.arrays import Array, Positions
 from skeif.utils.projection import Projection, is_nested, joined
 
 LARGEST_STRETCH = 1.5  # of a learner's predictions, which regularisation has shrunk
+MOST_LINES = 0.9  # of the degrees of freedom that the effects leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,7 @@ class WithinResiduals(Residuals):
         def error(predicted: Predictions, _: Array) -> Array:
             return (self.observed(name) - self.projection.residual(predicted[column])) ** 2
 
-        return Nuisance(
+        declared = Nuisance(
             name,
             learner,
             target,
@@ -86,6 +90,7 @@ class WithinResiduals(Residuals):
             outputs={column: lambda fitted: fitted.predict(at_means)},
             losses={name: Loss(error)},
         )
+        return passing_added(declared, self)
 
     def observed(self, name: str) -> Array:
         if name not in self._within:
@@ -143,7 +148,7 @@ class WithinResiduals(Residuals):
         if self.clusters is not None:
             effects = enumerate(self.projection.effects)
             stretch = self.projection.stretch(
-                [j for j, e in effects if not is_nested(e, self.clusters)]
+                [j for j, e in effects if not is_nested(e, self.clusters, self.sample_weight)]
             )
         return np.sqrt(stretch / self._left_by_lines)
 
@@ -154,7 +159,7 @@ class WithinResiduals(Residuals):
         within = {name: self.projection.residual(values) for name, values in columns.items()}
         kept = self.decide_once(
             "varying covariates",
-            lambda: [n for n in columns if varies(columns[n], counted * within[n])],
+            lambda: [n for n in columns if varies(columns[n], within[n], counted)],
         )
         return {name: (columns[name], within[name]) for name in kept}
 
@@ -170,14 +175,36 @@ class WithinResiduals(Residuals):
     @cached_property
     def _lines(self) -> tuple[Array, Array, int]:
         """MX with a row per covariate, the inverse of its Gram matrix, and its rank."""
-        columns = [within for _, within in self._covariates.values()]
-        if not 0 < len(columns) < self._degrees / 2:  # too many are the learners' business alone
+        names = self.decide_once("covariates by least squares", self._choose_lines)
+        columns = [self._covariates[name][1] for name in names]
+        if not columns:
             return np.zeros((0, len(self))), np.zeros((0, 0)), 0
         lines = np.array(columns)
         gram = (lines if self.sample_weight is None else lines * self.weights) @ lines.T
-        scale = np.outer(*[np.diag(gram) ** -0.5] * 2)
+        scale = np.outer(*[np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5] * 2)
         inverse, rank = linalg.pinvh(gram * scale, atol=1e-13, rtol=0, return_rank=True)
         return lines, inverse * scale, rank
+
+    def _choose_lines(self) -> list[str]:
+        """All covariates or, if they are too many, those that no learner can adjust for.
+
+        Such a column varies in so few groups that a training fold may well hold none of them.
+        """
+        room, covariates = MOST_LINES * self._degrees, self._covariates
+        if len(covariates) <= room:
+            return list(covariates)
+        groups = self.projection.effects[0] if self.fold_groups is None else self.fold_groups
+        counted = self.weights > 0
+        local = [n for n, (values, _) in covariates.items() if is_local(values, groups, counted, 2)]
+        if len(local) <= room:
+            return local
+        warn(
+            f"{len(local):,} columns of X, such as {local[0]!r}, vary within one or two groups each, "
+            "as a group's own trend does. They are not adjusted for: no learner can learn them from "
+            f"other groups, and they are too many for the {self._degrees:,.0f} degrees of freedom "
+            "that fixed_effects leaves. Use fewer of them, or more rows in each group."
+        )
+        return []
 
     @cached_property
     def _degrees(self) -> float:
@@ -193,7 +220,7 @@ class WithinResiduals(Residuals):
 
     def _refuse_absorbed(self, name: str) -> None:
         variable = self.variable(name)
-        if not varies(variable.values, (self.weights > 0) * self._within[name]):
+        if not varies(variable.values, self._within[name], self.weights > 0):
             effects = " and ".join(each.name for each in self.variables["fixed_effects"])
             raise ValueError(
                 f"The {name}, {variable.name}, does not vary once the levels of {effects} are taken "

@@ -201,6 +201,15 @@ def unused_name(name: str, taken: Collection[Hashable]) -> str:
     return name
 
 
+def merged(*columns: Mapping[str, Any]) -> dict[str, Any]:
+    """All the columns in one mapping. A name already in use gains an underscore."""
+    found: dict[str, Any] = {}
+    for each in columns:
+        for name, values in each.items():
+            found[unused_name(name, found)] = values
+    return found
+
+
 def rename_columns(table: Table, names: Sequence[str]) -> Table:
     if not is_frame(table):
         return table

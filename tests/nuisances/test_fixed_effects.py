@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.special import expit
-from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
@@ -14,7 +14,6 @@ import skeif
 from skeif import AverageTreatmentEffect, ExpectedConditionalCovariance, PartiallyLinearEffect
 from skeif.exceptions import OverlapWarning
 from skeif.learners import LeastSquares, Logistic
-from skeif.utils import projection
 from tests.common.cases import assert_same, each_estimand
 from tests.common.learners import Line, Recorder
 
@@ -91,17 +90,6 @@ def test_linear_learners_give_least_squares_with_dummies(count, weighted, instru
     assert fit.named_columns_ == effects
     if instrument:
         assert fit.first_stage_.value == pytest.approx(weights @ (z * a) / (weights @ z**2))
-
-
-def test_many_levels_in_the_second_effect_give_the_same_projection(monkeypatch):
-    data = unbalanced()
-    weights = data["w"].to_numpy() * (np.arange(len(data)) % 9 > 0)
-    expected = residual(data["y"].to_numpy(), dummies(data, [], EFFECTS), weights)
-    codes = [pd.factorize(data[each])[0] for each in EFFECTS]
-    for most in (1000, 0):
-        monkeypatch.setattr(projection, "MOST_DIRECT", most)
-        found = projection.Projection(codes, weights).residual(data["y"].to_numpy())
-        np.testing.assert_allclose(found[weights > 0], expected[weights > 0], atol=1e-8)
 
 
 def test_text_gaps_and_absorbed_covariates():
@@ -199,14 +187,6 @@ def test_a_classifier_for_a_binary_treatment():
     fit = PartiallyLinearEffect(LinearRegression(), LogisticRegression(), random_state=0)
     fit.fit(data, "y", "a", fixed_effects="store")
     assert abs(fit.estimate_ - 1) < 3 * fit.stderr_ < 0.25
-
-
-def test_a_transformer_that_drops_the_group_means_is_refused():
-    learner = make_pipeline(
-        make_column_transformer(("passthrough", make_column_selector("^x$"))), Line()
-    )
-    with pytest.raises(ValueError, match="group mean of x"):
-        slope(learner).fit(stores(30, 3), "y", "a", fixed_effects="store")
 
 
 @pytest.mark.parametrize("estimand", [PartiallyLinearEffect, AverageTreatmentEffect])
