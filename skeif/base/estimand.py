@@ -19,8 +19,10 @@ from skeif.crossfit.adjustment import check_adjustment
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
+from skeif.crossfit.training_rows import TrainingRows
 from skeif.data import Role, Sample, Variable
 from skeif.data.checking import check_sample
+from skeif.data.column_types import ColumnTypes
 from skeif.data.reading import read_sample, refuse_absent
 from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
@@ -32,6 +34,7 @@ from skeif.utils.estimators import libraries, parts
 METHODS = ("one_step", "estimating_equation", "tmle")
 # The learners that give the probabilities of classes, whatever the data.
 CLASSIFIERS = ("propensity_model", "missingness_model", "censoring_model")
+REWARDS_MEMORY = "with cv=1 the learners saw all rows, so the score rewards one that memorises them"
 
 
 @dataclass_transform(eq_default=False)
@@ -170,12 +173,16 @@ class BaseEstimand(Results, TunesDefaults):
         adjusts = any(each.features.covariates is not None for each in nuisances)
         self._check(read, adjusts)
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
+        self._types = ColumnTypes.of(read.X if nuisances else None, len(read.schema.covariates))
+        self._side_models: Models = {}  # those that only `score` reads
         try:
             repeats = self._predict(sample, nuisances, held)
             absorbs = "fixed_effects" in self.declared_roles()
             check_adjustment(sample, nuisances, self._partitions, repeats, self._models, absorbs)
             if not getattr(self, "keep_models", True):
-                self._models = {}
+                self._models, self._side_models = {}, {}
+            if self._models:
+                self._training_rows = TrainingRows.of(sample)
             for number, each in enumerate(repeats if held and self.reads_folds else ()):
                 each.fold = fold_behind(
                     predictions, number, held[number % len(held)], nuisances, each.fold
@@ -245,29 +252,54 @@ class BaseEstimand(Results, TunesDefaults):
     ) -> float:
         """Minus the sum of the logs of the nuisances' losses on these rows: higher is better.
 
-        It judges the learners, and never looks at the estimate. Roles that `fit` got as column
-        names are read from `X` again. If a role cannot be found, the fit's own out-of-fold score
-        is returned with a warning.
+        It judges the learners, an `effect_model` among them, and never looks at the estimate. A
+        row that `fit` had is judged by the models that were trained without it. Roles that `fit`
+        got as column names are read from `X` again. If a role cannot be found, the fit's own
+        out-of-fold score is returned with a warning.
         """
         check_is_fitted(self)
-        if not self.losses_:
+        if not self.losses_ and not self._own_score:
             return 0.0
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
-        given = self._schema.named | {name: v for name, v in given.items() if v is not None}
-        used = {*self._schema.levels, "sample_weight"}
-        given = {name: value for name, value in given.items() if name in used}
-        absent = [name for name in self._schema.levels if name not in given]
-        if absent or not self._models:
-            cause = (
+        given = self._score_roles(X, {name: v for name, v in given.items() if v is not None})
+        if absent := [name for name in self._schema.levels if name not in given]:
+            return self._score_of_fit(
                 f"{' and '.join(absent)} did not reach score: give fit a column name, or turn on "
                 "metadata routing"
-                if absent
-                else "the fit kept no models: set keep_models=True, and pass no predictions="
             )
-            warn(f"Returning the fit's own out-of-fold score, since {cause}.")
-            return self._own_score
-        sample = self.prepare(self._read(X, given, new_rows=True))
-        return scoring.held_out_score(self._declare(sample), sample, self._models)
+        no_models = "the fit kept no models: set keep_models=True, and pass no predictions="
+        if not self._models:
+            return self._score_of_fit(no_models)
+        read = self._read(X, given, new_rows=True)
+        covariates, doubts = self._types.restore(read.X)
+        sample = self.prepare(replace(read, X=covariates))
+        models, joint = self._models | self._side_models, self._joint_loss(sample)
+        if joint is not None and any(each.name not in models for each in joint.nuisances):
+            return self._score_of_fit(no_models)
+        shares = self._training_rows.shares(sample, self._partitions)
+        score = scoring.held_out_score(self._declare(sample), sample, models, shares, joint)
+        for doubt in doubts:
+            warn(doubt)
+        if shares is not None and self._saw_all_rows():
+            warn(f"These are training rows, and {REWARDS_MEMORY}. Score other rows, or raise cv.")
+        return score
+
+    def _score_roles(self, X: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that `score` reads: those that it is `given`, and those named in `fit`."""
+        used = {*self._schema.levels, "sample_weight"}
+        return {name: v for name, v in {**self._schema.named, **given}.items() if name in used}
+
+    def _joint_loss(self, sample: Sample) -> scoring.JointLoss | None:
+        """A further part of the score, for a learner that has no loss of its own."""
+        return None
+
+    def _saw_all_rows(self) -> bool:
+        return self._partitions[0].size == 1 and bool(self.description_.learners)
+
+    def _score_of_fit(self, cause: str) -> float:
+        caveat = f" But {REWARDS_MEMORY}." * self._saw_all_rows()
+        warn(f"Returning the fit's own out-of-fold score, since {cause}.{caveat}")
+        return self._own_score
 
     def _default_learner(self, name: str) -> Any:
         hazard = name == "outcome_model" and "event" in self.roles

@@ -1,6 +1,6 @@
 """Regressions of the effect score Γ_a = s_a − s_reference on X, for rows that they never saw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -73,6 +73,30 @@ def effect_regressions(
         return Nuisance(name, learner, target, own_covariates(arms.sample), needs=needs, losses={})
 
     return [regression(code) for code in arms.variable.others]
+
+
+def r_loss(arms: Arms, goal: Goal) -> Callable[[Predictions], Array]:
+    """Nie and Wager's loss of learned effects τ_a, with m = Σ π_a μ_a:
+
+        (Y − m − Σ τ_a (1{A = a} − π_a))².
+
+    It is the squared error of a prediction of Y, so no choice of learners takes it below the noise.
+    An arm's share stands in for a π_a that is not at hand, and the loss then relies on μ_a.
+    """
+    sample, variable = arms.sample, arms.variable
+    shares = sample.decide_once("shares of arms", lambda: [*map(sample.average, variable.masks)])
+
+    def pointwise(predicted: Predictions) -> Array:
+        chances = [
+            predicted.get(*each) for each in zip(arms.columns(arms.name), shares, strict=True)
+        ]
+        residual = arms.y - sum(map(np.multiply, chances, arms.read(predicted)))
+        for code in variable.others:
+            effect = goal.sign * (predicted[effect_name(goal, code)] + goal.extra_cost(code))
+            residual -= effect * (variable.masks[code] - chances[code])
+        return residual**2
+
+    return pointwise
 
 
 def from_earlier_folds(

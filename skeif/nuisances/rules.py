@@ -4,13 +4,13 @@ import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from skeif.data import Sample, Variable
 from skeif.nuisances.ranking import ROUNDING, Ranking, rankings
-from skeif.utils.arrays import Array, Mask, Positions
+from skeif.utils.arrays import Array, Positions
 
 
 def check_cost(cost: Any) -> None:
@@ -81,36 +81,3 @@ def over_budget(
         return []
     ranked = rankings(sample, benefit, fold)
     return [each for each in ranked if each.mass[each.priorities > 0].sum() > budget + ROUNDING]
-
-
-@dataclass(frozen=True)
-class Cutoff:
-    """Treats the rows whose benefit is above `threshold`, and a `fraction` of those at it."""
-
-    threshold: float = 0.0
-    fraction: float = 0.0
-    seed: int = 0
-
-    @classmethod
-    def within(cls, budget: float, sample: Sample, benefit: Array, seed: int) -> Self:
-        """The lowest cutoff that keeps these rows within the budget."""
-        for ranking in over_budget(sample, _rounded(benefit), budget):
-            edge = ranking.block_at(budget + ROUNDING)
-            fraction = max(budget - ranking.starts[edge], 0) / ranking.mass[edge]
-            return cls(float(ranking.priorities[edge]), float(fraction), seed)
-        return cls()
-
-    def treats(self, benefit: Array) -> Mask:
-        if not self.threshold:
-            return benefit > 0
-        benefit = _rounded(benefit)
-        treated, tied = benefit > self.threshold, np.flatnonzero(benefit == self.threshold)
-        lottery = np.random.default_rng(self.seed).permutation(tied)
-        treated[lottery[: int(self.fraction * len(tied) + 1e-6)]] = True
-        return treated
-
-
-def _rounded(benefit: Array) -> Array:
-    """Without the last bits, which may differ between two predictions for the same row."""
-    mantissa, exponent = np.frexp(benefit)
-    return np.ldexp(mantissa.astype(np.float32).astype(float), exponent)

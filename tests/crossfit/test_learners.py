@@ -216,6 +216,7 @@ def test_everything_unseeded_is_seeded_and_nothing_else():
 
 @pytest.mark.parametrize("table", [X.to_numpy(), pd.DataFrame(X.to_numpy(), columns=X.columns)])
 @pytest.mark.parametrize("cv", [1, 3])
+@pytest.mark.filterwarnings("ignore:These are training rows")  # with cv=1
 def test_a_learner_that_overwrites_its_input_harms_nothing(table, cv):
     table = 5 + 3 * table
     before = table.copy()

@@ -71,6 +71,7 @@ def dense(table):
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("pool", [False, True])
 @pytest.mark.parametrize("cv", [1, 2])
+@pytest.mark.filterwarnings("ignore:These are training rows")  # with cv=1
 def test_in_every_container(container, pool, cv):
     table, y, weights = CONTAINERS[container](), Y.copy(), WEIGHTS.copy()
     writing = effect(regressor=WritingLine(), classifier=WritingDiscriminant(), pool=pool, cv=cv)

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.base import Solution
-from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS
 from skeif.base.estimand import with_default_learner
 from skeif.base.results import mean_limits
 from skeif.crossfit import Features, Nuisance, Predictions, reuse
@@ -17,26 +17,15 @@ from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
-from skeif.nuisances.effects import check_effect_model, effect_regressions, own_covariates
-from skeif.nuisances.rules import Goal
+from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
+from skeif.exceptions import warn
+from skeif.nuisances.effects import effect_regressions, own_covariates
 from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 
-class LearnedEffectEstimand(ArmsEstimand):
-    """Base of the estimands that also regress s_a − s_reference on X, to serve new rows."""
-
-    outcome_model: Any = None
-    propensity_model: Any = None
-    effect_model: Any = None
-
-    def check_parameters(self) -> None:
-        super().check_parameters()
-        check_effect_model(self.effect_model)
-
-    def goal(self, sample: Sample) -> Goal:
-        """What turns an effect into the benefit that is learned. By default they are the same."""
-        return Goal(sample["treatment"])
+class LearnedEffectEstimand(EffectModelEstimand):
+    """Base of the estimands that fit `effect_model` on all rows too, to serve new ones."""
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
@@ -51,9 +40,14 @@ class LearnedEffectEstimand(ArmsEstimand):
             arms.levels[code]: model.learner for code, model in self._final.items()
         }
 
-    def _new_rows(self, X: Any) -> Features:
+    def _serve(self, X: Any) -> tuple[tables.Table, dict[int, Array]]:
+        """The covariates of new rows, with the types that they had in `fit`, and their benefits."""
         check_is_fitted(self)
-        return Features(covariates_like(tables.as_table(X), self._schema, {}))
+        table, doubts = self._types.restore(covariates_like(tables.as_table(X), self._schema, {}))
+        benefits = self._benefits(Features(table))
+        for doubt in doubts:  # only now, since a learner may refuse a new label outright
+            warn(doubt)
+        return table, benefits
 
     def _benefits(self, features: Features) -> dict[int, Array]:
         """The final models' predictions, for each arm besides the reference."""
@@ -106,7 +100,7 @@ class ConditionalEffect(LearnedEffectEstimand):
 
     def predict(self, X: Any) -> Array:
         """Each row's effect: shape (n,) for two arms, and else one column per label."""
-        return _side_by_side(list(self._benefits(self._new_rows(X)).values()))
+        return _side_by_side(list(self._serve(X)[1].values()))
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
@@ -119,11 +113,15 @@ class ConditionalEffect(LearnedEffectEstimand):
             self.arms(sample), self.goal(sample), self.effect_model, teachers, supplied=supplied
         )
         repeats = super()._predict(sample, [*nuisances, *map(with_default_learner, effects)], held)
+        self._effect_score = self._score_effects(sample, repeats, first=0)
         found = [np.mean([each.pop(one.name) for each in repeats], axis=0) for one in effects]
-        for each in effects:
-            self._models.pop(each.name, None)
+        self._side_models = {each.name: self._models.pop(each.name) for each in effects}
         self.effects_ = _side_by_side(found)
         return repeats
+
+    def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
+        super().conclude(sample, repeats)
+        self._own_score += self._effect_score
 
 
 def _side_by_side(effects: Sequence[Array]) -> Array:

@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution, parameters
-from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.arms import TWO_ARMS
 from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
+from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.nuisances import effects
@@ -24,7 +25,7 @@ AREAS = AUTOC, QINI
 FEW_ROWS = 5
 
 
-class RankingCurve(ArmsEstimand):
+class RankingCurve(EffectModelEstimand):
     """How much larger than average the effect is in the top share q of the rows, by a priority.
 
     This is the targeting operator characteristic (TOC), and its areas are rank-weighted average
@@ -66,9 +67,6 @@ class RankingCurve(ArmsEstimand):
         Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
-    effect_model: Any = None
     _: KW_ONLY
     shares: Any = None
 
@@ -81,7 +79,6 @@ class RankingCurve(ArmsEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        effects.check_effect_model(self.effect_model)
         self._shares()
 
     def _shares(self) -> list[float]:
@@ -147,6 +144,7 @@ class RankingCurve(ArmsEstimand):
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
+        self._own_score += self._score_effects(sample, repeats, first=1)
         learned = "priority" not in sample
         count = np.count_nonzero(sample.weights * (repeats[0].fold > 0 if learned else 1))
         if thin := [q for q in self._shares() if min(q, 1 - q) * count < FEW_ROWS]:

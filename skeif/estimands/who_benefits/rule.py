@@ -18,6 +18,8 @@ from skeif.estimands.who_benefits.individual import LearnedEffectEstimand
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances import effects, rules
+from skeif.nuisances.cutoff import Cutoff
+from skeif.utils import tables
 from skeif.utils.arrays import Array, pick
 
 
@@ -135,10 +137,13 @@ class OptimalRuleValue(LearnedEffectEstimand):
         if len(repeats) > 1:
             gains = [self.solve(sample, each).extras["gain_"] for each in repeats]
             self.gain_: Estimate = effects.no_surer_than(self.gain_, gains)
-        self._cutoff = rules.Cutoff()
+        self._own_score += self._score_effects(sample, repeats, first=1)
+        self._cutoff = Cutoff()
         if self.budget is not None:
-            _, benefit = rules.best_treatment(self._benefits(effects.own_covariates(sample)))
-            self._cutoff = rules.Cutoff.within(self.budget, sample, benefit, self._seed)
+            own = effects.own_covariates(sample)
+            _, benefit = rules.best_treatment(self._benefits(own))
+            table = tables.take_columns(sample.X, range(len(sample.schema.covariates)))
+            self._cutoff = Cutoff.within(self.budget, sample, table, benefit, self._seed)
         self.threshold_ = self._cutoff.threshold
 
     def predict(self, X: Any) -> np.ndarray:
@@ -146,10 +151,13 @@ class OptimalRuleValue(LearnedEffectEstimand):
 
         The threshold keeps the training rows within the budget, and so about that share of rows
         like them. Among rows that tie at it, as in a tree's leaf, a seeded lottery spends what is
-        left of the budget. It rounds down, so pass such rows together and not one at a time.
+        left of the budget. A row's ticket is made from its covariates, so its decision is the same
+        in any call. If very many rows have the same covariates, their index labels decide.
         """
-        best, benefit = rules.best_treatment(self._benefits(self._new_rows(X)))
-        chosen = np.where(self._cutoff.treats(benefit), best, self._levels.index(self.reference_))
+        table, benefits = self._serve(X)
+        best, benefit = rules.best_treatment(benefits)
+        treated = self._cutoff.treats(table, benefit)
+        chosen = np.where(treated, best, self._levels.index(self.reference_))
         return pd.Series(self._levels).to_numpy()[chosen]
 
 
