@@ -11,9 +11,12 @@ from skeif.data.ranked_copies import in_same_order
 from skeif.data.variables import Variable, as_numbers
 from skeif.exceptions import warn
 from skeif.utils import tables
+from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Positions
 
 Roles = Mapping[str, tuple[Variable, ...]]
+
+ASSIGNED = ("treatment", "instrument")
 
 
 def check_copies(
@@ -37,18 +40,23 @@ def check_copies(
         # Neither is refused: a trend that dwarfs all noise, or a value that seldom changes between
         # two visits, would look the same.
         for position in ordered:
+            made = (
+                f"it was made from the {role}, by a log or a rank"
+                if role in ASSIGNED
+                else "one was made from the other, by a log, a rank or a cut-off"
+            )
             warn(
                 f"Column {column_name(X, position)} of X orders the rows just as "
-                f"{_described(role)} does. If one was made from the other, by a log, a rank or "
-                "a cut-off, or if it numbers rows that were sorted that way, drop it from X: "
-                "adjusting for it erases what is to be estimated."
+                f"{_described(role)} does. If {made}, or if it numbers rows that were sorted that "
+                "way, drop it from X: adjusting for it erases what is to be estimated."
+                f"{_unless_it_decides(role)}"
             )
         for position in sorted(set(near_copies(X, variable)).difference(ordered)):
             warn(
                 f"Column {column_name(X, position)} of X is nearly a copy of {_described(role)}: "
                 "but for units, labels, rounding, caps and gaps, they agree in almost every row. If "
                 "one was made from the other, drop it from X: adjusting for it erases what is to be "
-                "estimated."
+                f"estimated.{_unless_it_decides(role)}"
             )
 
 
@@ -67,6 +75,7 @@ def _refuse_copies(X: tables.Table, suspects: list[int], role: str, variable: Va
             raise ValueError(
                 f"Column {column} of X is a copy of {_described(role)}, or a recoding of it, and "
                 f"adjusting for it would erase what is to be estimated. Drop it from X{by_name}."
+                f"{_unless_it_decides(role)}"
             )
 
 
@@ -79,6 +88,16 @@ def check_roles(outcome: Variable, roles: Mapping[str, tuple[Variable, ...]]) ->
                     f"{role} holds a copy of the outcome y, or a recoding of it, so the estimate "
                     f"would mean nothing. Check which column was passed as {role}=."
                 )
+
+
+def _unless_it_decides(role: str) -> str:
+    """A copy looks the same as the column that the treatment was assigned by."""
+    if role not in ASSIGNED:
+        return ""
+    return (
+        f" But if the {role} was assigned by that column, it is a confounder, and the estimate "
+        f"without it is biased. {CUTOFF}"
+    )
 
 
 def _described(role: str) -> str:

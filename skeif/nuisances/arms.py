@@ -19,6 +19,7 @@ from skeif.nuisances import propensity
 from skeif.nuisances.names import column_name
 from skeif.nuisances.propensity import LESS_OVERLAP
 from skeif.targeting import fluctuate
+from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Mask, is_constant, pick
 
 
@@ -260,6 +261,7 @@ class Arms:
     ) -> None:
         """Warn once of an arm that some rows could hardly have had. `weights` are the rows' own."""
         sample, arms, probabilities = self.sample, self.variable, self.probabilities(predicted)
+        advice = f"{advice} {CUTOFF}" if self.known is None else advice
         for code in self.divisors:
             fitted = probabilities[code] if self.known is None else None
             what, mask = f"{arms.name} = {arms.levels[code]!r}", arms.masks[code]

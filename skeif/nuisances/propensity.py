@@ -8,6 +8,7 @@ from sklearn.isotonic import IsotonicRegression
 
 from skeif.data import Sample, Variable
 from skeif.exceptions import OverlapWarning, warn
+from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Mask, effective_size
 
 Clip = float | str | None
@@ -101,7 +102,7 @@ def warn_of_overlap(
     arms: Sequence[Mask],
     clip: Clip,
     what: str,
-    advice: str = LESS_OVERLAP,
+    advice: str = f"{LESS_OVERLAP} {CUTOFF}",
 ) -> bool:
     """Warn if the `fitted` probability of one of the `arms` is often small, or a few rows carry it."""
     if fitted is not None and warn_if_small(sample, fitted, event, clip, what, advice):

@@ -15,6 +15,7 @@ from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.nuisances.propensity import weighting_table
 from skeif.nuisances.residuals import Residuals
 from skeif.targeting import fluctuate
+from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Positions
 
 
@@ -164,7 +165,8 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         if left < 0.01:
             warn(
                 f"X predicts the {role} almost perfectly: {left:.1%} of its variance is left, and "
-                "errors of the learners can outweigh that. Look for columns of X that record it.",
+                "errors of the learners can outweigh that. Look for columns of X that were made "
+                f"from it. {CUTOFF}",
                 OverlapWarning,
             )
         if "instrument" in sample:

@@ -16,6 +16,7 @@ from skeif.nuisances.representers import derivative_nuisance, needs_density
 from skeif.nuisances.slope_weight import SlopeWeight
 from skeif.nuisances.smoothing import spread_of
 from skeif.nuisances.support import abrupt_end
+from skeif.utils.advice import CUTOFF
 
 # The representer for w = 1. No column depends on w, so all can be reused for any weight function.
 RIESZ = "riesz[derivative]"
@@ -134,6 +135,6 @@ class AverageDerivative(CrossFitEstimand):
         if np.median(np.abs(repeats[0][RIESZ][dose.weights > 0])) * spread > 6.7:
             warn(
                 f"X predicts {treatment.name} almost perfectly, so little of it is left to take a "
-                "slope in. Look for columns of X that record it.",
+                f"slope in. Look for columns of X that were made from it. {CUTOFF}",
                 OverlapWarning,
             )

@@ -15,6 +15,7 @@ from skeif.learners.linear.logistic_sums import LogisticSums
 from skeif.learners.linear.newton import WhitenedNewton
 from skeif.learners.linear.shared import fit_together, subsample_step
 from skeif.learners.linear.wide import SparseNewton
+from skeif.utils.advice import SEPARATION
 
 
 class Logistic(ClassifierMixin, LinearLearner):
@@ -186,8 +187,7 @@ def _solve(blocks: Blocks, classes: np.ndarray, alpha: float) -> np.ndarray:
     if not newton.run():
         warn(
             "Logistic did not converge: the features separate the classes, in some rows at least, "
-            "so probabilities there are driven to 0 or 1. Drop or merge the features that give "
-            f"the class away, or raise alpha, now {alpha:g}.",
+            "so probabilities there are driven to 0 or 1. " + SEPARATION.format(alpha=alpha),
             LearnerWarning,
         )
     return newton.solution()

@@ -19,6 +19,7 @@ from skeif.learners.linear.spread import Spread, spreads
 from skeif.learners.linear.sums import blocks_of, merged, template_of
 from skeif.learners.linear.table import Table, shaped
 from skeif.learners.linear.whitening import whitening_basis
+from skeif.utils.advice import SEPARATION
 
 MAX_PASSES = 50
 # The length of a step is the most that any one coefficient's change moves any row's log odds.
@@ -146,8 +147,8 @@ class LogisticSums:
         if not all(each.converged for each in self.descents):
             warn(
                 "Logistic did not converge: the features separate the classes, in some rows at "
-                "least, so probabilities there are driven to 0 or 1. Drop or merge the features "
-                f"that give the class away, or raise alpha, now {self.template.alpha:g}.",
+                "least, so probabilities there are driven to 0 or 1. "
+                + SEPARATION.format(alpha=self.template.alpha),
                 LearnerWarning,
             )
         models = [copy(self.template) for _ in self.descents]
