@@ -28,8 +28,7 @@ from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
 from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils.arrays import Positions, two_values
-from skeif.utils.cloning import clone_learner
-from skeif.utils.estimators import libraries, parts
+from skeif.utils.cloning import clone_learner, clones_plainly
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 # The learners that give the probabilities of classes, whatever the data.
@@ -310,12 +309,12 @@ class BaseEstimand(Results, TunesDefaults):
         return super()._default_learner(name)
 
     def __sklearn_clone__(self) -> Self:
-        # scikit-learn's own way refuses some CatBoost models, so those are made fit for it first.
-        ready = copy(self)
-        for name, value in self.get_params(deep=False).items():
-            if any("catboost" in libraries(part) for part in parts(value)):
-                setattr(ready, name, clone_learner(value))
-        return BaseEstimator.__sklearn_clone__(ready)
+        given, rest = self.get_params(deep=False), copy(self)
+        awkward = {name: value for name, value in given.items() if not clones_plainly(value)}
+        vars(rest).update(dict.fromkeys(awkward))
+        fresh = BaseEstimator.__sklearn_clone__(rest)
+        vars(fresh).update({name: clone_learner(value) for name, value in awkward.items()})
+        return fresh
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

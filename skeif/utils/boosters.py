@@ -2,7 +2,8 @@
 
 import inspect
 import sys
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,11 @@ EARLY_STOPPING = {
     "catboost": ("early_stopping_rounds", "od_wait", "od_pval", "od_type", "use_best_model"),
     "xgboost": ("early_stopping_rounds",),
 }
+# Arguments of `fit` that the constructor accepts, but would ignore or misread.
+FOR_FIT = {
+    "lightgbm": ("callbacks", "eval_metric", *COLUMN_LISTS["lightgbm"]),
+    "catboost": ("callbacks",),
+}
 HELD_OUT = 0.2
 
 
@@ -43,7 +49,32 @@ def stops_early(part: Any) -> bool:
     if (name := library(part)) is None or (given := part.get_params()).get("eval_fraction"):
         return False
     values = [given.get(key) for key in EARLY_STOPPING[name]]
-    return any(value and (isinstance(value, str) or value > 0) for value in values)
+    asked = any(value and (isinstance(value, str) or value > 0) for value in values)
+    return asked or any(map(_is_stopper, given.get("callbacks") or ()))
+
+
+def _is_stopper(callback: Any) -> bool:
+    """Whether it is XGBoost's `EarlyStopping`, or what LightGBM's `early_stopping` returns."""
+    if "xgboost" in estimators.libraries(callback):
+        return isinstance(callback, sys.modules["xgboost"].callback.EarlyStopping)
+    return getattr(callback, "stopping_rounds", 0) > 0
+
+
+def _fresh(callbacks: Any) -> list[Any]:
+    """Copies for one fit, without what earlier fits left in them."""
+    copies = [deepcopy(each) for each in callbacks]
+    for each in filter(_is_stopper, copies):
+        if "xgboost" in estimators.libraries(each):  # LightGBM's start afresh by themselves
+            each.stopping_history, each.best_scores, each.current_rounds = {}, {}, 0
+            each.data = None  # there is one set to stop on, whatever the user called theirs
+    return copies
+
+
+def _take_out(learner: Any, keys: Collection[str]) -> None:
+    """Remove parameters, which set_params can only change."""
+    others = {key: value for key, value in learner.get_params().items() if key not in keys}
+    vars(learner).clear()
+    learner.__init__(**others)
 
 
 def facing(learner: Any) -> Iterator[Any]:
@@ -103,10 +134,16 @@ def fit_arguments(
     names = tables.column_names(X) or []
     positions = {key: [_position(c, key, names) for c in listed] for key, listed in lists.items()}
     listed = {position for each in positions.values() for position in each}
-    if name == "lightgbm" and lists:  # as a parameter, it is ignored or misread
-        others = {key: value for key, value in learner.get_params().items() if key not in lists}
-        vars(learner).clear()  # set_params can change a parameter, but not remove it
-        learner.__init__(**others)
+    given, stops = learner.get_params(), stops_early(learner)
+    if given.get("callbacks"):
+        given["callbacks"] = _fresh(given["callbacks"])
+        learner.set_params(callbacks=given["callbacks"])
+    if moved := [key for key in FOR_FIT.get(name or "", ()) if key in given]:
+        _take_out(learner, moved)
+        keywords = {
+            key: given[key] for key in ("callbacks", "eval_metric") if key in moved
+        } | keywords
+    if name == "lightgbm" and lists:
         keywords = {"categorical_feature": sorted(listed.union(label_positions(X)))} | keywords
     if name == "catboost":
         if unlisted := [j for j in label_positions(X) if j not in listed]:
@@ -118,7 +155,7 @@ def fit_arguments(
         limits = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "openmp"]
         if limits and learner.get_params().get("thread_count", -1) == -1:
             learner.set_params(thread_count=min(limits))
-    if not stops_early(learner) or {"eval_set", "eval_X"} & set(keywords):
+    if not stops or {"eval_set", "eval_X"} & set(keywords):
         return X, y, keywords
 
     X, y, weights = tables.as_table(X), np.asarray(y), keywords.get("sample_weight")

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import partial
 from itertools import count
 from numbers import Integral
@@ -18,13 +18,30 @@ from skeif.utils.estimators import libraries, parts, shuffles_unseeded
 
 
 def clone_learner(learner: Any) -> Any:
-    """scikit-learn's `clone`, which by itself refuses a CatBoost model with a list as a parameter."""
+    """scikit-learn's `clone`, which by itself fails on a Dask client and on CatBoost's lists."""
+    if (client := own_client(learner)) is not None:
+        fresh = clone(copy(learner))  # a copy leaves the client behind
+        fresh.client = client
+        return fresh
     if any("catboost" in libraries(part) for part in parts(learner)):
         learner = deepcopy(learner)
         for part in parts(learner):
             if "catboost" in libraries(part):
                 part.__sklearn_clone__ = partial(_clone_catboost, part)
     return clone(learner)
+
+
+def own_client(learner: Any) -> Any:
+    """The Dask client that was given to a learner of `lightgbm.dask` or `xgboost.dask`, if any."""
+    if not libraries(learner) & {"lightgbm", "xgboost"}:
+        return None
+    return vars(learner).get("client") or vars(learner).get("_client")
+
+
+def clones_plainly(learner: Any) -> bool:
+    """Whether scikit-learn's `clone` does all that `clone_learner` does."""
+    has_catboost = any("catboost" in libraries(part) for part in parts(learner))
+    return not has_catboost and own_client(learner) is None
 
 
 def _clone_catboost(model: Any) -> Any:

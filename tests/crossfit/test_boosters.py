@@ -1,15 +1,18 @@
 """LightGBM, CatBoost and XGBoost as their manuals show them, and text for other learners."""
 
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from lightgbm import LGBMClassifier, LGBMRegressor
+from lightgbm import LGBMClassifier, LGBMRegressor, early_stopping
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import Pipeline, make_pipeline
 from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
+from xgboost.callback import EarlyStopping
 
 from skeif.crossfit import Features
 from skeif.learners import LeastSquares, Logistic
@@ -169,3 +172,45 @@ def test_text_becomes_indicators_for_a_learner_of_numbers(learners, container):
 def test_text_with_too_many_values_for_indicators_is_refused():
     with pytest.raises(ValueError, match="'town' holds text with 200 distinct values"):
         outcome_fit(LinearRegression(), X.assign(town=[f"t{j}" for j in range(200)]))
+
+
+@pytest.mark.parametrize("in_pipeline", [False, True])
+def test_xgboost_s_callback_stops_as_its_parameter_does_even_after_use(in_pipeline):
+    options = {"n_estimators": 60, "learning_rate": 0.5, "n_jobs": 1, "random_state": 0}
+    callback = EarlyStopping(rounds=3, data_name="validation_1")
+    used = XGBRegressor(callbacks=[callback], **options)
+    used.fit(CODED, Y / 100, eval_set=[(CODED, Y / 100)] * 2, verbose=False)  # a loss none can beat
+    history = deepcopy(callback.stopping_history)
+    plain = XGBRegressor(early_stopping_rounds=3, **options)
+    fit, expected = (
+        outcome_fit(make_pipeline(each) if in_pipeline else each, CODED, clusters=CLUSTERS)
+        for each in (used, plain)
+    )
+    assert_same(fit, expected)
+    assert callback.stopping_history == history
+
+
+def test_lightgbm_s_callback_stops_as_its_parameter_does():
+    options = LIGHT | {"n_estimators": 200, "learning_rate": 0.5}
+    stopping = LGBMRegressor(callbacks=[early_stopping(3, verbose=False)], **options)
+    fit = outcome_fit(stopping, X, sample_weight=WEIGHTS)
+    plain = LGBMRegressor(early_stopping_rounds=3, **options)
+    assert_same(fit, outcome_fit(plain, X, sample_weight=WEIGHTS))
+    assert all(0 < model.best_iteration_ < 100 for model in fit.models_["outcome"])
+    by_median = outcome_fit(stopping.set_params(eval_metric="l1"), X)
+    assert "l1" in by_median.models_["outcome"][0].best_score_["valid_0"]
+
+
+class ThreeRounds:
+    """Counts its calls, so a second fit would stop at once if it shared this object."""
+
+    calls = 0
+
+    def after_iteration(self, info):
+        self.calls += 1
+        return self.calls < 3
+
+
+def test_catboost_s_callbacks_are_fresh_in_each_fit(catboost):
+    learner = catboost.CatBoostRegressor(**CAT).set_params(callbacks=[ThreeRounds()])
+    assert [model.tree_count_ for model in outcome_fit(learner, X).models_["outcome"]] == [3, 3]

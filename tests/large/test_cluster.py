@@ -10,7 +10,6 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
-from dask.distributed import Client, LocalCluster
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -21,18 +20,6 @@ from tests.common.learners import Line
 from tests.large.tables import assert_same_fit, linear, split, study, unreadable
 
 TABLE = study(3000)
-
-
-@pytest.fixture(scope="module")
-def client():
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        dask.config.set({"xgboost.scheduler_address": "127.0.0.1"}),
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **local) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
 
 
 def assert_nothing_left(client):

@@ -1,0 +1,46 @@
+"""Deal a table's rows out like cards, so that each worker holds a fair sample of them.
+
+LightGBM's workers each number the classes, and choose the bins of some columns, from their own
+rows. On a sorted table they would disagree on what a class is, or take a column for constant.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skeif.utils.arrays import Positions
+from skeif.utils.partitioned import stacked
+
+
+def deal(classes: Positions, workers: int) -> Positions:
+    """Each row's hand. There is one for each worker, or as many as can each hold every class."""
+    sizes = np.bincount(classes)
+    count = max(min(workers, sizes[sizes > 0].min()), 1)
+    order = np.random.default_rng(0).permutation(len(classes))
+    order = order[np.argsort(classes[order], kind="stable")]
+    hands = np.empty(len(classes), np.int16)
+    hands[order] = np.arange(len(classes)) % count
+    return hands
+
+
+def gathered(parts: Sequence[Any], hands: Sequence[Positions]) -> list[Any]:
+    """One delayed table for each hand, from delayed `parts` and the hands of their rows."""
+    from dask import delayed
+
+    cards: dict[int, list[Any]] = {}
+    for part, own in zip(parts, hands, strict=True):
+        for hand in np.unique(own).tolist():
+            take = partial(_take, np.packbits(own == hand))
+            cards.setdefault(hand, []).append(delayed(take, name="skeif-deal", pure=False)(part))
+    return [delayed(_joined, pure=False)(*cards[hand]) for hand in sorted(cards)]
+
+
+def _take(bits: np.ndarray, part: Any) -> Any:
+    return part.take(np.flatnonzero(np.unpackbits(bits)), axis=0)
+
+
+def _joined(*parts: Any) -> Any:
+    table = stacked(parts)
+    return table if isinstance(table, np.ndarray) else table.reset_index(drop=True)
