@@ -313,7 +313,8 @@ class BaseEstimand(Results, TunesDefaults):
         awkward = {name: value for name, value in given.items() if not clones_plainly(value)}
         vars(rest).update(dict.fromkeys(awkward))
         fresh = BaseEstimator.__sklearn_clone__(rest)
-        vars(fresh).update({name: clone_learner(value) for name, value in awkward.items()})
+        for name, value in awkward.items():
+            setattr(fresh, name, clone_learner(value))
         return fresh
 
     def __sklearn_tags__(self) -> Any:

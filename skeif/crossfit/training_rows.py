@@ -35,6 +35,9 @@ class TrainingRows:
         A row with copies in several test folds is shared among those, and a new row among all.
         """
         hashes = _hashes(sample, self.width)
+        folds = [(each, fold) for each in partitions for fold in range(each.size)]
+        if np.array_equal(hashes, self.hashes):  # even rows that look alike are then known
+            return (1.0 * (each.fold_of == fold) for each, fold in folds)
         kinds, kind_of, counts = np.unique(self.hashes, return_inverse=True, return_counts=True)
         places = np.searchsorted(kinds, hashes).clip(max=len(kinds) - 1)
         found = kinds[places] == hashes
@@ -49,7 +52,7 @@ class TrainingRows:
             tested = np.bincount(kind_of[partition.test(fold)], minlength=len(kinds))
             return np.where(found, (tested / counts)[places], 1 / partition.size)
 
-        return (share(each, fold) for each in partitions for fold in range(each.size))
+        return (share(*each) for each in folds)
 
     def _share_with_twins(self, kind_of: Positions, counts: Positions) -> float:
         """The share of the training rows that equal a row of another cluster."""

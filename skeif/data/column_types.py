@@ -15,10 +15,14 @@ from scipy import sparse
 
 from skeif.data.large import kept_table
 from skeif.data.probe import column_name
+from skeif.exceptions import warn
 from skeif.utils import tables
 from skeif.utils.partitioned import Partitioned
 
 MOST_LABELS = 50_000
+# What pandas infers of a column of objects that are labels, and not numbers or dates.
+LABELS = ("string", "mixed", "mixed-integer")
+DATES = ("date", "datetime", "period")
 KINDS = dict.fromkeys("biuf", "numbers") | {"M": "dates", "m": "durations"}
 
 
@@ -28,42 +32,45 @@ def _kind(dtype: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ColumnType:
-    """One covariate in `fit`. `lone` is the share of its rows whose label no other row had."""
+    """One covariate in `fit`. `rare` is the share of its rows whose label was seen once or not kept."""
 
     dtype: Any
     labels: pd.Index | None = None
     has_gaps: bool = True
-    lone: float = 1.0
+    rare: float = 1.0
+    objects: str = ""  # what pandas calls the cells, if they are objects and no labels
 
     @classmethod
     def of(cls, column: pd.Series) -> Self:
         try:
-            counts = column.value_counts(sort=False)
-        except TypeError:  # cells such as lists
+            codes, found = pd.factorize(column)
+        except (TypeError, NotImplementedError):  # cells such as lists
             return cls(column.dtype)
-        counts = counts[counts > 0]
-        labels = pd.Index(counts.index, dtype=object)
-        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        if len(labels) > MOST_LABELS or not (is_categorical or labels.inferred_type in LABELS):
-            return cls(column.dtype)
-        return cls(
-            column.dtype, labels, counts.sum() < len(column), (counts == 1).sum() / len(column)
-        )
+        counts = np.bincount(codes[codes >= 0])
+        common = np.argsort(-counts, kind="stable")[:MOST_LABELS]
+        labels = pd.Index(found[common], dtype=object)
+        if not isinstance(column.dtype, pd.CategoricalDtype) and labels.inferred_type not in LABELS:
+            return cls(column.dtype, objects=labels.inferred_type)
+        rare = counts.sum() - counts[common][counts[common] > 1].sum()
+        return cls(column.dtype, labels, bool((codes < 0).any()), rare / len(column))
 
     def restore(self, column: pd.Series, name: str) -> pd.Series:
         """The column as it would have been in `fit`: the same object if it is so already."""
         kind = _kind(self.dtype)
-        if kind == "labels":
-            return column if self.labels is None else self._as_labels(column, self.labels)
-        if _kind(column.dtype) == kind:
+        if self.labels is not None:
+            return self._as_labels(column, self.labels)
+        if self.objects in DATES and pd.api.types.infer_dtype(column) == "string":
+            kind = "dates"
+        elif kind in ("labels", _kind(column.dtype)):
             return column
         try:
             return self._as_quantities(column.astype(object).where(column.notna(), None), kind)
         except (TypeError, ValueError) as error:
-            raise ValueError(
+            warn(  # and no error, since a pipeline may drop the column or read it by itself
                 f"The covariate {name} held {kind} in fit, and now holds {_kind(column.dtype)} that "
-                f"cannot be read as such: {error}. Give it the same type in both tables."
-            ) from error
+                f"cannot be read as such. Give it the same type in both tables. ({error})"
+            )
+            return column
 
     def _as_quantities(self, cells: pd.Series, kind: str) -> pd.Series:
         if kind == "numbers":
@@ -75,9 +82,13 @@ class ColumnType:
             raise ValueError("their unit is unknown")
         if kind == "durations":
             return pd.to_timedelta(cells)
+        if self.objects == "period":
+            return cells.astype(self.dtype)
         zone = getattr(self.dtype, "tz", None)
         # Any other format leaves the order of day and month to a guess.
         dates = pd.to_datetime(cells, format="ISO8601", utc=zone is not None)
+        if self.objects == "date":
+            return dates.dt.date
         return dates if zone is None else dates.dt.tz_convert(zone)
 
     def _as_labels(self, column: pd.Series, labels: pd.Index) -> pd.Series:
@@ -109,8 +120,8 @@ class ColumnType:
         if self.labels is None:
             return None
         new = column[~column.isin(self.labels) & (column.notna() | (not self.has_gaps))]
-        margin = 4 * np.sqrt(self.lone * (1 - self.lone) / len(column))
-        if len(new) <= len(column) * (2 * self.lone + margin):
+        margin = 4 * np.sqrt(self.rare * (1 - self.rare) / len(column))
+        if len(new) <= len(column) * (2 * self.rare + margin):
             return None
         return (
             f"The covariate {name} holds {new.unique()[:3].tolist()} in {len(new):,} of "
@@ -118,10 +129,6 @@ class ColumnType:
             f"{self.labels[:3].tolist()}. The learners know nothing of these rows' label. Spell it "
             "as in fit; read_csv keeps labels as they are with dtype=str and keep_default_na=False."
         )
-
-
-# What pandas infers of a column of objects that are labels, and not numbers or dates.
-LABELS = ("string", "mixed", "mixed-integer")
 
 
 def _number(cell: Any) -> float | None:
@@ -167,7 +174,7 @@ class ColumnTypes:
             return X.then(_restored, self), []
         changed, doubts = {}, []
         for j, (own, dtype) in enumerate(zip(self.columns, _dtypes(X), strict=False)):
-            if own.labels is None and _kind(own.dtype) in ("labels", _kind(dtype)):
+            if _kind(own.dtype) == _kind(dtype) != "labels":
                 continue
             column, name = tables.get_column(X, j), column_name(X, j)
             if (restored := own.restore(column, name)) is not column:

@@ -56,15 +56,16 @@ def _cells(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "biuf":
         plain = isinstance(column.dtype, np.dtype)
         return _bits(column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan))
-    if column.dtype.kind in "mM":
-        return np.asarray(column.dt.as_unit("us").values).view(np.uint64)
+    if column.dtype.kind in "mM" and not isinstance(column.dtype, pd.ArrowDtype):
+        return np.asarray(column.values).astype(f"{column.dtype.kind}8[us]").view(np.uint64)
     try:
         codes, levels = pd.factorize(column)
-    except TypeError:  # cells such as lists
-        codes, levels = pd.factorize(column.astype(str))
+    except (TypeError, NotImplementedError):  # cells such as lists
+        codes, levels = pd.factorize(column.astype(object).astype(str))
     levels = pd.Series(np.asarray(levels, dtype=object)).infer_objects()
     if levels.dtype.kind in "biufmM":
         cells = _cells(levels).astype(np.uint64)
     else:
-        cells = pd.util.hash_array(levels.astype(str).to_numpy(object), categorize=False)
+        texts = np.array([ascii(str(each)) for each in levels], dtype=object)
+        cells = pd.util.hash_array(texts, categorize=False)
     return np.append(cells, _bits(np.array([np.nan])))[codes]

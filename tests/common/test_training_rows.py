@@ -2,13 +2,17 @@
 
 import io
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import sparse
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+from skeif.data.column_types import ColumnTypes
 from skeif.exceptions import SkeifWarning
 from skeif.utils.hashing import row_hashes
 from tests.common.cases import draw, effect, every_cross_fit, slope
@@ -57,6 +61,20 @@ def test_training_rows_that_went_through_a_file():
     assert fit.score(again) == pytest.approx(out_of_fold(fit, slice(100, None)))
 
 
+def test_training_rows_on_dask():
+    table, y = X.assign(y=Y, a=A), 1.0 * (Y > 0)
+    with dask.config.set(scheduler="synchronous"):
+        for fit in (
+            memoriser().fit(table, "y", "a"),
+            memoriser().fit(dd.from_pandas(table, 2), "y", "a"),
+        ):
+            score = fit.score(dd.from_pandas(table[100:], 3))
+            assert score == pytest.approx(out_of_fold(fit, slice(100, None)))
+        binary = dd.from_pandas(table.assign(y=y), 2)
+        fit = memoriser().fit(binary, "y", "a")
+        assert fit.score(binary) == pytest.approx(out_of_fold(fit, slice(None), y))
+
+
 def new_errors(fit, table, y, a):
     models = zip(fit.models_["outcome"], fit.models_["treatment"], strict=True)
     return np.mean(
@@ -99,3 +117,24 @@ def test_a_row_s_hash_is_the_same_in_every_container():
     for table in (*others, sparse.csr_array(values), values.astype(object)):
         assert np.array_equal(row_hashes(table), expected)
     assert len(set(expected)) == len(frame.drop_duplicates())
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.Series([[1], [2, 3], [1]]),
+        pd.Series([[1], [2, 3], [1]], dtype=pd.ArrowDtype(pa.list_(pa.int64()))),
+        pd.Series(pd.to_datetime(["2020-01-01", None, "2020-01-01"]).date, dtype="date32[pyarrow]"),
+        pd.Series(["\udc80", None, "\udc80"], dtype=object),
+        pd.Series([10**30, "a", 10**30]),
+        pd.cut(pd.Series([1, 9, 1]), 2),
+    ],
+    ids=["lists", "arrow lists", "arrow dates", "undecodable", "mixed", "intervals"],
+)
+def test_any_column_that_a_pipeline_might_read_can_be_remembered(column):
+    table = column.to_frame("odd")
+    first, second, third = row_hashes(table)
+    assert first == third != second
+    restored, doubts = ColumnTypes.of(table, 1).restore(table)
+    assert restored.equals(table)
+    assert not doubts

@@ -75,6 +75,8 @@ COLUMNS = {
     "numbered categories": pd.Series([30, 10, 20], dtype="category"),
     "dates": pd.Series(DAYS),
     "zoned dates": pd.Series(DAYS.tz_localize("Asia/Tokyo")),
+    "date objects": pd.Series(DAYS.date),
+    "months": pd.Series(DAYS.to_period("M")),
     "durations": pd.Series(DAYS - DAYS[0]),
     "numbers": pd.Series([1.5, np.nan, 3.0]),
     "booleans": pd.Series([True, False, True]),
@@ -122,6 +124,13 @@ def test_other_learners_get_the_categories_of_fit(model):
         np.testing.assert_allclose(fit.predict(again), fit.predict(X)[GROUP == 1])
 
 
+def test_a_budget_on_dask():
+    with dask.config.set(scheduler="synchronous"):
+        rule = budgeted(dd.from_pandas(PEOPLE, 3))
+        assert np.array_equal(rule.predict(dd.from_pandas(PEOPLE, 2)), rule.predict(PEOPLE))
+    assert 0.285 <= rule.predict(PEOPLE).mean() <= 0.3
+
+
 def test_new_rows_on_dask():
     X = table("padded")
     fit = effects(X)
@@ -147,6 +156,9 @@ def test_new_values_are_expected_of_a_column_whose_labels_are_rare():
     assert np.isfinite(fit.predict(new)).all()
 
 
-def test_text_in_place_of_numbers_is_refused_by_name():
-    with pytest.raises(ValueError, match=r"'age' held numbers in fit.*'old' is no number"):
+def test_text_in_place_of_numbers_is_named():
+    with (
+        pytest.warns(SkeifWarning, match=r"'age' held numbers in fit.*'old' is no number"),
+        pytest.raises(ValueError, match="now holds text"),
+    ):
         effects(PEOPLE).predict(PEOPLE.assign(age="old"))
