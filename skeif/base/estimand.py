@@ -311,7 +311,8 @@ class BaseEstimand(Results, TunesDefaults):
     def __sklearn_clone__(self) -> Self:
         given, rest = self.get_params(deep=False), copy(self)
         awkward = {name: value for name, value in given.items() if not clones_plainly(value)}
-        vars(rest).update(dict.fromkeys(awkward))
+        for name in awkward:
+            setattr(rest, name, None)
         fresh = BaseEstimator.__sklearn_clone__(rest)
         for name, value in awkward.items():
             setattr(fresh, name, clone_learner(value))
