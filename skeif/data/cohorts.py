@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from skeif.data import adoption, copies
-from skeif.data.panel import Panel, period_text
+from skeif.data.carried import Carried
+from skeif.data.clock import NEVER, Clock
+from skeif.data.panel import Panel, timeline_of
 from skeif.data.sample import Sample
+from skeif.data.timeline import period_text
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
 from skeif.utils import tables
@@ -17,11 +20,12 @@ from skeif.utils.arrays import Array, Mask, Positions
 
 TOO_EARLY, IN_DOUBT = "no period before treatment", "start of treatment unknown"
 NO_ROW, NO_OUTCOME, NO_BASE = "no row", "no outcome", "not seen in its base period"
+NO_TREATMENT = "treatment no longer recorded"
 
 
 @dataclass(frozen=True, eq=False)
 class Cohorts(Sample):
-    """A row per unit, with its cohort. Periods and cohorts are positions in `periods`.
+    """A row per unit, with its cohort. Periods are positions in `periods`, and starts are ticks.
 
     Attributes
     ----------
@@ -29,12 +33,14 @@ class Cohorts(Sample):
         The user's own rows.
     panel : Panel or None
         None for cross-sections, where each row is a unit.
+    clock : Clock
     start : int array
-        The first period that may be treated. It lies past the last period for the never treated.
+        The first tick that may be treated. It lies past the last period for the never treated.
     cohort : int array
         `start`, or -1 for a unit that can only be a control, or nothing at all.
     seen : boolean array of shape (n, periods)
-        Where a unit has an outcome and a positive weight.
+        Where a unit has an outcome and a positive weight. In cross-sections it has one column, for
+        each row's own period.
     left_out : DataFrame
         The units that miss some comparison, with the reason and the first period concerned.
     """
@@ -42,6 +48,7 @@ class Cohorts(Sample):
     _: KW_ONLY
     long: Sample
     panel: Panel | None
+    clock: Clock
     start: Positions
     cohort: Positions
     seen: Mask
@@ -51,9 +58,45 @@ class Cohorts(Sample):
     def periods(self) -> tuple[Any, ...]:
         return self.long["time"].levels
 
+    @property
+    def ticks(self) -> Positions:
+        return self.clock.ticks
+
     def text(self, period: int) -> str:
-        beyond = period - len(self.periods) + 1
-        return f"{beyond} after the last" if beyond > 0 else period_text(self.periods[period])
+        return period_text(self.periods[period])
+
+    @cached_property
+    def labels(self) -> dict[int, Any]:
+        """The period at each tick. One that the table skips is labelled by a start that lies in it."""
+        labels, timeline = (
+            dict(zip(self.ticks.tolist(), self.periods, strict=True)),
+            self.clock.timeline,
+        )
+        given = self.long["first_treated"].levels if "first_treated" in self.long else ()
+        points = {adoption.point_of(value, timeline): value for value in given}
+        for point in sorted(each for each in points if each < timeline.points[-1]):
+            labels.setdefault(
+                self.clock.first_tick_from(point), _like(points[point], self.periods[0])
+            )
+        return labels
+
+    def start_text(self, tick: int) -> str:
+        beyond = tick - self.ticks[-1]
+        return f"{beyond} after the last" if beyond > 0 else period_text(self.labels[tick])
+
+    def seen_in(self, earlier: int, later: int) -> Positions:
+        """The units that are seen in both periods, or the rows of cross-sections from either."""
+        if self.panel is not None:
+            return np.flatnonzero(self.seen[:, earlier] & self.seen[:, later])
+        return np.sort(np.concatenate([self.sections[earlier], self.sections[later]]))
+
+    @cached_property
+    def sections(self) -> list[Positions]:
+        """For cross-sections, the rows that are seen in each period."""
+        rows = np.flatnonzero(self.seen)
+        periods = self.long["time"].values[rows]
+        ends = np.bincount(periods, minlength=len(self.periods)).cumsum()
+        return np.split(rows[np.argsort(periods, kind="stable")], ends[:-1])
 
     @property
     def groups(self) -> Variable:
@@ -65,16 +108,22 @@ class Cohorts(Sample):
     @cached_property
     def comparable(self) -> Mask:
         """The units that some comparison may use. In a panel, they are seen before treatment."""
-        untreated = self.panel is None or np.arange(len(self.periods)) < self.start[:, None]
+        untreated = self.panel is None or self.ticks < self.start[:, None]
         return np.asarray((self.seen & untreated).any(axis=1))
 
-    def covariates(self, base: int | None) -> tables.Table:
-        """The covariates in a base period, or with None those that never change.
+    @cached_property
+    def carried(self) -> Carried | None:
+        return None if self.panel is None else Carried(self.panel)
 
-        A unit that is treated by then, or unseen, holds another's: its own may be anything.
+    def covariates(self, span: tuple[int, int] | None) -> tables.Table:
+        """The covariates in a span's first period, or with None those that never change.
+
+        Blanks are filled from no later than the span's end. A unit that is treated by its start, or
+        unseen, holds another's covariates: its own may be anything.
         """
-        if self.panel is not None and base is not None:
-            return self.panel.covariates(base, self.seen[:, base] & (self.start > base))
+        if self.carried is not None and span is not None:
+            untreated = self.seen[:, span[0]] & (self.start > self.ticks[span[0]])
+            return self.carried.covariates(*span, untreated)
         if self.X is None or (used := self.comparable).all():
             return self.X
         return tables.take_rows(self.X, np.where(used, np.arange(len(self)), used.argmax()))
@@ -86,27 +135,42 @@ class Cohorts(Sample):
         return self.panel.wide(self.long.y)
 
 
-def read_cohorts(long: Sample, anticipation: int) -> Cohorts:
+def base_of(ticks: Positions, cohort: Any, anticipation: int) -> Any:
+    """The position of the last period before a cohort may react, or -1 if there is none."""
+    return np.searchsorted(ticks, cohort - anticipation) - 1
+
+
+def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
     """Find the cohorts of a long table. In a panel, units with no base period are dropped."""
     _check_roles(long)
     time, panel = long["time"], Panel.of(long) if "unit" in long else None
+    clock = Clock(timeline_of(long), step)
+    long.decide_once("uneven periods", lambda: _warn_if_uneven(clock))
     if panel is None:
-        start, doubt = adoption.starts_as_given(long), np.zeros(len(long), bool)
-        present = time.values[:, None] == np.arange(len(time.levels))
-        blank, labels = present & np.isnan(long.y)[:, None], long.index
+        start, doubt = (
+            adoption.starts_as_given(long, clock, anticipation),
+            np.zeros(len(long), bool),
+        )
+        seen, labels = ~np.isnan(long.y)[:, None], long.index
     else:
-        start, doubt = _starts(panel)
-        present, labels = panel.present, panel.units
-        blank = panel.wide(np.isnan(long.y), False)
-    early, seen = start <= anticipation, present & ~blank
-    first = np.minimum(start, len(time.levels) - 1)[:, None] == np.arange(len(time.levels))
-    reasons = {TOO_EARLY: first & early[:, None], IN_DOUBT: first & (doubt & ~early)[:, None]}
-    reasons |= {NO_OUTCOME: blank & ~early[:, None]}
-    reasons |= {} if panel is None else {NO_ROW: ~present & ~early[:, None]}
-    cohort = np.where(early | doubt | (start >= len(time.levels)), -1, start)
-    if panel is not None:
-        base = (cohort - anticipation - 1)[:, None] == np.arange(len(time.levels))
-        reasons[NO_BASE] = base & ~seen
+        start, doubt = _starts(panel, clock, anticipation)
+        seen, labels = panel.wide(~np.isnan(long.y), False), panel.units
+    early = start <= anticipation
+    cohort = np.where(early | doubt | (start > clock.ticks[-1]), -1, start)
+
+    # For each reason, the first period concerned, or -1.
+    first = np.minimum(np.searchsorted(clock.ticks, start), len(time.levels) - 1)
+    reasons = {TOO_EARLY: np.where(early, first, -1), IN_DOUBT: np.where(doubt & ~early, first, -1)}
+    if panel is None:
+        reasons[NO_OUTCOME] = np.where(seen[:, 0] | early, -1, time.values)
+    else:
+        base = base_of(clock.ticks, cohort, anticipation)[:, None] == np.arange(len(time.levels))
+        found = {NO_OUTCOME: panel.present & ~seen, NO_ROW: ~panel.present, NO_BASE: base & ~seen}
+        if "treatment" in long:
+            found[NO_TREATMENT] = adoption.unknown_treatment(panel, start, seen)
+            seen = seen & ~found[NO_TREATMENT]
+        for why, at in found.items():
+            reasons[why] = np.where(at.any(axis=1) & ~early, at.argmax(axis=1), -1)
     labels = pd.RangeIndex(len(long)) if labels is None else labels
     left_out = pd.concat([_listed(why, at, labels, time) for why, at in reasons.items()])
 
@@ -114,16 +178,38 @@ def read_cohorts(long: Sample, anticipation: int) -> Cohorts:
         raise ValueError(_no_cohort(early, doubt, time))
     if panel is None:
         seen &= ~early[:, None]
-        cohort[~seen.any(axis=1)] = -1
-        rows = long.rows.weighted(seen.any(axis=1) * long.weights)
-        sample = replace(long, variables={}, rows=rows)
+        cohort[~seen[:, 0]] = -1
+        sample = replace(long, variables={}, rows=long.rows.weighted(seen[:, 0] * long.weights))
     else:
         panel, start, cohort, seen = panel.keep(~early), start[~early], cohort[~early], seen[~early]
         sample = panel.sample(long.y[panel.first_rows], _ever_treated(long, start))
     seen = np.asfortranarray(seen & (sample.weights > 0)[:, None])
     own = {each.name: getattr(sample, each.name) for each in fields(Sample)}
-    return Cohorts(
-        **own, long=long, panel=panel, start=start, cohort=cohort, seen=seen, left_out=left_out
+    own |= {"long": long, "panel": panel, "clock": clock, "left_out": left_out}
+    return Cohorts(**own, start=start, cohort=cohort, seen=seen)
+
+
+def _warn_if_uneven(clock: Clock) -> None:
+    if clock.step is None and (position := clock.timeline.uneven) is not None:
+        warn(
+            f"The periods are unevenly spaced: it is {clock.timeline.gap_text(position)}, where "
+            f"{clock.timeline.length_text(clock.timeline.spacing)} is usual. Event time and "
+            "anticipation count the table's periods, however far apart they lie. To count time, give "
+            f"a period's length, such as {clock.example}. If the table's periods are meant, number "
+            "them 1, 2, 3, ..."
+            + " If time holds codes such as 202312, convert them to dates."
+            * (clock.timeline.kind == "numbers")
+        )
+
+
+def _like(value: Any, period: Any) -> Any:
+    """A start in the type of the periods. Its column may hold floats only for its gaps."""
+    if isinstance(period, pd.Period):
+        return pd.Period(value, period.freq)
+    return (
+        int(value)
+        if isinstance(period, int) and isinstance(value, float) and value % 1 == 0
+        else value
     )
 
 
@@ -155,13 +241,14 @@ def _check_roles(long: Sample) -> None:
         )
 
 
-def _starts(panel: Panel) -> tuple[Positions, Mask]:
+def _starts(panel: Panel, clock: Clock, anticipation: int) -> tuple[Positions, Mask]:
     if "treatment" in panel.long:
-        return adoption.starts_of_treatment(panel)
-    starts, codes = adoption.starts_as_given(panel.long), panel.long["first_treated"].values
+        return adoption.starts_of_treatment(panel, clock)
+    starts = adoption.starts_as_given(panel.long, clock, anticipation)
+    codes = panel.long["first_treated"].values
     way_out = "Fill it in for the unit's earlier rows too, or pass the on-off column as treatment=."
     # The ways of writing "never" all agree.
-    panel.per_unit(np.where(starts == adoption.NEVER, -1, codes), "first_treated", way_out)
+    panel.per_unit(np.where(starts == NEVER, -1, codes), "first_treated", way_out)
     return starts[panel.first_rows], np.zeros(len(panel.units), bool)
 
 
@@ -170,12 +257,12 @@ def _ever_treated(long: Sample, start: Positions) -> dict[str, Variable]:
     treatment = long.get("treatment")
     if not (treatment and treatment.levels):
         return {}
-    return {"treatment": replace(treatment, values=1.0 * (start < adoption.NEVER))}
+    return {"treatment": replace(treatment, values=1.0 * (start < NEVER))}
 
 
-def _listed(reason: str, found: Mask, labels: pd.Index, time: Variable) -> pd.DataFrame:
-    units = np.flatnonzero(found.any(axis=1))
-    periods = pd.Index(list(time.levels)).take(found[units].argmax(axis=1))
+def _listed(reason: str, first: Positions, labels: pd.Index, time: Variable) -> pd.DataFrame:
+    units = np.flatnonzero(first >= 0)
+    periods = pd.Index(list(time.levels)).take(first[units])
     return pd.DataFrame({"reason": reason, "period": periods}, index=labels[units])
 
 
@@ -198,7 +285,7 @@ def no_never_treated(sample: Cohorts) -> str:
     )
     if "first_treated" not in sample.long:
         return message
-    if 0 in sample.periods:
+    if sample.clock.timeline.kind == "numbers" and 0 in sample.clock.timeline.points:
         return f"{message} Since 0 is a period here, first_treated=0 does not mean never: use NaN."
     if early := (sample.left_out["reason"] == TOO_EARLY).sum():
         message += (
@@ -215,7 +302,7 @@ def refuse_recoded_roles(sample: Cohorts) -> None:
     """
     rows, long = np.flatnonzero(sample.comparable), sample.long
     cohort = "first_treated" if "first_treated" in long else "cohort"
-    columns = {cohort: np.minimum(sample.start, len(sample.periods))}
+    columns = {cohort: np.minimum(sample.start, sample.ticks[-1] + 1)}
     columns |= {} if sample.panel else {"time": long["time"].values}
     roles = {}
     for role, values in columns.items():
@@ -239,12 +326,16 @@ def warn_of_left_out(sample: Cohorts, anticipation: int) -> None:
         early += f", or anticipate their treatment by then (anticipation={anticipation})"
     zero = " Since 0 is a period, never treated must be written as a missing value or infinity."
     zero *= "first_treated" in sample.long and sample.periods[0] == 0
+    treatment = sample.long["treatment"].name if "treatment" in sample.long else None
     messages = {
         TOO_EARLY: f"{early}, and are left out: nothing shows them untreated.{zero}",
         IN_DOUBT: "have a gap just before their first treated row, so their cohort is unknown, and "
         "their effects are left out. Pass first_treated= to keep them.",
         NO_OUTCOME: "have a missing outcome, and are left out of the comparisons that need it.",
         NO_BASE: "are not seen in their base period, so the rest of their cohort stands for them.",
+        NO_TREATMENT: f"have outcomes after {treatment} was "
+        "last recorded, and may be treated by then, so those are left out. If they stayed untreated, "
+        "fill in the blanks.",
     }
     for reason, message in messages.items():
         if len(found := sample.left_out[sample.left_out["reason"] == reason]):

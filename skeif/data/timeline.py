@@ -21,7 +21,7 @@ DATES, DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timed
 ORDERED = (Real, *DATES, *DURATIONS, pd.Period)
 SLACK = 0.15  # the share by which a period may differ in length, as months and rounded numbers do
 DAY, MONTH = 86_400, 86_400 * 365.25 / 12  # in seconds
-DIGITS = re.compile(r"(\d+)")
+DIGITS = re.compile(r"(?<!\d)(\d{1,4})(?!\d)")  # a longer run is a code, as in Q42010
 
 
 def period_text(period: Any) -> str:
@@ -123,7 +123,7 @@ class Timeline:
             elif length > 0.9 * DAY and abs(length - round(length / DAY) * DAY) == 3600:
                 length = round(length / DAY) * DAY  # the clocks changed
         unit = next((name for name, size in units.items() if length % size == 0), "second")
-        return f"{length / units[unit]:g} {unit}{'s' * (length != units[unit])}"
+        return f"{length / units[unit]:g} {unit}{'s' * bool(length != units[unit])}"
 
     def gap_text(self, position: int) -> str:
         """The distance from a period to the next, in words."""
@@ -173,7 +173,7 @@ def _warn_if_only_alphabetical(periods: Sequence[str]) -> None:
     parts = [DIGITS.split(each) for each in periods]
     if all(words.numeral(each) is not None for each in periods):
         keys: list[Any] = [words.numeral(each) for each in periods]
-    elif all(each[::2] == parts[0][::2] for each in parts):  # only their numbers differ
+    elif all(each[::2] == parts[0][::2] for each in parts) and _have_one_reading(parts):
         years_first = (sorted(each[1::2], key=lambda digits: len(digits) != 4) for each in parts)
         keys = [[int(digits) for digits in each] for each in years_first]
     else:  # two words are in that order half of the time, and letters are meant to be
@@ -185,3 +185,10 @@ def _warn_if_only_alphabetical(periods: Sequence[str]) -> None:
             f"{shown(periods)}. If that is not their order in time, the result is wrong. List them "
             "in order, with pd.Categorical(time, categories, ordered=True), or pass numbers or dates."
         )
+
+
+def _have_one_reading(parts: Sequence[Sequence[str]]) -> bool:
+    """Whether it is plain which of the labels' numbers counts most: a year leads, or has one rival."""
+    columns = list(zip(*(each[1::2] for each in parts), strict=True))
+    rivals = [each for each in columns if len(set(each)) > 1 and len(each[0]) != 4]
+    return len(rivals) < 2 or len(columns[0][0]) == 4

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif.data.carried import with_column_from
 from skeif.utils import tables
 
 
@@ -42,8 +43,15 @@ def base_rows(cohort: Any, X: Any) -> tables.Table:
         raise ValueError(
             f"X has {table.shape[0]} rows, but fit got {frame.attrs['rows']}. {advice}"
         )
-    table = tables.take_rows(table, frame["row"].to_numpy())
+    whole, table = table, tables.take_rows(table, frame["row"].to_numpy())
     names = tables.column_names(table) or []
+    fitted = list(getattr(cohort, "feature_names_in_", ()))
+    for column, position in frame.attrs["carried"].items():
+        if fitted and fitted[position] in names:
+            position = names.index(fitted[position])
+        elif whole.shape[1] != cohort.n_features_in_ or (fitted and names):
+            continue
+        table = with_column_from(table, whole, position, frame[column].to_numpy())
     unit, time = (frame.attrs.get(role) for role in ("unit", "time"))
     if unit in names and unit in cohort.named_columns_:
         found = tables.get_column(table, names.index(unit)).to_numpy(dtype=object)

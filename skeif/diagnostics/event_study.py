@@ -23,13 +23,16 @@ def plot_event_study(fit: Any, ax: "Axes | None", alpha: float, joint: bool) -> 
             legend.append(
                 (*ax.plot(times[shown], events.value[shown], linestyle="", **style), name)
             )
-    if "base_period" not in facts:
-        base = -1 - int(facts.get("anticipation", 0))
-        marker = ax.plot(base, 0, linestyle="", fillstyle="none", **canvas.style(1))
+    # Where the table skips periods, the cohorts' base periods may lie at different event times.
+    bases = np.unique((fit.horizons_.labels - fit.horizons_.value).round(6))
+    if "base_period" not in facts and len(bases) == 1 and bases[0] % 1 == 0:
+        marker = ax.plot(bases[0], 0, linestyle="", fillstyle="none", **canvas.style(1))
         legend.append((*marker, "base period"))
     ax.axhline(0, **canvas.GUIDE)
     ax.axvline(-0.5, linestyle="--", **canvas.GUIDE)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     scale = f"effect and {100 * (1 - alpha):g}% {'joint ' * joint}interval"
     title = canvas.heading(f"Event study of {fit.summary().attrs['names']['y']}", fit)
-    return canvas.finish(ax, title, "periods since treatment", scale, legend)
+    step = fit.description_.facts.get("step")
+    along = "periods since treatment" + f", each of length {step}" * (step is not None)
+    return canvas.finish(ax, title, along, scale, legend)

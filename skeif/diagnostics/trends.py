@@ -133,5 +133,4 @@ def trend_sensitivity(
     treated = [each for each in fit.by_event_time_.labels if each >= 0]
     if event_time not in treated:
         raise ValueError(f"event_time must be one of {treated}, got {event_time!r}.")
-    horizon = event_time + 1 + int(fit.summary().attrs["facts"].get("anticipation", 0))
-    return TrendSensitivity(fit.by_event_time_[event_time], steps, horizon, ratio)
+    return TrendSensitivity(fit.by_event_time_[event_time], steps, fit.horizons_[event_time], ratio)

@@ -3,17 +3,17 @@
 A nuisance's name says all that it depends on, so cells that ask for the same name share one fit.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.data import Sample, Variable
-from skeif.data.adoption import NEVER
-from skeif.data.cohorts import Cohorts, no_never_treated, refuse_recoded_roles
+from skeif.data.clock import NEVER
+from skeif.data.cohorts import Cohorts, base_of, no_never_treated, refuse_recoded_roles
 from skeif.inference.rows import Rows
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array, Mask, Positions
@@ -24,50 +24,46 @@ class Regression:
     """The mean, in some rows, of the outcome or of its change between two periods."""
 
     name: str
-    rows: Mask
+    rows: Positions
     between: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One cohort in one period, against a base period. All three are positions."""
+    """One cohort (a tick) in one period, against a base period (both positions)."""
 
     cohort: int
     period: int
     base: int
+    event_time: int
     # A panel has one. Cross-sections have four: controls and then the cohort, the base period first.
     regressions: Sequence[Regression] = field(default=(), compare=False)
-
-    @property
-    def event_time(self) -> int:
-        return self.period - self.cohort
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The units of a cohort and its controls, and the cells that compare exactly these."""
+    """The units of a cohort and its controls, and the cells that compare exactly these.
+
+    Rows are held as positions, so that a cell of cross-sections costs only its own two periods.
+    """
 
     sample: Cohorts
     name: str
-    treated: Mask
-    controls: Mask
+    rows: Positions
+    treated: Mask  # among `rows`
     features: Features
     cells: list[Cell] = field(default_factory=list)
 
-    @cached_property
-    def rows(self) -> Positions:
-        return np.flatnonzero(self.treated | self.controls)
-
-    def groups(self, cell: Cell) -> list[Mask]:
+    def groups(self, cell: Cell) -> list[Positions]:
         """The rows whose means a cell compares: the controls' in the first half, then the cohort's."""
         if self.sample.panel is None:
             return [each.rows for each in cell.regressions]
-        return [self.controls, self.treated]
+        return [self.rows[~self.treated], self.rows[self.treated]]
 
     def propensity(self, learner: Any) -> Nuisance:
         """P(D = 1 | X, D + C = 1)."""
-        member = Variable("cohort", self.treated.astype(np.int8), (0, 1))
-        arms, rows = Arms(self.sample, member, name=self.name), self.treated | self.controls
+        rows, treated = (_mask(self.sample, each) for each in (self.rows, self.rows[self.treated]))
+        arms = Arms(self.sample, Variable("cohort", treated.view(np.int8), (0, 1)), name=self.name)
         losses = {self.name: Loss.log(arms.columns(self.name), rows)}
         own = {"features": self.features, "rows": rows, "losses": losses, "small_cells": True}
         return replace(arms.propensity(learner), **own)  # type: ignore[arg-type]
@@ -81,7 +77,7 @@ class Comparison:
         weights = None if weights is None else weights / weights.mean()
         outcome = replace(whole.outcome, values=whole.y[rows])
         sample = Sample(None, outcome, {}, weights, None, Rows(len(rows)), None, whole.schema)
-        member = Variable("group", self.treated[rows].astype(np.int8), (0, 1))
+        member = Variable("group", self.treated.astype(np.int8), (0, 1))
         arms = Arms(
             sample,
             member,
@@ -99,11 +95,17 @@ class Comparison:
 
     def read(self, regression: Regression, predicted: Predictions) -> tuple[Array, Array]:
         """A regression's target and prediction in these rows. With no covariates, it is a mean."""
-        rows, target = self.rows, target_of(self.sample, regression)
+        sample, target = self.sample, target_of(self.sample, regression)
         if not self.features.empty:
-            return target[rows], predicted[regression.name][rows]
-        mean = np.average(target[regression.rows], weights=self.sample.weights[regression.rows])
-        return target[rows], np.full(len(rows), mean)
+            return target[self.rows], predicted[regression.name][self.rows]
+        mean = np.average(target[regression.rows], weights=sample.weights[regression.rows])
+        return target[self.rows], np.full(len(self.rows), mean)
+
+
+def _mask(sample: Cohorts, rows: Positions) -> Mask:
+    mask = np.zeros(len(sample), bool)
+    mask[rows] = True
+    return mask
 
 
 def target_of(sample: Cohorts, regression: Regression) -> Array:
@@ -123,29 +125,35 @@ class Design:
         By cohort, and then by period.
     empty : list of Cell
         Those that were wanted, but lack the cohort's own units or any control.
+    covariates_read : str or None
+        Which period's covariates a comparison reads, if any of them change.
     """
 
     def __init__(self, sample: Cohorts, controls: str, base_period: str, anticipation: int) -> None:
         self.sample, self.not_yet, self.anticipation = sample, controls == "not_yet", anticipation
         counted = sample.seen.any(axis=1)
         self._starts = np.unique(sample.start[counted]).tolist()
-        if not self.not_yet and not (sample.start[counted] >= len(sample.periods)).any():
+        if not self.not_yet and not (sample.start[counted] > sample.ticks[-1]).any():
             raise ValueError(no_never_treated(sample))
         panel = sample.panel
         self._changing = sample.decide_once("changing", lambda: bool(panel and panel.changing))
-        self._features: dict[int | None, Features] = {}
-        self._masks: dict[str, Mask] = {}
-        found: dict[str, Comparison] = {}
+        self.covariates_read = "the earlier period" if self._changing else None
+        self._features: dict[tuple[int, int] | None, Features] = {}
+        self._rows: dict[str, Positions] = {}
+        self._counts = Counter(sample.start[sample.weights > 0].tolist())
+        self._sizes = Counter(sample.cohort[sample.weights > 0].tolist())
+        self._comparisons: dict[str, Comparison] = {}
         self.empty: list[Cell] = []
         for cohort in np.unique(sample.cohort[counted & (sample.cohort >= 0)]).tolist():
             wanted = list(self._wanted(cohort, base_period == "varying"))
             filled = [each for each in map(self._fill, wanted) if each]
-            if all(cell.period < cohort for _, cell in filled):
+            if all(cell.event_time < 0 for _, cell in filled):
                 filled = []  # such as the last cohort, which can only be a control
             for comparison, cell in filled:
-                found.setdefault(comparison.name, comparison).cells.append(cell)
-            self.empty += [cell for cell in wanted if cell not in [each for _, each in filled]]
-        self.comparisons = list(found.values())
+                comparison.cells.append(cell)
+            kept = {cell for _, cell in filled}
+            self.empty += [cell for cell in wanted if cell not in kept]
+        self.comparisons = [each for each in self._comparisons.values() if each.cells]
         cells = (cell for comparison in self.comparisons for cell in comparison.cells)
         self.cells = sorted(cells, key=lambda cell: (cell.cohort, cell.period))
         if not self.cells:
@@ -156,56 +164,67 @@ class Design:
             )
 
     def _wanted(self, cohort: int, varying: bool) -> Iterator[Cell]:
-        for period in range(len(self.sample.periods)):
-            base = period - 1 if varying and period < cohort else cohort - self.anticipation - 1
+        usual = int(base_of(self.sample.ticks, cohort, self.anticipation))
+        for period, tick in enumerate(self.sample.ticks.tolist()):
+            base = period - 1 if varying and tick < cohort else usual
             if 0 <= base != period:
-                yield Cell(cohort, period, base)
+                yield Cell(cohort, period, base, tick - cohort)
 
     def _fill(self, cell: Cell) -> tuple[Comparison, Cell] | None:
         sample, (earlier, later) = self.sample, sorted((cell.base, cell.period))
         untreated_until = max(
-            later + self.anticipation, 0 if self.not_yet else len(sample.periods) - 1
+            int(sample.ticks[later]) + self.anticipation,
+            0 if self.not_yet else int(sample.ticks[-1]),
         )
         starts = [each for each in self._starts if untreated_until < each != cell.cohort]
         if not starts:
             return None
-        eligible = (sample.start >= starts[0]) & (sample.start != cell.cohort)
-        member, cohort = sample.cohort == cell.cohort, f"cohort={sample.text(cell.cohort)}"
-        who = "controls=" + ("never" if starts[0] == NEVER else f"from {sample.text(starts[0])}")
-        who += f" except {sample.text(cell.cohort)}" * (starts[0] < cell.cohort)
-        span = f"{sample.text(earlier)} to {sample.text(later)}"
+        seen = sample.seen_in(earlier, later)
+        start, member = sample.start[seen], sample.cohort[seen] == cell.cohort
+        eligible = (start >= starts[0]) & (start != cell.cohort)
+        label = sample.start_text(cell.cohort)
+        who = "controls=" + (
+            "never" if starts[0] == NEVER else f"from {sample.start_text(starts[0])}"
+        )
+        who += f" except {label}" * (starts[0] < cell.cohort)
+        span, read = f"{sample.text(earlier)} to {sample.text(later)}", None
+        if self._changing:
+            read = self._read_in(
+                cell, f"change[{span}, {who}, covariates={sample.text(cell.base)}]"
+            )
+            who += f", covariates={' or up to '.join(map(sample.text, dict.fromkeys(read)))}"
+        rows = seen[member | eligible]
+        possible = sum(n for g, n in self._counts.items() if starts[0] <= g != cell.cohort)
+        among = who + f", {span}" * (len(rows) < possible + self._sizes[cell.cohort])
         if sample.panel is None:
+            periods = sample.long["time"].values[seen]
             regressions = [
-                self._regression(f"outcome[{sample.text(t)}, {name}]", group & sample.seen[:, t])
-                for name, group in ((who, eligible), (cohort, member))
+                Regression(name, self._rows.setdefault(name, seen[group & (periods == t)]))
+                for whose, group in ((who, eligible), (f"cohort={label}", member))
                 for t in (cell.base, cell.period)
+                for name in [f"outcome[{sample.text(t)}, {whose}]"]
             ]
-            seen = sample.seen[:, earlier] | sample.seen[:, later]
         else:
-            who += f", covariates={sample.text(cell.base)}" * self._changing
-            seen = sample.seen[:, earlier] & sample.seen[:, later]
-            regressions = [Regression(f"change[{span}, {who}]", eligible & seen, (earlier, later))]
-        treated, controls = member & seen, eligible & seen
-        if not (treated.any() and all(each.rows.any() for each in regressions)):
+            controls = self._rows.setdefault(among, seen[eligible])
+            regressions = [Regression(f"change[{span}, {who}]", controls, (earlier, later))]
+        if not (member.any() and all(len(each.rows) for each in regressions)):
             return None
-        who += f", {span}" * bool(((member | eligible) & ~seen & (sample.weights > 0)).any())
-        treated, controls = self._shared(f"{cohort}, {who}", treated), self._shared(who, controls)
-        if sample.panel is not None:  # one mask, so that the engine takes these rows once
-            regressions = [replace(regressions[0], rows=controls)]
-        name, features = f"propensity[{cohort}, {who}]", self._covariates(cell.base)
-        comparison = Comparison(sample, name, treated, controls, features)
-        return comparison, replace(cell, regressions=regressions)
+        if (name := f"propensity[cohort={label}, {among}]") not in self._comparisons:
+            if read not in self._features:
+                self._features[read] = Features(sample.covariates(read))
+            treated = member[member | eligible]
+            self._comparisons[name] = Comparison(sample, name, rows, treated, self._features[read])
+        return self._comparisons[name], replace(cell, regressions=regressions)
 
-    def _shared(self, name: str, rows: Mask) -> Mask:
-        return self._masks.setdefault(name, rows)
-
-    def _regression(self, name: str, rows: Mask) -> Regression:
-        return Regression(name, self._shared(name, rows))
-
-    def _covariates(self, base: int) -> Features:
-        if (key := base if self._changing else None) not in self._features:
-            self._features[key] = Features(self.sample.covariates(key))
-        return self._features[key]
+    def _read_in(self, cell: Cell, name_at_base: str) -> tuple[int, int]:
+        """The period whose covariates a cell reads, and the latest from which it fills their blanks."""
+        assert self.sample.carried is not None
+        if cell.period > cell.base:
+            return cell.base, cell.base
+        if name_at_base in self.sample.schema.supplied:  # a stored table keeps its result
+            self.covariates_read = "the base period, as in predictions,"
+            return cell.base, cell.base
+        return cell.period, self.sample.carried.reach(cell.period, cell.base)
 
     def nuisances(self, outcome_model: Any, propensity_model: Any) -> list[Nuisance]:
         """Each distinct regression and propensity, once. With no covariates there are none."""
@@ -217,13 +236,16 @@ class Design:
             for cell in comparison.cells
             for regression in cell.regressions
         }
+        # One mask for the same rows, so that the engine takes them once.
+        shared = {id(each.rows): each.rows for each, _ in wanted.values()}
+        masks = {key: _mask(self.sample, rows) for key, rows in shared.items()}
         regressions = [
             Nuisance(
                 name,
                 outcome_model,
                 target_of(self.sample, each),
                 features,
-                rows=each.rows,
+                rows=masks[id(each.rows)],
                 small_cells=True,
             )
             for name, (each, features) in wanted.items()
@@ -233,9 +255,10 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Study(Cohorts):
-    """Cohorts, with the design of their comparisons."""
+    """Cohorts, with the design of their comparisons. `solved` gathers the cells of each repeat."""
 
     design: Design = field(kw_only=True)
+    solved: list[Any] = field(default_factory=list, kw_only=True)
 
     @classmethod
     def of(cls, sample: Cohorts, controls: str, base_period: str, anticipation: int) -> "Study":

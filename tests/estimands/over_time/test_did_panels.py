@@ -34,6 +34,10 @@ def dates(years):
     return pd.to_datetime(years.astype("Int64").astype("string"), format="%Y")
 
 
+def labelled(years):
+    return years.astype(pd.CategoricalDtype(ordered=True)).cat.rename_categories(str)
+
+
 def retimed(convert, convert_first=None):
     first = (convert_first or convert)(TABLE["first"].replace(0, np.nan))
     return TABLE.assign(year=convert(TABLE["year"]), first=first)
@@ -51,7 +55,9 @@ FORMS = {
     "nullable integers": lambda: retimed(lambda years: years.astype("Int64")),
     "biennial": lambda: retimed(lambda years: 2 * years),
     "a start between surveys": lambda: retimed(lambda t: 2 * t, lambda first: 2 * first - 1),
-    "uneven": lambda: retimed(lambda years: (years - 2000) ** 3),
+    "Stata's yearly format": lambda: retimed(dates, lambda first: first),
+    "Stata's value labels": lambda: retimed(labelled, lambda first: first),
+    "a labelled start": lambda: TABLE.assign(first=labelled(TABLE["first"])),
     "from zero": lambda: retimed(lambda years: years - 2001),
     "single precision": lambda: retimed(lambda t: t / 10, lambda t: (t / 10).astype("float32")),
     "single-precision time": lambda: retimed(lambda t: (t / 7).astype("float32"), lambda t: t / 7),
@@ -70,6 +76,13 @@ def test_the_form_of_the_table_does_not_matter(form):
     assert_same(found, clean())
     assert found.by_event_time_.labels == [-3, -2, 0, 1]
     assert_allclose(found.influence_, clean().influence_, atol=1e-9)
+
+
+def test_uneven_periods_are_counted_with_a_warning():
+    with pytest.warns(SkeifWarning, match="unevenly spaced.* step=1"):
+        found = fit(retimed(lambda years: (years - 2000) ** 3))
+    assert_same(found, clean())
+    assert found.by_event_time_.labels == [-3, -2, 0, 1]
 
 
 def test_labels_are_the_user_s_own_and_the_table_is_left_alone():
@@ -117,7 +130,7 @@ def test_a_covariate_measured_after_treatment_is_never_used(controls):
         (TABLE, ROLES | {"clusters": TABLE["year"]}, "clusters must be the same"),
         (TABLE[TABLE["first"] > 0], ROLES, 'Use controls="not_yet"'),
         (TABLE.assign(first=TABLE["first"].replace(0, -1)), ROLES, "-1 means never"),
-        (retimed(dates, lambda first: first), ROLES, "Timestamp, not"),
+        (retimed(dates, lambda first: first - 2000), ROLES, "Timestamp, not"),
         (TABLE.assign(year=TABLE["year"].map("Q{}".format)), ROLES, "order is not plain"),
         (
             TABLE.assign(ever=TABLE["first"] > 0),
