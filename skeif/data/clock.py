@@ -127,7 +127,7 @@ class Clock:
     def text(self) -> str:
         """The step in words."""
         if isinstance(self.step, pd.Timedelta) and self.timeline.kind != "periods":
-            return self.timeline.length_text(self.step / SECOND)
+            return self.timeline.length_text(self.step / SECOND, calendar=False)
         if type(self.step) is pd.DateOffset and self.step.kwds:
             parts = ((self.step.n * n, unit) for unit, n in self.step.kwds.items())
             return " ".join(f"{n} {unit.removesuffix('s' * bool(n == 1))}" for n, unit in parts)

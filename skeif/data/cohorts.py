@@ -190,16 +190,26 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
 
 
 def _warn_if_uneven(clock: Clock) -> None:
-    if clock.step is None and (position := clock.timeline.uneven) is not None:
-        warn(
-            f"The periods are unevenly spaced: it is {clock.timeline.gap_text(position)}, where "
-            f"{clock.timeline.length_text(clock.timeline.spacing)} is usual. Event time and "
-            "anticipation count the table's periods, however far apart they lie. To count time, give "
-            f"a period's length, such as {clock.example}. If the table's periods are meant, number "
-            "them 1, 2, 3, ..."
-            + " If time holds codes such as 202312, convert them to dates."
-            * (clock.timeline.kind == "numbers")
+    timeline = clock.timeline
+    if timeline.uneven is None or not (clock.step is None or timeline.are_codes):
+        return
+    advice = (
+        f"To count time, give a period's length, such as {clock.example}. If the table's periods are "
+        "meant, number them 1, 2, 3, ..."
+    )
+    if timeline.are_codes:
+        advice = (
+            "If these are codes such as year and month, step= cannot count them: convert time and "
+            'first_treated to dates, as with pd.to_datetime(codes, format="%Y%m").'
         )
+    counted = (
+        "the table's periods, however far apart" if clock.step is None else "every step between"
+    )
+    warn(
+        f"The periods are unevenly spaced: it is {timeline.gap_text(timeline.uneven)}, where "
+        f"{timeline.length_text(timeline.spacing)} is usual. Event time and anticipation count "
+        f"{counted}. {advice}"
+    )
 
 
 def _like(value: Any, period: Any) -> Any:

@@ -106,16 +106,26 @@ class Timeline:
         return int(excess.argmax()) if excess.max() > SLACK * (not exact) else None
 
     @property
+    def are_codes(self) -> bool:
+        """Whether they are numbers that start with a year and jump at each new one, as 202312 does."""
+        if self.kind != "numbers" or self.points[0] < 19_000:
+            return False
+        years = self.points // 10 ** (len(str(int(self.points[0]))) - 4)
+        gaps, new = np.diff(self.points), np.diff(years) > 0
+        jumps = new.any() and not new.all() and gaps[new].min() > 2 * gaps[~new].max()
+        return bool(jumps and years[0] >= 1900 and years[-1] < 2100)
+
+    @property
     def spacing(self) -> float:
         """The usual distance between two periods."""
         return float(np.quantile(np.diff(self.points), 0.5, method="lower"))
 
-    def length_text(self, length: float) -> str:
-        """A distance between `points`, in words."""
+    def length_text(self, length: float, calendar: bool = True) -> str:
+        """A distance between `points`, in words. By the `calendar`, about 30 days are a month."""
         if self.kind not in ("dates", "durations"):
             return f"{length:.4g}" if length % 1 else str(int(length))
         units = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
-        if self.kind == "dates":
+        if self.kind == "dates" and calendar:
             gaps, months = np.diff(self.points), round(length / MONTH)
             in_weeks = len(gaps) > 1 and not (gaps % (7 * DAY)).any()
             if months and abs(length - months * MONTH) < 3 * DAY and not in_weeks:

@@ -33,7 +33,7 @@ class Effects(NamedTuple):
 
 
 def _matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((values, (rows, columns)), shape)
+    return sparse.csr_array((values, (np.int32(rows), np.int32(columns))), shape)
 
 
 def plain_means(effects: Effects, keys: Any = 0) -> Effects:
@@ -46,18 +46,36 @@ def plain_means(effects: Effects, keys: Any = 0) -> Effects:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The cells' values, and their influence with a row per cell, in the order of the design's."""
+    """The cells' values, in the order of the design's.
+
+    `basis` has a row with each cell's influence, and then one with each cohort's weights. Those are
+    its size's influence but for a constant, which cancels: scaling all sizes moves no average.
+    """
 
     sample: Study
     value: Array
-    influence: sparse.csr_array
+    basis: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, sample: Study, value: Array, rows: Sequence[Positions], influence: Sequence[Array]
+    ) -> "Cells":
+        """From each cell's rows, and its influence in them."""
+        cohorts = sorted({cell.cohort for cell in sample.design.cells})
+        members = [np.flatnonzero(sample.cohort == each) for each in cohorts]
+        data = np.concatenate([*influence, *(sample.weights[each] for each in members)])
+        kind = np.int32 if len(data) < 2**31 else np.int64
+        ends = np.cumsum([0, *map(len, rows), *map(len, members)], dtype=kind)
+        parts = data, np.concatenate([*rows, *members], dtype=kind), ends
+        return cls(sample, value, sparse.csr_array(parts, (len(ends) - 1, len(sample))))
 
     @classmethod
     def mean_of(cls, repeats: Sequence["Cells"]) -> "Cells":
         first, *others = repeats
-        influence = sum((each.influence for each in others), first.influence)
-        value = np.mean([each.value for each in repeats], axis=0)
-        return cls(first.sample, value, influence / len(repeats) if others else influence)
+        if not others:
+            return first
+        basis = sum((each.basis for each in others), first.basis) / len(repeats)
+        return cls(first.sample, np.mean([each.value for each in repeats], axis=0), basis)
 
     def each(self, name: str) -> Positions:
         """A field of every `Cell`."""
@@ -68,19 +86,8 @@ class Cells:
         return np.unique(self.each("cohort"))
 
     @cached_property
-    def _members(self) -> sparse.csr_array:
-        """Each cohort's rows with their weights: its size's influence, but for a constant.
-
-        That constant cancels, since an average does not change when all sizes are scaled alike.
-        """
-        sample = self.sample
-        rows = np.flatnonzero(np.isin(sample.cohort, self.cohorts))
-        codes = np.searchsorted(self.cohorts, sample.cohort[rows])
-        return _matrix(sample.weights[rows], codes, rows, (len(self.cohorts), len(sample)))
-
-    @cached_property
-    def _basis(self) -> sparse.csr_array:
-        return sparse.csr_array(sparse.vstack([self.influence, self._members], format="csr"))
+    def sizes(self) -> Array:
+        return np.ravel(self.basis[len(self.value) :].sum(axis=1)) / len(self.sample)
 
     @cached_property
     def effects(self) -> Effects:
@@ -97,7 +104,7 @@ class Cells:
         """The mean of the entries with each key. `effects` are keyed by the cohort that weights them."""
         size, cohort = len(effects.value), np.searchsorted(self.cohorts, effects.keys)
         found, group = np.unique(np.broadcast_to(keys, size), return_inverse=True)
-        sizes = np.ravel(self._members.sum(axis=1))[cohort] / len(self.sample)
+        sizes = self.sizes[cohort]
         totals = np.bincount(group, sizes)[group]
         means = effects.mapped(
             _matrix(sizes / totals, group, np.arange(size), (len(found), size)), found
@@ -147,12 +154,12 @@ class Cells:
         """As a fitted attribute, labelled by default with its keys."""
         sample, labels = self.sample, labels or effects.keys.tolist()
         return SparseEstimate(
-            effects.value, labels, effects.jacobian, self._basis, sample.rows, sample.weights
+            effects.value, labels, effects.jacobian, self.basis, sample.rows, sample.weights
         )
 
     def single(self, effects: Effects) -> Estimate:
         """One entry as a formula returns it, before any correction for uneven clusters."""
-        influence = (effects.jacobian @ self._basis).toarray()[0]
+        influence = (effects.jacobian @ self.basis).toarray()[0]
         return Estimate(effects.value[0], influence, rows=self.sample.rows, null=0)
 
     def horizons(self) -> Effects:

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from skeif.base import Solution, parameters
 from skeif.base.estimand import with_default_learner
@@ -210,9 +209,7 @@ class DifferenceInDifferences(LongTableEstimand):
                 values[j], rows[j] = effect[0], among
                 influences[j] = effect[1:] * (len(sample) / len(among))
             cohort_reports.keep_first_weighting(tables, comparison, weighting["weighting_"])
-        ends = np.cumsum([0, *map(len, rows)])
-        parts = np.concatenate(influences), np.concatenate(rows), ends
-        cells = Cells(sample, values, sparse.csr_array(parts, (len(values), len(sample))))
+        cells = Cells.of(sample, values, rows, influences)
         sample.solved.append(cells)  # as extras, all their influence values would be written out
         extras = {
             "horizon_": cells.single(cells.overall(cells.horizons())).against(np.nan),

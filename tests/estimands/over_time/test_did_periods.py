@@ -163,6 +163,14 @@ def test_codes_that_jump_after_the_last_period_warn():
     assert fit(as_dates, anticipation=1).by_event_time_[2].value == pytest.approx(3)
 
 
+@pytest.mark.parametrize("step", [None, 1])
+@pytest.mark.parametrize("codes", ["%Y%m", "%Y%m%d"])
+def test_codes_across_a_new_year_are_sent_to_dates_and_not_to_step(codes, step):
+    table = recoded(growing(), dates("MS").strftime(codes).astype(int))
+    with pytest.warns(SkeifWarning, match="step= cannot count them: convert"):
+        fit(table, step=step)
+
+
 def test_a_start_of_zero_warns_only_where_it_could_mean_either():
     table = growing(starts=(-1, 2, np.nan), periods=range(-3, 4)).fillna(0)
     with pytest.warns(SkeifWarning) as caught:
