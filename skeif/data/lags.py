@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import narwhals.stable.v1 as nw
 import numpy as np
@@ -27,20 +28,19 @@ class Lags:
 
         The period's own keep their names and positions, so that a learner can select them.
         """
-        lags = range(1, period + 1)
+        lags = range(1, period + 1)[: self.length]
         parts = [self.histories.panel.covariates(period)]
-        taken = {str(name) for name in tables.column_names(parts[0]) or []}
-        for lag in lags[: self.length and self.length - 1] if self._changing else ():
-            part = self._changing[period - lag]
-            names = []
-            for name in tables.column_names(part) or []:
+        if self._changing and (count := min(period, (self.length or period + 1) - 1)):
+            taken, names = {str(name) for name in tables.column_names(parts[0]) or []}, []
+            own = tables.column_names(tables.take_columns(parts[0], self._changing)) or []
+            for lag, name in product(lags[:count], own):
                 names.append(tables.unused_name(f"{name}_lag{lag}", taken))
                 taken.add(names[-1])
+            width, start = len(self._changing), self.histories.last - period
+            part = tables.take_columns(self._past, range(width * start, width * (start + count)))
             parts.append(tables.rename_columns(part, names))
         older = {
-            name: values
-            for lag in lags[1 : self.length]
-            for name, values in self.treatment(period, lag).items()
+            name: values for lag in lags[1:] for name, values in self.treatment(period, lag).items()
         }
         table = tables.append_columns(_side_by_side(parts), older)
         # A copy joins the frame's blocks, which makes taking its rows several times faster.
@@ -54,11 +54,19 @@ class Lags:
         return replace(earlier, name=f"{earlier.name}_lag{lag}").features()
 
     @cached_property
-    def _changing(self) -> list[Table]:
+    def _changing(self) -> list[int]:
         panel = self.histories.panel
-        positions = panel.long.decide_once("changing covariates", lambda: panel.changing)
-        periods = range(self.histories.last) if positions else ()
-        return [tables.take_columns(panel.covariates(period), positions) for period in periods]
+        return panel.long.decide_once("changing covariates", lambda: panel.changing)
+
+    @cached_property
+    def _past(self) -> Table:
+        """The changing covariates of all periods but the last, latest first, to take lags from."""
+        parts = []
+        for period in reversed(range(self.histories.last)):
+            part = tables.take_columns(self.histories.panel.covariates(period), self._changing)
+            parts.append(tables.rename_columns(part, [f"{period} {j}" for j in self._changing]))
+        table = _side_by_side(parts)
+        return table.copy() if isinstance(table, pd.DataFrame) else table
 
 
 def _side_by_side(parts: Sequence[Table]) -> Table:

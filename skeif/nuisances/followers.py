@@ -22,7 +22,7 @@ def followers_table(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step
     sample, parts = recursion.sample, []
     for code, own in enumerate(steps.values()):
         # A period with two steps is shown at its first, where its outcome is seen.
-        every = slice(None, None, _steps_per_period(recursion))
+        every = slice(None, None, recursion.steps_per_period)
         pairs = zip(own[every], recursion.followers(own)[every], strict=True)
         for period, (step, followers) in enumerate(pairs):
             kept = step.at_risk[followers.units]
@@ -60,16 +60,12 @@ def warn_of_support(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step
         )
 
 
-def _steps_per_period(recursion: Recursion) -> int:
-    return 1 + recursion.sample.histories.of_events
-
-
 def _shortfall(recursion: Recursion, steps: Sequence[Step]) -> str | None:
     """The first period without support, and the reason."""
     sample, impossible, unlikely = recursion.sample, 0.0, 0.0
     before: Array = np.array(sample.weights)
     for number, (step, weight) in enumerate(zip(steps, recursion.weights(steps), strict=True)):
-        period = recursion.periods[number // _steps_per_period(recursion)]
+        period = recursion.periods[number // recursion.steps_per_period]
         weight = weight * sample.weights
         own = weight[step.at_risk & (weight > 0)]
         size = effective_size(own) if len(own) else 0.0

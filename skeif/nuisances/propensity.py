@@ -1,6 +1,7 @@
 """What happens to a probability before it is divided by, and when to doubt the result."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,9 @@ LESS_OVERLAP = (
 )
 
 
-def automatic_floor(share: float, size: int) -> float:
+def automatic_floor(share: Any, size: Any) -> Any:
     """A floor that shrinks as the arm grows, and scales with its share so as to spare a rare one."""
-    return share * min(0.5, 6 / (np.sqrt(size) * np.log(max(size, 2))))
+    return share * np.minimum(0.5, 6 / (np.sqrt(size) * np.log(np.maximum(size, 2))))
 
 
 def floor_for(clip: Clip, sample: Sample, event: Mask, given: Mask | None = None) -> float:

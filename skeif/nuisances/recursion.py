@@ -4,7 +4,7 @@ Z_t = Q_t + r_t·(Z_(t+1) − Q_t) unrolls to Q_t + Σ_(k ≥ t) r_t···r_k ·
 last Q. In that form the floor can be put on each product of probabilities.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from skeif.data.strategies import StrategySample
 from skeif.nuisances.periods import Period, Step
 from skeif.nuisances.propensity import Clip, automatic_floor
 from skeif.targeting import fluctuate
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 from skeif.utils.estimators import classifies
 
 
@@ -41,20 +41,50 @@ class Followers(NamedTuple):
 
 
 def follow(
-    steps: Iterable[Step], units: Positions, weights: Array, clip: Clip
-) -> Iterator[Followers]:
-    """Those of `units` who are left after each step. `weights` are the sampling weights."""
-    units = units[weights[units] > 0]
-    probability, total = np.ones(len(units)), weights[units].sum()
-    for step in steps:
-        kept = step.follows[units]
-        units = units[kept]
-        probability = probability[kept] * step.probability[units]
-        if isinstance(clip, str):
-            floor = automatic_floor(weights[units].sum() / total, max(len(units), 1))
-        else:
-            floor = clip or 0.0
-        yield Followers(units, probability, floor)
+    follows: Mask, probability: Array, weights: Array, total: float, clip: Clip
+) -> tuple[Mask, Array, Array]:
+    """Who is left after each step, their probability of that, and each step's floor on it.
+
+    Arrays are (steps, units). `weights` are the sampling weights, and `total` that of all who set out.
+    """
+    left = np.logical_and.accumulate(follows & (weights > 0))
+    if isinstance(clip, str):
+        floors = automatic_floor(left @ weights / total, np.maximum(left.sum(axis=1), 1))
+    else:
+        floors = np.full(len(left), clip or 0.0)
+    return left, np.cumprod(np.where(left, probability, 1.0), axis=0), floors
+
+
+class Tail:
+    """One training set's steps from some period to the last, as arrays of (steps, units).
+
+    Each period's Z sums over all later steps. Going through them one by one would take most of a long fit.
+    """
+
+    def __init__(self, size: int, y: Array) -> None:
+        shape = size + 1, len(y)
+        self.probability, self.regression = np.empty((2, *shape))
+        self.first, self.regression[size] = size, y
+        self.at_risk = np.zeros(shape, bool)
+        self.reach = np.zeros(shape, np.int32)  # for how many steps from each a unit follows
+
+    def prepend(self, step: Step) -> None:
+        first = self.first = self.first - 1
+        self.regression[first], follows, self.probability[first], self.at_risk[first] = step
+        self.reach[first] = (self.reach[first + 1] + 1) * follows
+
+    def z(self, start: int, weights: Array, clip: Clip) -> Array:
+        """Z of the step `start`. It is not finite if a follower's probability is zero."""
+        z, reach = self.regression[start].copy(), self.reach[start] * self.at_risk[start]
+        units, end = np.flatnonzero(reach), start + reach.max()
+        steps, total = np.s_[start:end, units], weights[self.at_risk[start]].sum()
+        left, probability, floors = follow(
+            self.reach[steps] > 0, self.probability[steps], weights[units], total, clip
+        )
+        changes = np.diff(self.regression[start : end + 1, units], axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z[units] += (left * changes / np.maximum(probability, floors[:, None])).sum(axis=0)
+        return z
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +107,10 @@ class Recursion:
     def y(self) -> Array:
         """The outcome, with zero where it is missing and so has no weight."""
         return np.nan_to_num(self.sample.y)
+
+    @property
+    def steps_per_period(self) -> int:
+        return 1 + self.sample.histories.of_events
 
     @property
     def bounds(self) -> tuple[float, float] | None:
@@ -124,28 +158,19 @@ class Recursion:
         return target[np.searchsorted(units, rows)]
 
     def _z(self, strategy: Hashable, start: int, training: Outputs) -> Array:
-        units = training.block.rows
-        steps = [
-            step
-            for period in self.periods[start:]
-            for step in training.once(
-                (strategy, period), partial(period.steps, strategy, training, units)
+        units, each = training.block.rows, self.steps_per_period
+        tail = training.once(
+            ("tail", strategy), lambda: Tail(each * len(self.periods), self.y[units])
+        )
+        for period in self.periods[start : tail.first // each][::-1]:
+            for step in period.steps(strategy, training, units)[::-1]:
+                tail.prepend(step)
+        z = tail.z(each * start, self.sample.weights[units], self.clip)
+        if not np.isfinite(z).all():
+            raise ValueError(
+                f"a unit that followed the strategy {strategy!r} was given a probability of zero "
+                'of doing so, which cannot be divided by. Use clip="auto".'
             )
-        ]
-        z = steps[0].regression.copy()
-        following = [*(step.regression for step in steps[1:]), self.y[units]]
-        at_risk, weights = np.flatnonzero(steps[0].at_risk), self.sample.weights[units]
-        for step, later, followers in zip(
-            steps, following, follow(steps, at_risk, weights, self.clip), strict=True
-        ):
-            if not len(kept := followers.units):
-                break
-            if not followers.floor and not followers.probability.all():
-                raise ValueError(
-                    f"a unit that followed the strategy {strategy!r} was given a probability of zero "
-                    'of doing so, which cannot be divided by. Use clip="auto".'
-                )
-            z[kept] += followers.inverse * (later[kept] - step.regression[kept])
         return z
 
     # What a formula reads.
@@ -161,7 +186,13 @@ class Recursion:
         }
 
     def followers(self, steps: Sequence[Step]) -> list[Followers]:
-        return list(follow(steps, np.arange(len(self.sample)), self.sample.weights, self.clip))
+        _, follows, probability, _ = map(np.array, zip(*steps, strict=True))
+        weights = self.sample.weights
+        found = follow(follows, probability, weights, weights.sum(), self.clip)
+        return [
+            Followers(np.flatnonzero(left), product[left], float(floor))
+            for left, product, floor in zip(*found, strict=True)
+        ]
 
     def weights(self, steps: Sequence[Step]) -> list[Array]:
         """r_1···r_t for each step, with the floor on the product of the probabilities."""
