@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from benchmarks.tables import markdown
 from skeif import StrategyMean
 from skeif.datasets import Simulation, make_time_varying_treatment
+from skeif.learners import LeastSquares, Logistic
 
 STRATEGIES = {"always": 1, "never": 0}
 BOOSTING = {"max_iter": 30, "max_depth": 3, "early_stopping": False}
@@ -112,7 +113,36 @@ def growth() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def lasting(periods: int, changes: float, units: int = 300) -> pd.DataFrame:
+    """Units change treatment `changes` times in 365 periods, so both strategies keep followers."""
+    rng = np.random.default_rng(0)
+    switches = np.cumsum(rng.random((units, periods)) < changes / 365, axis=1)
+    treatment = ((rng.integers(2, size=(units, 1)) + switches) % 2).ravel()
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    marker, noise = rng.normal(size=(2, len(unit)))
+    columns = {"unit": unit, "time": period, "treatment": treatment, "marker": marker}
+    return pd.DataFrame(columns | {"y": treatment + marker + noise})
+
+
+def long() -> pd.DataFrame:
+    def seconds(periods: int, changes: float, history: int | None) -> float:
+        fit = StrategyMean(LeastSquares(), Logistic(), history=history, cv=2, random_state=0)
+        roles = {name: name for name in ("treatment", "unit", "time")}
+        return timed(fit.fit, lasting(periods, changes), "y", **roles)[0]
+
+    rows = []
+    for changes, history in [(0, 2), (1, 2), (0, None)]:
+        short = np.median([seconds(36, changes, history) for _ in range(ROUNDS)])
+        year = seconds(365, changes, history)
+        rows.append(
+            {"changes in 365 periods": changes, "history": str(history), "36 periods, s": short}
+            | {"365 periods, s": year, "ratio": year / short}
+        )
+    return pd.DataFrame(rows)
+
+
 if __name__ == "__main__":
+    parts = {"peer": peer, "growth": growth, "long": long}
     parser = argparse.ArgumentParser("python -m benchmarks.strategies.speed", description=__doc__)
-    parser.add_argument("part", choices=["peer", "growth"])
-    print(markdown(peer() if parser.parse_args().part == "peer" else growth()))
+    parser.add_argument("part", choices=list(parts))
+    print(markdown(parts[parser.parse_args().part]()))

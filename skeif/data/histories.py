@@ -5,14 +5,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skeif.data.panel import Panel, period_text
+from skeif.data.probe import column_name
 from skeif.data.sample import Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
+from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask
 
 FEWEST_EVENTS = 3  # fewer may end their units' rows by coincidence
+FEWEST_PADDED = 10  # fewer may lack a covariate and an outcome by coincidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Histories:
     outcomes : array
         NaN where the outcome is missing, or is not read.
     returned : boolean array of shape (units,)
-        The units that have further rows, which are ignored.
+        The units that were seen again after a gap. Their later rows are ignored.
     """
 
     panel: Panel
@@ -54,8 +58,11 @@ class Histories:
             outcomes[:, :-1] = np.nan
         unbroken = np.logical_and.accumulate(unbroken, axis=1)
         ignored = panel.present & ~unbroken
+        if of_events:  # rows that go on with no outcome show no return
+            ignored &= (ignored & ~np.isnan(outcomes)).any(axis=1)[:, None]
         long.decide_once("gaps", lambda: _warn_of_gaps(whole, panel, ignored, of_events))
         kept = replace(panel, rows=np.asfortranarray(np.where(unbroken, panel.rows, -1)))
+        long.decide_once("padding", lambda: _warn_of_padding(kept))
         returned = np.asarray(ignored.any(axis=1))
         return cls(kept, of_events, np.where(unbroken, outcomes, np.nan), returned)
 
@@ -103,6 +110,15 @@ class Histories:
             for codes in self.panel.wide(treatment.values, -1).T
         ]
 
+    def endings(self) -> str:
+        """For a read-back: how many histories ended in each way."""
+        events, finished = self.had_event[:, -1].sum(), self.stays(self.last).sum()
+        dropouts, returned = len(self.y) - events - finished, self.returned.sum()
+        late = len(self.panel.long["unit"].levels) - len(self.y)
+        parts = [f"{finished:,} complete", *[f"{events:,} ended by the event"] * self.of_events]
+        parts.append(f"{dropouts:,} dropped out" + f" ({returned:,} returned)" * bool(returned))
+        return ", ".join(parts + [f"{late:,} left out for starting late"] * bool(late))
+
     def counts(self) -> pd.DataFrame:
         """`attrition_`: what became of the units in each period."""
         rows = []
@@ -144,8 +160,8 @@ def _check_events(panel: Panel, outcomes: Array) -> None:
             'outcome="final".'
         )
     after = np.zeros(outcomes.shape, bool)
-    after[:, 1:] = np.logical_or.accumulate(outcomes[:, :-1] == 1, axis=1) & panel.present[:, 1:]
-    if after.any():
+    after[:, 1:] = np.logical_or.accumulate(outcomes[:, :-1] == 1, axis=1)
+    if (after := after & ~np.isnan(outcomes)).any():
         raise ValueError(
             f"{after.any(axis=1).sum()} unit(s) have rows after their event, such as "
             f'{panel.place(after)}. With outcome="event", a unit\'s rows end in the period where y '
@@ -155,14 +171,38 @@ def _check_events(panel: Panel, outcomes: Array) -> None:
 
 def _warn_if_events(panel: Panel, outcomes: Array) -> None:
     """Warn if y is an event that ends a unit's rows: read as final, each would be a dropout."""
-    ones = outcomes[:, :-1] == 1
-    ends_rows = ones.sum() >= FEWEST_EVENTS and not (ones & panel.present[:, 1:]).any()
+    ones, goes_on = outcomes[:, :-1] == 1, _from_here_on(~np.isnan(outcomes))[:, 1:]
+    ends_rows = ones.sum() >= FEWEST_EVENTS and not (ones & goes_on).any()
     if ends_rows and np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all():
         warn(
-            f"y is 1 for {ones.sum()} units before the last period, and their rows all end there, as "
+            f"y is 1 for {ones.sum()} units before the last period, and none has a later y, as "
             'after an event. With outcome="final" they count as having dropped out, and only the last '
             'period\'s y is read. For the risk by the end, set outcome="event".'
         )
+
+
+def _from_here_on(found: Mask) -> Mask:
+    """Whether something holds for a unit in a period or any later one."""
+    return np.logical_or.accumulate(found[:, ::-1], axis=1)[:, ::-1]
+
+
+def _warn_of_padding(panel: Panel) -> None:
+    """Warn of rows that go on after dropout: in them, gaps in a covariate give the dropout away."""
+    X, in_study = panel.long.X, _from_here_on(~np.isnan(panel.wide(panel.long.y)))
+    if X is None or sparse.issparse(X) or not (panel.present & ~in_study).any():
+        return
+    for j in range(X.shape[1]):
+        gaps = panel.wide(tables.get_column(X, j).isna().to_numpy(), False)
+        padded = gaps & ~gaps[:, :1]
+        if padded.any(axis=1).sum() >= FEWEST_PADDED and not (padded & in_study).any():
+            warn(
+                f"Column {column_name(X, j)} of X goes missing for {padded.any(axis=1).sum()} units, "
+                f"such as {panel.place(padded)}, and none of them has an outcome from then on. Their "
+                "rows have a treatment, so they count as still in the study, and their dropout is "
+                "modelled on the missing values, which biases the estimate. Drop the rows of units "
+                "that have left."
+            )
+            return
 
 
 def _warn_of_gaps(whole: Panel, panel: Panel, ignored: Mask, of_events: bool) -> None:

@@ -7,6 +7,7 @@ last Q. In that form the floor can be put on each product of probabilities.
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def follow(
 class Tail:
     """One training set's steps from some period to the last, as arrays of (steps, units).
 
-    Each period's Z sums over all later steps. Going through them one by one would take most of a long fit.
+    Each period's Z sums over all later steps. One by one, they would take most of a long fit.
     """
 
     def __init__(self, size: int, y: Array) -> None:
@@ -159,10 +160,9 @@ class Recursion:
 
     def _z(self, strategy: Hashable, start: int, training: Outputs) -> Array:
         units, each = training.block.rows, self.steps_per_period
-        tail = training.once(
-            ("tail", strategy), lambda: Tail(each * len(self.periods), self.y[units])
-        )
-        for period in self.periods[start : tail.first // each][::-1]:
+        size = each * (len(self.periods) - 1) + 1  # the last period has one step
+        tail = training.once(("tail", strategy), lambda: Tail(size, self.y[units]))
+        for period in self.periods[start : ceil(tail.first / each)][::-1]:
             for step in period.steps(strategy, training, units)[::-1]:
                 tail.prepend(step)
         z = tail.z(each * start, self.sample.weights[units], self.clip)

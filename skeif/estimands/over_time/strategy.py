@@ -1,6 +1,6 @@
 """The mean outcome under strategies for a treatment that changes over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
@@ -12,13 +12,16 @@ from skeif.base.words import Words
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.small_cells import strata_for
 from skeif.data import Role, Sample, Variable
-from skeif.data.panel import period_text
+from skeif.data.panel import period_text, periods_read
 from skeif.data.strategies import StrategySample, check_strategies
+from skeif.exceptions import warn
 from skeif.inference.description import Question
 from skeif.inference.display import label_text
 from skeif.inference.labels import gather
 from skeif.nuisances.followers import followers_table, warn_of_support
 from skeif.nuisances.recursion import Recursion
+
+LONGEST_HISTORY = 60  # periods, beyond which all of the past is slow to learn from
 
 
 class StrategyMean(LongTableEstimand, ArmsEstimand):
@@ -50,7 +53,7 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         the unit has no later rows, and the estimate is the risk by the end.
     history : int, default None
         How many periods the learners see, each with the treatment just before it: 1 is the current
-        covariates and the previous treatment. None is all of them.
+        covariates and the previous treatment. None is all of them, which warns beyond 60 periods.
     method : {"one_step", "estimating_equation", "tmle"}, default "one_step"
         The first two are the sequentially doubly robust estimator. TMLE regresses Q_(t+1) in place
         of Z_(t+1), and keeps a risk between 0 and 1.
@@ -102,7 +105,9 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         own = {name: getattr(self, name) for name in ("clip", "calibrate", "pool", "method")}
         return Recursion.of(sample, self.history, **own)
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
+    def nuisances(self, sample: Any) -> list[Nuisance]:
+        if self.history is None and (count := len(sample.panel.periods)) > LONGEST_HISTORY:
+            sample.decide_once("long history", lambda: _warn_of_long_history(count))
         learners = self.outcome_model, self.propensity_model, self.censoring_model
         return self.recursion(sample).nuisances(*learners)
 
@@ -125,6 +130,9 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         self.attrition_ = recursion.sample.histories.counts()
         self.followers_ = followers_table(recursion, steps)
         warn_of_support(recursion, steps)
+
+    def read_back(self, sample: Any) -> Mapping[str, str]:
+        return {"time": periods_read(sample.panel.long), "histories": sample.histories.endings()}
 
     def question(self, words: Words) -> Question:
         sample: Any = words.sample
@@ -157,3 +165,12 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
             estimator="the sequentially doubly robust (SDR) estimator",
             assumptions=assumptions | words.well_defined(),
         )
+
+
+def _warn_of_long_history(periods: int) -> None:
+    warn(
+        f"With history=None, each of the {periods} periods' learners gets columns for all earlier "
+        "periods, so time and memory grow with the square of the periods or faster. Set history= to "
+        "the number of recent periods that matter, such as 2, or use longer periods. "
+        f"history={periods} keeps them all without this warning."
+    )

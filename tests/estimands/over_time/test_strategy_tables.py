@@ -150,6 +150,52 @@ def test_a_unit_that_returns_has_dropped_out_and_is_counted():
     assert_same(found, fit(TABLE[~(skips & (TABLE["time"] > 1) | late)]))
     assert found.attrition_["returned_later"].tolist() == [7, 0, 0]
     assert len(found.units_) == len(found.influence_) == 798
+    complete = TABLE["y"].count() - TABLE.loc[skips | late, "y"].count()
+    assert found.description_.facts["histories"] == (
+        f"{complete} complete, {798 - complete} dropped out (7 returned), 2 left out for starting late"
+    )
+
+
+def going_on(table):
+    """Every unit has all its rows, and keeps its last treatment, as after a merge."""
+    padded = table.set_index(["unit", "time"]).unstack().stack(future_stack=True).reset_index()
+    return padded.assign(**padded.groupby("unit")[["drug", "older"]].ffill())
+
+
+def test_rows_that_go_on_without_an_outcome_are_no_return():
+    table = EVENTS.assign(drug=EVENTS["unit"] % 2)
+    found = fit(going_on(table).drop(columns=["marker", "older"]), outcome="event", cv=1)
+    hazards = table.groupby(["drug", "time"])["y"].mean()
+    assert_allclose(found.estimate_, 1 - (1 - hazards).groupby("drug").prod())
+    assert not found.attrition_["returned_later"].any()
+    events, complete = int(table["y"].sum()), len(table.query("time == 3 and y == 0"))
+    assert found.description_.facts["histories"] == (
+        f"{complete} complete, {events} ended by the event, {800 - events - complete} dropped out"
+    )
+    assert found.description_.facts["time"].startswith("time, 3 periods from 1 to 3")
+    with pytest.warns(SkeifWarning, match='For the risk by the end, set outcome="event"'):
+        fit(going_on(table).drop(columns="marker"))
+
+
+@pytest.mark.parametrize(("table", "outcome"), [(TABLE, "final"), (EVENTS, "event")])
+def test_gaps_that_give_dropout_away_are_named(table, outcome):
+    def read(table):
+        estimand = make(outcome=outcome)
+        return estimand.prepare(estimand._read(table, {"y": "y", **ROLES}))
+
+    with pytest.warns(SkeifWarning, match="'marker' of X goes missing.*Drop the rows of units"):
+        read(going_on(table))
+    sporadic = table.assign(marker=table["marker"].mask(np.arange(len(table)) % 7 == 0))
+    assert len(read(sporadic)) == 800
+
+
+def test_a_long_history_is_warned_of_before_anything_is_fitted():
+    unit, time = np.divmod(np.arange(60 * 61), 61)
+    table = pd.DataFrame({"unit": unit, "time": time, "drug": unit % 2, "y": np.sin(unit)})
+    with pytest.raises(SkeifWarning, match=r"each of the 61 periods.*Set history="):
+        fit(table, Untouchable(), UntouchableClassifier(), UntouchableClassifier())
+    found = fit(table, history=1, cv=1)
+    assert_allclose(found.estimate_, table.groupby("drug")["y"].mean(), atol=1e-6)
 
 
 def test_events_and_dropout_are_counted_and_give_kaplan_and_meier_without_covariates():
