@@ -163,6 +163,7 @@ def _decide(
 
 def _guess(given: pd.Series, levels: list[Any], cause: Any) -> list[Any]:
     """The likeliest censored level, or none among several causes. A toss-up is refused."""
+    found: list[Any] | None
     if any(isinstance(level, int) and level < 0 for level in levels):
         found = None
     elif all(isinstance(level, int) for level in levels):

@@ -63,7 +63,7 @@ def read_events(
     days = _days(times)
     if like is not None and like.durations != (days is not None):
         raise ValueError(f"y must hold {'timedeltas' if like.durations else 'numbers'}, as in fit.")
-    codes, endings = read_endings(events, censored, cause, like and like.endings)
+    codes, endings = read_endings(events, censored, cause, like.endings if like else None)
     table = inputs.table
     for name, series, values in (("y", times, days), ("event", events, codes)):
         if values is not None and name in inputs.named:

@@ -51,4 +51,4 @@ def _tolerance(distinct: Array) -> float:
 def _is_single(values: Array) -> bool:
     """Whether they were in single precision, which shows after a conversion to double too."""
     inexact = values[values * 256 % 1 != 0]  # halves and quarters are the same in both
-    return 2 * np.count_nonzero(inexact == inexact.astype(np.float32)) > len(inexact)
+    return bool(2 * np.count_nonzero(inexact == inexact.astype(np.float32)) > len(inexact))
