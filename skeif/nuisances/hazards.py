@@ -205,6 +205,8 @@ def _loss(
     def of(hazards: Iterable[Any]) -> Array:
         total, losses = np.zeros(len(own)), np.zeros(len(rows))
         for period, (hazard, share) in enumerate(zip(hazards, shares, strict=True), start=1):
+            if share == 1:  # all had the event, so no formula reads the learner's hazard
+                continue
             happened = event & (count == period)
             smallest = SMALLEST_LIKELIHOOD * np.where(happened, share or 1, 1)
             likelihood = np.maximum(np.where(happened, hazard, 1 - hazard), smallest)

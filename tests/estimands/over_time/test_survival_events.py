@@ -272,6 +272,13 @@ def test_past_the_last_event_of_an_arm(method, short, learner):
     assert sum(each.means_[short, 5].value for each in causes) == pytest.approx(1)
 
 
+def test_a_period_in_which_all_had_the_event_is_not_held_against_the_learner():
+    time = (AGE - 40) / np.where(ARM, 4, 12)
+    fit = adjusted(RestrictedMeanEffect, at=12).fit(X, time, ARM, event=np.ones(N))
+    assert fit.warnings_ == []
+    assert_allclose(fit.means_.value, [time[arm == ARM].mean() for arm in (0, 1)], rtol=0.02)
+
+
 @every_kind
 def test_the_last_row_of_an_arm_decides(kind):
     time, event = np.where(ARM, AGE, AGE - 39), np.ones(N, int)
