@@ -191,6 +191,7 @@ class TimeToEventEstimand(ArmsEstimand):
             lost.append(arm.share_lost())
 
         scores -= sample.average(scores.T)[:, None]
+        scores[np.ptp(scores, axis=1) == 0] = 0  # a weighted mean of ones need not be exactly 1
         banded = np.isin(list(stops), shown)
         possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
         curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), scores.T, labels))
@@ -201,13 +202,14 @@ class TimeToEventEstimand(ArmsEstimand):
         extras["_share_lost"] = np.array(lost)
         return found
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+    def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, stops = sample["treatment"], self._grid(sample)[0]
         part = self.hazards(sample)
         masks, periods = part.masks, map(part.periods, WAYS)
-        # New rows' times must fall on the same side of these as the fit's did.
-        self._edges: list[float] = [time for each in periods for time in each.ends + each.middles]
+        # New rows' times are rounded as the fit's were, and fall on the same side of a period's end.
+        edges = [time for each in periods for time in each.ends + each.middles]
+        self._edges: Array = np.union1d(edges, sample.y[sample.y != sample.given])
         times: list[Array] = [np.sort(sample.y[mask]) for mask in masks]
         self.at_risk_ = pd.DataFrame(
             [len(each) - np.searchsorted(each, list(stops)) for each in times],
