@@ -40,7 +40,7 @@ def distinct_effects(sample: Sample) -> list[Variable]:
 
 def is_local(values: Array, groups: Positions, counted: Mask, most: int) -> bool:
     """Whether a column varies within some of the groups, and within no more than `most`."""
-    return 0 < np.count_nonzero(varies_within(values[counted], groups[counted])) <= most
+    return 0 < int(varies_within(values[counted], groups[counted]).sum()) <= most
 
 
 def varies(values: Array, residual: Array, counted: Mask) -> bool:

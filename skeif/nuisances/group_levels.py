@@ -11,12 +11,13 @@ import numpy as np
 
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample, Variable
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 from skeif.utils.projection import Projection
 
 # Of the variance within groups. Smaller levels cost little, and estimating them has a price: a
 # level also holds its group's mean of any effect that is not linear in the covariates.
 LARGE_LEVELS = 3.0
+ENOUGH_ROWS, ENOUGH_GROUPS = 20_000, 200  # to judge that by
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,10 @@ class AboveLevels(Nuisance):
             for column, read in nuisance.readers.items()
         }
         # With `fit_params`, every fold is fitted by itself, and so reads `target_at`.
-        changed = {"outputs": outputs, "fit_params": nuisance.fit_params or (lambda *_: {})}
+        changed: dict[str, Any] = {
+            "outputs": outputs,
+            "fit_params": nuisance.fit_params or (lambda *_: {}),
+        }
         return cls(**_fields(nuisance, Nuisance) | changed, levels=levels)
 
     def target_at(self, rows: Positions, earlier: Predictions) -> Array:
@@ -50,42 +54,51 @@ class AboveLevels(Nuisance):
 def with_levels(
     sample: Sample, groups: Variable, arms: Variable, own: Sequence[Array], means: Iterable[Array]
 ) -> Sample:
-    """The sample with its groups' levels, if the group `means` leave them large.
-
-    A level is that of least squares on the groups' dummies, the arms, and the rows' `own` columns
-    with a slope in each arm.
-    """
-    if sample.bounds or not sample.schema.decisions.get("outcome levels", True):
+    """The sample with its groups' levels, if the group `means` leave them large."""
+    if sample.bounds:
         return sample
     weights, y = sample.weights * ~np.isnan(sample.y), np.nan_to_num(sample.y)
-    projection, counted = Projection([groups.values], weights), weights > 0
-    free, others = projection.free_share() * counted, [1.0 * mask for mask in arms.masks[1:]]
-    columns = [*others, *own]
-    if len(columns) * len(arms.masks) < free.sum() / 10:
-        columns += [arm * (each - each.mean()) for arm in others for each in own]
-    if len(columns) > free.sum() / 2:
-        columns = others
-    lines = np.column_stack(columns)
-    within = np.column_stack([projection.residual(each) for each in columns])
-    within[:, np.ptp(within[counted], axis=0) <= 1e-10 * np.abs(lines).max(axis=0)] = 0
-    left = y - lines @ _slopes(within, projection.residual(y), weights)
-    levels = projection.means(left)
+    counted, totals = weights > 0, np.bincount(groups.values, weights)
+
+    def fitted(rows: Mask) -> tuple[Array, Array]:
+        masks, columns = [1.0 * mask[rows] for mask in arms.masks[1:]], [c[rows] for c in own]
+        return _fit(y[rows], groups.values[rows], weights[rows], masks, columns)
 
     def are_large() -> bool:
-        known = np.column_stack([np.ones(len(y)), *(each - each.mean() for each in means)])
-        unexplained = levels - known @ _slopes(known, levels, weights)
-        between, noise = (weights @ each**2 for each in (unexplained, left - levels))
-        return bool(between * (weights @ free) > LARGE_LEVELS * noise * weights.sum())
+        present = np.flatnonzero(totals)
+        step = max(min(counted.sum() // ENOUGH_ROWS, len(present) // ENOUGH_GROUPS), 1)
+        rows = counted & np.isin(groups.values, present[::step])
+        (levels, noise), kept = fitted(rows), weights[rows]
+        known = np.column_stack([np.ones(len(kept)), *(m[rows] - m[rows].mean() for m in means)])
+        unexplained = levels - known @ _slopes(known, levels, kept)
+        free = 1 - len(present[::step]) / len(kept)
+        return bool(free * (kept @ unexplained**2) > LARGE_LEVELS * (kept @ noise**2))
 
     if not sample.decide_once("outcome levels", are_large):
         return sample
+    found = fitted(counted)[0]
     # What is left keeps the outcome's lower end, for learners that need a positive target.
-    shift = sample.decide_once(
-        "level shift", lambda: (y - levels)[counted].min() - y[counted].min()
-    )
-    unseen = np.bincount(groups.values, weights)[groups.values] == 0
-    levels[unseen] = np.average(levels, weights=weights)
-    return Levelled(**_fields(sample, Sample), levels=levels + shift)
+    shift = sample.decide_once("level shift", lambda: (y[counted] - found).min() - y[counted].min())
+    levels = np.full(len(totals), np.average(found, weights=weights[counted]))
+    levels[groups.values[counted]] = found
+    return Levelled(**_fields(sample, Sample), levels=levels[groups.values] + shift)
+
+
+def _fit(
+    y: Array, groups: Positions, weights: Array, arms: list[Array], own: list[Array]
+) -> tuple[Array, Array]:
+    """Each row's level and residual, by least squares with a slope in each arm for `own` columns."""
+    projection = Projection([groups], weights)
+    degrees, columns = projection.free_share().sum(), [*arms, *own]
+    if len(columns) * (len(arms) + 1) < degrees / 10:
+        columns += [arm * (each - each.mean()) for arm in arms for each in own]
+    if len(columns) > degrees / 2:
+        columns = arms
+    lines = np.column_stack(columns)
+    within = np.column_stack([projection.residual(each) for each in columns])
+    within[:, np.ptp(within, axis=0) <= 1e-10 * np.abs(lines).max(axis=0)] = 0
+    left = y - lines @ _slopes(within, projection.residual(y), weights)
+    return projection.means(left), projection.residual(left)
 
 
 def _slopes(columns: Array, target: Array, weights: Array) -> Array:

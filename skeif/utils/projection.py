@@ -49,20 +49,20 @@ class Projection:
         within = self._demeaned(values)
         if len(self.effects) == 1:
             return within
-        # The second round takes out what rounding left in the first, which a long chain magnifies.
-        for _ in range(2):
-            tolerance = PRECISION * np.sqrt(self._weighted(within) @ within)
-            within = self._demeaned(within)
+        before = self._norm(values)
+        for is_first in (True, False):
+            # Where little is left, much of it is rounding, which has levels of its own.
+            if (size := self._norm(within)) < before / 100:
+                within = self._demeaned(within)
+            elif not is_first:
+                break
             sums = self._scale * self._sums(self._weighted(within))
-            levels = self._equations.solve(sums, tolerance)
-            if levels is None:
+            if (levels := self._equations.solve(sums, PRECISION * size)) is None:
                 raise ValueError(
                     "The levels of fixed_effects could not be told apart: few rows link their "
                     "groups. Leave out one of the effects."
                 )
-            if not levels.any():
-                break
-            within = within - self._demeaned(self._spread(self._scale * levels))
+            within, before = within - self._demeaned(self._spread(self._scale * levels)), size
         return within
 
     def means(self, values: Array) -> Array:
@@ -89,6 +89,9 @@ class Projection:
     def _weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
+    def _norm(self, values: Array) -> float:
+        return float(np.sqrt(self._weighted(values) @ values))
+
     def _demeaned(self, values: Array) -> Array:
         return values - self.means(values)
 
@@ -109,16 +112,18 @@ class Projection:
         """D′WMD, for the other effects' scaled dummies D and the first effect's M."""
         weights = self._weighted(np.ones(len(self.effects[0])))
         first, *others = self.effects
-        scale = sparse.diags(self._scale)
 
-        def crossed(codes: Positions) -> sparse.csr_matrix:
+        def crossed(codes: Positions, scale: Array) -> sparse.csr_matrix:
             tables = [sparse.csr_matrix((weights, (codes, each))) for each in others]
-            return sparse.hstack(tables, "csr") @ scale
+            table = sparse.hstack(tables, "csr")
+            table.data *= np.repeat(scale, np.diff(table.indptr)) * self._scale[table.indices]
+            return table
 
+        roots = [np.sqrt(each) for each in self._inverses]
         own = (
             sparse.diags(1.0 * (self._scale > 0))
             if len(others) == 1
-            else scale @ sparse.vstack(list(map(crossed, others)))
+            else sparse.vstack(list(map(crossed, others, roots[1:])))
         )
-        shared = sparse.diags(np.sqrt(self._inverses[0])) @ crossed(first)
-        return NormalEquations(own.tocsr(), shared.tocsr(), list(map(len, self._totals[1:])))
+        shared = crossed(first, roots[0])
+        return NormalEquations(own.tocsr(), shared, list(map(len, self._totals[1:])))

@@ -16,12 +16,21 @@ def effects_of(shape, levels, rows):
         "crossed": [first, other],
         "three in a chain": [first, near, nearer],
         "a chain and years": [first, near, other % 7],
+        "a core and a chain": [first, np.where(first < levels // 2, other // 2 + 1, near)],
         "islands": [first, first // 5 * 3 + other % 3],
         "nested": [first, first // 2],
     }[shape]
 
 
-SHAPES = ["chain", "crossed", "three in a chain", "a chain and years", "islands", "nested"]
+SHAPES = [
+    "a core and a chain",
+    "chain",
+    "crossed",
+    "three in a chain",
+    "a chain and years",
+    "islands",
+    "nested",
+]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
