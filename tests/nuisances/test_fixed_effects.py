@@ -102,7 +102,8 @@ def test_text_gaps_and_absorbed_covariates():
     y, a = (residual(data[name].to_numpy(), design, ones) for name in "ya")
     words = make_column_transformer((OneHotEncoder(), ["size"]), remainder="passthrough")
     fit = slope(make_pipeline(words, Line()), cv=1)
-    fit.fit(data[["u", "size", "age", "store", "a", "y"]], "y", "a", fixed_effects="store")
+    with pytest.warns(skeif.exceptions.SkeifWarning, match="gaps in column 'u'"):
+        fit.fit(data[["u", "size", "age", "store", "a", "y"]], "y", "a", fixed_effects="store")
     assert fit.estimate_ == pytest.approx(a @ y / (a @ a), abs=0.05 * fit.stderr_)
 
 
