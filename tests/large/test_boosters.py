@@ -16,7 +16,8 @@ from skeif.crossfit.large.dealing import deal
 from tests.large.tables import linear, split, study
 
 # With few distinct values, the bins do not depend on how the rows are shared out.
-TABLE = study(3000).round({"age": 1, "income": 1, "height": 0})
+TABLE = study(3000)
+TABLE = TABLE.assign(**(2 * TABLE[["age", "income", "height"]]).round().clip(-3, 3))
 TOWN = np.random.default_rng(1).integers(4, size=3000)
 TABLE = TABLE.assign(town=TOWN, y=TABLE["y"] + 2 * (TOWN % 2), w=1 + TABLE.index % 3)
 WORDS = np.array(["Ely", "Bath", "York", "Wells"])
@@ -31,10 +32,7 @@ def light(on_dask, **parameters):
 
 
 def assert_close(fit, expected):
-    assert (
-        np.abs(fit.predictions_.to_numpy() - expected.predictions_.to_numpy()).mean(0).max() < 0.03
-    )
-    assert (np.abs(fit.estimate_ - expected.estimate_) < 0.3 * expected.stderr_).all()
+    np.testing.assert_allclose(fit.predictions_, expected.predictions_, atol=1e-3)
 
 
 @pytest.mark.parametrize("arms", [2, 3])
@@ -46,6 +44,7 @@ def test_lightgbm_on_a_table_sorted_by_treatment_says_nothing(client, arms, caps
         warnings.simplefilter("always")
         fit = light(True).fit(split(table, edges), "y", **roles)
     assert not [each for each in caught if "n_jobs" in str(each.message)]
+    assert fit.models_["propensity"][0].booster_.params["num_machines"] == 2
     assert not capsys.readouterr().out
     assert_close(fit, light(False).fit(table, "y", **roles))
 

@@ -90,13 +90,13 @@ def _fit(lesson: Lesson) -> Model:
         coder = _common_categories(features_of(lesson))
         empty = table.empty if coder is None else coder(table.empty)
         keywords = boosters.fit_arguments(learner, empty, None, keywords, None)[2]
+    client = cloning.own_client(learner) or dask_tasks.current_client()
     if library == "lightgbm":
-        client = cloning.own_client(learner) or dask_tasks.current_client()
         classes = y[0] if trainer.classes else np.zeros(len(rows), np.int8)
         hands = dealing.deal(classes, len(client.nthreads()))
     if "sample_weight" in keywords:
         keywords["sample_weight"] = _numbers(table, keywords["sample_weight"], hands)
-    X = _covariates(table, partial(_coded, coder, library == "xgboost"), hands)
+    X = _covariates(table, partial(_coded, coder, library == "xgboost"), hands, client)
     with _quiet(learner):
         learner.fit(X, *(_numbers(table, each, hands) for each in y), **keywords)
     return Model(_for_partitions(learner), trainer.names, trainer.classes, coder)
@@ -149,7 +149,7 @@ def _spans(table: Partitioned) -> list[slice]:
     return [own for own in map(table.within, table.source.spans) if own.start < own.stop]
 
 
-def _covariates(table: Partitioned, coder: Coder, hands: Positions | None) -> Any:
+def _covariates(table: Partitioned, coder: Coder, hands: Positions | None, client: Any) -> Any:
     """The table as a collection: in its own partitions, or with a partition for each hand."""
 
     def job(span: slice) -> Any:
@@ -159,7 +159,7 @@ def _covariates(table: Partitioned, coder: Coder, hands: Positions | None) -> An
     parts, spans = [task for task, _ in table.source.tasks(job)], _spans(table)
     if hands is None:
         return _collection(parts, [own.stop - own.start for own in spans], coder(table.empty))
-    parts = dealing.gathered(parts, [hands[own] for own in spans])
+    parts = dealing.gathered(parts, [hands[own] for own in spans], client)
     return _collection(parts, np.bincount(hands).tolist(), coder(table.empty))
 
 

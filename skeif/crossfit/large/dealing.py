@@ -6,6 +6,7 @@ rows. On a sorted table they would disagree on what a class is, or take a column
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -25,16 +26,22 @@ def deal(classes: Positions, workers: int) -> Positions:
     return hands
 
 
-def gathered(parts: Sequence[Any], hands: Sequence[Positions]) -> list[Any]:
-    """One delayed table for each hand, from delayed `parts` and the hands of their rows."""
+def gathered(parts: Sequence[Any], hands: Sequence[Positions], client: Any) -> list[Any]:
+    """Each hand's table on a worker of its own, from delayed `parts` and the hands of their rows."""
     from dask import delayed
 
-    cards: dict[int, list[Any]] = {}
+    cards: list[tuple[int, Any]] = []
     for part, own in zip(parts, hands, strict=True):
         for hand in np.unique(own).tolist():
             take = partial(_take, np.packbits(own == hand))
-            cards.setdefault(hand, []).append(delayed(take, name="skeif-deal", pure=False)(part))
-    return [delayed(_joined, pure=False)(*cards[hand]) for hand in sorted(cards)]
+            cards.append((hand, delayed(take, name="skeif-deal", pure=False)(part)))
+    held: dict[int, list[Any]] = {}
+    for (hand, _), future in zip(cards, client.compute([task for _, task in cards]), strict=True):
+        held.setdefault(hand, []).append(future)
+    return [
+        delayed(client.submit(_joined, *held[hand], workers=[worker], pure=False))
+        for hand, worker in zip(sorted(held), cycle(client.nthreads()))
+    ]
 
 
 def _take(bits: np.ndarray, part: Any) -> Any:
