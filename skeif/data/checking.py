@@ -26,7 +26,7 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
         copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
         warn_of_numbers_in_text(kept.X)
         sample.schema.gaps = covariate_gaps.gap_shares(kept.X)
-        if sample.schema.gaps and "time" not in roles:
+        if sample.schema.gaps and "first_treated" not in roles:
             _warn_of_gaps(sample, kept)
     warn_of_repeated_rows(kept, sampled=len(kept) < len(sample))
 

@@ -24,8 +24,9 @@ FEW_UNITS = 10
 MANY_BLANKS = 0.1  # the share of units from which a covariate that comes too late is named
 CONTROLS = "the controls"
 ADVICE = (
-    "Drop covariates that only tell the cohorts apart, or the units that have no counterpart. "
-    "skeif.diagnostics.overlap shows each cohort."
+    "Leave out the units that have no counterpart; skeif.diagnostics.overlap shows each cohort. Drop "
+    "a covariate only if it has no bearing on the outcome's trend: one that decides the cohort, as "
+    "by a cutoff in a regression discontinuity, is a confounder."
 )
 
 
@@ -115,7 +116,7 @@ def refuse_no_overlap(sample: Study, cell: Cell, effect: float) -> None:
             f"The effect of cohort {sample.start_text(cell.cohort)} in period "
             f"{sample.text(cell.period)} is not finite: the propensity model gives all its controls a "
             "probability of 0 of being in it, or one of them a probability of 1. Use a smoother model "
-            'and clip="auto", and drop covariates that only tell the cohorts apart.'
+            f'and clip="auto". {ADVICE}'
         )
 
 
