@@ -28,9 +28,12 @@ outcome, A the treatment, X the covariates, ψ the quantity and φ its influence
 <!-- Written by docs/make_api.py: change the docstrings, and run it again. -->"""
 FAMILIES = {
     "average_effects": "Average effects",
+    "partially_linear": "Slopes and instruments",
     "who_benefits": "Who benefits",
     "doses": "Continuous treatments",
-    "over_time": "Data over time",
+    "survival": "Survival",
+    "did": "Difference in differences",
+    "strategies": "Treatments that change over time",
     "summaries": "Summaries and importance",
 }
 MODULES = {

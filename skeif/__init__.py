@@ -16,33 +16,33 @@ _HOMES = {
     "ConditionalEffect": "estimands.who_benefits.individual",
     "ConditionalMean": "estimands.summaries.distribution",
     "Covariance": "estimands.summaries.distribution",
-    "CumulativeIncidenceEffect": "estimands.over_time.survival",
-    "DifferenceInDifferences": "estimands.over_time.difference_in_differences",
+    "CumulativeIncidenceEffect": "estimands.survival.effects",
+    "DifferenceInDifferences": "estimands.did.difference_in_differences",
     "DoseResponseCurve": "estimands.doses.dose_response",
     "EffectCurve": "estimands.who_benefits.effect_curve",
     "EffectModification": "estimands.who_benefits.modification",
     "Estimate": "inference",
-    "ExpectedConditionalCovariance": "estimands.average_effects.partially_linear",
+    "ExpectedConditionalCovariance": "estimands.partially_linear.slope",
     "Functional": "calculus.functional",
     "IncrementalEffect": "estimands.average_effects.incremental",
     "InterventionalDirectEffect": "estimands.average_effects.mediation",
-    "LocalAverageTreatmentEffect": "estimands.average_effects.local_effect",
+    "LocalAverageTreatmentEffect": "estimands.partially_linear.local_effect",
     "Mean": "estimands.summaries.distribution",
     "OptimalRuleValue": "estimands.who_benefits.rule",
-    "PartiallyLinearEffect": "estimands.average_effects.partially_linear",
+    "PartiallyLinearEffect": "estimands.partially_linear.slope",
     "PotentialOutcomeCDF": "estimands.average_effects.distribution",
     "PotentialOutcomeMean": "estimands.average_effects.average_effect",
     "Quantile": "estimands.summaries.distribution",
     "QuantileTreatmentEffect": "estimands.average_effects.distribution",
     "RankingCurve": "estimands.who_benefits.ranking_curve",
-    "RestrictedMeanEffect": "estimands.over_time.survival",
+    "RestrictedMeanEffect": "estimands.survival.effects",
     "ShiftEffect": "estimands.doses.shift",
-    "StrategyMean": "estimands.over_time.strategy",
+    "StrategyMean": "estimands.strategies.strategy_mean",
     "SubgroupEffect": "estimands.who_benefits.modification",
-    "SurvivalEffect": "estimands.over_time.survival",
+    "SurvivalEffect": "estimands.survival.effects",
     "TailMean": "estimands.summaries.distribution",
     "VariableImportance": "estimands.summaries.importance",
-    "bootstrap": "base.resampling",
+    "bootstrap": "wrappers.resampling",
     "report": "diagnostics.reporting",
 }
 
@@ -50,7 +50,6 @@ __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from skeif import calculus, datasets, diagnostics, exceptions, learners
-    from skeif.base.resampling import bootstrap
     from skeif.calculus.functional import Functional
     from skeif.diagnostics.reporting import report
     from skeif.estimands.average_effects.average_effect import (
@@ -62,22 +61,17 @@ if TYPE_CHECKING:
         QuantileTreatmentEffect,
     )
     from skeif.estimands.average_effects.incremental import IncrementalEffect
-    from skeif.estimands.average_effects.local_effect import LocalAverageTreatmentEffect
     from skeif.estimands.average_effects.mediation import InterventionalDirectEffect
-    from skeif.estimands.average_effects.partially_linear import (
-        ExpectedConditionalCovariance,
-        PartiallyLinearEffect,
-    )
+    from skeif.estimands.did.difference_in_differences import DifferenceInDifferences
     from skeif.estimands.doses.derivative import AverageDerivative
     from skeif.estimands.doses.dose_response import DoseResponseCurve
     from skeif.estimands.doses.shift import ShiftEffect
-    from skeif.estimands.over_time.difference_in_differences import DifferenceInDifferences
-    from skeif.estimands.over_time.strategy import StrategyMean
-    from skeif.estimands.over_time.survival import (
-        CumulativeIncidenceEffect,
-        RestrictedMeanEffect,
-        SurvivalEffect,
+    from skeif.estimands.partially_linear.local_effect import LocalAverageTreatmentEffect
+    from skeif.estimands.partially_linear.slope import (
+        ExpectedConditionalCovariance,
+        PartiallyLinearEffect,
     )
+    from skeif.estimands.strategies.strategy_mean import StrategyMean
     from skeif.estimands.summaries.density import AverageDensity
     from skeif.estimands.summaries.distribution import (
         CDF,
@@ -89,12 +83,18 @@ if TYPE_CHECKING:
         TailMean,
     )
     from skeif.estimands.summaries.importance import VariableImportance
+    from skeif.estimands.survival.effects import (
+        CumulativeIncidenceEffect,
+        RestrictedMeanEffect,
+        SurvivalEffect,
+    )
     from skeif.estimands.who_benefits.effect_curve import EffectCurve
     from skeif.estimands.who_benefits.individual import ConditionalEffect
     from skeif.estimands.who_benefits.modification import EffectModification, SubgroupEffect
     from skeif.estimands.who_benefits.ranking_curve import RankingCurve
     from skeif.estimands.who_benefits.rule import OptimalRuleValue
     from skeif.inference import Estimate
+    from skeif.wrappers.resampling import bootstrap
 else:
 
     def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import skeif
 from skeif import diagnostics
-from tests.estimands.over_time.staggered import clean, fit, panel
+from tests.estimands.did.staggered import clean, fit, panel
 
 WIDE = panel(300, 6, covariates=())
 

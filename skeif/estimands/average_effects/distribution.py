@@ -13,11 +13,11 @@ from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.data.variables import level_text
 from skeif.estimands.average_effects import questions
+from skeif.estimands.average_effects.first_quantiles import first_guesses
 from skeif.inference import Estimate
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.limits import PROBABILITY
 from skeif.inference.quantiles import Distribution, warn_if_irregular
-from skeif.nuisances.quantiles import first_guesses
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Positions, pick
 

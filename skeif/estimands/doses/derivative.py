@@ -10,10 +10,10 @@ from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
+from skeif.estimands.doses.dose import OBSERVED, Dose
+from skeif.estimands.doses.slope_weight import SlopeWeight
 from skeif.exceptions import OverlapWarning, warn
-from skeif.nuisances.doses import OBSERVED, Dose
 from skeif.nuisances.representers import derivative_nuisance, needs_density
-from skeif.nuisances.slope_weight import SlopeWeight
 from skeif.nuisances.smoothing import spread_of
 from skeif.nuisances.support import abrupt_end
 from skeif.utils.advice import CUTOFF

@@ -14,12 +14,12 @@ from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.quality import LossWithBaseline
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
+from skeif.estimands.doses.dose import Dose
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.learners.conditional import ConditionalDensity, largest_ratio
 from skeif.learners.line import bin_linearly, quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
-from skeif.nuisances.doses import Dose
 from skeif.nuisances.names import column_name, quantiles_for_names
 from skeif.utils import estimators
 from skeif.utils.arrays import Array, effective_size, round_steps

@@ -13,9 +13,9 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
+from skeif.estimands.doses.dose import OBSERVED, Dose
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
-from skeif.nuisances.doses import OBSERVED, Dose
 from skeif.nuisances.names import column_name
 from skeif.nuisances.representers import levels_for, needs_density, shift_nuisance
 from skeif.nuisances.support import leaving

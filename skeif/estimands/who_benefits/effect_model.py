@@ -9,8 +9,8 @@ from skeif.base.arms import ArmsEstimand
 from skeif.crossfit import scoring
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
-from skeif.nuisances import effects
-from skeif.nuisances.rules import Goal
+from skeif.estimands.who_benefits import effects
+from skeif.estimands.who_benefits.goals import Goal
 
 
 class EffectModelEstimand(ArmsEstimand):

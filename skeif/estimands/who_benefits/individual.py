@@ -18,8 +18,8 @@ from skeif.data import Sample
 from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
 from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
+from skeif.estimands.who_benefits.effects import effect_regressions, own_covariates
 from skeif.exceptions import warn
-from skeif.nuisances.effects import effect_regressions, own_covariates
 from skeif.utils import tables
 from skeif.utils.arrays import Array
 

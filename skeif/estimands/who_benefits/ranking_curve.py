@@ -12,13 +12,12 @@ from skeif.base.arms import TWO_ARMS
 from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
-from skeif.estimands.who_benefits import questions
+from skeif.estimands.who_benefits import effects, questions
 from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
+from skeif.estimands.who_benefits.goals import Goal
+from skeif.estimands.who_benefits.ranking import AUTOC, QINI, Ranking, rankings
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
-from skeif.nuisances import effects
-from skeif.nuisances.ranking import AUTOC, QINI, Ranking, rankings
-from skeif.nuisances.rules import Goal
 
 SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 AREAS = AUTOC, QINI

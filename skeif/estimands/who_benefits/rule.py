@@ -13,12 +13,11 @@ from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
-from skeif.estimands.who_benefits import questions
+from skeif.estimands.who_benefits import effects, goals, questions
+from skeif.estimands.who_benefits.cutoff import Cutoff
 from skeif.estimands.who_benefits.individual import LearnedEffectEstimand
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
-from skeif.nuisances import effects, rules
-from skeif.nuisances.cutoff import Cutoff
 from skeif.utils import tables
 from skeif.utils.arrays import Array, pick
 
@@ -74,8 +73,8 @@ class OptimalRuleValue(LearnedEffectEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        rules.check_cost(self.cost)
-        rules.check_budget(self.budget)
+        goals.check_cost(self.cost)
+        goals.check_budget(self.budget)
         parameters.check_choice("minimize", self.minimize, (True, False))
         if isinstance(self.cv, int | np.integer) and self.cv == 1:
             raise ValueError(
@@ -88,8 +87,8 @@ class OptimalRuleValue(LearnedEffectEstimand):
         one_cost = not isinstance(self.cost, Mapping) and self.cost != 0
         return ANY_ARMS if one_cost or self.budget is not None else self.roles
 
-    def goal(self, sample: Sample) -> rules.Goal:
-        return rules.Goal(sample["treatment"], self.cost, bool(self.minimize))
+    def goal(self, sample: Sample) -> goals.Goal:
+        return goals.Goal(sample["treatment"], self.cost, bool(self.minimize))
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         learners = self.outcome_model, self.propensity_model, self.effect_model
@@ -109,9 +108,9 @@ class OptimalRuleValue(LearnedEffectEstimand):
             return weight * (arms.y - mu) + share * (mu + goal.charges[rule])
 
         benefits = {a: predicted[effects.effect_name(goal, a)] for a in goal.arms.others}
-        best, benefit = rules.best_treatment(benefits)
+        best, benefit = goals.best_treatment(benefits)
         treated = 1.0 * (benefit > 0)
-        if limited := rules.over_budget(sample, benefit, self.budget, predicted.fold):
+        if limited := goals.over_budget(sample, benefit, self.budget, predicted.fold):
             budget, cutoff_term = float(self.budget or 1), np.zeros(len(sample))
             difference = score(best) - score(reference)
             for ranking in limited:
@@ -141,7 +140,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
         self._cutoff = Cutoff()
         if self.budget is not None:
             own = effects.own_covariates(sample)
-            _, benefit = rules.best_treatment(self._benefits(own))
+            _, benefit = goals.best_treatment(self._benefits(own))
             table = tables.take_columns(sample.X, range(len(sample.schema.covariates)))
             self._cutoff = Cutoff.within(self.budget, sample, table, benefit, self._seed)
         self.threshold_ = self._cutoff.threshold
@@ -155,12 +154,12 @@ class OptimalRuleValue(LearnedEffectEstimand):
         in any call. If very many rows have the same covariates, their index labels decide.
         """
         table, benefits = self._serve(X)
-        best, benefit = rules.best_treatment(benefits)
+        best, benefit = goals.best_treatment(benefits)
         treated = self._cutoff.treats(table, benefit)
         chosen = np.where(treated, best, self._levels.index(self.reference_))
         return pd.Series(self._levels).to_numpy()[chosen]
 
 
-def _limits(sample: Sample, goal: rules.Goal) -> tuple[float, float] | None:
+def _limits(sample: Sample, goal: goals.Goal) -> tuple[float, float] | None:
     limits = mean_limits(sample)
     return limits and (limits[0] + goal.charges.min(), limits[1] + goal.charges.max())

@@ -1,0 +1,1 @@
+"""Difference in differences, with two periods or with staggered adoption."""

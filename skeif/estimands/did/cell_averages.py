@@ -1,0 +1,203 @@
+"""The averages of cells. The cohorts' sizes are estimates too, and the chain rule counts their error.
+
+Each average is held as its value and its derivatives in the cells and the sizes. So it costs what its
+cells do, and no influence values are added up until someone asks for them.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skeif.estimands.did.comparisons import Study
+from skeif.estimands.did.sparse_estimate import SparseEstimate
+from skeif.inference import Estimate
+from skeif.utils.arrays import Array, Positions
+
+
+class Effects(NamedTuple):
+    """Values, with a row of derivatives and a key for each."""
+
+    value: Array
+    jacobian: sparse.csr_array
+    keys: np.ndarray
+
+    def mapped(self, matrix: sparse.csr_array, keys: np.ndarray) -> "Effects":
+        return Effects(matrix @ self.value, matrix @ self.jacobian, keys)
+
+    def take(self, positions: Positions) -> "Effects":
+        return Effects(self.value[positions], self.jacobian[positions], self.keys[positions])
+
+
+def _matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
+    return sparse.csr_array((values, (np.int32(rows), np.int32(columns))), shape)
+
+
+def plain_means(effects: Effects, keys: Any = 0) -> Effects:
+    """The mean of the entries with each key."""
+    size = len(effects.value)
+    found, group = np.unique(np.broadcast_to(keys, size), return_inverse=True)
+    shares = 1 / np.bincount(group)[group]
+    return effects.mapped(_matrix(shares, group, np.arange(size), (len(found), size)), found)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells' values, in the order of the design's.
+
+    `basis` has a row with each cell's influence, and then one with each cohort's weights. Those are
+    its size's influence but for a constant, which cancels: scaling all sizes moves no average.
+    """
+
+    sample: Study
+    value: Array
+    basis: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, sample: Study, value: Array, rows: Sequence[Positions], influence: Sequence[Array]
+    ) -> "Cells":
+        """From each cell's rows, and its influence in them."""
+        cohorts = sorted({cell.cohort for cell in sample.design.cells})
+        members = [np.flatnonzero(sample.cohort == each) for each in cohorts]
+        data = np.concatenate([*influence, *(sample.weights[each] for each in members)])
+        kind = np.int32 if len(data) < 2**31 else np.int64
+        ends = np.cumsum([0, *map(len, rows), *map(len, members)], dtype=kind)
+        parts = data, np.concatenate([*rows, *members], dtype=kind), ends
+        return cls(sample, value, sparse.csr_array(parts, (len(ends) - 1, len(sample))))
+
+    @classmethod
+    def mean_of(cls, repeats: Sequence["Cells"]) -> "Cells":
+        first, *others = repeats
+        if not others:
+            return first
+        basis = sum((each.basis for each in others), first.basis) / len(repeats)
+        return cls(first.sample, np.mean([each.value for each in repeats], axis=0), basis)
+
+    def each(self, name: str) -> Positions:
+        """A field of every `Cell`."""
+        return np.array([getattr(cell, name) for cell in self.sample.design.cells])
+
+    @cached_property
+    def cohorts(self) -> Positions:
+        return np.unique(self.each("cohort"))
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.ravel(self.basis[len(self.value) :].sum(axis=1)) / len(self.sample)
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The cells themselves, keyed by cohort."""
+        own = np.arange(size := len(self.value))
+        jacobian = _matrix(np.ones(size), own, own, (size, size + len(self.cohorts)))
+        return Effects(self.value, jacobian, self.each("cohort"))
+
+    @cached_property
+    def treated(self) -> Positions:
+        return np.flatnonzero(self.each("event_time") >= 0)
+
+    def size_weighted(self, effects: Effects, keys: Any = 0) -> Effects:
+        """The mean of the entries with each key. `effects` are keyed by the cohort that weights them."""
+        size, cohort = len(effects.value), np.searchsorted(self.cohorts, effects.keys)
+        found, group = np.unique(np.broadcast_to(keys, size), return_inverse=True)
+        sizes = self.sizes[cohort]
+        totals = np.bincount(group, sizes)[group]
+        means = effects.mapped(
+            _matrix(sizes / totals, group, np.arange(size), (len(found), size)), found
+        )
+        slopes = (effects.value - means.value[group]) / totals
+        in_sizes = _matrix(slopes, group, len(self.value) + cohort, means.jacobian.shape)
+        return means._replace(jacobian=means.jacobian + in_sizes)
+
+    def overall(self, effects: Effects) -> Effects:
+        """For something of every cell: its mean in each cohort's treated periods, weighted by size."""
+        after = effects.take(self.treated)
+        return self.size_weighted(plain_means(after, after.keys))
+
+    def steps_before(self) -> Effects:
+        """By event time, the cohorts' moves in one period, up to the base of their treated cells.
+
+        Where the table skips periods, the move across them is shared among them.
+        """
+        cells, ticks = self.sample.design.cells, self.sample.ticks
+        bases = {cells[j].cohort: cells[j].base for j in self.treated}
+        position = {(cell.cohort, cell.period): j for j, cell in enumerate(cells)}
+        entries: list[tuple[float, int, int]] = []
+        ends: list[tuple[int, int]] = []
+        for j, cell in enumerate(cells):
+            end = cell.period + 1
+            if (
+                cell.base < cell.period <= bases[cell.cohort]
+            ):  # a varying base: it is a step already
+                end, terms = cell.period, {j: 1}
+            elif end == cell.base:
+                terms = {j: -1}
+            elif end < cell.base and (cell.cohort, end) in position:
+                terms = {j: -1, j + 1: 1}
+            else:
+                continue
+            length = ticks[end] - ticks[end - 1]
+            entries += [(sign / length, len(ends), each) for each, sign in terms.items()]
+            ends.append((cell.cohort, ticks[end] - cell.cohort))
+        if not ends:
+            return self.effects.take(np.arange(0))
+        cohorts, times = np.transpose(ends)
+        weights, rows, columns = zip(*entries, strict=True)
+        matrix = _matrix(weights, rows, columns, (len(ends), len(cells)))
+        return self.size_weighted(self.effects.mapped(matrix, cohorts), times)
+
+    def estimate(self, effects: Effects, labels: Sequence[Hashable] = ()) -> SparseEstimate:
+        """As a fitted attribute, labelled by default with its keys."""
+        sample, labels = self.sample, labels or effects.keys.tolist()
+        return SparseEstimate(
+            effects.value, labels, effects.jacobian, self.basis, sample.rows, sample.weights
+        )
+
+    def single(self, effects: Effects) -> Estimate:
+        """One entry as a formula returns it, before any correction for uneven clusters."""
+        influence = (effects.jacobian @ self.basis).toarray()[0]
+        return Estimate(effects.value[0], influence, rows=self.sample.rows, null=0)
+
+    def horizons(self) -> Effects:
+        """Each cell's number of periods since its base period, which has no error of its own."""
+        lengths = self.sample.ticks[self.each("period")] - self.sample.ticks[self.each("base")]
+        return Effects(
+            1.0 * lengths, sparse.csr_array(self.effects.jacobian.shape), self.effects.keys
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        """The cells and their averages, under the names of the fitted attributes."""
+        sample, treated, times = self.sample, self.treated, self.each("event_time")
+        after, events = self.effects.take(treated), self.size_weighted(self.effects, times)
+        cohorts = plain_means(after, after.keys)
+        calendar = self.size_weighted(after, self.each("period")[treated])
+        averages = {
+            "cohort": self.overall(self.effects),
+            "cell": self.size_weighted(after),
+            "period": plain_means(calendar),
+            "event_time": plain_means(events.take(np.flatnonzero(events.keys >= 0))),
+        }
+        values, jacobians, _ = zip(*averages.values(), strict=True)
+        jacobian = sparse.csr_array(sparse.vstack(jacobians, format="csr"))
+        pairs = [
+            (sample.labels[each.cohort], sample.periods[each.period])
+            for each in sample.design.cells
+        ]
+        found = {
+            "cells_": self.estimate(self.effects, pairs),
+            "by_cohort_": self.estimate(cohorts, [sample.labels[each] for each in cohorts.keys]),
+            "by_period_": self.estimate(calendar, [sample.periods[each] for each in calendar.keys]),
+            "by_event_time_": self.estimate(events),
+            "averages_": self.estimate(
+                Effects(np.concatenate(values), jacobian, np.array(list(averages)))
+            ),
+            "horizons_": self.estimate(
+                self.size_weighted(self.horizons().take(treated), times[treated])
+            ).against(np.nan),
+        }
+        steps = self.steps_before()
+        return found | ({"pretrend_steps_": self.estimate(steps)} if len(steps.value) else {})

@@ -1,0 +1,77 @@
+"""The joint test that the cells before treatment are zero, in a form that small cohorts can bear."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from skeif.estimands.did.comparisons import Study
+from skeif.estimands.did.sparse_estimate import SparseEstimate
+from skeif.utils.arrays import Positions, effective_size
+
+# Wald's test is kept while, at the 5% level, it would falsely reject at most this often.
+WORST_LEVEL = 0.10
+
+
+def pretrend_test(
+    sample: Study, cells: SparseEstimate, events: SparseEstimate
+) -> tuple[float, str | None]:
+    """The p-value, and the name of its test. `events` holds the cells' averages by event time.
+
+    Wald's test inverts each cohort's own covariance, which takes many units for each cell. With
+    fewer, each cell and each event time gets a t test, and Šidák's rule adjusts the smallest p-value.
+    Cells in which units may already react are left out.
+    """
+    design = sample.design
+    position = {cell: number for number, cell in enumerate(design.cells)}
+    sizes: dict[int, float] = {}
+    cohorts: dict[int, list[float]] = defaultdict(list)
+    pooled: dict[int, list[list[Positions]]] = defaultdict(list)
+    for comparison in design.comparisons:
+        before = [cell for cell in comparison.cells if cell.event_time < -design.anticipation]
+        for cell in before:
+            if cell is before[0] or sample.panel is None:  # a panel's cells share their groups
+                groups = comparison.groups(cell)
+                size = _fewest(sample, groups)
+            sizes[position[cell]] = size
+            cohorts[cell.cohort].append(size)
+            pooled[cell.event_time].append(groups)
+    if not sizes:
+        return np.nan, None
+    tested = cells.take(list(sizes))
+    if _wald_level([(len(each), min(each)) for each in cohorts.values()]) <= WORST_LEVEL:
+        return tested.joint_pvalue(), "wald"
+    entries = list(zip(tested.value, tested.stderr, sizes.values(), strict=True))
+    if len(cohorts) > 1:  # pooled cohorts have the units, and so the power, that each one lacks
+        for time, value, stderr in zip(events.labels, events.value, events.stderr, strict=True):
+            if time in pooled:
+                groups = [_union(each) for each in zip(*pooled[time], strict=True)]
+                entries.append((value, stderr, _fewest(sample, groups)))
+    pvalues = [_t_test(value / error, n) for value, error, n in entries if n > 1.5 and error > 0]
+    return (1 - (1 - min(pvalues)) ** len(pvalues), "max_t") if pvalues else (np.nan, None)
+
+
+def _union(groups: Sequence[Positions]) -> Positions:
+    return np.flatnonzero(np.bincount(np.concatenate(groups)))
+
+
+def _fewest(sample: Study, groups: list[Positions]) -> float:
+    """The effective number of independent units in the smallest of the groups."""
+    weights, clusters = sample.weights, sample.clusters
+    return min(
+        effective_size(weights[rows], None if clusters is None else clusters[rows])
+        for rows in groups
+    )
+
+
+def _wald_level(cohorts: list[tuple[int, float]]) -> float:
+    """About how often Wald's test rejects at 5%. Each cohort adds kn / (n − k − 2) to its mean."""
+    if any(n <= k + 2 for k, n in cohorts):  # k cells from n units
+        return 1.0
+    degrees, mean = sum(k for k, _ in cohorts), sum(k * n / (n - k - 2) for k, n in cohorts)
+    return float(special.chdtrc(degrees, special.chdtri(degrees, 0.05) * degrees / mean))
+
+
+def _t_test(statistic: float, size: float) -> float:
+    return float(2 * special.stdtr(size - 1, -abs(statistic) * np.sqrt(1 - 1 / size)))

@@ -1,1 +1,0 @@
-"""Effects in data that follow units or groups through several periods."""

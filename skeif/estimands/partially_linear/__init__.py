@@ -1,0 +1,1 @@
+"""Slopes of one residual on another, and effects that an instrument identifies."""

@@ -1,0 +1,1 @@
+"""Strategies for a treatment that changes over time."""

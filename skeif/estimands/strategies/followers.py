@@ -1,0 +1,101 @@
+"""Who followed each strategy, and the period in which too few were left to stand for everyone."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from skeif.estimands.strategies.periods import Step
+from skeif.estimands.strategies.recursion import Recursion
+from skeif.exceptions import OverlapWarning, warn
+from skeif.utils.arrays import Array, effective_size
+
+FEW_FOLLOWERS = 20  # in effective size: below it, the standard error is itself a guess
+FEW_CLUSTERS = 10
+UNLIKELY = 0.02  # of the usual probability of following through a period
+# Shares of the population: for which a step is impossible, unlikely, and that no follower stands for.
+MOST_IMPOSSIBLE, MOST_UNLIKELY, MOST_UNREPRESENTED = 0.02, 0.05, 0.25
+
+
+def followers_table(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step]]) -> pd.DataFrame:
+    """`followers_`: a row for each strategy, period and unit at risk that has followed so far."""
+    sample, parts = recursion.sample, []
+    for code, own in enumerate(steps.values()):
+        # A period with two steps is shown at its first, where its outcome is seen.
+        every = slice(None, None, recursion.steps_per_period)
+        pairs = zip(own[every], recursion.followers(own)[every], strict=True)
+        for period, (step, followers) in enumerate(pairs):
+            kept = step.at_risk[followers.units]
+            units, probability = followers.units[kept], followers.probability[kept]
+            weight = followers.inverse[kept] * sample.weights[units]
+            place = np.full(len(units), code), np.full(len(units), period), units
+            parts.append((*place, probability, probability < followers.floor, weight))
+    strategy, time, units, probability, clipped, weight = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
+    names = pd.Index(list(steps), dtype=object, tupleize_cols=False)
+    columns = {
+        "strategy": pd.Categorical.from_codes(strategy, names),
+        "period": pd.Categorical.from_codes(time, pd.Index(sample.panel.periods), ordered=True),
+        "propensity": probability,
+        "clipped": clipped,
+        "weight": weight,
+    }
+    return pd.DataFrame(columns, index=sample.panel.units[units])
+
+
+def warn_of_support(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step]]) -> None:
+    """Warn once, with the first period in which each strategy lacks support."""
+    found = [
+        f"The support of the strategy {name!r} runs out in period {text}."
+        for name, own in steps.items()
+        if (text := _shortfall(recursion, own))
+    ]
+    if found:
+        warn(
+            f"Weak overlap. {' '.join(found)} From there the estimate rests on extrapolation by the "
+            "outcome model, and its interval may be too narrow. Use fewer periods, or strategies "
+            "closer to what was done. skeif.diagnostics.overlap shows the details.",
+            OverlapWarning,
+        )
+
+
+def _shortfall(recursion: Recursion, steps: Sequence[Step]) -> str | None:
+    """The first period without support, and the reason."""
+    sample, impossible, unlikely = recursion.sample, 0.0, 0.0
+    before: Array = np.array(sample.weights)
+    for number, (step, weight) in enumerate(zip(steps, recursion.weights(steps), strict=True)):
+        period = recursion.periods[number // recursion.steps_per_period]
+        weight = weight * sample.weights
+        own = weight[step.at_risk & (weight > 0)]
+        size = effective_size(own) if len(own) else 0.0
+        # Where most have had their event, few followers are needed for the rest.
+        needed = FEW_FOLLOWERS * (1 - sample.average(step.follows & ~step.at_risk))
+        if not len(own):
+            return f"{period.text}: no unit has followed it that far"
+        if size < needed:
+            return (
+                f"{period.text}: {len(own)} unit(s) have followed it that far, and they count as "
+                f"{size:.0f} after weighting"
+            )
+        if sample.clusters is not None:
+            held, count = len(np.unique(sample.clusters[weight > 0])), sample.clusters.max() + 1
+            if held < max(min(FEW_CLUSTERS, count / 3), 2):
+                return f"{period.text}: its followers lie in only {held} of the {count} clusters"
+        facing = before * step.at_risk / before.sum()
+        usual = facing @ step.follows / facing.sum()
+        impossible += facing @ (step.probability == 0)
+        unlikely += facing @ (step.probability < UNLIKELY * usual)
+        if impossible > MOST_IMPOSSIBLE or unlikely > MOST_UNLIKELY + 1 / np.sqrt(len(sample)):
+            return (
+                f"{period.text}: by then it asks of {min(unlikely, 1):.0%} of the units what next to "
+                "none with their history did"
+            )
+        represented = sample.mean(weight / np.where(weight > 0, sample.weights, 1))
+        if represented.value + 3 * represented.stderr < 1 - MOST_UNREPRESENTED:
+            return (
+                f"{period.text}: after weighting, its followers stand for only "
+                f"{represented.value:.0%} of the units"
+            )
+        before = weight
+    return None

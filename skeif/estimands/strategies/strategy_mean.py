@@ -1,0 +1,176 @@
+"""The mean outcome under strategies for a treatment that changes over time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
+
+from skeif.base import Solution, parameters
+from skeif.base.arms import ArmsEstimand
+from skeif.base.long_tables import UNIT_AND_TIME, LongTableEstimand
+from skeif.base.results import mean_limits
+from skeif.base.words import Words
+from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.small_cells import strata_for
+from skeif.data import Role, Sample, Variable
+from skeif.data.panel import period_text, periods_read
+from skeif.estimands.strategies.followers import followers_table, warn_of_support
+from skeif.estimands.strategies.plans import StrategySample, check_strategies
+from skeif.estimands.strategies.recursion import Recursion
+from skeif.exceptions import warn
+from skeif.inference.description import Question
+from skeif.inference.display import label_text
+from skeif.inference.labels import gather
+
+LONGEST_HISTORY = 60  # periods, beyond which all of the past is slow to learn from
+
+
+class StrategyMean(LongTableEstimand, ArmsEstimand):
+    """The mean outcome if everyone followed a strategy for treatment, and nobody dropped out.
+
+        Z_t = Q_t(d_t, H_t) + r_t · [Z_(t+1) − Q_t(A_t, H_t)],    ψ = E[Z_1],    φ = Z_1 − ψ,
+
+    from Z_(T+1) = Y back. H_t is the history before the treatment A_t, d_t is the strategy's level,
+    Q_t regresses Z_(t+1) on (A_t, H_t) among those who stay, and
+    r_t = 1{A_t = d_t, stays} / P(A_t = d_t, stays | H_t). After an event, Z is 1.
+
+    The table has a row per `unit` and `time`: the period's covariates, the treatment that followed
+    them, and the outcome after that. A unit drops out at its first missing row, treatment or needed
+    outcome. The mean is causal if each history holds every common cause of the outcome and the
+    next treatment or dropout, and if every unit could have followed the strategy.
+
+    Parameters
+    ----------
+    outcome_model : estimator, default None
+        Learns the outcome and each Q_t. None is the default learner. A classifier learns only the
+        observed outcomes, and leaves the Z_t, which are not binary, to the default regressor.
+    censoring_model : classifier, default None
+        Learns the probability of staying in the study. None is the default learner.
+    strategies : mapping, default None
+        By name: a level, a list with a level per period, or a function from a period's rows (a
+        pandas frame of the covariates and the time) to levels. None holds each level throughout.
+    outcome : {"final", "event"}, default "final"
+        "final" reads y in the last period only. With "event", y is 1 in the period of an event,
+        the unit has no later rows, and the estimate is the risk by the end.
+    history : int, default None
+        How many periods the learners see, each with the treatment just before it: 1 is the current
+        covariates and the previous treatment. None is all of them, which warns beyond 60 periods.
+    method : {"one_step", "estimating_equation", "tmle"}, default "one_step"
+        The first two are the sequentially doubly robust estimator. TMLE regresses Q_(t+1) in place
+        of Z_(t+1), and keeps a risk between 0 and 1.
+    clip : "auto", float or None, default "auto"
+        A floor on the product of the probabilities up to each period. "auto" shrinks as the
+        followers grow in number, and scales with their share of the units.
+
+    Attributes
+    ----------
+    units_ : Index
+        The units with a row in the first period, sorted. They are the rows of `influence_` and
+        `predictions_`.
+    attrition_ : DataFrame
+        For each period: the units at risk, their events, how many dropped out, and how many of
+        those returned later.
+    followers_ : DataFrame
+        A row for each strategy, period and unit that has followed so far: its probability of
+        that, whether it was clipped, and its weight. With repeats, from the first.
+    """
+
+    outcome_model: Any = None
+    propensity_model: Any = None
+    censoring_model: Any = None
+    _: KW_ONLY
+    strategies: Any = None
+    outcome: str = "final"
+    history: int | None = None
+
+    roles: ClassVar = {
+        "treatment": Role("levels", signed=False, may_have_gaps=True, needs_outcome=False),
+        **UNIT_AND_TIME,
+    }
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        check_strategies(self.strategies)
+        parameters.check_choice("outcome", self.outcome, ("final", "event"))
+        if self.history is not None:
+            parameters.check_count("history", self.history)
+
+    def prepare(self, sample: Sample) -> Sample:
+        return StrategySample.of(sample, self.strategies, of_events=self.outcome == "event")
+
+    def strata(self, sample: Sample) -> Variable | None:
+        return strata_for(sample["treatment"], self.cv)
+
+    def recursion(self, sample: Any) -> Recursion:
+        """The periods and their arms, with this estimand's parameters."""
+        own = {name: getattr(self, name) for name in ("clip", "calibrate", "pool", "method")}
+        return Recursion.of(sample, self.history, **own)
+
+    def nuisances(self, sample: Any) -> list[Nuisance]:
+        if self.history is None and (count := len(sample.panel.periods)) > LONGEST_HISTORY:
+            sample.decide_once("long history", lambda: _warn_of_long_history(count))
+        learners = self.outcome_model, self.propensity_model, self.censoring_model
+        return self.recursion(sample).nuisances(*learners)
+
+    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
+        recursion, means, plug_ins = self.recursion(sample), {}, {}
+        for name, steps in recursion.steps(predicted).items():
+            # Z_1 = Q_1 + Σ r_1···r_t · (Q_(t+1) − Q_t), with Y as the last Q.
+            later, correction = recursion.y, 0.0
+            for step, weight in zip(steps[::-1], recursion.weights(steps)[::-1], strict=True):
+                q = recursion.targeted(step, weight, later)  # only TMLE moves it
+                later, correction = q, correction + weight * (later - q)
+            means[name] = sample.mean(later + correction)
+            plug_ins[name] = sample.average(steps[0].regression)
+        limits = recursion.bounds if self.outcome == "event" else mean_limits(sample)
+        return Solution(gather(means).within(limits), gather(plug_ins))
+
+    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
+        recursion = self.recursion(sample)
+        steps = recursion.steps(repeats[0])
+        self.attrition_ = recursion.sample.histories.counts()
+        self.followers_ = followers_table(recursion, steps)
+        warn_of_support(recursion, steps)
+
+    def read_back(self, sample: Any) -> Mapping[str, str]:
+        return {"time": periods_read(sample.panel.long), "histories": sample.histories.endings()}
+
+    def question(self, words: Words) -> Question:
+        sample: Any = words.sample
+        end = f"{sample.panel.long['time'].name} {period_text(sample.panel.periods[-1])}"
+        mean, treatment = f"{words.mean} at {end}", words.treatment
+        if self.outcome == "event":
+            mean = f"risk of {words.event or f'{words.y} = 1'} by the end of {end}"
+        named = [
+            f"{words.arm(name)} throughout"
+            if self.strategies is None
+            else f"the strategy {label_text(name)}"
+            for name in words.labels or ()
+        ]
+        assumptions = {
+            "No hidden confounding (sequential exchangeability)": "In each period, the history that "
+            f"the learners see must capture every common cause of {words.y} and the next {treatment} "
+            "or dropout.",
+            "Order in time": f"A row's covariates must be measured before its {treatment}.",
+            "Overlap (positivity)": "Units with every history must have had some probability of "
+            "following the strategy and staying in the study.",
+        }
+        return Question(
+            "Mean outcome under treatment strategies",
+            f"What would the {mean} be if everyone followed each strategy for {treatment}, and "
+            "nobody dropped out?",
+            mean,
+            [f"Under {each}, the {mean}" for each in named],
+            population="everyone in the population that the units were drawn from",
+            labels="strategy",
+            estimator="the sequentially doubly robust (SDR) estimator",
+            assumptions=assumptions | words.well_defined(),
+        )
+
+
+def _warn_of_long_history(periods: int) -> None:
+    warn(
+        f"With history=None, each of the {periods} periods' learners gets columns for all earlier "
+        "periods, so time and memory grow with the square of the periods or faster. Set history= to "
+        "the number of recent periods that matter, such as 2, or use longer periods. "
+        f"history={periods} keeps them all without this warning."
+    )

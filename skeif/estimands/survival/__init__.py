@@ -1,0 +1,1 @@
+"""Effects on a censored time to an event."""

@@ -1,0 +1,303 @@
+"""What the estimands of a time to an event have in common."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.isotonic import isotonic_regression
+
+from skeif.base import large, parameters
+from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.crossfit import Nuisance, Predictions
+from skeif.data import Role, Sample
+from skeif.estimands.survival import endings, events, hazards, rounding
+from skeif.estimands.survival.follow_up import FollowUp
+from skeif.estimands.survival.hazards import Hazards
+from skeif.estimands.survival.life_table import WAYS
+from skeif.estimands.survival.lifelines import adapted
+from skeif.exceptions import OverlapWarning, warn
+from skeif.inference import Estimate
+from skeif.inference.display import label_text
+from skeif.inference.estimate import on_logit_scale
+from skeif.nuisances import propensity
+from skeif.utils.arrays import Array, Mask
+
+GRID_STEPS = 20
+# A band rests on the normal approximation at each of its times, which a few events do not support.
+EVENTS_FOR_A_BAND, MOST_STEPS_LEFT_OUT = 20, 6
+FEW_AT_RISK = 10
+HEAVY_CENSORING_WEIGHT = 2.0
+HEAVY_LAST_ROW = 0.02  # the share of an arm that its last row may stand for
+
+
+@dataclass(frozen=True)
+class Followed:
+    """Each arm's value at each time of `at`, the same before debiasing, and further attributes."""
+
+    values: dict[Any, list[Estimate]]
+    plug_ins: dict[Any, list[float]]
+    extras: dict[str, Any]
+
+
+class TimeToEventEstimand(ArmsEstimand):
+    """Base of the estimands whose `y` is a time, which the role `event` says may be censored."""
+
+    outcome_model: Any = None
+    propensity_model: Any = None
+    censoring_model: Any = None
+    _: KW_ONLY
+    at: Any = None
+    contrast: str = "difference"
+    censored: Any = None
+
+    roles: ClassVar = {**ANY_ARMS, "event": Role("number", may_be_constant=True)}
+    _overlap_advice: ClassVar = (
+        "Keep only the kinds of rows that could have had each arm, chosen by their covariates. "
+        "skeif.diagnostics.overlap shows the details."
+    )
+
+    def check_parameters(self) -> None:
+        ready = copy(self)  # lifelines' fitters become scikit-learn estimators only when wrapped
+        ready.outcome_model, ready.censoring_model = self._hazard_models()
+        super(TimeToEventEstimand, ready).check_parameters()
+        hazards.check_learner("outcome_model", ready.outcome_model)
+        hazards.check_learner("censoring_model", ready.censoring_model)
+        endings.named_levels(self.censored)
+        if self.at is not None:
+            self._times()
+
+    def _hazard_models(self) -> tuple[Any, Any]:
+        return adapted(self.outcome_model), adapted(self.censoring_model)
+
+    def _times(self) -> dict[float, Any]:
+        """The times of `at` as numbers, each with its label."""
+        given = list(self.at) if np.ndim(self.at) == 1 else [self.at]
+        if durations := bool(given) and all(map(events.is_duration, given)):
+            given = [pd.Timedelta(each) for each in given]
+        numbers = [each.as_unit("ns") / events.DAY for each in given] if durations else self.at
+        times = parameters.read_points("at", numbers)
+        if min(times) < 0:
+            raise ValueError(f"at must not be negative, got {self.at!r}. Follow-up starts at 0.")
+        return dict(zip(times, given if durations else times, strict=True))
+
+    def _label(self, time: float) -> Any:
+        return (time * events.DAY).round("us") if self._coding.durations else time
+
+    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
+        if arguments.get("y") is None:
+            return super()._read(X, arguments, new_rows)  # which refuses it
+        self.check_parameters()
+        like, cause = self._coding if new_rows else None, getattr(self, "cause", None)
+        table, arguments, coding = events.read_events(
+            *large.opened(self, X, arguments), self.censored, cause, like
+        )
+        points = [*(() if self.at is None else self._times()), *(self._edges if new_rows else ())]
+        sample = events.checked_times(super()._read(table, arguments, new_rows), coding, points)
+        if not new_rows:
+            self._coding: events.Coding = coding
+            if coding.paired:  # so that `score` does not look for the events elsewhere
+                del sample.schema.levels["event"]
+        return sample
+
+    def read_back(self, sample: Any) -> Mapping[str, str]:
+        lines = self._coding.endings.read_back(sample["event"].name)
+        if (moved := np.abs(sample.y - sample.given)).any():
+            count = np.count_nonzero(moved)
+            lines["times"] = f"{count:,} moved by at most {moved.max():.1g}, to undo rounding"
+        return lines
+
+    def fixed_parameters(self) -> dict[str, Any]:
+        return {"censored": self._coding.endings.censored}
+
+    def hazards(self, sample: Any) -> Hazards:
+        part = Hazards(self.arms(sample), max(self._times()), self._coding.endings.event)
+        return part.as_stored(sample.given)
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        sample.decide_once("follow-up", lambda: self._check_follow_up(sample))
+        part = self.hazards(sample)
+        learned = part.nuisances(*self._hazard_models())
+        return [*learned, part.arms.propensity(self.propensity_model)]
+
+    def _check_follow_up(self, sample: Sample) -> None:
+        arms = sample["treatment"]
+        masks = [mask & (sample.weights > 0) for mask in arms.masks]
+        longest = [sample.y[mask].max() for mask in masks]
+        followed = "The longest follow-up is " + ", ".join(
+            f"{label_text(self._label(time))} for {arms.name} = {level!r}"
+            for level, time in zip(arms.levels, longest, strict=True)
+        )
+        if self.at is None:
+            raise ValueError(
+                f"at is required: the time, or a list of times, at which to compare the arms. "
+                f"{followed}. Choose a time that many rows of every arm reach."
+            )
+        horizon, label = max(self._times().items())
+        if events.is_duration(label) != self._coding.durations:
+            raise TypeError(
+                f"y holds timedeltas, so at={self.at!r} has no unit. Give pd.Timedelta(days=...)."
+                if self._coding.durations
+                else f"at={self.at!r} has a unit, but y holds plain numbers. Give at in y's unit."
+            )
+        censored = sample["event"].values == endings.CENSORED
+        for level, mask, last in zip(arms.levels, masks, longest, strict=True):
+            if horizon > last and (mask & censored & (sample.y == last)).any():
+                raise ValueError(
+                    f"at={label_text(label)} is past the follow-up of {arms.name} = {level!r}, whose "
+                    f"last row was censored, so the data say nothing there. {followed}. Choose an "
+                    "earlier time, in the unit of y."
+                )
+
+    def _grid(self, sample: Any) -> tuple[dict[float, Any], list[float]]:
+        """The times to stop at with their labels, in order, and those of them that `curves_` has."""
+        asked, seen = self._times(), sample["event"].values == endings.EVENT
+        even = np.linspace(0, max(asked), GRID_STEPS + 1)
+        # Each keeps its label, but stops at an observed time that only rounding parts it from.
+        error = 2 * np.abs(sample.y - sample.given).max()
+        near = rounding.onto(even, np.union1d(sample.y, list(asked)), error)
+        labelled = dict(zip(near.tolist(), map(self._label, even.tolist()), strict=True))
+        stops = dict(sorted((labelled | asked).items()))
+        by_arm = (
+            sample.y[mask & seen & (sample.weights > 0)] for mask in sample["treatment"].masks
+        )
+        enough = [np.sort(each)[:EVENTS_FOR_A_BAND][-1] for each in by_arm if len(each)]
+        start = min(max(enough, default=0.0), max(asked) * (MOST_STEPS_LEFT_OUT + 0.5) / GRID_STEPS)
+        return stops, [time for time in stops if time >= start or time in asked]
+
+    def follow(self, sample: Sample, predicted: Predictions, value: str) -> Followed:
+        """Each arm's "survival", "incidence" or "area" at the times of `at`."""
+        part, asked, levels = self.hazards(sample), self._times(), sample["treatment"].levels
+        inverses, extras = part.arms.weights(predicted)
+        (stops, shown), curve = self._grid(sample), value if value == "incidence" else "survival"
+        labels = [(level, stops[time]) for level in levels for time in shown]
+        scores, censoring = np.empty((len(labels), len(sample))), np.zeros(len(sample))
+        found = Followed({a: [] for a in asked.values()}, {a: [] for a in asked.values()}, extras)
+        lost, means = [], []
+        for code, inverse in enumerate(inverses):
+            arm = FollowUp(part, predicted, code, inverse, timed=value == "area")
+            for time in arm.through(list(stops)):
+                means.append(arm.average(getattr(arm.score, curve)))
+                if time in shown:
+                    position = code * len(shown) + shown.index(time)
+                    scores[position] = arm.in_row_order(getattr(arm.score, curve))
+                if time in asked:
+                    found.plug_ins[asked[time]].append(arm.average(getattr(arm.plug_in, value)))
+                if time in asked and value == "area":
+                    area = sample.mean(arm.in_row_order(arm.score.area)).within((0, time))
+                    found.values[asked[time]].append(area.with_value(np.clip(area.value, 0, time)))
+            censoring += arm.censoring_weights()
+            lost.append(arm.share_lost())
+
+        scores -= sample.average(scores.T)[:, None]
+        scores[np.ptp(scores, axis=1) == 0] = 0  # a weighted mean of ones need not be exactly 1
+        banded = np.isin(list(stops), shown)
+        possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
+        curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), scores.T, labels))
+        for label in asked.values() if value == curve else ():
+            found.values[label] = [curves[level, label] for level in levels]
+        weighting = extras["weighting_"].assign(censoring_weight=censoring)
+        extras |= {"curves_": curves, "curve_values_": possible, "weighting_": weighting}
+        extras["_share_lost"] = np.array(lost)
+        return found
+
+    def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
+        super().conclude(sample, repeats)
+        arms, stops = sample["treatment"], self._grid(sample)[0]
+        part = self.hazards(sample)
+        masks, periods = part.masks, map(part.periods, WAYS)
+        # New rows' times are rounded as the fit's were, and fall on the same side of a period's end.
+        edges = [time for each in periods for time in each.ends + each.middles]
+        self._edges: Array = np.union1d(edges, sample.y[sample.y != sample.given])
+        times: list[Array] = [np.sort(sample.y[mask]) for mask in masks]
+        self.at_risk_ = pd.DataFrame(
+            [len(each) - np.searchsorted(each, list(stops)) for each in times],
+            pd.Index(arms.levels, name=arms.name, tupleize_cols=False),
+            list(stops.values()),
+        )
+        self.curve_values_ = pd.DataFrame(vars(self)["curve_values_"], *self.at_risk_.axes)
+        if hasattr(self, "cause"):  # for the titles of plots
+            event = sample["event"].name, self._coding.endings.event
+            self._caption = replace(self._caption, event=event)
+        events.warn_of_sources(sample)
+        self._warn_of_no_events(sample, masks)
+        self._warn_of_follow_up(sample, masks)
+
+    def _warn_of_no_events(self, sample: Sample, masks: Sequence[Mask]) -> None:
+        """Where no arm has had an event, the standard error is zero and has its own warning."""
+        arms, seen = sample["treatment"], sample["event"].values == endings.EVENT
+        firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in masks])
+        times = [time for time in self._times() if firsts.min() <= time < firsts.max()]
+        if times:
+            code, time = int(firsts.argmax()), max(times)
+            count = np.count_nonzero(masks[code] & (sample.y >= time))
+            warn(
+                f"No row with {arms.name} = {arms.levels[code]!r} has had the event by "
+                f"{label_text(self._times()[time])}, so that arm adds nothing to the standard error, "
+                f"and the interval is too narrow. With {count:,} rows followed so long, its risk could "
+                f"still be up to about {1 - 0.05 ** (1 / count):.2g} (the rule of three). Allow for "
+                "that, or choose a later time."
+            )
+
+    def _warn_of_follow_up(self, sample: Sample, masks: Sequence[Mask]) -> None:
+        name, last = sample["treatment"].name, label_text(self.at_risk_.columns[-1])
+        counts, weights = self.at_risk_.to_numpy(), self.weighting_["censoring_weight"].to_numpy()
+        rows = zip(
+            self.at_risk_.index, masks, counts[:, -1], vars(self)["_share_lost"], strict=True
+        )
+        for level, mask, left, lost in rows:
+            size = np.count_nonzero(mask)
+            if not left:  # all have had an event, which is in doubt only if many were censored
+                weight = weights[mask][sample.y[mask].argmax()]
+                if weight < max(HEAVY_CENSORING_WEIGHT, HEAVY_LAST_ROW * size):
+                    continue
+                cause = (
+                    f"no row with {name} = {level!r} reaches at={last}. The last had an event, so "
+                    f"nobody is taken to be event-free, but it stands for {weight:.0f} of the "
+                    f"{size} rows, since others were censored"
+                )
+            elif left < np.clip(size / 50, FEW_AT_RISK, 3 * FEW_AT_RISK):
+                cause = f"only {left} of the {size} rows with {name} = {level!r} reach at={last}"
+            elif lost > 0.05 + 1 / np.sqrt(len(sample)):
+                cause = (
+                    f"with {name} = {level!r}, {lost:.0%} of rows would be event-free at {last}, "
+                    "but had almost no probability of being followed so long"
+                )
+            else:
+                continue
+            warn(
+                f"Weak follow-up: {cause}. The estimate there rests on few rows or on extrapolation, "
+                "and its interval may miss. Choose an earlier time: at_risk_ shows how many rows "
+                "reach each.",
+                OverlapWarning,
+            )
+            return
+        self._warn_of_heavy_rows(sample, last)
+
+    def _warn_of_heavy_rows(self, sample: Sample, last: str) -> None:
+        """Two weights that are each tolerable may multiply into one that is not."""
+        arms, censoring = sample["treatment"], self.weighting_["censoring_weight"].to_numpy()
+        weights = self.weighting_["weight"].to_numpy() * censoring
+        known = [mask & (censoring > 0) for mask in arms.masks]
+        advice = (
+            "This counts the censoring weights, which skeif.diagnostics.overlap shows. Choose an "
+            "earlier time, or regularise a censoring model that overfits."
+        )
+        for level, rows in zip(arms.levels, known, strict=True):
+            what = f"{arms.name} = {level!r} that were not censored before {last}"
+            # Otherwise the propensity is the cause, and has its own warning.
+            if (censoring[rows] > HEAVY_CENSORING_WEIGHT).any() and propensity.warn_of_overlap(
+                sample, None, weights, rows, known, self.clip, what, advice
+            ):
+                return
+
+
+def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
+    """The nearest monotone probabilities, which are never further from the truth.
+
+    The times that have too few events for a band give way to the others.
+    """
+    shape = {"sample_weight": np.where(banded, 1, 1e-12), "increasing": increasing}
+    return np.array([isotonic_regression(each, y_min=0.0, y_max=1.0, **shape) for each in curves])

@@ -1,0 +1,173 @@
+"""Read a time to an event: how long each row was followed, and how its follow-up ended."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skeif.data.large import kept_sample
+from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
+from skeif.data.sample import Sample
+from skeif.data.taking import Inputs
+from skeif.data.variables import shown
+from skeif.estimands.survival import rounding
+from skeif.estimands.survival.endings import EVENT, Endings, read_endings
+from skeif.exceptions import warn
+from skeif.utils import tables
+from skeif.utils.arrays import Array
+from skeif.utils.partitioned import Partitioned
+
+MOST_STATUSES, FEWEST_TO_SETTLE = 10, 20
+DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How `fit` read its times and events, so that new rows are read alike.
+
+    `paired` is for a structured array.
+    """
+
+    endings: Endings
+    durations: bool
+    paired: bool
+
+
+@dataclass(frozen=True, eq=False)
+class TimedSample(Sample):
+    """A sample whose outcome is a time. `given` holds the times before rounding was undone."""
+
+    given: Array = field(kw_only=True)
+
+
+def read_events(
+    X: Any, arguments: Mapping[str, Any], censored: Any, cause: Any, like: Coding | None
+) -> tuple[tables.Table, dict[str, Any], Coding]:
+    """The table and the arguments of `fit`, with `y` and `event` as plain numbers."""
+    arguments, inputs = dict(arguments), Inputs(X)
+    if paired := is_paired(arguments["y"]):
+        arguments["y"], arguments["event"] = unpaired(arguments["y"], arguments.get("event"))
+    times = inputs.column("y", arguments["y"])
+    if arguments.get("event") is None:
+        raise ValueError(
+            "event is required: 1 or True where y ended with the event, and 0 or False where the "
+            "row was censored. Pass event= as an array or as the name of a column of X, or pass y "
+            "as scikit-survival's structured array. If nobody was censored, pass all ones."
+        )
+    events = inputs.column("event", arguments["event"])
+    days = _days(times)
+    if like is not None and like.durations != (days is not None):
+        raise ValueError(f"y must hold {'timedeltas' if like.durations else 'numbers'}, as in fit.")
+    codes, endings = read_endings(events, censored, cause, like.endings if like else None)
+    table = inputs.table
+    for name, series, values in (("y", times, days), ("event", events, codes)):
+        if values is not None and name in inputs.named:
+            table = _with_column(table, inputs.positions[name][0], values)
+        elif values is not None:
+            indexed = isinstance(arguments[name], pd.Series | pd.DataFrame)
+            arguments[name] = (
+                pd.Series(values, series.index, name=series.name) if indexed else values
+            )
+    return table, arguments, Coding(endings, days is not None, paired)
+
+
+def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> TimedSample:
+    """Raise unless the outcome can be a time. Durations get their unit in their name.
+
+    A time that only rounding parts from one of `points` is moved onto it.
+    """
+    if sample.outcome.levels:
+        raise ValueError(
+            f"y must be the time followed, but holds {shown(sample.outcome.levels)}. Pass the time "
+            "as y, and whether it ended with the event as event=."
+        )
+    times = rounding.rejoined(sample.y, [0.0, *points])
+    if (negative := times < 0).any():
+        raise ValueError(
+            f"y has {negative.sum()} negative times, the first at position {negative.argmax()}. It "
+            "must be the time from the start of follow-up: correct or drop those rows."
+        )
+    name = sample.outcome.name + " (days)" * coding.durations
+    read = replace(sample, outcome=replace(sample.outcome, name=name, values=times))
+    return TimedSample(**vars(read), given=sample.y)
+
+
+def warn_of_sources(sample: Sample) -> None:
+    """Warn of a covariate whose few values settle the event, as the status that it was made from."""
+    sample = kept_sample(sample)
+    event = sample["event"].values
+    if sample.X is None or sparse.issparse(sample.X):
+        return
+    if min(np.count_nonzero(event == EVENT), np.count_nonzero(event != EVENT)) < FEWEST_TO_SETTLE:
+        return
+    rows = probe_rows(len(sample), 512)
+    probe = tables.take_rows(sample.X, rows)
+
+    def settles(column: pd.Series, values: Array) -> bool:
+        codes = level_codes(column) + 1
+        return codes.max() <= MOST_STATUSES and not varies_within(values, codes).any()
+
+    for j in range(sample.X.shape[1]):
+        if settles(tables.get_column(probe, j), event[rows] == EVENT) and settles(
+            tables.get_column(sample.X, j), event == EVENT
+        ):
+            warn(
+                f"Column {column_name(sample.X, j)} of X tells without fail which rows had the "
+                "event. If the event was made from it, drop it from X: adjusting for it erases what "
+                "is to be estimated."
+            )
+
+
+def is_duration(value: Any) -> bool:
+    return isinstance(value, timedelta | np.timedelta64)
+
+
+def is_paired(y: Any) -> bool:
+    """Whether `y` holds both the events and the times, as scikit-survival's arrays do."""
+    return isinstance(y, np.ndarray) and bool(y.dtype.names)
+
+
+def unpaired(y: np.ndarray, event: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The times and the events of a structured array."""
+    names = y.dtype.names or ()
+    if event is not None:
+        raise ValueError("y is a structured array, which holds the events. Leave out event=.")
+    if len(names) != 2 or [y.dtype[name].kind for name in names].count("b") != 1:
+        raise ValueError(
+            f"A structured y needs two fields, a boolean event and a time, but has {y.dtype}. Pass "
+            "the time as y, and the event or its cause as event=."
+        )
+    time, flag = sorted(names, key=lambda name: y.dtype[name].kind == "b")
+    return y[time], y[flag]
+
+
+def _days(times: pd.Series) -> Array | None:
+    """Durations in days, or None for any other column."""
+    kind = pd.api.types.infer_dtype(times, skipna=True)
+    if times.dtype.kind == "M" or kind in ("date", "datetime", "datetime64", "period"):
+        raise ValueError(
+            "y holds dates, but must be the time followed. Subtract the date on which each row's "
+            'follow-up began: y=table["end"] - table["start"].'
+        )
+    if times.dtype.kind != "m" and kind not in ("timedelta", "timedelta64"):
+        return None
+    return (pd.to_timedelta(times).astype("timedelta64[ns]") / DAY).to_numpy(dtype=float)
+
+
+def _with_column(table: tables.Table, position: int, values: Array) -> tables.Table:
+    """A table that shares all its other columns with the user's."""
+    if isinstance(table, Partitioned):
+        return table.with_role(position, values)
+    if isinstance(table, pd.DataFrame):
+        table = table.copy(deep=False)
+        table.isetitem(position, values)
+        return table
+    frame = nw.from_native(table, eager_only=True)
+    name = frame.columns[position]
+    new = nw.from_dict({name: values}, backend=nw.get_native_namespace(frame))
+    return frame.with_columns(new.get_column(name)).to_native()

@@ -1,0 +1,1 @@
+"""What takes any estimand and fits it several times."""

@@ -1,0 +1,261 @@
+"""The bootstrap: refit an estimand on resampled rows or clusters."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skeif.base import BaseEstimand, CrossFitEstimand, large, parameters
+from skeif.crossfit.folds import Partition
+from skeif.crossfit.workers import Workers
+from skeif.data.taking import Inputs
+from skeif.estimands.survival.events import is_paired, unpaired
+from skeif.exceptions import silenced, warn
+from skeif.inference.intervals import check_alpha
+from skeif.utils import tables
+from skeif.utils.arrays import Array, Positions
+
+MOST_FAILURES = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapResult:
+    """The estimates of the resamples.
+
+    Attributes
+    ----------
+    estimates : array of shape (n_resamples,) or (n_resamples, k)
+    labels : list or None
+        The names of a vector's entries.
+    """
+
+    estimates: Array
+    labels: list[Hashable] | None
+
+    @property
+    def stderr(self) -> Any:
+        """The standard deviation of the estimates."""
+        return self.estimates.std(axis=0, ddof=1)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The percentile interval, of shape (2,) or (k, 2)."""
+        check_alpha(alpha)
+        return np.quantile(self.estimates, [alpha / 2, 1 - alpha / 2], axis=0).T
+
+
+@dataclass(frozen=True)
+class _Original:
+    """The data to resample, with each unit's rows listed together in `order`."""
+
+    estimand: BaseEstimand
+    table: tables.Table
+    arguments: Mapping[str, Any]
+    order: Positions
+    sizes: Positions
+    partitions: Sequence[Partition]
+    labels: list[Hashable] | None
+    named_clusters: bool
+    unit_of: Positions | None  # in a long table, each row's position in `units_`
+
+
+def bootstrap(
+    estimand: BaseEstimand,
+    X: Any,
+    y: Any,
+    *,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    **roles: Any,
+) -> BootstrapResult:
+    """Refit clones of `estimand` on rows, or whole units or clusters, drawn with replacement.
+
+    Copies of a row stay in one fold: on both sides of a split they would leak. With `fixed_effects`
+    the number of copies becomes a weight, so that they do not enlarge their group. A resample that
+    cannot be fitted, as when it lacks an arm, is left out with a warning; more than one in ten
+    is an error.
+
+    Parameters
+    ----------
+    estimand : estimand
+        It is not changed, and need not be fitted.
+    X, y, **roles
+        As for its `fit`: the treatment, `sample_weight`, `clusters` and so on.
+    n_resamples : int, default 200
+    n_jobs : int, default None
+        Resamples fitted in parallel, as in joblib. Results do not depend on it.
+    random_state : int, RandomState, Generator or None, default None
+        Seeds the resampling, and the estimand if it has no seed of its own.
+
+    Returns
+    -------
+    BootstrapResult
+        With `estimates`, `stderr` and `conf_int(alpha)`.
+    """
+    if not isinstance(estimand, BaseEstimand):
+        raise TypeError(
+            f"estimand must be an instance such as AverageTreatmentEffect(), got {estimand!r}. "
+            "Put any preprocessing inside its learners."
+        )
+    large.refuse_to_resample(X)
+    parameters.check_count("n_resamples", n_resamples, least=2)
+    parameters.check_n_jobs(n_jobs)
+    if roles.get("predictions") is not None:
+        raise ValueError("The bootstrap refits every nuisance, so leave out predictions=.")
+    seed = parameters.draw_seed(random_state)
+    original = _prepare(estimand, X, {"y": y, **roles}, seed)
+    seeds = np.random.SeedSequence(seed).spawn(n_resamples)
+    verbose = getattr(estimand, "verbose", "auto")
+    with Workers(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as workers:
+        workers.limit_threads(original.estimand)
+        outcomes = list(workers.map(_refit, seeds))
+    errors = [each for each in outcomes if isinstance(each, str)]
+    if errors:
+        found = f"{len(errors)} of {n_resamples} resamples could not be fitted"
+        if len(errors) > MOST_FAILURES * n_resamples:
+            raise ValueError(f"{found}, too many for a bootstrap. The first failed so: {errors[0]}")
+        warn(f"{found} and are left out. The first failed so: {errors[0]}")
+    estimates = np.array([each for each in outcomes if not isinstance(each, str)])
+    return BootstrapResult(estimates, original.labels)
+
+
+def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Original:
+    """Fit the original data once, which checks it, warns once, and fixes what resamples share."""
+    estimand = clone(estimand)
+    pilot = clone(estimand)
+    if isinstance(pilot, CrossFitEstimand):
+        estimand.set_params(keep_models=False, verbose=False, n_jobs=1)
+        pilot.set_params(keep_models=False, verbose=False)
+        if pilot.random_state is None:
+            pilot.set_params(random_state=seed)
+    pilot.fit(X, **arguments)
+    estimand.set_params(**pilot.fixed_parameters())
+    if is_paired(arguments["y"]):
+        arguments["y"], arguments["event"] = unpaired(arguments["y"], None)
+    inputs = Inputs(X)
+    inputs.column("y", arguments["y"])
+    prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
+    units = np.arange(len(pilot.influence_)) if pilot._groups is None else pilot._groups
+    table, order, unit_of = inputs.table, np.argsort(units, kind="stable"), None
+    named_clusters = inputs.is_name(arguments.get("clusters"))
+    if arguments.get("fixed_effects") is not None:
+        weights = arguments.get("sample_weight")
+        weights = (
+            np.ones(len(units)) if weights is None else inputs.column("sample_weight", weights)
+        )
+        prepared["sample_weight"] = np.asarray(weights, dtype=float)
+        table = _without(table, inputs, "sample_weight")
+        table = table.reset_index(drop=True) if isinstance(table, pd.DataFrame) else table
+    if arguments.get("unit") is not None:
+        # Each copy of a unit gets a new identifier, so the old column must go.
+        unit_of = pilot.units_.get_indexer(inputs.column("unit", arguments["unit"]))
+        if inputs.positions.get("unit"):
+            table = _without(table, inputs, "unit")
+            named_clusters = named_clusters and arguments["clusters"] != arguments["unit"]
+        kept = np.flatnonzero(unit_of >= 0)
+        units = units[unit_of[kept]]
+        order = kept[np.argsort(units, kind="stable")]
+    own_folds = not isinstance(getattr(estimand, "cv", 1), Integral)
+    return _Original(
+        estimand,
+        table,
+        prepared,
+        order,
+        np.bincount(units),
+        pilot._partitions if own_folds else [],
+        pilot.labels_,
+        named_clusters,
+        unit_of,
+    )
+
+
+def _without(table: tables.Table, inputs: Inputs, argument: str) -> tables.Table:
+    """The table without the column that `argument` names, if it names one."""
+    if not (named := inputs.positions.get(argument)):
+        return table
+    return tables.take_columns(table, [j for j in range(table.shape[1]) if j != named[0]])
+
+
+def _prepared(inputs: Inputs, name: str, value: Any) -> Any:
+    """An argument as a frame to resample, unless it is a column's name or one number."""
+    if isinstance(value, Mapping):
+        return {key: _prepared(inputs, name, each) for key, each in value.items()}
+    if value is None or inputs.is_name(value) or getattr(value, "ndim", None) == 0:
+        return value
+    columns = [column.reset_index(drop=True) for column in inputs.columns(name, value)]
+    if len(columns) == 1:
+        return columns[0]
+    frame = pd.concat(columns, axis=1)
+    return frame if columns[0].name is not None else frame.add_prefix(f"{name}_")
+
+
+def _take(value: Any, rows: Positions) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _take(each, rows) for key, each in value.items()}
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.take(rows).reset_index(drop=True)
+    return value
+
+
+def _weighted(original: _Original, units: Positions) -> tuple[tables.Table, dict[str, Any]]:
+    """The original rows, each weighted by how often its unit was drawn."""
+    draws = np.empty(len(original.order))
+    draws[original.order] = np.repeat(np.bincount(units, minlength=len(units)), original.sizes)
+    weights = original.arguments["sample_weight"] * draws
+    return original.table, {**original.arguments, "sample_weight": weights}
+
+
+def _copied(
+    original: _Original, units: Positions, estimand: BaseEstimand
+) -> tuple[tables.Table, dict[str, Any]]:
+    """The rows of the drawn units. The user's own folds go with them, into `estimand`."""
+    sizes = original.sizes[units]
+    starts = np.cumsum(original.sizes)[units] - np.cumsum(sizes)
+    rows = original.order[np.repeat(starts, sizes) + np.arange(sizes.sum())]
+
+    arguments, origins = _take(original.arguments, rows), rows
+    if original.unit_of is not None:
+        width = original.unit_of.max() + 1
+        arguments["unit"] = np.repeat(np.arange(len(units)), sizes) * width + original.unit_of[rows]
+        origins = np.unique(arguments["unit"]) % width
+    if original.partitions:
+        pairs = (pair for partition in original.partitions for pair in partition.pairs())
+        carried = [[np.flatnonzero(np.isin(origins, side)) for side in pair] for pair in pairs]
+        estimand.set_params(cv=[pair for pair in carried if len(pair[1])], n_repeats=1)
+    table = None if original.table is None else tables.take_rows(original.table, rows)
+    if isinstance(table, pd.DataFrame):
+        table = table.reset_index(drop=True)
+    if not original.named_clusters:
+        # As clusters, the copies of a unit share a fold here and in the learners' own splits.
+        arguments["clusters"] = np.repeat(units, sizes)
+    return table, arguments
+
+
+def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
+    """One resample's estimate, or the text of the error that stopped it."""
+    rng = np.random.default_rng(seed)
+    units = rng.integers(len(original.sizes), size=len(original.sizes))
+    estimand = clone(original.estimand)
+    if getattr(estimand, "random_state", 0) is None:
+        estimand.set_params(random_state=parameters.draw_seed(rng))
+    if original.arguments.get("fixed_effects") is None:
+        table, arguments = _copied(original, units, estimand)
+    else:
+        table, arguments = _weighted(original, units)
+        if original.partitions:
+            pairs = [pair for partition in original.partitions for pair in partition.pairs()]
+            estimand.set_params(cv=pairs, n_repeats=1)
+    try:
+        with silenced():
+            estimand.fit(table, **arguments)
+    except ValueError as error:
+        return str(error)
+    finally:
+        count(1)
+    if estimand.labels_ != original.labels:
+        return f"it gave the labels {estimand.labels_}, not {original.labels}."
+    return estimand.estimate_
