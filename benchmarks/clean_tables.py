@@ -27,8 +27,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from benchmarks.tables import markdown
 from skeif import AverageTreatmentEffect, PartiallyLinearEffect
 from skeif.base import estimand
+from skeif.checks.sample import check_sample
 from skeif.data import Role
-from skeif.data.checking import check_sample
 from skeif.data.reading import read_sample
 
 KINDS = {

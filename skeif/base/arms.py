@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skeif import learners
+from skeif import learners, tables
 from skeif.base import parameters
 from skeif.base.estimand import CrossFitEstimand
+from skeif.checks.stability import warn_if_unsettled
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.added import passing_added
 from skeif.crossfit.fitted import Model
@@ -18,8 +19,6 @@ from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
 from skeif.nuisances.group_levels import AboveLevels, Levelled
 from skeif.nuisances.propensity import LESS_OVERLAP
-from skeif.nuisances.stability import warn_if_unsettled
-from skeif.utils import tables
 
 KNOWN_PROPENSITY = Role("chance", required=False)
 FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}

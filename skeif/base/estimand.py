@@ -11,24 +11,24 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skeif import learners
+from skeif.adapters.cloning import clone_learner, clones_plainly
 from skeif.base import large, parameters, protocol
 from skeif.base.results import Results, Solution
 from skeif.base.words import Words, unknown_question
+from skeif.checks.adjustment import check_adjustment
+from skeif.checks.sample import check_roles, check_sample
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
-from skeif.crossfit.adjustment import check_adjustment
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.folds import Partition, make_partitions
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.crossfit.training_rows import TrainingRows
 from skeif.data import Role, Sample, Variable
-from skeif.data.checking import check_sample
 from skeif.data.column_types import ColumnTypes
 from skeif.data.reading import read_sample, refuse_absent
 from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
 from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils.arrays import Positions, two_values
-from skeif.utils.cloning import clone_learner, clones_plainly
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 # The learners that give the probabilities of classes, whatever the data.
@@ -213,12 +213,15 @@ class BaseEstimand(Results, TunesDefaults):
             treatment = replace(roles["treatment"], reference=reference, may_be_outcome=True)
             roles = {**roles, "treatment": treatment}
         refuse_absent(arguments, roles)  # before a Dask table is read
-        return read_sample(
+        sample = read_sample(
             *large.opened(self, X, arguments),
             roles,
             missing=getattr(self, "missing", None),
             like=self._schema if new_rows else None,
         )
+        if not new_rows:
+            check_roles(sample, roles)
+        return sample
 
     def _check(self, read: Sample, adjusts: bool) -> None:
         check_sample(read, self.declared_roles(), adjusts=adjusts)

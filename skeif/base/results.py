@@ -9,9 +9,9 @@ import pandas as pd
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
-from skeif.base import result_checks
 from skeif.base.describing import describe
-from skeif.crossfit import Nuisance, Predictions, quality, reuse, scoring
+from skeif.checks import quality, result_checks
+from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models
 from skeif.crossfit.folds import Partition
 from skeif.data import Sample

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skeif import tables
 from skeif.calculus import nodes
 from skeif.calculus.algebra import number
 from skeif.calculus.conditioning import Levels, event, substitute
@@ -15,7 +16,6 @@ from skeif.calculus.printing import text
 from skeif.crossfit import Features
 from skeif.crossfit.fitted import Fitted
 from skeif.data.variables import level_text
-from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 

@@ -20,9 +20,9 @@ from skeif.calculus.expressions import Expression, columns_of
 from skeif.calculus.limits import limits_of
 from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
+from skeif.checks.ratios import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
-from skeif.data.ratios import warn_of_event_codes
 from skeif.inference.description import Question
 from skeif.learners.tuning import TunedDefault
 from skeif.nuisances.arms import pools

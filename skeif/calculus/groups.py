@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
-from skeif.utils import tables
+from skeif import tables
 from skeif.utils.arrays import Array
 
 

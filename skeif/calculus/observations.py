@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif import data
+from skeif import data, tables
 from skeif.calculus import nodes
 from skeif.calculus.algebra import is_word
 from skeif.calculus.nodes import Node, Variable
@@ -15,7 +15,6 @@ from skeif.data import Role, Sample
 from skeif.data.coding import code_role
 from skeif.data.taking import find_column
 from skeif.data.variables import MAX_LEVELS
-from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skeif.crossfit.columns import accepted_names
-from skeif.crossfit.labels import Coder
-from skeif.utils import tables
+from skeif import tables
+from skeif.adapters.columns import accepted_names
+from skeif.adapters.estimators import class_probabilities, leaves_input_alone
+from skeif.adapters.labels import Coder
 from skeif.utils.arrays import Array, Positions
-from skeif.utils.estimators import class_probabilities, leaves_input_alone
 
 Settings = Mapping[str, Any]
 T = TypeVar("T")

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold
 
+from skeif.adapters.estimators import shuffles_unseeded, takes_groups
 from skeif.data import Sample, Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, Positions
-from skeif.utils.estimators import shuffles_unseeded, takes_groups
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,6 +50,22 @@ class Loss:
         return cls(pointwise, rows)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LossWithBaseline(Loss):
+    """The loss of a nuisance that has no target, such as a density or a Riesz representer.
+
+    Parameters
+    ----------
+    baseline : callable (predictions) -> float or array of shape (n,)
+        The loss of the constant that stands for having learned nothing.
+    margin : float
+        The excess over that loss which is large enough to matter.
+    """
+
+    baseline: Callable[[Predictions], Any]
+    margin: float
+
+
 @dataclass(frozen=True, eq=False)
 class Nuisance:
     """One function to be learned on each training fold.

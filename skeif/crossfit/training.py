@@ -11,14 +11,14 @@ from sklearn import config_context
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from skeif.crossfit import columns, labels
+from skeif import tables
+from skeif.adapters import boosters, cloning, columns, estimators, labels, routing
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs, both
 from skeif.crossfit.small_cells import Cell, warn_of_small_cells
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
-from skeif.utils import boosters, cloning, estimators, routing, tables
 from skeif.utils.arrays import Mask, Positions, is_constant
 
 

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
+from skeif import tables
 from skeif.crossfit.folds import Partition
 from skeif.data import Sample
-from skeif.utils import tables
+from skeif.data.hashing import row_hashes
 from skeif.utils.arrays import Array, Positions
-from skeif.utils.hashing import row_hashes
 
 
 @dataclass(frozen=True, eq=False)

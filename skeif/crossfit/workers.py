@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Self
 import joblib
 from sklearn import config_context, get_config
 
+from skeif.adapters import estimators
 from skeif.crossfit import dask_workers
 from skeif.crossfit.progress import Progress
 from skeif.exceptions import record, recorded
-from skeif.utils import estimators
 from skeif.utils.process import Warned, process_preserved, recorded_warnings
 from skeif.utils.threads import thread_limit
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.panel import Panel
-from skeif.utils import tables
 from skeif.utils.arrays import Mask, Positions
 
 

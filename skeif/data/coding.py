@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data import gaps, ordering, words
 from skeif.data.sample import Role
 from skeif.data.variables import MAX_LEVELS, Variable, as_numbers, position_of, shown
 from skeif.exceptions import NotPathwiseDifferentiableError
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask
 
 CATEGORICAL_HINT = (

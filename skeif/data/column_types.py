@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.large import kept_table
 from skeif.data.probe import column_name
 from skeif.exceptions import warn
-from skeif.utils import tables
-from skeif.utils.partitioned import Partitioned
+from skeif.partitions.partitioned import Partitioned
 
 MOST_LABELS = 50_000
 # What pandas infers of a column of objects that are labels, and not numbers or dates.

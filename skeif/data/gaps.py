@@ -9,10 +9,10 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 from scipy import sparse
 
+from skeif import tables
 from skeif.data import meanings
 from skeif.data.variables import is_missing, shown
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.arrays import Mask
 
 # Stata stores . and .a to .z as the largest doubles, floats and longs; SPSS uses the lowest double.

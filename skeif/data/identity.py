@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.probe import probe_rows
 from skeif.data.variables import Variable
 from skeif.inference.rows import Rows
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 
 IDENTIFYING_COLUMNS = 200

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data.probe import probe_rows
 from skeif.data.sample import Sample
 from skeif.data.taking import find_column
 from skeif.data.variables import MAX_LEVELS, Variable
 from skeif.exceptions import warn
 from skeif.inference.rows import Rows
-from skeif.utils import dask_tasks, tables
+from skeif.partitions import dask_tasks
+from skeif.partitions.partitioned import Partitioned
+from skeif.partitions.source import Source
 from skeif.utils.arrays import Array, Positions, two_values
-from skeif.utils.partitioned import Partitioned
-from skeif.utils.source import Source
 
 KEPT_CELLS, FEWEST_KEPT, MOST_KEPT = 500_000, 256, 10_000
 FEWEST_OF_A_LEVEL = 30

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.variables import MAX_LEVELS, is_missing
 from skeif.inference.display import label_text
-from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 # Some columns with their names. A missing value is a stored NaN.

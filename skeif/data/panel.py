@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.identity import identify_rows
 from skeif.data.sample import Sample
 from skeif.data.timeline import Timeline
 from skeif.data.timeline import period_text as period_text
 from skeif.data.variables import Variable, level_text, shown
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
 

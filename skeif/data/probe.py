@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.utils import tables
+from skeif import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
 

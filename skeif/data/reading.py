@@ -1,4 +1,4 @@
-"""From the arguments of `fit` to a `Sample`, in one pass: take the roles, code them, check them."""
+"""From the arguments of `fit` to a `Sample`, in one pass: take the roles, and code them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data import coding
-from skeif.data.checking import check_roles
 from skeif.data.identity import identify_rows
 from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
 from skeif.inference.rows import Rows
-from skeif.utils import tables
-from skeif.utils.partitioned import Partitioned
+from skeif.partitions.partitioned import Partitioned
 
 
 def read_sample(
@@ -59,7 +58,7 @@ def read_sample(
     first = next(iter(probabilities.values()), None)
     rows = rows.weighted(weights)
     source = inputs.table.source if isinstance(inputs.table, Partitioned) else None
-    sample = Sample(
+    return Sample(
         covariates,
         outcome,
         variables,
@@ -71,10 +70,6 @@ def read_sample(
         probabilities,
         source,
     )
-
-    if like is None:
-        check_roles(sample, roles)
-    return sample
 
 
 def refuse_absent(arguments: Mapping[str, Any], roles: Mapping[str, Role]) -> None:

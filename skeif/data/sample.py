@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from skeif.data.variables import Variable
 from skeif.inference import Estimate
 from skeif.inference.rows import Rows
+from skeif.partitions.source import Source
+from skeif.tables import Table
 from skeif.utils.arrays import Array, Positions, two_values
-from skeif.utils.source import Source
-from skeif.utils.tables import Table
 
 T = TypeVar("T")
 

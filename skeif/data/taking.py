@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data.sample import Role
-from skeif.utils import tables
-from skeif.utils.partitioned import Partitioned
+from skeif.partitions.partitioned import Partitioned
 
 
 class Inputs:

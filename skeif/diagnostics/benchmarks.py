@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skeif import tables
 from skeif.data.taking import column_sets
 from skeif.diagnostics.confounding import check_terms
 from skeif.exceptions import silenced
-from skeif.utils import tables
 
 SAME_DATA = "Pass the table, the outcome and the roles that fit got, with its weights and clusters."
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data.carried import with_column_from
-from skeif.utils import tables
 
 
 def has_cohorts(fit: Any) -> bool:

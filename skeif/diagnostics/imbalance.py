@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.numeric import blocks
 from skeif.diagnostics import cohorts
 from skeif.diagnostics.weights import Weighting
-from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 

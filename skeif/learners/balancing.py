@@ -7,15 +7,16 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 
+from skeif import tables
+from skeif.adapters import estimators, routing
+from skeif.adapters.cloning import clone_learner
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import line
 from skeif.learners.conditional import _held_out, _may_overfit, lent, split_last
 from skeif.learners.default import DefaultClassifier, DefaultRegressor
 from skeif.learners.ratios import nearest
 from skeif.learners.tuning import or_default
-from skeif.utils import estimators, routing, tables
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
-from skeif.utils.cloning import clone_learner
 from skeif.utils.threads import one_thread
 
 MAX_ROWS = 50_000

@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.dummy import DummyRegressor
 
+from skeif import tables
+from skeif.adapters import routing
+from skeif.adapters.cloning import clone_learner
+from skeif.adapters.estimators import leaves_input_alone
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import line
 from skeif.learners.default import DefaultRegressor
 from skeif.learners.logspline import LogSpline
 from skeif.learners.tuning import TunesDefaults, or_default
-from skeif.utils import routing, tables
 from skeif.utils.arrays import Array, Positions, effective_size
-from skeif.utils.cloning import clone_learner
-from skeif.utils.estimators import leaves_input_alone
 from skeif.utils.threads import one_thread
 
 ROWS_PER_COLUMN = 40

@@ -7,11 +7,11 @@ from scipy.special import logit
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
 
+from skeif import tables
+from skeif.adapters.estimators import class_probabilities, classifies
 from skeif.learners.conditional import largest_ratio, lent, split_last
 from skeif.learners.line import centre_and_spread, read_weights
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
-from skeif.utils.estimators import class_probabilities, classifies
 
 
 class _Ratio(BaseEstimator):

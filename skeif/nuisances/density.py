@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss
 
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.quality import LossWithBaseline
+from skeif.crossfit.nuisance import LossWithBaseline
 from skeif.data import Sample
 from skeif.exceptions import NotPathwiseDifferentiableError
 from skeif.learners.density import KernelDensity

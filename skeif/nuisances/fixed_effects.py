@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from skeif import tables
 from skeif.data import Role, Sample, Variable
 from skeif.data.numeric import numeric_columns
 from skeif.data.probe import varies_within
 from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.group_levels import with_levels
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
 from skeif.utils.projection import Projection, is_nested
 

@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from skeif.adapters import estimators
+from skeif.adapters.cloning import clone_learner
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.nuisance import Reader
-from skeif.crossfit.quality import LossWithBaseline
+from skeif.crossfit.nuisance import LossWithBaseline, Reader
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
 from skeif.learners.balancing import BalancingRiesz
@@ -28,9 +29,7 @@ from skeif.learners.riesz import RieszRegressor
 from skeif.learners.tuning import or_default
 from skeif.nuisances.smoothing import spread_of
 from skeif.nuisances.support import FEW_LEVELS, Ties, ties_of
-from skeif.utils import estimators
 from skeif.utils.arrays import Array
-from skeif.utils.cloning import clone_learner
 
 STEP = 0.02  # of the difference quotient of α, in units of the role's spread
 

@@ -1,1 +1,1 @@
-"""The ground floor: array types, containers, thread limits and solvers."""
+"""The ground floor: array types, thread limits and solvers."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skeif import tables
 from skeif.base import BaseEstimand, CrossFitEstimand, large, parameters
 from skeif.crossfit.folds import Partition
 from skeif.crossfit.workers import Workers
@@ -16,7 +17,6 @@ from skeif.data.taking import Inputs
 from skeif.estimands.survival.events import is_paired, unpaired
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 
 MOST_FAILURES = 0.1

@@ -39,7 +39,7 @@ ARGUMENTS = {
     **dict.fromkeys(TIMED, lambda: {"at": 1.0}),
 }
 # Roles of which one is needed, so that none is required. Repeated cross-sections are a flat table;
-# tests/estimands/over_time/test_did_panels.py tries panels.
+# tests/estimands/did/test_did_panels.py tries panels.
 CHOSEN_ROLES = {"DifferenceInDifferences": ["first_treated"]}
 
 
@@ -84,7 +84,7 @@ def draw(n=200, seed=0, roles=("treatment",), continuous=False):
     if "first_treated" in roles:  # the treated group gains 1 in the second of two periods
         columns |= {"time": rng.integers(1, 3, size=n), "first_treated": 2 * treatment}
         y = y + treatment * (columns["time"] == 2)
-    if "unit" in roles:  # one period: tests/estimands/over_time tries longer tables
+    if "unit" in roles:  # one period: tests/estimands/strategies tries longer tables
         columns |= {"unit": np.arange(n), "time": np.zeros(n, int)}
     if "event" in roles:
         time, censoring = np.exp(y / 2), rng.exponential(3, size=n)

@@ -13,8 +13,8 @@ from scipy import sparse
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from skeif.data.column_types import ColumnTypes
+from skeif.data.hashing import row_hashes
 from skeif.exceptions import SkeifWarning
-from skeif.utils.hashing import row_hashes
 from tests.common.cases import draw, effect, every_cross_fit, slope
 
 pytestmark = pytest.mark.filterwarnings("ignore::skeif.exceptions.LearnerWarning")  # deep trees

@@ -9,10 +9,10 @@ import pytest
 
 import skeif
 from skeif.data import Role
-from skeif.data.reading import read_sample
 from skeif.exceptions import SkeifWarning
 from tests.common.cases import assert_same, draw, effect, slope
 from tests.common.learners import UNTOUCHABLE
+from tests.data.reading import read_sample
 
 STUDY = draw()
 X, Y, A = STUDY.X, STUDY.y, STUDY.roles["treatment"]

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Features, Nuisance
 from skeif.data import Role
-from skeif.data.reading import read_sample
+from tests.data.reading import read_sample
 
 ROWS = np.arange(120)
 Y = np.sin(ROWS)

@@ -10,8 +10,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import skeif
 from skeif.exceptions import LearnerWarning
 from skeif.learners import DefaultClassifier, DefaultRegressor
+from tests.checks.test_stability import kang_and_schafer
 from tests.large.tables import assert_same_fit, split, study
-from tests.nuisances.test_stability import kang_and_schafer
 
 pytestmark = pytest.mark.usefixtures("local")
 LINES = {"max_passes": 0, "max_rounds": 0}

@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from skeif.adapters.estimators import leaves_input_alone
 from skeif.crossfit.fitted import Model
 from skeif.crossfit.nuisance import Nuisance
 from skeif.crossfit.workers import Report, Sender
-from skeif.utils.estimators import leaves_input_alone
-from skeif.utils.partitioned import Partitioned, Piece
+from skeif.partitions.partitioned import Partitioned, Piece
 
 T = TypeVar("T")
 MOST_ROUNDS = 20

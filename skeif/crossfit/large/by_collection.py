@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif.adapters import boosters, cloning, estimators, routing
+from skeif.adapters.labels import Coder
 from skeif.crossfit.fitted import Model
-from skeif.crossfit.labels import Coder
 from skeif.crossfit.large import dealing
 from skeif.crossfit.large.lessons import Lesson, features_of
 from skeif.crossfit.training import naming
 from skeif.data.large import kept_table
-from skeif.utils import boosters, cloning, dask_tasks, estimators, routing
+from skeif.partitions import dask_tasks
+from skeif.partitions.partitioned import Partitioned, Piece
 from skeif.utils.arrays import Positions
-from skeif.utils.partitioned import Partitioned, Piece
 
 MODULES = ("xgboost.dask", "lightgbm.dask")
 

@@ -7,7 +7,7 @@ from typing import Any
 from skeif.crossfit.fitted import Model
 from skeif.crossfit.large.lessons import Lesson, PortableLesson, covariates_of
 from skeif.crossfit.workers import Sender
-from skeif.utils.partitioned import Partitioned, Piece, stacked
+from skeif.partitions.partitioned import Partitioned, Piece, stacked
 
 
 def train_by_sample(lessons: Sequence[Lesson]) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from skeif.partitions.partitioned import stacked
 from skeif.utils.arrays import Positions
-from skeif.utils.partitioned import stacked
 
 
 def deal(classes: Positions, workers: int) -> Positions:

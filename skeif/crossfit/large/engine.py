@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skeif import tables
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.folds import Partition, fold_text
 from skeif.crossfit.large import by_collection
@@ -24,11 +25,10 @@ from skeif.crossfit.training import Trainer, naming, warn_before_fitting
 from skeif.crossfit.workers import limit_jobs
 from skeif.data import Sample
 from skeif.data.large import kept_table
-from skeif.utils import tables
+from skeif.partitions.partitioned import Partitioned
+from skeif.partitions.source import Source
 from skeif.utils.arrays import Array, Positions
-from skeif.utils.partitioned import Partitioned
 from skeif.utils.process import process_preserved
-from skeif.utils.source import Source
 
 # In this order, so that learners that go on from their samples share a pass with the linear ones.
 TRAIN = {

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from skeif import tables
 from skeif.crossfit.fitted import Block, Features, Model
 from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.crossfit.training import Trainer, naming
-from skeif.utils import tables
+from skeif.partitions.partitioned import Partitioned
 from skeif.utils.arrays import Mask, Positions
-from skeif.utils.partitioned import Partitioned
 
 
 class RowSet:

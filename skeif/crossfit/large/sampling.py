@@ -4,12 +4,12 @@ from numbers import Integral
 
 import numpy as np
 
+from skeif.adapters import boosters
 from skeif.crossfit.large.lessons import covariates_of
 from skeif.crossfit.training import Trainer
 from skeif.exceptions import LearnerWarning, warn
-from skeif.utils import boosters
+from skeif.partitions.source import Source
 from skeif.utils.arrays import Positions
-from skeif.utils.source import Source
 
 SETTING = "skeif.training-rows"
 FEWEST_ROWS, MOST_ROWS = 1_000, 1_000_000

@@ -8,9 +8,9 @@ import numpy as np
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
 from skeif.base.results import mean_limits
+from skeif.checks.ratios import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
-from skeif.data.ratios import warn_of_event_codes
 from skeif.estimands.average_effects import questions
 from skeif.inference import Estimate
 from skeif.inference.labels import gather

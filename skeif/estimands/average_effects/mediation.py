@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
+from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.base.results import mean_limits
@@ -14,7 +15,6 @@ from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances import propensity
 from skeif.nuisances.arms import Arms
-from skeif.utils import tables
 
 OUTCOME, PROPENSITY = "outcome_given_mediator", "propensity_given_mediator"
 

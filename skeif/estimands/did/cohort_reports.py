@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skeif.checks import covariate_gaps
 from skeif.crossfit import Predictions
-from skeif.data import covariate_gaps
 from skeif.data.panel import periods_read
 from skeif.data.timeline import period_text
 from skeif.estimands.did.cell_averages import Cells

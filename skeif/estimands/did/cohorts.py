@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import copies
+from skeif import tables
+from skeif.checks import copies
 from skeif.data.carried import Carried
 from skeif.data.panel import Panel, timeline_of
 from skeif.data.sample import Sample
@@ -16,7 +17,6 @@ from skeif.data.variables import Variable
 from skeif.estimands.did import adoption
 from skeif.estimands.did.clock import NEVER, Clock
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
 TOO_EARLY, IN_DOUBT = "no period before treatment", "start of treatment unknown"

@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skeif.adapters import estimators
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import mean_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.quality import LossWithBaseline
+from skeif.crossfit.nuisance import LossWithBaseline
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
 from skeif.estimands.doses.dose import Dose
@@ -21,7 +22,6 @@ from skeif.learners.conditional import ConditionalDensity, largest_ratio
 from skeif.learners.line import bin_linearly, quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
 from skeif.nuisances.names import column_name, quantiles_for_names
-from skeif.utils import estimators
 from skeif.utils.arrays import Array, effective_size, round_steps
 
 N_POINTS = 15

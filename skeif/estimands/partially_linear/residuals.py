@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from skeif.adapters import estimators
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.crossfit.added import passing_added
 from skeif.data import Sample, Variable
@@ -20,7 +21,6 @@ from skeif.nuisances.fixed_effects import (
     varies,
 )
 from skeif.nuisances.names import column_name
-from skeif.utils import estimators
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.projection import Projection, is_nested, joined
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.panel import Panel, period_text
 from skeif.data.probe import column_name
 from skeif.data.sample import Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask
 
 FEWEST_EVENTS = 3  # fewer may end their units' rows by coincidence

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.estimands.strategies.histories import Histories
-from skeif.utils import tables
+from skeif.tables import Table
 from skeif.utils.arrays import Array
-from skeif.utils.tables import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skeif import tables
+from skeif.adapters.estimators import is_linear_model
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.crossfit.nuisance import Nested
 from skeif.crossfit.training import require_probabilities
@@ -17,9 +19,7 @@ from skeif.estimands.strategies.plans import StrategySample
 from skeif.nuisances import propensity
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.names import column_name
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions, is_constant, pick
-from skeif.utils.estimators import is_linear_model
 
 Rows = Positions | slice
 

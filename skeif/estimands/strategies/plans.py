@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data.panel import UnitSample, period_text
 from skeif.data.sample import Sample
 from skeif.data.variables import Variable, shown
 from skeif.estimands.strategies.histories import Histories
-from skeif.utils import tables
 from skeif.utils.arrays import Positions
 
 

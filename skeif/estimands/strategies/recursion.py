@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skeif.adapters.estimators import classifies
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.nuisance import Outputs
 from skeif.estimands.strategies.lags import Lags
@@ -20,7 +21,6 @@ from skeif.estimands.strategies.plans import StrategySample
 from skeif.nuisances.propensity import Clip, automatic_floor
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Mask, Positions
-from skeif.utils.estimators import classifies
 
 
 class Followers(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Features, Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
@@ -17,7 +18,6 @@ from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances.names import column_name
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.large import kept_sample
 from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
 from skeif.data.sample import Sample
@@ -18,9 +19,8 @@ from skeif.data.variables import shown
 from skeif.estimands.survival import rounding
 from skeif.estimands.survival.endings import EVENT, Endings, read_endings
 from skeif.exceptions import warn
-from skeif.utils import tables
+from skeif.partitions.partitioned import Partitioned
 from skeif.utils.arrays import Array
-from skeif.utils.partitioned import Partitioned
 
 MOST_STATUSES, FEWEST_TO_SETTLE = 10, 20
 DAY = pd.Timedelta(days=1)

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from skeif.adapters import estimators, routing
+from skeif.checks.quality import LOG_RATIO, LossWithBaseline
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
-from skeif.crossfit.quality import LOG_RATIO, LossWithBaseline
 from skeif.data.variables import level_text
 from skeif.estimands.survival import endings
 from skeif.estimands.survival.learners import (
@@ -29,7 +30,6 @@ from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import DefaultClassifier
 from skeif.nuisances.arms import Arms, pools
 from skeif.nuisances.names import column_name
-from skeif.utils import estimators, routing
 from skeif.utils.arrays import Array, Mask, Positions
 
 EDGE = 1e-15  # keeps the relative risk of a hazard of 0 or 1 finite and positive

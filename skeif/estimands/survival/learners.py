@@ -11,10 +11,11 @@ from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+from skeif import tables
+from skeif.adapters import estimators, routing
+from skeif.adapters.cloning import clone_learner
 from skeif.estimands.survival.lifelines import LifelinesLearner
-from skeif.utils import estimators, routing, tables
 from skeif.utils.arrays import Array, Mask, Positions
-from skeif.utils.cloning import clone_learner
 
 OWN_PERIODS = 12  # up to this many distinct times each get a period
 FEWEST_PERIODS = 5

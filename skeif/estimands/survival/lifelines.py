@@ -10,7 +10,8 @@ from scipy import linalg, sparse
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
-from skeif.utils import estimators, tables
+from skeif import tables
+from skeif.adapters import estimators
 from skeif.utils.arrays import Array
 
 ROLES = {"duration_col": "_time", "event_col": "_event", "weights_col": "_weight"}

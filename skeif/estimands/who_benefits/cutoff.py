@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data import Sample
+from skeif.data.hashing import row_hashes
 from skeif.estimands.who_benefits.goals import over_budget
 from skeif.estimands.who_benefits.ranking import ROUNDING
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
-from skeif.utils.hashing import row_hashes
 
 # Index labels decide only if more than this share of the budget would be left without them.
 MOST_UNSPENT = 0.05

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skeif.adapters import estimators
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.estimands.who_benefits.goals import Goal
@@ -13,7 +14,6 @@ from skeif.inference import Estimate
 from skeif.inference.estimate import average
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.names import column_name
-from skeif.utils import estimators
 from skeif.utils.arrays import Array, Positions
 
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS
 from skeif.base.estimand import with_default_learner
@@ -20,7 +21,6 @@ from skeif.estimands.who_benefits import questions
 from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
 from skeif.estimands.who_benefits.effects import effect_regressions, own_covariates
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 

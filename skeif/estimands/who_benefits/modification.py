@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.base.results import effect_limits
@@ -15,7 +16,6 @@ from skeif.estimands.who_benefits import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
-from skeif.utils import tables
 from skeif.utils.arrays import Array
 
 FEW_ROWS = 5

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS
 from skeif.base.results import mean_limits
@@ -18,7 +19,6 @@ from skeif.estimands.who_benefits.cutoff import Cutoff
 from skeif.estimands.who_benefits.individual import LearnedEffectEstimand
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
-from skeif.utils import tables
 from skeif.utils.arrays import Array, pick
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from skeif import tables
 from skeif.learners.default.rows import blocks
 from skeif.learners.default.stack import Stack
-from skeif.utils import tables
 
 
 class RefitSums:

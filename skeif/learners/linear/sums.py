@@ -16,7 +16,7 @@ from sklearn.utils.validation import validate_data
 
 from skeif.learners.linear.blocks import Blocks, batches
 from skeif.learners.linear.spread import Spread, spreads, triangle
-from skeif.utils.tables import as_numbers
+from skeif.tables import as_numbers
 
 
 class LeastSquaresSums:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import assert_all_finite, check_array
 
-from skeif.utils.tables import is_frame_of_numbers
+from skeif.tables import is_frame_of_numbers
 
 # A chunk of this many numbers stays in the processor's cache while it is worked on.
 CHUNK_CELLS = 2**17

@@ -12,10 +12,10 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_array, check_scalar, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skeif import tables
 from skeif.learners.checks import checked_weights, one_per_row
 from skeif.learners.policy_tree import splits
 from skeif.learners.policy_tree.search import best_split
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 
 

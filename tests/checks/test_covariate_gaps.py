@@ -12,7 +12,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 import skeif
-from skeif.data.covariate_gaps import gap_shares
+from skeif.checks.covariate_gaps import gap_shares
 from skeif.datasets import load_nhefs
 from skeif.exceptions import SkeifWarning
 from skeif.learners import LeastSquares, Logistic

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from skeif.utils import boosters, estimators, tables
+from skeif import tables
+from skeif.adapters import boosters, estimators
 
 Coder = Callable[[tables.Table], tables.Table]
 MAX_INDICATORS = 100

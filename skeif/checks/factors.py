@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.probe import Probe, level_codes, probe_rows, spelled_numbers, varies_within
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
 MANY_LEVELS = 10

@@ -20,10 +20,10 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from skeif.utils import boosters, estimators, stand_ins
-from skeif.utils.requests import keywords_for, requests_of, routing_of
-from skeif.utils.scorers import weighted_scoring
-from skeif.utils.stand_ins import MEMBER_WEIGHT
+from skeif.adapters import boosters, estimators, stand_ins
+from skeif.adapters.requests import keywords_for, requests_of, routing_of
+from skeif.adapters.scorers import weighted_scoring
+from skeif.adapters.stand_ins import MEMBER_WEIGHT
 
 Metadata = Mapping[str, Any]
 NAMES = ("sample_weight", "groups", "focus")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.utils import tables
+from skeif import tables
 
 BLOCK_CELLS = 2**17
 

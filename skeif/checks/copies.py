@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from skeif.data.near_copies import near_copies
+from skeif import tables
+from skeif.checks.near_copies import near_copies
+from skeif.checks.ranked_copies import in_same_order
 from skeif.data.probe import Probe, column_name, probe_rows
-from skeif.data.ranked_copies import in_same_order
 from skeif.data.variables import Variable, as_numbers
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Positions
 

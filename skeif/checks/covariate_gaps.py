@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from skeif import tables
 from skeif.data.numeric import as_measurement
 from skeif.data.probe import column_name, level_codes
 from skeif.data.variables import is_missing
 from skeif.exceptions import warn
 from skeif.inference.display import listed, share_text
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
 MOST_ROWS, MOST_COVARIATES, MOST_LEVELS = 10_000, 40, 20

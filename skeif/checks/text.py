@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from skeif import tables
 from skeif.data.probe import probe_rows
 from skeif.data.words import written_kind
 from skeif.exceptions import warn
-from skeif.utils import tables
 
 
 def warn_of_numbers_in_text(X: tables.Table) -> None:

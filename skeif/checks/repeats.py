@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif import tables
 from skeif.data.probe import column_list, level_codes, probe_rows, varies_within
 from skeif.data.sample import Sample
 from skeif.exceptions import warn
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 
 # Fewer repeats than this share of the rows move a standard error by under 5%.

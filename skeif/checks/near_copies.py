@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from skeif import tables
 from skeif.data.probe import Probe, level_codes, probe_rows, spelled_numbers
 from skeif.data.variables import Variable
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Positions
 
 FEW_VALUES = 10

@@ -13,7 +13,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from skeif.utils.cloning import clone_learner
+from skeif.adapters.cloning import clone_learner
 
 # The name under which weights get past a composite that has declined them for itself.
 MEMBER_WEIGHT = "member_weight"

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
+from skeif import tables
 from skeif.data.probe import Probe, level_codes
 from skeif.data.variables import as_numbers
-from skeif.utils import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
 # Minus the log of the probability that unrelated columns fall in one order: on the probe, and on

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from skeif.checks.factors import Factor
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.data import Sample
-from skeif.data.factors import Factor
 from skeif.utils.arrays import Array, Positions
 
 BINS = 8

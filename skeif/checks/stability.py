@@ -17,8 +17,8 @@ from skeif.crossfit.nuisance import Outputs
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
 from skeif.nuisances.arms import Arms
+from skeif.partitions.partitioned import Partitioned
 from skeif.utils.arrays import Array, pick
-from skeif.utils.partitioned import Partitioned
 
 # With fewer rows or clusters every model is noisy, and the standard error is large beside the bias.
 FEWEST_UNITS = 300

@@ -11,9 +11,9 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from skeif.utils import dask_tasks, survey
+from skeif.partitions import dask_tasks, first_pass
+from skeif.partitions.dask_tasks import on_partition
 from skeif.utils.arrays import Positions
-from skeif.utils.dask_tasks import on_partition
 
 # From the range of rows that a partition holds to the function to call on it, if there is one.
 Job = Callable[[slice], Callable[..., Any] | None]
@@ -47,19 +47,21 @@ class Source:
         self.training: list[Any] = []
         self._collection = X = X.to_frame() if hasattr(X, "to_frame") and X.ndim == 1 else X
         self._parts = _partitions(X)
-        surveys: list[survey.Survey] = []
-        labels: dict[int, survey.Labels] = {}
+        surveys: list[first_pass.Survey] = []
+        labels: dict[int, first_pass.Labels] = {}
         self.count = 0
 
-        def receive(found: survey.Survey) -> None:
+        def receive(found: first_pass.Survey) -> None:
             while found.labels:
                 j, own = found.labels.popitem()
-                survey.add_labels(labels.setdefault(j, {}), own, self.count)
+                first_pass.add_labels(labels.setdefault(j, {}), own, self.count)
             self.count += found.size
             # Memory that the client's network thread has held is not reused for the fit's arrays.
             surveys.append(deepcopy(found))
 
-        task = partial(on_partition, partial(survey.Survey.of, list(wanted)), name="skeif-survey")
+        task = partial(
+            on_partition, partial(first_pass.Survey.of, list(wanted)), name="skeif-survey"
+        )
         self.run(((task(part), 0) for part in self._parts), len(self._parts), receive)
         self.workers = dask_tasks.worker_limits()
 
@@ -76,7 +78,7 @@ class Source:
         _check_columns(X, [each.empty for each in surveys])
         if (index := surveys[0].index) is not None:
             self.index = index.append([each.index for each in surveys[1:]])
-            self._categories = survey.common_categories([each.empty for each in surveys])
+            self._categories = first_pass.common_categories([each.empty for each in surveys])
         self.empty = _with_categories(surveys[0].empty, self._categories)
         self.held = {j: self._joined(j, [each.columns.pop(j) for each in surveys]) for j in wanted}
         self.labels = [each for column in labels.values() for each in column.values()]
@@ -90,7 +92,7 @@ class Source:
 
     def _joined(self, position: int, pieces: list[pd.Series]) -> pd.Series:
         if position in self._categories:
-            pieces = [survey.recoded(each, self._categories[position]) for each in pieces]
+            pieces = [first_pass.recoded(each, self._categories[position]) for each in pieces]
         column = pd.concat(pieces, ignore_index=True)
         column.index = self.index
         return column
@@ -182,7 +184,7 @@ def _check_columns(X: Any, empties: Sequence[Any]) -> None:
 def _with_categories(part: Any, categories: Mapping[int, pd.CategoricalDtype]) -> Any:
     part = part.copy(deep=False) if categories else part
     for j, dtype in categories.items():
-        part.isetitem(j, survey.recoded(part.iloc[:, j], dtype).array)
+        part.isetitem(j, first_pass.recoded(part.iloc[:, j], dtype).array)
     return part
 
 
@@ -204,7 +206,7 @@ def _call(
 
 
 def _refuse_changes(part: Any, start: int, checksums: Positions) -> None:
-    if not np.array_equal(survey.checksums(part), checksums):
+    if not np.array_equal(first_pass.checksums(part), checksums):
         raise ValueError(
             f"The rows of X changed between two passes, in the partition that begins at row "
             f"{start:,}, so they no longer match their outcomes. Files that are being written, "

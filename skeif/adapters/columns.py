@@ -10,8 +10,8 @@ from scipy import sparse
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 
-from skeif.utils import tables
-from skeif.utils.estimators import is_frozen, libraries, members, parts, wrapped
+from skeif import tables
+from skeif.adapters.estimators import is_frozen, libraries, members, parts, wrapped
 
 REJECTED_IN_NAMES = {"xgboost": r"[\[\]<]", "lightgbm": r'[\[\]{}:,"\n\r]'}
 

@@ -3,21 +3,20 @@
 A fault is named only if it is large enough to matter, and clear beyond the noise of the sample.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
-from skeif.crossfit.nuisance import Loss, Nuisance, Predictions
+from skeif.adapters.estimators import classifies
+from skeif.crossfit.nuisance import Loss, LossWithBaseline, Nuisance, Predictions
 from skeif.crossfit.scoring import columns_read
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
 from skeif.inference.display import listed
 from skeif.inference.intervals import critical_value
 from skeif.utils.arrays import Array, Mask, pick
-from skeif.utils.estimators import classifies
 
 MOST_ROWS = 25_000  # a fault that is large enough to matter shows on this many
 ALPHA = 0.002
@@ -32,22 +31,6 @@ BINS = 10
 
 # A loss with that of a constant, and the words for it if it is clearly worse.
 Verdict = tuple[tuple[float, float], str | None]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LossWithBaseline(Loss):
-    """The loss of a nuisance that has no target, such as a density or a Riesz representer.
-
-    Parameters
-    ----------
-    baseline : callable (predictions) -> float or array of shape (n,)
-        The loss of the constant that stands for having learned nothing.
-    margin : float
-        The excess over that loss which is large enough to matter.
-    """
-
-    baseline: Callable[[Predictions], Any]
-    margin: float
 
 
 class Fault(NamedTuple):

@@ -14,7 +14,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.multiclass import type_of_target
 
-from skeif.utils.estimators import libraries, parts, shuffles_unseeded
+from skeif.adapters.estimators import libraries, parts, shuffles_unseeded
 
 
 def clone_learner(learner: Any) -> Any:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif.partitions.dask_tasks import is_collection
+from skeif.partitions.partitioned import Partitioned
+from skeif.partitions.source import Source
 from skeif.utils.arrays import Positions
-from skeif.utils.dask_tasks import is_collection
-from skeif.utils.partitioned import Partitioned
-from skeif.utils.source import Source
 
 Table = Any
 # For each library, the methods that turn its lazy tables into ones in memory.

@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
 from xgboost.callback import EarlyStopping
 
+from skeif.adapters import boosters
+from skeif.adapters.routing import fit_learner
 from skeif.crossfit import Features
 from skeif.learners import LeastSquares, Logistic
-from skeif.utils import boosters
-from skeif.utils.routing import fit_learner
 from tests.common.cases import assert_same, draw, effect, slope
 
 STUDY = draw()

@@ -9,9 +9,9 @@ from sklearn.feature_selection import RFE
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 
+from skeif.adapters import estimators, stand_ins
+from skeif.adapters.requests import requested, requests_of
 from skeif.exceptions import LearnerWarning, warn
-from skeif.utils import estimators, stand_ins
-from skeif.utils.requests import requested, requests_of
 
 
 def weighted_scoring(scoring: Any, names: Collection[str]) -> Any:

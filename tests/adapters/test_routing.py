@@ -18,9 +18,9 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from skeif import AverageDerivative, DoseResponseCurve, ShiftEffect
+from skeif.adapters.routing import fit_learner
 from skeif.exceptions import LearnerWarning
 from skeif.learners import RieszRegressor
-from skeif.utils.routing import fit_learner
 from tests.common.cases import effect, slope
 from tests.common.learners import Discriminant, Line
 

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from skeif.partitions.source import Source
 from skeif.utils.arrays import Positions
-from skeif.utils.source import Source
 
 # An operation of `tables`, and its argument. A mapping holds columns, with a number for each row.
 Step = tuple[Callable[[Any, Any], Any], Any]

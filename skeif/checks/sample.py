@@ -1,14 +1,15 @@
-"""Step three: check that the coded roles, taken together, can support an estimate."""
+"""Check that the coded roles, taken together, can support an estimate."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from skeif.data import copies, covariate_gaps, gaps
+from skeif.checks import copies, covariate_gaps
+from skeif.checks.repeats import warn_of_repeated_rows
+from skeif.checks.text import warn_of_numbers_in_text
+from skeif.data import gaps
 from skeif.data.large import kept_sample, kept_table
-from skeif.data.repeats import warn_of_repeated_rows
 from skeif.data.sample import Role, Sample
-from skeif.data.text import warn_of_numbers_in_text
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, effective_size

@@ -11,7 +11,8 @@ from sklearn.model_selection import GroupShuffleSplit, ShuffleSplit, StratifiedS
 from sklearn.pipeline import Pipeline
 from threadpoolctl import threadpool_info
 
-from skeif.utils import estimators, tables
+from skeif import tables
+from skeif.adapters import estimators
 from skeif.utils.arrays import Positions
 
 # The parameters that list columns, by name or by position.

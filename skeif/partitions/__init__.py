@@ -1,0 +1,1 @@
+"""A table whose rows stay on Dask."""
