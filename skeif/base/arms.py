@@ -68,7 +68,7 @@ class ArmsEstimand(CrossFitEstimand):
             return declared
         return [AboveLevels.of(n, sample.levels) if n.target is sample.y else n for n in declared]
 
-    def strata(self, sample: Sample) -> Variable | None:
+    def fold_levels(self, sample: Sample) -> Variable | None:
         return self.arms(sample).variable
 
     def nuisances(self: Any, sample: Sample) -> list[Nuisance]:

@@ -40,10 +40,10 @@ def describe(
     partitions = fit._partitions
     design = {
         "rows": len(sample),
-        "counted": len(sample) if sample.rows.counted is None else int(counted.sum()),
+        "counted": len(sample) if sample.design.counted is None else int(counted.sum()),
         "units": hasattr(fit, "units_") and "unit" in sample.schema.levels,
         "known": bool(sample.probabilities),
-        "clusters": 0 if sample.clusters is None else sample.rows.n_units,
+        "clusters": sample.design.n_units if sample.design.unit == "cluster" else 0,
         "weighted": fit._weighted,
         "folds": partitions[0].size if partitions else 0,
         "repeats": len(partitions),
@@ -77,7 +77,7 @@ def _question(fit: Any, words: Words) -> Question:
 
 
 def _counted(sample: Sample) -> Any:
-    return slice(None) if sample.rows.counted is None else sample.rows.counted
+    return slice(None) if sample.design.counted is None else sample.design.counted
 
 
 def _sizes(variable: Variable, counted: Any) -> dict[Any, int]:

@@ -19,12 +19,12 @@ from skeif.checks.adjustment import check_adjustment
 from skeif.checks.sample import check_roles, check_sample
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models, chains, cross_fit
-from skeif.crossfit.folds import Partition, make_partitions
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.crossfit.training_rows import TrainingRows
 from skeif.data import Role, Sample, Variable
 from skeif.data.column_types import ColumnTypes
 from skeif.data.reading import read_sample, refuse_absent
+from skeif.design.folds import Partition, make_partitions
 from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
 from skeif.learners.tuning import TunesDefaults, or_default
@@ -239,7 +239,7 @@ class BaseEstimand(Results, TunesDefaults):
             raise TypeError(f"{type(self).__name__} has nuisances: subclass CrossFitEstimand.")
         self._partitions: Sequence[Partition] = []
         self._models: Models = {}
-        self._groups = sample.clusters
+        self._fold_design = sample.design
         return [OutOfFold({}, np.zeros(len(sample), np.int8))]
 
     def score(
@@ -358,7 +358,7 @@ class CrossFitEstimand(BaseEstimand):
             if name.endswith("_model"):
                 parameters.check_learner(name, value)
 
-    def strata(self, sample: Sample) -> Variable | None:
+    def fold_levels(self, sample: Sample) -> Variable | None:
         """The levels to spread evenly over the folds: a discrete treatment's, by default."""
         if "treatment" not in sample:
             return None
@@ -376,14 +376,17 @@ class CrossFitEstimand(BaseEstimand):
 
     def _split(self, sample: Sample, n_repeats: int) -> list[Partition]:
         self._seed = parameters.draw_seed(self.random_state)
-        return make_partitions(self.cv, n_repeats, sample, self.strata(sample), self._seed)
+        levels = self.fold_levels(sample)
+        y = levels.values if levels else sample.y
+        return make_partitions(self.cv, n_repeats, sample.design, levels, self._seed, sample.X, y)
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
     ) -> Sequence[OutOfFold]:
-        self._groups, own_folds = self.fold_groups(sample), isinstance(self.cv, int | np.integer)
-        if own_folds and self._groups is not sample.clusters:
-            sample = replace(sample, rows=replace(sample.rows, clusters=self._groups))
+        self._fold_design = sample.design.clustered(self.fold_groups(sample))
+        own_folds = isinstance(self.cv, int | np.integer)
+        if own_folds and self._fold_design is not sample.design:
+            sample = replace(sample, design=self._fold_design)
         adopts = self.n_repeats == 1 and own_folds and self.cv > 1
         self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
         if len(held) > 1 and len(held) != len(self._partitions):

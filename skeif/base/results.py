@@ -1,6 +1,6 @@
 """What a fit leaves behind: the formula's solutions, turned into fitted attributes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +13,10 @@ from skeif.base.describing import describe
 from skeif.checks import quality, result_checks
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models
-from skeif.crossfit.folds import Partition
 from skeif.data import Sample
+from skeif.design.folds import Partition
 from skeif.inference import Estimate, display
-from skeif.inference.estimate import average, jackknifed
+from skeif.inference.estimate import average
 from skeif.utils.arrays import Array, Positions, two_values
 
 
@@ -32,11 +32,15 @@ class Solution:
     extras : mapping, optional
         More fitted attributes by name, such as `"means_"`. Estimates, numbers and the float
         columns of frames are averaged over repeats.
+    dependent : collection of str, optional
+        The estimates, among `"result_"` and the extras, of something that each repeat learned anew
+        from the rows. Averaging repeats does not lower their standard errors.
     """
 
     estimate: Estimate
     plug_in: Any = None
     extras: Mapping[str, Any] = field(default_factory=dict)
+    dependent: Collection[str] = ()
 
 
 def mean_limits(sample: Sample) -> tuple[float, float] | None:
@@ -130,8 +134,9 @@ class Results:
         self.losses_against_constant_ = quality.warn_of_poor_predictions(
             nuisances, sample, repeats[0], supplied.foreign, supplied.stale, calibrate
         )
-        result = _mean_over_repeats([each.estimate for each in solutions])
-        result = self.result_ = jackknifed(result, sample.weights)
+        dependent = solutions[0].dependent
+        estimates = [each.estimate for each in solutions]
+        result = self.result_ = _mean_over_repeats(estimates, "result_" in dependent)
         self.estimate_, self.influence_, self.labels_ = (
             result.value,
             result.influence,
@@ -147,9 +152,8 @@ class Results:
             [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
         )
         for name in solutions[0].extras:
-            extra = _mean_over_repeats([each.extras[name] for each in solutions])
-            is_estimate = isinstance(extra, Estimate)
-            setattr(self, name, jackknifed(extra, sample.weights) if is_estimate else extra)
+            extras = [each.extras[name] for each in solutions]
+            setattr(self, name, _mean_over_repeats(extras, name in dependent))
         self.predictions_ = reuse.to_frame(repeats, nuisances, sample, supplied)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
@@ -175,15 +179,15 @@ class Results:
             (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
             {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
             display.settings(self),
-            display.design(sample.rows, self._weighted, self._partitions),
+            display.design(sample.design, self._weighted, self._partitions),
         )
         self.description_ = describe(self, sample, nuisances, list(supplied))
 
 
-def _mean_over_repeats(values: Sequence[Any]) -> Any:
+def _mean_over_repeats(values: Sequence[Any], dependent: bool = False) -> Any:
     first = values[0]
     if isinstance(first, Estimate):
-        return first if len(values) == 1 else average(values)
+        return first if len(values) == 1 else average(values, dependent)
     if isinstance(first, pd.DataFrame):
         floats = first.select_dtypes("float").columns if len(values) > 1 else []
         means = {name: np.mean([each[name] for each in values], axis=0) for name in floats}

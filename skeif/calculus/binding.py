@@ -118,7 +118,7 @@ class Binder:
         sample = self.data.sample
         for variable, level in levels.items():
             rows = np.flatnonzero((self.data[variable] == level.value) & (sample.weights > 0))
-            if np.ptp(rows if sample.clusters is None else sample.clusters[rows]):
+            if sample.design.n_units_among(rows) > 1:
                 continue
             column = self.data.column(variable)
             shown = column.levels[int(level.value)] if column.levels else level.value

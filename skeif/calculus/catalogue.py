@@ -104,7 +104,9 @@ class Catalogue:
             return all(np.count_nonzero(values == each) >= SMALLEST_CLASS for each in levels)
 
         return (
-            levels if len(levels) > 1 and sample.decide_once(("classes", variable), enough) else ()
+            levels
+            if len(levels) > 1 and sample.chosen_in_fit(("classes", variable), enough)
+            else ()
         )
 
     def name(self, node: Node) -> str:

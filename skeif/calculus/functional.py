@@ -132,7 +132,7 @@ class Functional(ArmsEstimand):
     def _prepare(self, sample: Sample) -> Prepared:
         root = as_node(self.expression)
         data = Observations(root, sample)
-        derivation = sample.decide_once("derivation", lambda: derive_for(root, data))
+        derivation = sample.chosen_in_fit("derivation", lambda: derive_for(root, data))
         if self.method == "tmle":
             targeting.require_linear(derivation)
         used = nodes.walk(*estimation.nodes_read(derivation, self.method))
@@ -159,12 +159,12 @@ class Functional(ArmsEstimand):
                 columns |= zip(own, moved, strict=True)
         return columns
 
-    def strata(self, sample: Sample) -> Variable | None:
+    def fold_levels(self, sample: Sample) -> Variable | None:
         """The levels of the first variable whose probabilities are learned, or of a binary treatment."""
         catalogue = self._prepare(sample).catalogue
         learned = [each.variable for each in catalogue.readings if isinstance(each, nodes.Chances)]
         if not learned:
-            return CrossFitEstimand.strata(self, sample)
+            return CrossFitEstimand.fold_levels(self, sample)
         variable = min(learned, key=nodes.place)
         levels, column = catalogue.levels[variable], catalogue.data.column(variable)
         codes = np.searchsorted(levels, catalogue.data[variable]).astype(np.int8)

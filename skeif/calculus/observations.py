@@ -92,7 +92,7 @@ class Observations:
         def read(known: tuple[Any, ...] = ()) -> data.Variable:
             return code_role([series], name, role, [known])[0]
 
-        return read(self.sample.decide_once(("words", variable), lambda: read().levels))
+        return read(self.sample.chosen_in_fit(("words", variable), lambda: read().levels))
 
     def position(self, variable: Variable) -> int:
         """Where a covariate stands in `sample.X`."""
@@ -120,11 +120,11 @@ class Observations:
             words = self.column(variable).levels
             return tuple(map(float, range(len(words)))) or distinct_values(self[variable])
 
-        return self.sample.decide_once(("levels", variable), find)
+        return self.sample.chosen_in_fit(("levels", variable), find)
 
     def labels(self) -> Mapping[Variable, Mapping[float, Any]]:
         """The words behind the codes, of the variables whose values the expression reads."""
-        worded = self.sample.schema.decisions
+        worded = self.sample.schema.choices
         read = [v for v in self._numbers if v.kind != "covariate" or ("words", v) in worded]
         return {each: dict(enumerate(self.column(each).levels)) for each in read}
 

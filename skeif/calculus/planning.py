@@ -11,10 +11,10 @@ from skeif.calculus import nodes
 from skeif.calculus.algebra import is_binary
 from skeif.calculus.catalogue import Catalogue, is_scored
 from skeif.calculus.conditioning import event
-from skeif.calculus.designs import Design
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.groups import GroupMeans, GroupShares
 from skeif.calculus.nodes import Chances, Density, Draw, Node, Regression, Riesz
+from skeif.calculus.regressors import Regressors
 from skeif.calculus.slopes import read_move
 from skeif.crossfit import Loss, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
@@ -62,14 +62,14 @@ class Planner:
             declared.append(replace(declare[type(model)](model, readings), needs=needs))
         return declared
 
-    def _design(self, model: nodes.Conditional, **coordinates: Any) -> Design:
+    def _regressors(self, model: nodes.Conditional, **coordinates: Any) -> Regressors:
         readings = self.catalogue.readings[model]
         changed = {variable for each in readings for variable, _ in each.settings}
         changed |= {each.along for each in readings if isinstance(each, Regression) and each.along}
         changed |= {model.variable} if isinstance(model, Riesz) else set()
         fixed = dict(model.settings)  # the arm of a model per arm, which is no feature
         given, changed = nodes.without(model.given, fixed), changed - set(fixed)
-        return Design(self.blank, self.catalogue.levels, given, changed, **coordinates)
+        return Regressors(self.blank, self.catalogue.levels, given, changed, **coordinates)
 
     def _with_learner(self, model: nodes.Conditional, nuisance: Nuisance) -> Nuisance:
         data = self.blank.data
@@ -82,7 +82,7 @@ class Planner:
             count = len(data.sample)
             return data.cells(model.given) <= min(max(20, count**0.5), count / 2)
 
-        if data.sample.decide_once(("grouped", model), grouped):
+        if data.sample.chosen_in_fit(("grouped", model), grouped):
             return replace(nuisance, learner=GroupShares() if nuisance.classes else GroupMeans())
         return replace(nuisance, learner=self.classifier if nuisance.classes else self.regressor)
 
@@ -91,18 +91,18 @@ class Planner:
         moved = {variable for variable, value in node.settings if value.free}
         return bool(node.along or moved - set(self.catalogue.levels))
 
-    def _reader(self, node: Regression, design: Design, code: int | None = None) -> Reader:
+    def _reader(self, node: Regression, regressors: Regressors, code: int | None = None) -> Reader:
         """Reads the prediction or, with `code`, the probability of that class."""
         data, smoother = self.blank.data, None
         if node.along:
-            role = design.name(node.along)
+            role = regressors.name(node.along)
             # One smoother for the value and the slope, which then share their predictions.
             made = Smoother.along(data.sample, role, data[node.along])
             smoother = self._smoothers.setdefault((node.along, role), made)
 
         def read(fitted: Fitted) -> Array:
             model: Any = fitted if code is None else _OneClass(fitted, code)
-            at = design.at(node.settings, fitted)
+            at = regressors.at(node.settings, fitted)
             if smoother is None:
                 return model.predict(at)
             return smoother.slope(model, at) if node.slope else smoother.value(model, at)
@@ -117,7 +117,7 @@ class Planner:
         return self.blank.rows_of(event(node.settings)) > 0 if node.settings else None
 
     def _regression(self, model: Regression, readings: Sequence[Regression]) -> Nuisance:
-        blank, design, name = self.blank, self._design(model), self.catalogue.name(model)
+        blank, regressors, name = self.blank, self._regressors(model), self.catalogue.name(model)
 
         def target(rows: Positions | slice, earlier: Predictions) -> Array:
             # Estimated numbers come from these rows too, so the test fold never reaches a target.
@@ -136,9 +136,9 @@ class Planner:
             name,
             None,
             target if model.target.estimated else target(slice(None), {}),
-            design.features,
+            regressors.features,
             rows=self._among(model),
-            outputs={blank.names[each]: self._reader(each, design) for each in readings},
+            outputs={blank.names[each]: self._reader(each, regressors) for each in readings},
             losses={column: loss(column, rows) for column, rows in scored.items()},
             binary=is_binary(model.target),
         )
@@ -147,7 +147,7 @@ class Planner:
     def _chances(self, model: Chances, readings: Sequence[Regression]) -> Nuisance:
         """`readings` holds every level in order, for each way of reading in turn."""
         levels, values = self.catalogue.levels[model.variable], self.blank.data[model.variable]
-        names, design, count = self.blank.names, self._design(model), len(levels)
+        names, regressors, count = self.blank.names, self._regressors(model), len(levels)
         if not np.isin(values, levels).all():
             raise ValueError(
                 f"{self.catalogue.write(model.variable)} has values that the fit did not see."
@@ -162,8 +162,10 @@ class Planner:
             self.catalogue.name(model),
             None,
             np.searchsorted(levels, values),
-            design.features,
-            outputs={names[r]: self._reader(r, design, j % count) for j, r in enumerate(readings)},
+            regressors.features,
+            outputs={
+                names[r]: self._reader(r, regressors, j % count) for j, r in enumerate(readings)
+            },
             losses=losses,
             n_classes=count,
         )
@@ -172,8 +174,8 @@ class Planner:
     def _riesz(self, model: Riesz, readings: Sequence[Riesz]) -> Nuisance:
         move, name, sample = read_move(model), self.catalogue.name(model), self.blank.data.sample
         assert move is not None
-        design = self._design(model, coordinates={model.variable: move.coordinate})
-        role, features = design.name(model.variable), design.features
+        regressors = self._regressors(model, coordinates={model.variable: move.coordinate})
+        role, features = regressors.name(model.variable), regressors.features
         if move.shift is None:
             made = derivative_nuisance(sample, name, None, features, role)
         else:
@@ -181,7 +183,7 @@ class Planner:
         step = STEP * spread_of(sample, role, features.roles[role])
 
         def read(node: Riesz, fitted: Fitted) -> Array:
-            at = design.at(node.settings, fitted)
+            at = regressors.at(node.settings, fitted)
             if not node.slope:
                 return fitted.predict(at)
             own = at.get(role, features.roles[role])

@@ -63,7 +63,7 @@ def _near_numbers(derivation: Derivation, blank: Evaluator) -> bool:
 
     def at(errors: Array) -> Array:
         weights, data = sample.weights * np.exp(tilts @ errors), copy(blank.data)
-        data.sample = replace(sample, sample_weight=weights / weights.mean())
+        data.sample = replace(sample, design=sample.design.weighted(weights / weights.mean()))
         solved = solve(derivation, "one_step", replace(blank, data=data))
         return _centred(solved.influences[derivation.root], sample.weights)
 

@@ -13,12 +13,12 @@ from skeif.checks.lost_columns import warn_of_lost_columns
 from skeif.checks.text import numbers_in_text
 from skeif.checks.unexplained import Leftovers
 from skeif.crossfit.engine import Models
-from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.crossfit.reports import reporters
 from skeif.data import Sample
 from skeif.data.large import kept_sample
 from skeif.data.probe import column_list
+from skeif.design.folds import Partition
 from skeif.exceptions import LearnerWarning, warn
 from skeif.utils.arrays import Positions
 

@@ -59,21 +59,18 @@ class _Rows:
         rows = rows if among is None else rows[among[rows]]
         self.positions = rows = rows[sample.weights[rows] > 0]
         self.weights = sample.weights[rows] / (sample.weights[rows].sum() or 1.0)
-        self.units, self.n_units = None, len(rows)
-        if sample.clusters is not None:
-            found, self.units = np.unique(sample.clusters[rows], return_inverse=True)
-            self.n_units = len(found)
+        self.design = sample.design.subset(rows)
+        self.n_units = self.design.n_units if len(rows) else 0
 
     def mean(self, values: Array) -> float:
         return float(self.weights @ values)
 
     def clearly_positive(self, values: Array) -> bool:
         """Whether the mean of `values` is above zero beyond noise."""
-        mean, count = self.mean(values), self.n_units
-        totals = self.weights * (values - mean)
-        totals = totals if self.units is None else np.bincount(self.units, totals)
-        stderr = np.sqrt(totals @ totals * count / (count - 1))
-        return bool(mean > critical_value(ALPHA, count - 1) * stderr)
+        mean = self.mean(values)
+        influence = len(values) * self.weights * (values - mean)
+        stderr = self.design.variance(influence).stderr[0]
+        return bool(mean > critical_value(ALPHA, self.n_units - 1) * stderr)
 
 
 def warn_of_poor_predictions(
@@ -273,7 +270,7 @@ def _by_bins(values: Array, residual: Array, rows: _Rows) -> Array:
     bins = np.searchsorted(
         np.quantile(values[:: 1 + len(values) // 2000], np.arange(1, BINS) / BINS), values
     )
-    half = (np.arange(len(bins)) if rows.units is None else rows.units) % 2
+    half = rows.design.units % 2
     cells, size = 2 * bins + half, 2 * BINS
     totals = np.bincount(cells, rows.weights, size)
     gaps = np.bincount(cells, rows.weights * residual, size) / np.where(totals > 0, totals, 1)

@@ -51,9 +51,9 @@ def check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
 
 def warn_of_few_clusters(name: str, result: Estimate) -> None:
     """Warn of an entry that few of the clusters inform."""
-    if result._rows.clusters is None:
+    if result._design.unit == "row":
         return
-    informing, count = result._rows.informing(result.influence).sum(axis=0), result._rows.n_units
+    informing, count = result._variance.informing().sum(axis=0), result._design.n_units
     few = (informing > 1) & (informing < min(FEW_CLUSTERS, count / 3))
     if few.any():
         warn(

@@ -65,7 +65,7 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
         raise ValueError(
             f"Found {counted.sum()} sample(s){usable}; a standard error needs at least 2 rows."
         )
-    if sample.clusters is not None and np.ptp(sample.clusters[counted]) == 0:
+    if sample.design.n_units_among(counted) == 1:
         raise ValueError("clusters holds one cluster; a standard error needs at least 2.")
     for name, columns in sample.variables.items():
         role = roles[name]
@@ -106,7 +106,7 @@ def _refuse_small_levels(sample: Sample, name: str, counted: Mask, usable: str) 
                 f"Level {level!r} of {name} has {size} row(s){usable}: too few for folds or "
                 "a standard error. Merge it with another level, or drop its rows."
             )
-        if sample.clusters is not None and np.ptp(sample.clusters[mask & counted]) == 0:
+        if sample.design.n_units_among(mask & counted) == 1:
             raise ValueError(
                 f"Level {level!r} of {name} lies in one cluster, so nothing shows how its "
                 "clusters vary, and there is no standard error. Merge it with another level, "
@@ -118,10 +118,10 @@ def _warn_if_dominated(sample: Sample) -> None:
     """Warn if a few units hold nearly all the weight: they pull the estimate, and hide their noise."""
     if sample.sample_weight is None and sample.clusters is None:
         return
-    totals = sample.rows.totals(sample.weights).ravel()
+    totals = sample.design.totals(sample.weights).ravel()
     effective, count = effective_size(totals), np.count_nonzero(totals)
     if effective < min(FEW_EFFECTIVE_UNITS, count / 3):
-        unit = "row" if sample.clusters is None else "cluster"
+        unit = sample.design.unit
         warn(
             f"One {unit} holds {totals.max() / totals.sum():.0%} of the weight, and the {count} "
             f"{unit}s are worth about {effective:.1f} equal ones. The standard error is then too "
@@ -135,7 +135,7 @@ def _warn_if_contradicted(sample: Sample, name: str) -> None:
     for code in arms.others:
         known = sample.probabilities[name][code]
         # The variance if whole clusters were assigned together, which is the most it can be.
-        spread = np.linalg.norm(sample.rows.totals(weights * np.sqrt(known * (1 - known))))
+        spread = np.linalg.norm(sample.design.totals(weights * np.sqrt(known * (1 - known))))
         expected, found = sample.average(known), sample.average(arms.masks[code])
         if abs(found - expected) * len(sample) > CONTRADICTION * (spread + 1):
             warn(

@@ -42,7 +42,7 @@ def warn_if_unsettled(
     """
     sample, (outcome, *others) = arms.sample, models
     counted, n_folds = (sample.weights > 0) & ~np.isnan(sample.y), len(models[outcome])
-    units = counted.sum() if sample.clusters is None else len(np.unique(sample.clusters[counted]))
+    units = sample.design.n_units_among(counted)
     if arms.known is not None or units < FEWEST_UNITS or n_folds < 3:
         return
     block, share = _probe(sample, counted, outcome)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.folds import Partition, fold_text
 from skeif.crossfit.large import engine as on_dask
 from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.crossfit.reports import reports_only
 from skeif.crossfit.training import Trainer, naming, warn_before_fitting
 from skeif.crossfit.workers import Workers
 from skeif.data import Sample
+from skeif.design.folds import Partition, fold_text
 from skeif.utils.arrays import Array
 from skeif.utils.process import process_preserved
 

@@ -46,7 +46,7 @@ def matches(
     found = {}
     if origin := frame.attrs.get(FORMAT_1_ORIGIN):
         about_y = (c for each in nuisances if each.target is sample.y for c in each.columns)
-        if origin["checksum"] != sample.rows.outcome:
+        if origin["checksum"] != sample.design.identity.outcome:
             found = {c: False for c in about_y if c in held and held[c][0] in origin["first_row"]}
     entries = json.loads(frame.attrs.get(ORIGIN, "{}"))
     for column, data in _data(nuisances, held, set(held) if entries else set()):

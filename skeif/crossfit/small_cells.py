@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from skeif.crossfit.fitted import Model
-from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance
 from skeif.data import Variable
+from skeif.design.folds import Partition
 from skeif.exceptions import LearnerWarning, warn
 from skeif.utils.arrays import Array, Mask, Positions
 
@@ -134,7 +134,7 @@ def warn_of_small_cells(cells: Sequence[Cell]) -> None:
     )
 
 
-def strata_for(variable: Variable, cv: Any) -> Variable | None:
+def levels_to_spread(variable: Variable, cv: Any) -> Variable | None:
     """The levels to spread over the folds, with those too rare to reach each fold made one."""
     folds: Any = cv if isinstance(cv, Integral) else getattr(cv, "n_splits", 1)
     sizes = np.bincount(variable.values, minlength=len(variable.levels))

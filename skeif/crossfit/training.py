@@ -14,10 +14,10 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from skeif import tables
 from skeif.adapters import boosters, cloning, columns, estimators, labels, routing
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.folds import Partition
 from skeif.crossfit.nuisance import Nuisance, Outputs, both
 from skeif.crossfit.small_cells import Cell, warn_of_small_cells
 from skeif.data import Sample
+from skeif.design.folds import Partition
 from skeif.exceptions import LearnerWarning, warn
 from skeif.utils.arrays import Mask, Positions, is_constant
 

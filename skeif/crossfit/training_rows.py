@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from skeif import tables
-from skeif.crossfit.folds import Partition
 from skeif.data import Sample
 from skeif.data.hashing import row_hashes
+from skeif.design.folds import Partition
 from skeif.utils.arrays import Array, Positions
 
 

@@ -62,7 +62,9 @@ def _cells(column: pd.Series) -> np.ndarray:
         codes, levels = pd.factorize(column)
     except (TypeError, NotImplementedError):  # cells such as lists
         codes, levels = pd.factorize(column.astype(object).astype(str))
-    levels = pd.Series(np.asarray(levels, dtype=object)).infer_objects()
+    levels = pd.Series(np.asarray(levels, dtype=object), dtype=object)
+    if pd.api.types.infer_dtype(levels) != "string":  # Arrow's text refuses stray bytes
+        levels = levels.infer_objects()
     if levels.dtype.kind in "biufmM":
         cells = _cells(levels).astype(np.uint64)
     else:

@@ -10,8 +10,8 @@ from scipy import sparse
 from skeif import tables
 from skeif.data.probe import probe_rows
 from skeif.data.variables import Variable
-from skeif.inference.rows import Rows
-from skeif.utils.arrays import Array, Positions
+from skeif.design.identity import Identity
+from skeif.utils.arrays import Array
 
 IDENTIFYING_COLUMNS = 200
 
@@ -38,9 +38,8 @@ def identify_rows(
     X: tables.Table,
     y: Array,
     roles: Mapping[str, tuple[Variable, ...]],
-    clusters: Positions | None,
     index: pd.Index | None,
-) -> Rows:
+) -> Identity:
     """What a result keeps of its rows, so that it can refuse to combine with others."""
     rows = probe_rows(len(y))
     columns: list[np.ndarray] = []
@@ -56,9 +55,7 @@ def identify_rows(
     others = _patterns(each.values[rows] for variables in roles.values() for each in variables)
     every = covariates | others | outcomes
     y = np.ascontiguousarray(y)
-    return Rows(
-        len(y),
-        clusters,
+    return Identity(
         index=None if index is None else zlib.crc32(str(index[rows].tolist()).encode()),
         outcome=_checksum(y),
         unordered=int(y.view(np.uint64).sum()),

@@ -13,7 +13,6 @@ from skeif.data.sample import Sample
 from skeif.data.taking import find_column
 from skeif.data.variables import MAX_LEVELS, Variable
 from skeif.exceptions import warn
-from skeif.inference.rows import Rows
 from skeif.partitions import dask_tasks
 from skeif.partitions.partitioned import Partitioned
 from skeif.partitions.source import Source
@@ -163,15 +162,12 @@ def kept_sample(sample: Sample) -> Sample:
     def cut(variable: Variable) -> Variable:
         return replace(variable, values=variable.values[rows])
 
-    clusters = sample.clusters
-    clusters = None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
     return Sample(
         kept_table(sample.X),
         cut(sample.outcome),
         {name: tuple(map(cut, many)) for name, many in sample.variables.items()},
-        None if sample.sample_weight is None else sample.sample_weight[rows],
         None,
-        Rows(len(rows), clusters),
+        sample.design.subset(rows),
         None,
         sample.schema,
     )

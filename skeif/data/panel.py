@@ -15,6 +15,7 @@ from skeif.data.sample import Sample
 from skeif.data.timeline import Timeline
 from skeif.data.timeline import period_text as period_text
 from skeif.data.variables import Variable, level_text, shown
+from skeif.design import Design
 from skeif.utils.arrays import Array, Mask, Positions
 
 
@@ -27,7 +28,7 @@ def in_order(long: Sample, time: pd.Series) -> Sample:
                 f"{role} must be one column, got {len(variables[role])}. Combine them first, for "
                 "example with table.groupby(columns).ngroup()."
             )
-    periods = long.decide_once("timeline", lambda: Timeline.of(long["time"].levels, time)).periods
+    periods = long.chosen_in_fit("timeline", lambda: Timeline.of(long["time"].levels, time)).periods
     known = set(periods)
     if unknown := [level for level in long["time"].levels if level not in known]:
         raise ValueError(f"time holds {shown(unknown)}, which the fit had no models for.")
@@ -44,7 +45,7 @@ def in_order(long: Sample, time: pd.Series) -> Sample:
 
 def timeline_of(long: Sample) -> Timeline:
     """The periods of a sample that is `in_order`."""
-    return long.schema.decisions["timeline"]  # type: ignore[no-any-return]
+    return long.schema.choices["timeline"]  # type: ignore[no-any-return]
 
 
 def periods_read(long: Sample) -> str:
@@ -190,12 +191,11 @@ class Panel:
         roles = {role: (variable,) for role, variable in (variables or {}).items()}
         X, outcome = self._take(self.first_rows), replace(long.outcome, values=y)
         # Every period's outcome counts, since stored predictions are checked against it.
-        whole = identify_rows(None, self.wide(long.y).ravel(), {}, None, None)
-        rows = identify_rows(X, y, roles, clusters, self.units)
-        rows = replace(rows, outcome=whole.outcome, unordered=whole.unordered)
-        return UnitSample(
-            X, outcome, roles, weights, None, rows, self.units, long.schema, panel=self
-        )
+        whole = identify_rows(None, self.wide(long.y).ravel(), {}, None)
+        own = identify_rows(X, y, roles, self.units)
+        identity = replace(own, outcome=whole.outcome, unordered=whole.unordered)
+        design = Design(len(y), clusters=clusters, identity=identity).weighted(weights)
+        return UnitSample(X, outcome, roles, None, design, self.units, long.schema, panel=self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """From the arguments of `fit` to a `Sample`, in one pass: take the roles, and code them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
-from skeif.inference.rows import Rows
+from skeif.design import Design
 from skeif.partitions.partitioned import Partitioned
 
 
@@ -49,22 +50,25 @@ def read_sample(
     clusters = None
     if "clusters" in taken:
         clusters = coding.code_role(taken["clusters"], "clusters", Role("labels"))[0].values
-    schema = like or _schema(inputs, roles, {"y": (outcome,), **variables})
+    schema = (
+        replace(like, is_new=True)
+        if like
+        else _schema(inputs, roles, {"y": (outcome,), **variables})
+    )
     covariates = covariates_like(inputs.table, schema, variables)
-    rows = Rows(len(outcome.values), clusters)
+    design = Design(len(outcome.values), clusters=clusters).weighted(weights)
     if like is None:
         keep_rows(inputs.table, outcome, variables)
-        rows = identify_rows(inputs.table, outcome.values, variables, clusters, inputs.index)
+        identity = identify_rows(inputs.table, outcome.values, variables, inputs.index)
+        design = replace(design, identity=identity)
     first = next(iter(probabilities.values()), None)
-    rows = rows.weighted(weights)
     source = inputs.table.source if isinstance(inputs.table, Partitioned) else None
     return Sample(
         covariates,
         outcome,
         variables,
-        weights,
         first,
-        rows,
+        design,
         inputs.index,
         schema,
         probabilities,

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skeif.data.variables import Variable
+from skeif.design import Design
 from skeif.inference import Estimate
-from skeif.inference.rows import Rows
 from skeif.partitions.source import Source
 from skeif.tables import Table
 from skeif.utils.arrays import Array, Positions, two_values
@@ -73,7 +73,9 @@ class Schema:
     named: dict[str, Any] = field(default_factory=dict)
     added: dict[str, list[int]] = field(default_factory=dict)
     levels: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
-    decisions: dict[Hashable, Any] = field(default_factory=dict)
+    choices: dict[Hashable, Any] = field(default_factory=dict)  # those of `Sample.chosen_in_fit`
+    checked: set[Hashable] = field(default_factory=set)
+    is_new: bool = False  # whether the rows at hand are new ones, for a finished fit
     supplied: frozenset[str] = frozenset()  # the columns of predictions=
     gaps: dict[int, float] = field(default_factory=dict)  # by position among the covariates
     owner: str = "the estimand"
@@ -91,6 +93,8 @@ class Sample:
         The outcome as floats.
     weights : array of shape (n,)
         Sampling weights with mean 1.
+    design : Design
+        How the rows were sampled: their weights and clusters.
     variables : mapping
         Each role's columns.
     probabilities : mapping
@@ -104,9 +108,8 @@ class Sample:
     X: Table
     outcome: Variable
     variables: Mapping[str, tuple[Variable, ...]]
-    sample_weight: Array | None
     propensity: Sequence[Array] | None
-    rows: Rows
+    design: Design
     index: pd.Index | None
     schema: Schema
     probabilities: Mapping[str, Sequence[Array]] = field(default_factory=dict)
@@ -122,15 +125,24 @@ class Sample:
         return self[role] if role in self.variables else None
 
     def __len__(self) -> int:
-        return self.rows.count
+        return self.design.count
 
     @property
     def y(self) -> Array:
         return self.outcome.values
 
     @property
+    def rows(self) -> Design:
+        """The design, under the name by which `Estimate` takes it."""
+        return self.design
+
+    @property
     def clusters(self) -> Positions | None:
-        return self.rows.clusters
+        return self.design.clusters
+
+    @property
+    def sample_weight(self) -> Array | None:
+        return self.design.weights
 
     @property
     def weights(self) -> Array:
@@ -165,10 +177,16 @@ class Sample:
         """An `Estimate` from a value and its influence function at each row, before weighting."""
         if self.sample_weight is not None:
             influence = (influence.T * self.sample_weight).T
-        return Estimate(value, influence, labels, rows=self.rows)
+        return Estimate(value, influence, labels, rows=self.design)
 
-    def decide_once(self, question: Hashable, decide: Callable[[], T]) -> T:
-        """Decide something from the data once, in `fit`, and give that answer in `score` too."""
-        if question not in self.schema.decisions:
-            self.schema.decisions[question] = decide()
-        return self.schema.decisions[question]
+    def chosen_in_fit(self, name: Hashable, choose: Callable[[], T]) -> T:
+        """Fitted state: what `fit` chose from its data, which new rows then get too."""
+        if name not in self.schema.choices:
+            self.schema.choices[name] = choose()
+        return self.schema.choices[name]
+
+    def check_once(self, name: Hashable, check: Callable[[], Any]) -> None:
+        """Warn or refuse once in `fit`. New rows need not be fit to train on, and are not checked."""
+        if not self.schema.is_new and name not in self.schema.checked:
+            self.schema.checked.add(name)
+            check()

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 
+from skeif.design import Design
 from skeif.inference.description import Description
-from skeif.inference.rows import Rows
 
 POINT_PARAMETERS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
 # Parameters that change what is estimated, each with the value that goes without saying.
@@ -100,7 +100,7 @@ def settings(estimand: Any) -> dict[str, Any]:
     }
 
 
-def design(rows: Rows, weighted: bool, partitions: Sequence[Any]) -> dict[str, str]:
+def design(rows: Design, weighted: bool, partitions: Sequence[Any]) -> dict[str, str]:
     """The rows and the folds, in words."""
     clusters = "" if rows.clusters is None else f" in {rows.n_units:,} clusters"
     facts = {"rows": f"{rows.count:,}{clusters}{', with sampling weights' * weighted}"}

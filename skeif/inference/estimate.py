@@ -5,17 +5,18 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skeif.design import Design
+from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.inference import display, family, intervals, linear
 from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
-from skeif.inference.rows import Rows
 from skeif.inference.rules import PARTIALS
 from skeif.inference.scale import Scale, scale_and_null
 from skeif.inference.summary import Summary, interval_text
@@ -50,8 +51,8 @@ class Estimate:
         Each row's influence, times its sampling weight scaled to mean 1.
     labels : sequence of k hashables, optional
         Names of a vector's entries. Positions by default.
-    rows : Rows, optional
-        The clusters and the identity of the rows. A `Sample` supplies it.
+    rows : Design, optional
+        How the rows were sampled. A `Sample` supplies it.
     null : float or array of shape (k,), default NaN
         The value that means "no effect". NaN for a level, which has none.
     log_scale : bool, default False
@@ -68,17 +69,17 @@ class Estimate:
         influence: ArrayLike,
         labels: Sequence[Hashable] | None = None,
         *,
-        rows: Rows | None = None,
+        rows: Design | None = None,
         null: ArrayLike = np.nan,
         log_scale: bool = False,
         one_sided: bool = False,
         limits: Sequence[Any] | None = None,
     ) -> None:
         values = np.asarray(value, dtype=float)
-        self.influence: Array = np.asarray(influence, dtype=float)
-        if values.ndim > 1 or self.influence.shape[1:] != values.shape or not self.influence.ndim:
+        self._influence = influence = np.asarray(influence, dtype=float)
+        if values.ndim > 1 or influence.shape[1:] != values.shape or not influence.ndim:
             raise ValueError(
-                f"influence has shape {self.influence.shape} and value has shape {values.shape}. "
+                f"influence has shape {influence.shape} and value has shape {values.shape}. "
                 "Give shape (n,) for one value, or (n, k) for k values."
             )
         if labels is not None and values.shape != (len(labels),):
@@ -87,7 +88,7 @@ class Estimate:
         self.labels: Any = None
         if values.ndim:
             self.labels = list(range(len(values)) if labels is None else labels)
-        self._rows = rows or Rows(len(self.influence))
+        self._design = rows or Design(len(influence))
         self._null = np.broadcast_to(np.asarray(null, dtype=float), values.shape)
         self._scale, self._one_sided = Scale("log" if log_scale else "plain"), one_sided
         self._limits = _limits_like(limits, values.shape)
@@ -96,12 +97,12 @@ class Estimate:
     def stack(cls, parts: Mapping[Any, "Estimate"]) -> "Estimate":
         """Gather single estimates from the same rows into a vector, labelled by their keys."""
         estimates = list(parts.values())
-        rows = reduce(Rows.joined, (estimate._rows for estimate in estimates))
+        design, influences = _joined(estimates)
         stacked = cls(
             [estimate.value for estimate in estimates],
-            np.stack([estimate.influence for estimate in estimates]).T,
+            np.stack(influences).T,
             list(parts),
-            rows=rows,
+            rows=design,
             null=[estimate._null for estimate in estimates],
             one_sided=all(estimate._one_sided for estimate in estimates),
             limits=list(zip(*(estimate._limits for estimate in estimates), strict=True)),
@@ -151,18 +152,25 @@ class Estimate:
         """Whether intervals and tests are made for the logarithm."""
         return bool(np.all(self._scale.of_ratio))
 
+    @cached_property
+    def _variance(self) -> Variance:
+        return self._design.variance(self._influence)
+
+    @property
+    def influence(self) -> Array:
+        """Each row's weighted influence, with the design's correction for uneven units."""
+        return self._variance.influence
+
     @property
     def stderr(self) -> Any:
         """The standard error: a float, or one per label."""
-        totals = self._rows.totals(self.influence)
-        spread = np.sqrt(len(totals)) * totals.std(axis=0, ddof=1) / self._rows.count
+        spread = self._variance.stderr
         return float(spread[0]) if self.labels is None else spread
 
     @property
     def covariance(self) -> Array:
         """The sampling covariance of the entries, of shape (k, k)."""
-        totals = self._rows.totals(self.influence)
-        return len(totals) * np.atleast_2d(np.cov(totals, rowvar=False)) / self._rows.count**2
+        return self._variance.covariance
 
     @property
     def degrees_of_freedom(self) -> float | None:
@@ -176,12 +184,12 @@ class Estimate:
 
     @property
     def _degrees(self) -> Array:
-        return self._rows.degrees(self.influence).reshape(np.shape(self.value))
+        return self._variance.degrees.reshape(np.shape(self.value))
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
         """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
         if joint:
-            alpha = intervals.pointwise_alpha(self.covariance, alpha, self._rows.design_degrees)
+            alpha = intervals.pointwise_alpha(self.covariance, alpha, self._variance.joint_degrees)
         width = intervals.critical_value(alpha, self._degrees)
         self._warn_if_off_scale(self.value, "The estimate")
         ends = self._scale.ends(self.value, self.stderr, width)
@@ -204,7 +212,7 @@ class Estimate:
             tail = 2 * intervals.upper_tail(np.abs(statistic), self._degrees)
         if joint and self.labels is not None:
             tail = family.adjusted_pvalues(
-                tail, self.covariance, self._rows.design_degrees, self._one_sided
+                tail, self.covariance, self._variance.joint_degrees, self._one_sided
             )
         return tail if np.ndim(tail) else float(tail)
 
@@ -224,13 +232,14 @@ class Estimate:
     def joint_pvalue(self, null: ArrayLike | None = None) -> float:
         """The Wald p-value of the hypothesis that every entry equals `null`, on the entries' scale.
 
-        By default that is "no effect": 1 for a ratio, and 0 for a difference or a level.
+        By default that is "no effect": 1 for a ratio and 0 for a difference. Where `null` is NaN, as
+        for a level or a plain quotient, it is 0: give the value that you mean.
         """
         null = np.nan_to_num(self._null) if null is None else null
         distance = np.atleast_1d(self._distance(null, self.stderr))
         if np.isinf(distance).any():  # a null that the scale rules out
             return 0.0
-        degrees = self.degrees_of_freedom if len(distance) == 1 else self._rows.design_degrees
+        degrees = self.degrees_of_freedom if len(distance) == 1 else self._variance.joint_degrees
         return intervals.wald_pvalue(distance, self.covariance, degrees)
 
     def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
@@ -253,14 +262,17 @@ class Estimate:
         position = self._position(label)
         part = Estimate(
             self.value[position],
-            self.influence[:, position],
-            rows=self._rows,
+            self._column(position),
+            rows=self._design,
             null=self._null[position],
             one_sided=self._one_sided,
             limits=[each[position] for each in self._limits],
         )
         part._scale = self._scale[position]
         return part
+
+    def _column(self, position: int) -> Array:
+        return self._influence[:, position]
 
     def _position(self, label: Hashable) -> int:
         if label in self.labels:
@@ -330,11 +342,20 @@ class Estimate:
         return f"Estimate({', '.join(shown)})"
 
 
-def average(estimates: Sequence[Estimate]) -> Estimate:
-    """The mean value and mean influence of repeated estimates of one quantity."""
-    mean = estimates[0].with_value(np.mean([each.value for each in estimates], axis=0))
-    mean.influence = sum(each.influence for each in estimates) / len(estimates)  # type: ignore[assignment]
-    return mean
+def average(estimates: Sequence[Estimate], dependent: bool = False) -> Estimate:
+    """The mean value and mean influence of repeated estimates of one quantity.
+
+    Repeats are `dependent` if the rows that one judges teach in another. Where little is learned but
+    noise, that ties them together in a way that their influence does not show, and can double the
+    variance of their mean. Its standard error is then raised to its bound, the mean of theirs.
+    """
+    value = np.mean([each.value for each in estimates], axis=0)
+    influence = np.asarray(sum(each._influence for each in estimates)) / len(estimates)
+    mean = _changed(estimates[0].with_value(value), _influence=influence)
+    if not dependent:
+        return mean
+    wanted, found = np.mean([each.stderr for each in estimates], axis=0), mean.stderr
+    return _changed(mean, _influence=influence * wanted / np.where(found > 0, found, 1))
 
 
 def on_logit_scale(estimate: Estimate) -> Estimate:
@@ -346,19 +367,24 @@ def on_logit_scale(estimate: Estimate) -> Estimate:
 
 def localised(estimate: Estimate) -> Estimate:
     """The same points of a smoothed curve, with the degrees of freedom of the rows near each."""
-    local = copy(estimate)
-    local._rows = replace(estimate._rows, local=True)
-    return local
+    return _changed(estimate, _design=replace(estimate._design, local=True))
 
 
-def jackknifed(estimate: Estimate, weights: Array) -> Estimate:
-    """The same estimate, with its inference corrected if a few units hold much of the weight."""
-    corrected = copy(estimate)
-    if len(weights) == len(estimate.influence):
-        corrected._rows, corrected.influence = estimate._rows.jackknifed(
-            estimate.influence, weights
-        )
-    return corrected
+def _changed(estimate: Estimate, **attributes: Any) -> Estimate:
+    """A copy with another influence or design, and so without the variance of the old ones."""
+    changed = copy(estimate)
+    vars(changed).update(attributes)
+    vars(changed).pop("_variance", None)
+    return changed
+
+
+def _joined(estimates: Sequence[Estimate]) -> tuple[Design, list[Array]]:
+    """The design that the estimates share, and the influence of each under it."""
+    design = reduce(Design.joined, (each._design for each in estimates))
+    if not design.corrected:
+        return design, [each._influence for each in estimates]
+    even = all(each._variance.is_even for each in estimates)
+    return replace(design, even=even), [each.influence for each in estimates]
 
 
 def _limits_like(limits: Sequence[Any] | None, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -378,8 +404,9 @@ def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
         )
     if isinstance(weights, Estimate):
         (_, weights), _ = _align((vector, weights))
-        rows, value = vector._rows.joined(weights._rows), vector.value @ weights.value
-        influence = vector.influence @ weights.value + weights.influence @ vector.value
+        rows, (of_vector, of_weights) = _joined([vector, weights])
+        value = vector.value @ weights.value
+        influence = of_vector @ weights.value + of_weights @ vector.value
         effects = ((vector._null == 0) | (weights._null == 0)).all()
         terms = limits_of(np.multiply, [vector._limits, weights._limits])
         limits = [each.sum() for each in terms]
@@ -387,9 +414,9 @@ def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
     matrix, labels = linear.read_weights(weights, vector.labels, vector._position, on_left)
     return Estimate(
         matrix @ vector.value,
-        vector.influence @ matrix.T,
+        vector._influence @ matrix.T,
         labels,
-        rows=vector._rows,
+        rows=vector._design,
         null=linear.null_of_sums(matrix, vector._null),
         one_sided=vector._one_sided and bool((matrix >= 0).all()),
         limits=limits_of_sums(matrix, *vector._limits),
@@ -400,17 +427,19 @@ def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
     """Apply `function` to estimates and constants, and the chain rule to the influences."""
     inputs, labels = _align(inputs)
     estimates = [each for each in inputs if isinstance(each, Estimate)]
-    rows = estimates[0]._rows.joined(estimates[-1]._rows)
+    rows, influences = _joined(estimates)
     values = [np.asarray(getattr(each, "value", each), dtype=float) for each in inputs]
     with np.errstate(all="ignore"):
         value = function(*values)
         shape = (rows.count, -1) if value.ndim else (rows.count,)
         slopes = [
-            (each, np.broadcast_to(partial(*values), value.shape))
+            np.broadcast_to(partial(*values), value.shape)
             for each, partial in zip(inputs, PARTIALS[function], strict=True)
             if isinstance(each, Estimate)
         ]
-        first, *others = (each.influence.reshape(shape) * slope for each, slope in slopes)
+        first, *others = (
+            e.reshape(shape) * slope for e, slope in zip(influences, slopes, strict=True)
+        )
         influence = sum(others, first)
     finite_inputs = all(np.isfinite(each).all() for each in values)
     if finite_inputs and not (np.isfinite(value).all() and np.isfinite(influence[0]).all()):
@@ -423,7 +452,7 @@ def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
     result = Estimate(value, influence, labels, rows=rows, null=null, limits=limits)
     result._scale = scale
     if len(estimates) == 1:  # "above the null" keeps its meaning if the function rises
-        result._one_sided = estimates[0]._one_sided and bool(np.all(slopes[0][1] > 0))
+        result._one_sided = estimates[0]._one_sided and bool(np.all(slopes[0] > 0))
     return result
 
 

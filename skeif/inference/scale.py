@@ -93,8 +93,8 @@ def scale_and_null(
         mapped = function(*nulls) + 0.0  # so that no null prints as -0
     if len(own) == 1 and (line := _line(function, scales, nulls)):
         (scale, _), (factor, shift) = own[0], line
-        # The user who writes `effect - 2` has not said whether 0 or −2 is to be tested.
-        moved = scale.has("plain") & (shift != 0)
+        # The user who writes `effect - 2` or `ratio - 0.8` has not said what is to be tested.
+        moved = (shift != 0) & (scale.has("plain") | (scale.of_ratio & (np.abs(mapped) > 1e-12)))
         return scale.moved(factor, shift), np.where(moved, np.nan, mapped)
     if function in (np.subtract, np.add):
         effects = function is np.subtract or not any(np.any(null != 0) for null in nulls)
@@ -106,7 +106,9 @@ def scale_and_null(
         ratios = np.all(np.broadcast_arrays(*(each.of_ratio for each, _ in own)), axis=0)
         sign = np.sign(nulls[0]) if scales[0] is None else 1.0
         scale = Scale(np.where(ratios, "log", "plain")).moved(sign, 0.0)
-        return scale, np.where(ratios, mapped, np.nan)
+        # A margin belongs to one ratio, and says nothing of its product with another.
+        kept = len(own) == 1 or (own[0][1] == 1) & (own[1][1] == 1)
+        return scale, np.where(ratios & kept, mapped, np.nan)
     return Scale(), np.nan
 
 

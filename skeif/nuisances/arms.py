@@ -139,7 +139,7 @@ class Arms:
             fixed = isinstance(target, np.ndarray)
             return [c for c, mask in enumerate(rows) if not (fixed and is_constant(target, mask))]  # type: ignore[arg-type]
 
-        codes = self.sample.decide_once(("pooled arms", whole.name), varying)
+        codes = self.sample.chosen_in_fit(("pooled arms", whole.name), varying)
         return codes if len(codes) > 1 else []
 
     # What a formula reads.

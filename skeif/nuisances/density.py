@@ -38,9 +38,9 @@ def density_nuisance(
             f"The density model is {type(learner).__name__}, which has no score_samples. Use "
             "skeif.learners.KernelDensity, or scikit-learn's KernelDensity or GaussianMixture."
         )
-    sample.decide_once(("continuous", name), lambda: _refuse_discrete(values[sample.weights > 0]))
+    sample.check_once(("continuous", name), lambda: _refuse_discrete(values[sample.weights > 0]))
     spread = spread_of(sample, name, values)
-    edges = sample.decide_once(
+    edges = sample.chosen_in_fit(
         ("panels", name), lambda: _panels(values[sample.weights > 0], spread)
     )
 

@@ -53,14 +53,14 @@ def varies(values: Array, residual: Array, counted: Mask) -> bool:
 def covariates_as_numbers(sample: Sample) -> dict[str, Array]:
     """The covariates as columns that have means. New rows get the columns that `fit` had."""
     columns = numeric_columns(sample.X)
-    names = sample.decide_once("numeric covariates", lambda: list(columns))
+    names = sample.chosen_in_fit("numeric covariates", lambda: list(columns))
     return {name: columns[name] if name in columns else np.zeros(len(sample)) for name in names}
 
 
 def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
     """The sample in which `arms` are compared within groups. The columns `also` get means too."""
-    new_rows = "effects" in sample.schema.decisions
-    names, small = sample.decide_once("effects", lambda: _choose(sample))
+    new_rows = sample.schema.is_new
+    names, small = sample.chosen_in_fit("effects", lambda: _choose(sample))
     by_name = {each.name: each for each in sample.variables["fixed_effects"]}
     groups = by_name[names[0]]
     added = tables.merged(*(_indicators(sample, by_name[each]) for each in names[small:]))
@@ -81,7 +81,7 @@ def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
     means = _summaries(sample, groups, arms, covariates, also)
     if not new_rows:
         _warn_of_local_columns(sample, groups, covariates)
-        sample = replace(sample, rows=replace(sample.rows, clusters=_clusters(sample, groups)))
+        sample = replace(sample, design=sample.design.clustered(_clusters(sample, groups)))
     sample = replace(sample, X=tables.append_columns(sample.X, tables.merged(added, means)))
     return with_levels(sample, groups, arms, [*covariates.values(), *also.values()], means.values())
 
@@ -120,7 +120,7 @@ def _choose(sample: Sample) -> tuple[list[str], int]:
 
 
 def _indicators(sample: Sample, effect: Variable) -> dict[str, Array]:
-    levels = sample.decide_once(("categories", effect.name), lambda: effect.levels[1:])
+    levels = sample.chosen_in_fit(("categories", effect.name), lambda: effect.levels[1:])
     codes = {level: code for code, level in enumerate(effect.levels)}
     return tables.merged(
         *(
@@ -153,9 +153,7 @@ def _without_one_sided_groups(
             "estimate is about the rows of the groups in which every level occurs.",
             OverlapWarning,
         )
-    return replace(
-        sample, sample_weight=weights / weights.mean(), rows=sample.rows.weighted(weights)
-    )
+    return replace(sample, design=sample.design.weighted(weights / weights.mean()))
 
 
 def _summaries(
@@ -185,7 +183,9 @@ def _summaries(
         useful += [label] * (
             varies(values, within, counted) and _differs((values - within)[counted])
         )
-    return {label: summaries[label] for label in sample.decide_once("group means", lambda: useful)}
+    return {
+        label: summaries[label] for label in sample.chosen_in_fit("group means", lambda: useful)
+    }
 
 
 def _differs(values: Array) -> bool:

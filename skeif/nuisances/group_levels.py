@@ -74,11 +74,13 @@ def with_levels(
         free = 1 - len(present[::step]) / len(kept)
         return bool(free * (kept @ unexplained**2) > LARGE_LEVELS * (kept @ noise**2))
 
-    if not sample.decide_once("outcome levels", are_large):
+    if not sample.chosen_in_fit("outcome levels", are_large):
         return sample
     found = fitted(counted)[0]
     # What is left keeps the outcome's lower end, for learners that need a positive target.
-    shift = sample.decide_once("level shift", lambda: (y[counted] - found).min() - y[counted].min())
+    shift = sample.chosen_in_fit(
+        "level shift", lambda: (y[counted] - found).min() - y[counted].min()
+    )
     levels = np.full(len(totals), np.average(found, weights=weights[counted]))
     levels[groups.values[counted]] = found
     return Levelled(**_fields(sample, Sample), levels=levels[groups.values] + shift)

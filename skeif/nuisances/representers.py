@@ -109,7 +109,7 @@ def few_levels(sample: Sample, role: str, values: Array) -> Array | None:
         levels = np.unique(values[sample.weights > 0]).astype(float)
         return levels if len(levels) <= min(FEW_LEVELS, len(values) / 2) else None
 
-    return sample.decide_once(("few levels", role), find)
+    return sample.chosen_in_fit(("few levels", role), find)
 
 
 def levels_for(sample: Sample, role: str, values: Array, shifts: list[float]) -> Array | None:

@@ -33,7 +33,7 @@ STENCILS = _stencils()
 
 def spread_of(sample: Sample, role: str, values: Array) -> float:
     """A robust standard deviation of a role, which stays that of the rows given to `fit`."""
-    return sample.decide_once(
+    return sample.chosen_in_fit(
         ("spread", role), lambda: centre_and_spread(values, sample.weights)[1]
     )
 
@@ -108,11 +108,11 @@ class Smoother:
 
         def choose() -> tuple[Any, ...]:
             seen = values[sample.weights > 0]
-            shrinkage = (sample.rows.n_units / 1000) ** (-1 / 9)
+            shrinkage = (sample.design.n_units / 1000) ** (-1 / 9)
             bandwidth = 0.5 * spread_of(sample, role, values) * shrinkage
             return bandwidth, seen.min(), seen.max(), knots_among(seen, bandwidth)
 
-        return cls(role, values, *sample.decide_once(("smoother", role), choose))
+        return cls(role, values, *sample.chosen_in_fit(("smoother", role), choose))
 
     def value(self, fitted: Fitted, at: Mapping[str, Any] | None = None) -> Array:
         """The smoothed prediction, with the roles in `at` set as in `Fitted.predict`."""

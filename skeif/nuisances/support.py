@@ -37,7 +37,7 @@ def ties_of(sample: Sample, role: str, values: Array) -> Ties:
             return Ties(True, None if OBSERVED in supplied and AT_ATOM not in supplied else lump[0])
         return Ties(bool(lump or counts.max() > max(HEAP_SHARE * len(seen), 8)), None)
 
-    return sample.decide_once(("ties", role), find)
+    return sample.chosen_in_fit(("ties", role), find)
 
 
 def mass_point(values: Array) -> tuple[float, float] | None:

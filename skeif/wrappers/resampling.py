@@ -11,9 +11,10 @@ from sklearn.base import clone
 
 from skeif import tables
 from skeif.base import BaseEstimand, CrossFitEstimand, large, parameters
-from skeif.crossfit.folds import Partition
 from skeif.crossfit.workers import Workers
 from skeif.data.taking import Inputs
+from skeif.design.folds import Partition
+from skeif.design.resamples import Resampler
 from skeif.estimands.survival.events import is_paired, unpaired
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
@@ -49,13 +50,12 @@ class BootstrapResult:
 
 @dataclass(frozen=True)
 class _Original:
-    """The data to resample, with each unit's rows listed together in `order`."""
+    """The data to resample."""
 
     estimand: BaseEstimand
     table: tables.Table
     arguments: Mapping[str, Any]
-    order: Positions
-    sizes: Positions
+    resampler: Resampler
     partitions: Sequence[Partition]
     labels: list[Hashable] | None
     named_clusters: bool
@@ -139,13 +139,14 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
     inputs = Inputs(X)
     inputs.column("y", arguments["y"])
     prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
-    units = np.arange(len(pilot.influence_)) if pilot._groups is None else pilot._groups
-    table, order, unit_of = inputs.table, np.argsort(units, kind="stable"), None
+    table, unit_of = inputs.table, None
     named_clusters = inputs.is_name(arguments.get("clusters"))
     if arguments.get("fixed_effects") is not None:
         weights = arguments.get("sample_weight")
         weights = (
-            np.ones(len(units)) if weights is None else inputs.column("sample_weight", weights)
+            np.ones(len(pilot.influence_))
+            if weights is None
+            else inputs.column("sample_weight", weights)
         )
         prepared["sample_weight"] = np.asarray(weights, dtype=float)
         table = _without(table, inputs, "sample_weight")
@@ -156,16 +157,12 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
         if inputs.positions.get("unit"):
             table = _without(table, inputs, "unit")
             named_clusters = named_clusters and arguments["clusters"] != arguments["unit"]
-        kept = np.flatnonzero(unit_of >= 0)
-        units = units[unit_of[kept]]
-        order = kept[np.argsort(units, kind="stable")]
     own_folds = not isinstance(getattr(estimand, "cv", 1), Integral)
     return _Original(
         estimand,
         table,
         prepared,
-        order,
-        np.bincount(units),
+        pilot._fold_design.resampler(unit_of),
         pilot._partitions if own_folds else [],
         pilot.labels_,
         named_clusters,
@@ -203,9 +200,7 @@ def _take(value: Any, rows: Positions) -> Any:
 
 def _weighted(original: _Original, units: Positions) -> tuple[tables.Table, dict[str, Any]]:
     """The original rows, each weighted by how often its unit was drawn."""
-    draws = np.empty(len(original.order))
-    draws[original.order] = np.repeat(np.bincount(units, minlength=len(units)), original.sizes)
-    weights = original.arguments["sample_weight"] * draws
+    weights = original.arguments["sample_weight"] * original.resampler.counts(units)
     return original.table, {**original.arguments, "sample_weight": weights}
 
 
@@ -213,10 +208,7 @@ def _copied(
     original: _Original, units: Positions, estimand: BaseEstimand
 ) -> tuple[tables.Table, dict[str, Any]]:
     """The rows of the drawn units. The user's own folds go with them, into `estimand`."""
-    sizes = original.sizes[units]
-    starts = np.cumsum(original.sizes)[units] - np.cumsum(sizes)
-    rows = original.order[np.repeat(starts, sizes) + np.arange(sizes.sum())]
-
+    rows, sizes = original.resampler.rows(units), original.resampler.sizes[units]
     arguments, origins = _take(original.arguments, rows), rows
     if original.unit_of is not None:
         width = original.unit_of.max() + 1
@@ -238,7 +230,7 @@ def _copied(
 def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
     """One resample's estimate, or the text of the error that stopped it."""
     rng = np.random.default_rng(seed)
-    units = rng.integers(len(original.sizes), size=len(original.sizes))
+    units = original.resampler.draw(rng)
     estimand = clone(original.estimand)
     if getattr(estimand, "random_state", 0) is None:
         estimand.set_params(random_state=parameters.draw_seed(rng))

@@ -9,7 +9,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Features, Nuisance
-from skeif.crossfit.small_cells import strata_for
+from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Variable
 from skeif.exceptions import LearnerWarning
 
@@ -92,5 +92,5 @@ def test_a_class_that_never_occurs_has_no_probability_and_no_warning():
 )
 def test_rare_strata_are_merged_until_each_reaches_every_fold(sizes, expected):
     codes = np.repeat(np.arange(len(sizes)), sizes)
-    strata = strata_for(Variable("cohort", codes, tuple(range(len(sizes)))), 5)
+    strata = levels_to_spread(Variable("cohort", codes, tuple(range(len(sizes)))), 5)
     assert (strata and np.bincount(strata.values).tolist()) == expected

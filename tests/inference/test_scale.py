@@ -120,5 +120,7 @@ def test_a_null_that_no_ratio_can_have_is_named():
         assert ratio([1.4, 0.8]).joint_pvalue(0) == 0
 
 
-def test_a_shifted_difference_has_no_null():
+def test_no_null_is_made_up():
     assert np.isnan((noisy(1, 9, null=0) - 2).pvalue())
+    assert np.isnan((ratio() - 0.8).pvalue())
+    assert np.isnan((ratio().against(0.8) / ratio(seed=3)).pvalue())

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from skeif.design import small_samples
 from skeif.exceptions import SkeifWarning
-from skeif.inference import small_samples
 from tests.released.cases import (
     FILES,
     MOSTLY_ZERO,

@@ -12,7 +12,6 @@ import numpy as np
 
 from skeif import tables
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.folds import Partition, fold_text
 from skeif.crossfit.large import by_collection
 from skeif.crossfit.large.answers import Answers
 from skeif.crossfit.large.by_sample import train_by_sample
@@ -25,6 +24,7 @@ from skeif.crossfit.training import Trainer, naming, warn_before_fitting
 from skeif.crossfit.workers import limit_jobs
 from skeif.data import Sample
 from skeif.data.large import kept_table
+from skeif.design.folds import Partition, fold_text
 from skeif.partitions.partitioned import Partitioned
 from skeif.partitions.source import Source
 from skeif.utils.arrays import Array, Positions

@@ -150,7 +150,7 @@ class AverageTreatmentEffect(ArmsEstimand):
                 'binary outcome, such as y == 2 or y > 0, or use contrast="difference".'
             )
         if self.contrast == "ratio":
-            sample.decide_once("event codes", lambda: warn_of_event_codes(sample))
+            sample.check_once("event codes", lambda: warn_of_event_codes(sample))
         return super().nuisances(sample)
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:

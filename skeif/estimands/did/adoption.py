@@ -40,7 +40,7 @@ def starts_of_treatment(panel: Panel, clock: Clock) -> tuple[Positions, Mask]:
     after_off = np.where(off.any(axis=1), off.shape[1] - off[:, ::-1].argmax(axis=1), 0)
     ever = on.any(axis=1)
     first = np.where(ever, after_off, 0)
-    panel.long.decide_once("starts after a skip", lambda: _warn_of_skips(panel, clock, first))
+    panel.long.check_once("starts after a skip", lambda: _warn_of_skips(panel, clock, first))
     return np.where(ever, clock.ticks[first], NEVER), ever & (on.argmax(axis=1) > after_off)
 
 
@@ -69,14 +69,14 @@ def unknown_treatment(panel: Panel, start: Positions, seen: Mask) -> Mask:
         panel.long["treatment"].values == np.nanmin(panel.long["treatment"].values), False
     )
     controlled = (seen & ~unknown)[never].any(axis=0) & (recorded & ~off).any(axis=0)
-    unknown &= panel.long.decide_once("controls are recorded", controlled.any)
+    unknown &= panel.long.chosen_in_fit("controls are recorded", controlled.any)
     if (assumed := blank & ~unknown).any():
         message = (
             f"{name} is blank from some period on for {assumed.any(axis=1).sum()} unit(s) that were "
             f"not treated before, such as {panel.place(assumed)}. They count as never treated. If "
             "that is right, fill in the blanks, and otherwise drop those rows."
         )
-        panel.long.decide_once("blank treatment", lambda: warn(message))
+        panel.long.check_once("blank treatment", lambda: warn(message))
     return np.asarray(unknown)
 
 
@@ -103,7 +103,7 @@ def starts_as_given(long: Sample, clock: Clock, anticipation: int) -> Positions:
         if anticipation and clock.step is None:
             _warn_of_codes_beyond(long, clock, points, starts - anticipation)
 
-    long.decide_once("doubts of first_treated", warn_of_doubts)
+    long.check_once("doubts of first_treated", warn_of_doubts)
     return np.append(starts, NEVER).astype(np.int64)[given.values]
 
 

@@ -46,7 +46,7 @@ def plain_means(effects: Effects, keys: Any = 0) -> Effects:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The cells' values, in the order of the design's.
+    """The cells' values, in the order of the layout's.
 
     `basis` has a row with each cell's influence, and then one with each cohort's weights. Those are
     its size's influence but for a constant, which cancels: scaling all sizes moves no average.
@@ -61,7 +61,7 @@ class Cells:
         cls, sample: Study, value: Array, rows: Sequence[Positions], influence: Sequence[Array]
     ) -> "Cells":
         """From each cell's rows, and its influence in them."""
-        cohorts = sorted({cell.cohort for cell in sample.design.cells})
+        cohorts = sorted({cell.cohort for cell in sample.layout.cells})
         members = [np.flatnonzero(sample.cohort == each) for each in cohorts]
         data = np.concatenate([*influence, *(sample.weights[each] for each in members)])
         kind = np.int32 if len(data) < 2**31 else np.int64
@@ -79,7 +79,7 @@ class Cells:
 
     def each(self, name: str) -> Positions:
         """A field of every `Cell`."""
-        return np.array([getattr(cell, name) for cell in self.sample.design.cells])
+        return np.array([getattr(cell, name) for cell in self.sample.layout.cells])
 
     @cached_property
     def cohorts(self) -> Positions:
@@ -123,7 +123,7 @@ class Cells:
 
         Where the table skips periods, the move across them is shared among them.
         """
-        cells, ticks = self.sample.design.cells, self.sample.ticks
+        cells, ticks = self.sample.layout.cells, self.sample.ticks
         bases = {cells[j].cohort: cells[j].base for j in self.treated}
         position = {(cell.cohort, cell.period): j for j, cell in enumerate(cells)}
         entries: list[tuple[float, int, int]] = []
@@ -153,14 +153,12 @@ class Cells:
     def estimate(self, effects: Effects, labels: Sequence[Hashable] = ()) -> SparseEstimate:
         """As a fitted attribute, labelled by default with its keys."""
         sample, labels = self.sample, labels or effects.keys.tolist()
-        return SparseEstimate(
-            effects.value, labels, effects.jacobian, self.basis, sample.rows, sample.weights
-        )
+        return SparseEstimate(effects.value, labels, effects.jacobian, self.basis, sample.design)
 
     def single(self, effects: Effects) -> Estimate:
         """One entry as a formula returns it, before any correction for uneven clusters."""
         influence = (effects.jacobian @ self.basis).toarray()[0]
-        return Estimate(effects.value[0], influence, rows=self.sample.rows, null=0)
+        return Estimate(effects.value[0], influence, rows=self.sample.design, null=0)
 
     def horizons(self) -> Effects:
         """Each cell's number of periods since its base period, which has no error of its own."""
@@ -185,7 +183,7 @@ class Cells:
         jacobian = sparse.csr_array(sparse.vstack(jacobians, format="csr"))
         pairs = [
             (sample.labels[each.cohort], sample.periods[each.period])
-            for each in sample.design.cells
+            for each in sample.layout.cells
         ]
         found = {
             "cells_": self.estimate(self.effects, pairs),

@@ -50,7 +50,7 @@ def joined(sample: Study, kept: dict[int, Any]) -> pd.DataFrame:
     )
     table["row"] = units if sample.panel is None else sample.panel.rows[units, bases]
     carried = {}  # for each covariate with blanks, the column that says which rows were read for it
-    if sample.carried and sample.design.covariates_read:
+    if sample.carried and sample.layout.covariates_read:
         for position in sample.carried.sources:
             carried[name := f"row of {sample.carried.name(position)}"] = (
                 sample.long.schema.covariates[position]
@@ -69,19 +69,19 @@ def joined(sample: Study, kept: dict[int, Any]) -> pd.DataFrame:
 
 def read_back(sample: Study) -> dict[str, str]:
     """The summary's lines on the periods, the cohorts, the never treated and what was left out."""
-    long, noun, design = sample.long, "rows" if sample.panel is None else "units", sample.design
+    long, noun, layout = sample.long, "rows" if sample.panel is None else "units", sample.layout
     found = {role.replace("_", " "): str(long[role].name) for role in long.variables}
     if "treatment" in long and (levels := long["treatment"].levels):
         found["treatment"] += f", with {levels[0]!r} as off and {levels[1]!r} as on"
     found["time"] = periods_read(long)
     if sample.clock.step is not None:
         found["step"] = sample.clock.text
-    cohorts = sorted({cell.cohort for cell in design.cells})
+    cohorts = sorted({cell.cohort for cell in layout.cells})
     sizes = [f"{sample.start_text(g)} ({np.count_nonzero(sample.cohort == g):,})" for g in cohorts]
     found |= {"cohorts": listed(sizes, 8), "never treated": _never_treated(sample, noun)}
-    if sample.carried and design.covariates_read:
+    if sample.carried and layout.covariates_read:
         changing = listed([sample.carried.name(j) for j in sample.carried.panel.changing], 5)
-        found["read by period"] = f"{changing}, in {design.covariates_read} of each comparison"
+        found["read by period"] = f"{changing}, in {layout.covariates_read} of each comparison"
         if filled := [sample.carried.name(j) for j in sample.carried.sources]:
             found["blanks"] = f"in {listed(filled, 5)}, filled from the unit's earlier rows"
     if count := sample.left_out.index.nunique():
@@ -121,12 +121,12 @@ def refuse_no_overlap(sample: Study, cell: Cell, effect: float) -> None:
 
 
 def warn_of_empty_cells(sample: Study) -> None:
-    design, text = sample.design, sample.start_text
-    filled = {cell.cohort for cell in design.cells}
-    whole = sorted({cell.cohort for cell in design.empty} - filled)
+    layout, text = sample.layout, sample.start_text
+    filled = {cell.cohort for cell in layout.cells}
+    whole = sorted({cell.cohort for cell in layout.empty} - filled)
     parts = [f"the whole of cohort {text(cohort)}" for cohort in whole] + [
         f"cohort {text(cell.cohort)} in period {sample.text(cell.period)}"
-        for cell in design.empty
+        for cell in layout.empty
         if cell.cohort in filled
     ]
     if parts:
@@ -140,7 +140,7 @@ def warn_of_empty_cells(sample: Study) -> None:
 def warn_of_small_groups(sample: Study) -> None:
     """Warn of groups with too few independent units to show how much their means vary."""
     fewest: dict[str, int] = {}
-    for comparison in sample.design.comparisons:
+    for comparison in sample.layout.comparisons:
         first = comparison.cells[0]
         for position, rows in enumerate(groups := comparison.groups(first)):
             name = (
@@ -148,9 +148,8 @@ def warn_of_small_groups(sample: Study) -> None:
                 if position < len(groups) / 2
                 else f"cohort {sample.start_text(first.cohort)}"
             )
-            members = rows if sample.clusters is None else np.unique(sample.clusters[rows])
-            fewest[name] = min(len(members), fewest.get(name, len(sample)))
-    noun = "cluster" if sample.clusters is not None else "unit" if sample.panel else "row"
+            fewest[name] = min(sample.design.n_units_among(rows), fewest.get(name, len(sample)))
+    noun = "unit" if sample.panel and sample.design.unit == "row" else sample.design.unit
     few = {
         f"{group} ({size} {noun}{'s' * (size > 1)})": size
         for group, size in sorted(fewest.items(), key=lambda item: item[1])
@@ -169,9 +168,9 @@ def warn_of_small_groups(sample: Study) -> None:
 
 def warn_of_late_covariates(sample: Study) -> None:
     """Warn of covariates that many units have only after the base period, where none is read."""
-    if not (sample.carried and sample.design.covariates_read):
+    if not (sample.carried and sample.layout.covariates_read):
         return
-    bases = sorted({cell.base for cell in sample.design.cells if cell.event_time >= 0})
+    bases = sorted({cell.base for cell in sample.layout.cells if cell.event_time >= 0})
     for position, source in sample.carried.sources.items():
         for base in bases:
             late = source[sample.seen[:, base], base] > base
@@ -189,7 +188,7 @@ def warn_of_gaps(sample: Study) -> None:
     """Warn if a covariate's remaining gaps confound the trend, judged in a panel's largest cohort."""
     if sample.panel is None or not sample.schema.gaps:
         return
-    found = ((each, cell) for each in sample.design.comparisons for cell in each.cells)
+    found = ((each, cell) for each in sample.layout.comparisons for cell in each.cells)
     after = [(each, cell) for each, cell in found if cell.event_time >= 0]
     comparison, cell = max(after, key=lambda pair: (pair[0].treated.sum(), pair[1].event_time))
     change, member = target_of(sample, cell.regressions[0]), 1.0 * (sample.cohort == cell.cohort)
@@ -241,7 +240,7 @@ def warn_of_changing_shares(cells: Cells, averages: Estimate) -> None:
 def warn_of_overlap(sample: Study, predicted: Predictions, clip: Any, calibrate: bool) -> None:
     """Warn, once for each cohort, if it has few controls like it."""
     warned = set()
-    for comparison in () if sample.X is None else sample.design.comparisons:
+    for comparison in () if sample.X is None else sample.layout.comparisons:
         if (cohort := comparison.cells[0].cohort) in warned:
             continue
         arms, own = comparison.arms(predicted, clip, calibrate)

@@ -146,7 +146,7 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
     _check_roles(long)
     time, panel = long["time"], Panel.of(long) if "unit" in long else None
     clock = Clock(timeline_of(long), step)
-    long.decide_once("uneven periods", lambda: _warn_if_uneven(clock))
+    long.check_once("uneven periods", lambda: _warn_if_uneven(clock))
     if panel is None:
         start, doubt = (
             adoption.starts_as_given(long, clock, anticipation),
@@ -180,7 +180,7 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
     if panel is None:
         seen &= ~early[:, None]
         cohort[~seen[:, 0]] = -1
-        sample = replace(long, variables={}, rows=long.rows.weighted(seen[:, 0] * long.weights))
+        sample = replace(long, variables={}, design=long.design.counting(seen[:, 0] * long.weights))
     else:
         panel, start, cohort, seen = panel.keep(~early), start[~early], cohort[~early], seen[~early]
         sample = panel.sample(long.y[panel.first_rows], _ever_treated(long, start))

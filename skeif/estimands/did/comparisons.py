@@ -14,7 +14,6 @@ from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.data import Sample, Variable
 from skeif.estimands.did.clock import NEVER
 from skeif.estimands.did.cohorts import Cohorts, base_of, no_never_treated, refuse_recoded_roles
-from skeif.inference.rows import Rows
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array, Mask, Positions
 
@@ -73,10 +72,10 @@ class Comparison:
     ) -> tuple[Arms, Predictions]:
         """Controls and cohort as the arms of a sample of these rows alone; and their propensities."""
         whole, rows = self.sample, self.rows
-        weights = None if whole.sample_weight is None else whole.weights[rows]
-        weights = None if weights is None else weights / weights.mean()
         outcome = replace(whole.outcome, values=whole.y[rows])
-        sample = Sample(None, outcome, {}, weights, None, Rows(len(rows)), None, whole.schema)
+        sample = Sample(
+            None, outcome, {}, None, whole.design.subset(rows).clustered(None), None, whole.schema
+        )
         member = Variable("group", self.treated.astype(np.int8), (0, 1))
         arms = Arms(
             sample,
@@ -115,7 +114,7 @@ def target_of(sample: Cohorts, regression: Regression) -> Array:
     return sample.outcomes[:, later] - sample.outcomes[:, earlier]
 
 
-class Design:
+class Layout:
     """Every cell that the data can fill, grouped by comparison.
 
     Attributes
@@ -136,7 +135,7 @@ class Design:
         if not self.not_yet and not (sample.start[counted] > sample.ticks[-1]).any():
             raise ValueError(no_never_treated(sample))
         panel = sample.panel
-        self._changing = sample.decide_once("changing", lambda: bool(panel and panel.changing))
+        self._changing = sample.chosen_in_fit("changing", lambda: bool(panel and panel.changing))
         self.covariates_read = "the earlier period" if self._changing else None
         self._features: dict[tuple[int, int] | None, Features] = {}
         self._rows: dict[str, Positions] = {}
@@ -255,14 +254,14 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Study(Cohorts):
-    """Cohorts, with the design of their comparisons. `solved` gathers the cells of each repeat."""
+    """Cohorts, with the layout of their comparisons. `solved` gathers the cells of each repeat."""
 
-    design: Design = field(kw_only=True)
+    layout: Layout = field(kw_only=True)
     solved: list[Any] = field(default_factory=list, kw_only=True)
 
     @classmethod
     def of(cls, sample: Cohorts, controls: str, base_period: str, anticipation: int) -> "Study":
-        design = Design(sample, controls, base_period, anticipation)
-        sample.decide_once("recoded roles", lambda: refuse_recoded_roles(sample))
+        layout = Layout(sample, controls, base_period, anticipation)
+        sample.check_once("recoded roles", lambda: refuse_recoded_roles(sample))
         own = {each.name: getattr(sample, each.name) for each in fields(Cohorts)}
-        return cls(**own, design=design)
+        return cls(**own, layout=layout)

@@ -11,9 +11,9 @@ from skeif.base.estimand import with_default_learner
 from skeif.base.long_tables import LongTableEstimand
 from skeif.base.words import Words
 from skeif.crossfit import Nuisance, Predictions
-from skeif.crossfit.folds import Partition, make_partitions
-from skeif.crossfit.small_cells import strata_for
+from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
+from skeif.design.folds import Partition, make_partitions
 from skeif.estimands.did import cohort_reports, cohorts
 from skeif.estimands.did.cell_averages import Cells
 from skeif.estimands.did.clock import read_step
@@ -170,27 +170,27 @@ class DifferenceInDifferences(LongTableEstimand):
         others = {role: each for role, each in read.variables.items() if role != "treatment"}
         super()._check(replace(read, variables=others), adjusts)
 
-    def strata(self, sample: Any) -> Variable | None:
-        return strata_for(sample.groups, self.cv)
+    def fold_levels(self, sample: Any) -> Variable | None:
+        return levels_to_spread(sample.groups, self.cv)
 
     def _split(self, sample: Sample, n_repeats: int) -> list[Partition]:
-        if sample.X is None and isinstance(self.cv, int) and sample.rows.n_units < self.cv:
+        if sample.X is None and isinstance(self.cv, int) and sample.design.n_units < self.cv:
             self._seed = 0  # nothing is learned, so even a textbook's four units need no folds
-            return make_partitions(1, 1, sample, None, self._seed)
+            return make_partitions(1, 1, sample.design, None, self._seed, None, sample.y)
         return super()._split(sample, n_repeats)
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
-        declared = sample.design.nuisances(self.outcome_model, self.propensity_model)
+        declared = sample.layout.nuisances(self.outcome_model, self.propensity_model)
         # Trends are faint beside the noise of two periods, so the best predictor shrinks them much.
         return [with_default_learner(each, undersmooth=not each.n_classes) for each in declared]
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
-        position = {cell: number for number, cell in enumerate(sample.design.cells)}
+        position = {cell: number for number, cell in enumerate(sample.layout.cells)}
         values, plug_ins = np.empty((2, len(position)))
         rows: list[Any] = [None] * len(position)
         influences = rows.copy()
         tables: dict[int, Any] = {}
-        for comparison in sample.design.comparisons:
+        for comparison in sample.layout.comparisons:
             arms, own = comparison.arms(predicted, self.clip, self.calibrate, self.method)
             (o, D), weighting = arms.weights(own)  # C·p / (1 − p), and D
             among, bounds = comparison.rows, sample.long.bounds

@@ -8,7 +8,7 @@ from scipy import special
 
 from skeif.estimands.did.comparisons import Study
 from skeif.estimands.did.sparse_estimate import SparseEstimate
-from skeif.utils.arrays import Positions, effective_size
+from skeif.utils.arrays import Positions
 
 # Wald's test is kept while, at the 5% level, it would falsely reject at most this often.
 WORST_LEVEL = 0.10
@@ -23,13 +23,13 @@ def pretrend_test(
     fewer, each cell and each event time gets a t test, and Šidák's rule adjusts the smallest p-value.
     Cells in which units may already react are left out.
     """
-    design = sample.design
-    position = {cell: number for number, cell in enumerate(design.cells)}
+    layout = sample.layout
+    position = {cell: number for number, cell in enumerate(layout.cells)}
     sizes: dict[int, float] = {}
     cohorts: dict[int, list[float]] = defaultdict(list)
     pooled: dict[int, list[list[Positions]]] = defaultdict(list)
-    for comparison in design.comparisons:
-        before = [cell for cell in comparison.cells if cell.event_time < -design.anticipation]
+    for comparison in layout.comparisons:
+        before = [cell for cell in comparison.cells if cell.event_time < -layout.anticipation]
         for cell in before:
             if cell is before[0] or sample.panel is None:  # a panel's cells share their groups
                 groups = comparison.groups(cell)
@@ -58,11 +58,7 @@ def _union(groups: Sequence[Positions]) -> Positions:
 
 def _fewest(sample: Study, groups: list[Positions]) -> float:
     """The effective number of independent units in the smallest of the groups."""
-    weights, clusters = sample.weights, sample.clusters
-    return min(
-        effective_size(weights[rows], None if clusters is None else clusters[rows])
-        for rows in groups
-    )
+    return min(map(sample.design.effective_units, groups))
 
 
 def _wald_level(cohorts: list[tuple[int, float]]) -> float:

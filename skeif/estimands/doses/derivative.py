@@ -78,7 +78,7 @@ class AverageDerivative(CrossFitEstimand):
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         dose = Dose(sample)
         if self.weight is not None:
-            sample.decide_once(
+            sample.check_once(
                 "weight is fit for use", lambda: SlopeWeight(self.weight, sample).check()
             )
         smoother = dose.smoother()

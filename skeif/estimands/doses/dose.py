@@ -29,7 +29,7 @@ class Dose:
         self.sample, treatment = sample, sample["treatment"]
         self.name, self.values = treatment.name, treatment.values
         self.features = Features(sample.X, {self.name: self.values})
-        if sample.decide_once("binary dose", lambda: two_values(self.values[sample.weights > 0])):
+        if not sample.schema.is_new and two_values(self.values[sample.weights > 0]):
             raise ValueError(
                 f"{sample.schema.owner} needs a continuous treatment, but {self.name} is "
                 "binary. Use AverageTreatmentEffect, or IncrementalEffect to shift its odds."
@@ -76,7 +76,7 @@ class Dose:
             knots = knots_among(self.values[self.weights > 0], smoother.bandwidth)
             return lower, upper, knots, low if atom < lower else high
 
-        lower, upper, knots, nearby = self.sample.decide_once("off the atom", place)
+        lower, upper, knots, nearby = self.sample.chosen_in_fit("off the atom", place)
         values = np.where(self.values == atom, nearby, self.values)
         return replace(smoother, values=values, lower=lower, upper=upper, knots=knots)
 

@@ -135,7 +135,7 @@ class DoseResponseCurve(CrossFitEstimand):
         ratio = _ratio(treatment, predicted)
         weights = treatment.weights * ratio
         bandwidth = self.bandwidth or choose_bandwidth(
-            doses, response, weights, sample.rows.weighted(treatment.weights).n_units
+            doses, response, weights, sample.design.counting(treatment.weights).n_units
         )
         curve = {}
         for dose in self._grid(sample):
@@ -186,7 +186,7 @@ def _knots(sample: Sample) -> dict[str, float]:
         )
         return {column_name("outcome", dose, "dose"): dose for dose in doses}
 
-    return sample.decide_once("knots", place)
+    return sample.chosen_in_fit("knots", place)
 
 
 def _log_loss(predicted: Predictions, _: None) -> Array:

@@ -95,7 +95,7 @@ class WithinResiduals(Residuals):
     def observed(self, name: str) -> Array:
         if name not in self._within:
             self._within[name] = self.projection.residual(self.variable(name).values)
-            self.decide_once(("varies within groups", name), lambda: self._refuse_absorbed(name))
+            self.check_once(("varies within groups", name), lambda: self._refuse_absorbed(name))
         return self._within[name]
 
     def fitted(self, predicted: Predictions, name: str) -> Array:
@@ -157,7 +157,7 @@ class WithinResiduals(Residuals):
         """X and MX, for the covariates that the effects do not absorb."""
         columns, counted = covariates_as_numbers(self), self.weights > 0
         within = {name: self.projection.residual(values) for name, values in columns.items()}
-        kept = self.decide_once(
+        kept = self.chosen_in_fit(
             "varying covariates",
             lambda: [n for n in columns if varies(columns[n], within[n], counted)],
         )
@@ -175,7 +175,7 @@ class WithinResiduals(Residuals):
     @cached_property
     def _lines(self) -> tuple[Array, Array, int]:
         """MX with a row per covariate, the inverse of its Gram matrix, and its rank."""
-        names = self.decide_once("covariates by least squares", self._choose_lines)
+        names = self.chosen_in_fit("covariates by least squares", self._choose_lines)
         columns = [self._covariates[name][1] for name in names]
         if not columns:
             return np.zeros((0, len(self))), np.zeros((0, 0)), 0

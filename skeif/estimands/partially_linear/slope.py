@@ -149,7 +149,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
 
     def _weighting(self, sample: Sample, residual: Array) -> dict[str, Any]:
         """With two arms, the slope weights each row by its probability of the other arm."""
-        arms = self.strata(sample)
+        arms = self.fold_levels(sample)
         if arms is None or "fixed_effects" in sample:
             return {}
         signed = np.where(arms.masks[1], residual, -residual) / np.ptp(sample["treatment"].values)

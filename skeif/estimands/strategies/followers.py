@@ -78,8 +78,8 @@ def _shortfall(recursion: Recursion, steps: Sequence[Step]) -> str | None:
                 f"{period.text}: {len(own)} unit(s) have followed it that far, and they count as "
                 f"{size:.0f} after weighting"
             )
-        if sample.clusters is not None:
-            held, count = len(np.unique(sample.clusters[weight > 0])), sample.clusters.max() + 1
+        if sample.design.unit == "cluster":
+            held, count = sample.design.n_units_among(weight > 0), sample.design.n_units
             if held < max(min(FEW_CLUSTERS, count / 3), 2):
                 return f"{period.text}: its followers lie in only {held} of the {count} clusters"
         facing = before * step.at_risk / before.sum()

@@ -54,15 +54,15 @@ class Histories:
             _check_events(panel, outcomes)
             unbroken[:, 1:] &= outcomes[:, :-1] == 0
         else:
-            long.decide_once("looks like events", lambda: _warn_if_events(panel, outcomes))
+            long.check_once("looks like events", lambda: _warn_if_events(panel, outcomes))
             outcomes[:, :-1] = np.nan
         unbroken = np.logical_and.accumulate(unbroken, axis=1)
         ignored = panel.present & ~unbroken
         if of_events:  # rows that go on with no outcome show no return
             ignored &= (ignored & ~np.isnan(outcomes)).any(axis=1)[:, None]
-        long.decide_once("gaps", lambda: _warn_of_gaps(whole, panel, ignored, of_events))
+        long.check_once("gaps", lambda: _warn_of_gaps(whole, panel, ignored, of_events))
         kept = replace(panel, rows=np.asfortranarray(np.where(unbroken, panel.rows, -1)))
-        long.decide_once("padding", lambda: _warn_of_padding(kept))
+        long.check_once("padding", lambda: _warn_of_padding(kept))
         returned = np.asarray(ignored.any(axis=1))
         return cls(kept, of_events, np.where(unbroken, outcomes, np.nan), returned)
 

@@ -56,7 +56,7 @@ class Lags:
     @cached_property
     def _changing(self) -> list[int]:
         panel = self.histories.panel
-        return panel.long.decide_once("changing covariates", lambda: panel.changing)
+        return panel.long.chosen_in_fit("changing covariates", lambda: panel.changing)
 
     @cached_property
     def _past(self) -> Table:

@@ -80,7 +80,7 @@ class Period:
             seen[self._previous[counted], self.arms.variable.values[counted]] = True
             return np.where(seen.sum(axis=1) == 1, seen.argmax(axis=1), -1)
 
-        found = self.sample.decide_once(("successors", self.position), successors)
+        found = self.sample.chosen_in_fit(("successors", self.position), successors)
         return np.where(self.at_risk, found[self._previous], -1)
 
     @cached_property
@@ -105,7 +105,7 @@ class Period:
 
     def _ever(self, question: str, found: Mask) -> bool:
         weights, key = self.sample.weights, (question, self.position)
-        return self.sample.decide_once(key, lambda: bool(weights[found].any()))
+        return self.sample.chosen_in_fit(key, lambda: bool(weights[found].any()))
 
     @property
     def at_risk(self) -> Mask:
@@ -115,7 +115,7 @@ class Period:
     def codes(self) -> dict[Hashable, list[int]]:
         """The levels that each strategy gives to some unit."""
         given = {name: each[self.position] for name, each in self.sample.assigned.items()}
-        return self.sample.decide_once(
+        return self.sample.chosen_in_fit(
             ("levels given", self.position),
             lambda: {name: np.unique(each[self.at_risk]).tolist() for name, each in given.items()},
         )

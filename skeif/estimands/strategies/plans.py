@@ -34,7 +34,7 @@ class StrategySample(UnitSample):
         assigned = {name: _assign(name, each, histories) for name, each in strategies.items()}
         units = histories.panel.sample(histories.y, {"treatment": histories.treatments[0]})
         sample = cls(**vars(units), histories=histories, assigned=assigned)
-        sample.decide_once("levels are seen", sample._refuse_unseen_levels)
+        sample.check_once("levels are seen", sample._refuse_unseen_levels)
         return sample
 
     def _refuse_unseen_levels(self) -> None:

@@ -10,7 +10,7 @@ from skeif.base.long_tables import UNIT_AND_TIME, LongTableEstimand
 from skeif.base.results import mean_limits
 from skeif.base.words import Words
 from skeif.crossfit import Nuisance, Predictions
-from skeif.crossfit.small_cells import strata_for
+from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
 from skeif.data.panel import period_text, periods_read
 from skeif.estimands.strategies.followers import followers_table, warn_of_support
@@ -97,8 +97,8 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
     def prepare(self, sample: Sample) -> Sample:
         return StrategySample.of(sample, self.strategies, of_events=self.outcome == "event")
 
-    def strata(self, sample: Sample) -> Variable | None:
-        return strata_for(sample["treatment"], self.cv)
+    def fold_levels(self, sample: Sample) -> Variable | None:
+        return levels_to_spread(sample["treatment"], self.cv)
 
     def recursion(self, sample: Any) -> Recursion:
         """The periods and their arms, with this estimand's parameters."""
@@ -107,7 +107,7 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
         if self.history is None and (count := len(sample.panel.periods)) > LONGEST_HISTORY:
-            sample.decide_once("long history", lambda: _warn_of_long_history(count))
+            sample.check_once("long history", lambda: _warn_of_long_history(count))
         learners = self.outcome_model, self.propensity_model, self.censoring_model
         return self.recursion(sample).nuisances(*learners)
 

@@ -51,7 +51,7 @@ class VariableImportance(CrossFitEstimand):
     question = questions.importance
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sets = sample.decide_once("sets", lambda: _read_sets(self.features, sample))
+        sets = sample.chosen_in_fit("sets", lambda: _read_sets(self.features, sample))
         full = Nuisance("outcome", self.outcome_model, sample.y, Features(sample.X))
         reduced = {}
         for left_out in sets.values():
@@ -62,13 +62,13 @@ class VariableImportance(CrossFitEstimand):
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
         full, one = predicted["outcome"], np.ones(len(sample), bool)
-        other, in_halves = one, sample.schema.decisions["in halves"] and predicted.fold.any()
+        other, in_halves = one, sample.schema.choices["in halves"] and predicted.fold.any()
         if in_halves:
             one, other = predicted.fold == 1, predicted.fold == 0
         remaining = _unexplained(sample, full, one)
         variance = sample.average((sample.y - sample.average(sample.y)) ** 2)
         importances, plug_ins = {}, {}
-        for label, left_out in sample.schema.decisions["sets"].items():
+        for label, left_out in sample.schema.choices["sets"].items():
             reduced = predicted[_reduced_name(sample, left_out)]
             importance = _unexplained(sample, reduced, other) - remaining
             plug_ins[label] = sample.average((full - reduced) ** 2) / variance
@@ -90,7 +90,7 @@ class VariableImportance(CrossFitEstimand):
         sample, table = super()._read(X, arguments, new_rows), arguments.get("predictions")
         # A table of format 1 gives the estimate that it was saved with: each term on half the rows.
         stored = table.columns.get_level_values(-1) if isinstance(table, pd.DataFrame) else ()
-        sample.decide_once("in halves", lambda: "half" in stored)
+        sample.schema.choices.setdefault("in halves", "half" in stored)
         return sample
 
 
@@ -99,7 +99,7 @@ def _widened(sample: Sample, importance: Estimate, noise: float, remaining: Esti
 
     That is never less than what one fitted coefficient adds, even where the two fits are the same.
     """
-    least = np.sqrt(2) * remaining.value / sample.rows.n_units
+    least = np.sqrt(2) * remaining.value / sample.design.n_units
     wanted = max(np.hypot(importance.stderr, noise), least)
     shape = importance if importance.stderr > 1e-6 * least else remaining
     return (
@@ -116,13 +116,13 @@ def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:
 
 
 def _reduced_name(sample: Sample, left_out: Sequence[int]) -> str:
-    names = sample.decide_once("names", lambda: _covariate_names(sample))
+    names = sample.chosen_in_fit("names", lambda: _covariate_names(sample))
 
     def text(columns: Sequence[int], write: Any = str) -> str:
         return ", ".join(write(names[j]) for j in columns)
 
     # The columns "a" and "b" print as the one column "a, b" does, and 1 as "1".
-    others = (each for each in sample.schema.decisions["sets"].values() if each != left_out)
+    others = (each for each in sample.schema.choices["sets"].values() if each != left_out)
     write = repr if text(left_out) in map(text, others) else str
     return column_name("outcome", f"without {text(left_out, write)}")
 

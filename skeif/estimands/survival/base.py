@@ -117,7 +117,7 @@ class TimeToEventEstimand(ArmsEstimand):
         return part.as_stored(sample.given)
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.decide_once("follow-up", lambda: self._check_follow_up(sample))
+        sample.check_once("follow-up", lambda: self._check_follow_up(sample))
         part = self.hazards(sample)
         learned = part.nuisances(*self._hazard_models())
         return [*learned, part.arms.propensity(self.propensity_model)]

@@ -102,7 +102,7 @@ class Hazards:
             periods = Periods.of(times[cases], sample.weights[cases], self.horizon)
             return name, periods, codes
 
-        return sample.decide_once(("hazard", way, self.times is None), decide)
+        return sample.chosen_in_fit(("hazard", way, self.times is None), decide)
 
     def periods(self, way: int) -> Periods:
         return self._plan(way)[1]
@@ -121,7 +121,7 @@ class Hazards:
         learners = {EVENT: outcome, COMPETING: outcome, CENSORING: censoring}
         declared = [each for way in WAYS for each in self._declare(way, learners[way])]
         if self.arms.sample.sample_weight is not None and self.arms.sample.X is not None:
-            self.arms.sample.decide_once("unweighted", lambda: _warn_if_unweighted(declared))
+            self.arms.sample.check_once("unweighted", lambda: _warn_if_unweighted(declared))
         return declared
 
     def _declare(self, way: int, learner: Any) -> list[Nuisance]:

@@ -72,7 +72,7 @@ class EffectCurve(ArmsEstimand):
         return {"grid": self._points, "bandwidth": self.bandwidth_}  # type: ignore[attr-defined]
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.decide_once("modifier checked", lambda: _check_modifier(sample))
+        sample.check_once("modifier checked", lambda: _check_modifier(sample))
         return super().nuisances(sample)
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
@@ -103,7 +103,7 @@ class EffectCurve(ArmsEstimand):
     def _grid(self, sample: Sample) -> list[float]:
         if self.grid is not None:
             return parameters.read_points("grid", self.grid)
-        return sample.decide_once("grid", lambda: _default_grid(sample))
+        return sample.chosen_in_fit("grid", lambda: _default_grid(sample))
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
@@ -158,7 +158,7 @@ def _check_modifier(sample: Sample) -> bool:
 
 
 def _bandwidth(sample: Sample, gamma: Array) -> float:
-    units = sample.rows.weighted(sample.sample_weight).n_units
+    units = sample.design.n_units
     return choose_bandwidth(_values(sample), gamma, sample.weights, units)
 
 

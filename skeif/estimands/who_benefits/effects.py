@@ -10,8 +10,6 @@ from skeif.adapters import estimators
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.estimands.who_benefits.goals import Goal
-from skeif.inference import Estimate
-from skeif.inference.estimate import average
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Positions
@@ -84,7 +82,7 @@ def r_loss(arms: Arms, goal: Goal) -> Callable[[Predictions], Array]:
     An arm's share stands in for a π_a that is not at hand, and the loss then relies on μ_a.
     """
     sample, variable = arms.sample, arms.variable
-    shares = sample.decide_once("shares of arms", lambda: [*map(sample.average, variable.masks)])
+    shares = sample.chosen_in_fit("shares of arms", lambda: [*map(sample.average, variable.masks)])
 
     def pointwise(predicted: Predictions) -> Array:
         chances = [
@@ -112,16 +110,3 @@ def from_earlier_folds(
     ]
     effects = effect_regressions(arms, goal, effect_model, teachers, outcome.name)
     return [*teachers, *(replace(each, sequential=True) for each in effects)]
-
-
-def no_surer_than(mean: Estimate, repeats: Sequence[Estimate]) -> Estimate:
-    """The `mean` over `repeats`, with its influence scaled to give their mean standard error.
-
-    Rows that are judged in one repeat teach in another. Where little is learned but noise, that
-    ties the repeats together in a way that their influence does not show, and can double the
-    variance of their mean. But its standard error cannot exceed the mean of theirs.
-    """
-    wanted, found = np.mean([each.stderr for each in repeats], axis=0), average(repeats).stderr
-    widened = mean.with_value(mean.value)
-    widened.influence = mean.influence * wanted / np.where(found > 0, found, 1)
-    return widened

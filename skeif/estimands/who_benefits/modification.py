@@ -97,7 +97,7 @@ class SubgroupEffect(ProjectionEstimand):
         return replace(solution, estimate=solution.estimate.within(effect_limits(sample)))
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.decide_once("cells checked", lambda: _check_cells(sample))
+        sample.check_once("cells checked", lambda: _check_cells(sample))
         return super().nuisances(sample)
 
     def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
@@ -151,7 +151,7 @@ class EffectModification(ProjectionEstimand):
         return basis
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.decide_once("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
+        sample.check_once("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
         return super().nuisances(sample)
 
     def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:

@@ -43,8 +43,7 @@ class Ranking:
         self.priorities, self.mass = -negated, np.bincount(self.block, self.weights)
         self.ends = np.cumsum(self.mass)
         self.starts = np.append(0, self.ends[:-1])
-        clusters = sample.clusters
-        units = len(rows) if clusters is None else np.count_nonzero(np.bincount(clusters[rows]))
+        units = sample.design.n_units_among(rows)
         self._narrowing = min(1.0, (units / 1000) ** -0.2)
 
     def block_at(self, share: float) -> int:

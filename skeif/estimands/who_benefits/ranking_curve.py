@@ -17,7 +17,6 @@ from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
 from skeif.estimands.who_benefits.goals import Goal
 from skeif.estimands.who_benefits.ranking import AUTOC, QINI, Ranking, rankings
 from skeif.exceptions import OverlapWarning, warn
-from skeif.inference import Estimate
 
 SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 AREAS = AUTOC, QINI
@@ -137,9 +136,10 @@ class RankingCurve(EffectModelEstimand):
         for column, name in enumerate(("autoc_", "qini_", "average_effect_"), start=len(shares)):
             extras[name] = sample.estimate(values[column], influence[:, column]).against(0)
         curve = sample.estimate(values[:-3], influence[:, :-3], shares).against(0)
+        learned = () if "priority" in sample else ("result_", "autoc_", "qini_")
         if self.shares is not None and not np.ndim(self.shares):
-            return Solution(curve[shares[0]], plug_in[0], extras)
-        return Solution(curve, plug_in[:-3], extras)
+            return Solution(curve[shares[0]], plug_in[0], extras, learned)
+        return Solution(curve, plug_in[:-3], extras, learned)
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
@@ -152,15 +152,6 @@ class RankingCurve(EffectModelEstimand):
                 "side, too few for a reliable interval. Choose shares nearer to 0.5.",
                 OverlapWarning,
             )
-        if learned and len(repeats) > 1:
-            solutions = [self.solve(sample, each) for each in repeats]
-            for name in ("autoc_", "qini_"):
-                parts = [each.extras[name] for each in solutions]
-                setattr(self, name, effects.no_surer_than(getattr(self, name), parts))
-            result = effects.no_surer_than(self.result_, [each.estimate for each in solutions])
-            self.result_: Estimate = result
-            self.influence_, self.stderr_ = result.influence, result.stderr
-            self.pvalue_ = result.pvalue()
 
 
 def _rank(sample: Sample, predicted: OutOfFold) -> tuple[list[Ranking], bool]:

@@ -17,7 +17,6 @@ from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import effects, goals, questions
 from skeif.estimands.who_benefits.cutoff import Cutoff
 from skeif.estimands.who_benefits.individual import LearnedEffectEstimand
-from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.utils.arrays import Array, pick
 
@@ -129,13 +128,10 @@ class OptimalRuleValue(LearnedEffectEstimand):
         net = [mu + charge for mu, charge in zip(regressions, goal.charges, strict=True)]
         plug_in = treated * pick(net, best) + (1 - treated) * net[reference]
         plug_in = sample.average(counted * plug_in) / sample.average(counted)
-        return Solution(value, plug_in, extras | {"gain_": gather(gains)})
+        return Solution(value, plug_in, extras | {"gain_": gather(gains)}, dependent=["gain_"])
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
-        if len(repeats) > 1:
-            gains = [self.solve(sample, each).extras["gain_"] for each in repeats]
-            self.gain_: Estimate = effects.no_surer_than(self.gain_, gains)
         self._own_score += self._score_effects(sample, repeats, first=1)
         self._cutoff = Cutoff()
         if self.budget is not None:

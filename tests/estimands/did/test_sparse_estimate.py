@@ -7,10 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from skeif.design import Design
 from skeif.estimands.did import sparse_estimate
 from skeif.inference import Estimate
-from skeif.inference.estimate import jackknifed
-from skeif.inference.rows import Rows
 
 N = 300
 DESIGNS = {
@@ -28,20 +27,18 @@ def test_it_agrees_with_the_whole_matrix(design, monkeypatch):
     basis = rng.exponential(size=(6, N)) * (np.arange(N) // 50 == np.arange(6)[:, None]) * weights
     jacobian = rng.normal(size=(5, 6)) * (rng.random((5, 6)) < 0.5) + np.eye(5, 6)
     rows, value, labels = (
-        Rows(N, clusters).weighted(weights),
+        Design(N, clusters=clusters).weighted(weights),
         rng.normal(size=5) / 20,
         list("abcde"),
     )
-    whole = jackknifed(Estimate(value, (jacobian @ basis).T, labels, rows=rows, null=0), weights)
+    whole = Estimate(value, (jacobian @ basis).T, labels, rows=rows, null=0)
     parts = map(sparse.csr_array, (jacobian, basis))
-    lazy = pickle.loads(
-        pickle.dumps(sparse_estimate.SparseEstimate(value, labels, *parts, rows, weights))
-    )
+    lazy = pickle.loads(pickle.dumps(sparse_estimate.SparseEstimate(value, labels, *parts, rows)))
 
     assert_allclose(lazy.summary(joint=True), whole.summary(joint=True))
     assert_allclose(lazy.covariance, whole.covariance, atol=1e-15)
     assert_allclose(lazy["d"].summary(), whole["d"].summary())
     assert lazy.take([3, 1]).joint_pvalue() == pytest.approx(whole[["d", "b"]].joint_pvalue())
-    assert "influence" not in vars(lazy)
+    assert "_influence" not in vars(lazy)
     assert_allclose(lazy.influence, whole.influence, atol=1e-12)
     assert_allclose((2 * lazy).sum().summary(), (2 * whole).sum().summary())

@@ -19,7 +19,7 @@ from skeif.data.variables import level_text
 from skeif.utils.arrays import Array
 
 
-class Design:
+class Regressors:
     """The features of one model. Covariates stay in their table, unless they are `changed`.
 
     `coordinates` holds any variable that the learner sees through a function of the data.

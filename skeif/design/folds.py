@@ -4,15 +4,26 @@ from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from sklearn.model_selection import KFold
 
 from skeif.adapters.estimators import shuffles_unseeded, takes_groups
-from skeif.data import Sample, Variable
+from skeif.design.sampling import Design
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, Positions
+
+
+class Levels(Protocol):
+    """A discrete column whose levels are to be spread evenly over the folds."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def levels(self) -> tuple[Any, ...]: ...
+    @property
+    def masks(self) -> list[Mask]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +71,20 @@ def fold_text(partitions: Sequence[Partition], repeat: int, fold: int | None = N
 
 
 def make_partitions(
-    cv: Any, n_repeats: int, sample: Sample, strata: Variable | None, seed: int
+    cv: Any, n_repeats: int, design: Design, arms: Levels | None, seed: int, X: Any, y: np.ndarray
 ) -> list[Partition]:
-    """One partition per repeat."""
+    """One partition per repeat. `X` and `y` are only for a splitter of the user's."""
     if isinstance(cv, Integral) and not isinstance(cv, bool):
         if cv != 1:
-            return _shuffled(int(cv), n_repeats, sample, strata, seed)
-        partitions = [Partition(np.zeros(len(sample), np.int8), 1)] * n_repeats
+            return _shuffled(int(cv), n_repeats, design, arms, seed)
+        partitions = [Partition(np.zeros(design.count, np.int8), 1)] * n_repeats
     elif hasattr(cv, "split") and not isinstance(cv, str | type):
         splitters = [_reseeded(cv, repeat, seed) for repeat in range(n_repeats)]
         partitions = [
-            each for one in splitters for each in _read_splits(_split(one, sample, strata), sample)
+            each for one in splitters for each in _read_splits(_split(one, design, X, y), design)
         ]
     elif isinstance(cv, Iterable) and not isinstance(cv, str):
-        partitions = list(_read_splits(cv, sample)) * n_repeats
+        partitions = list(_read_splits(cv, design)) * n_repeats
     else:
         raise TypeError(
             f"cv must be an int, a splitter or a list of (train, test) positions, got {cv!r}."
@@ -88,30 +99,29 @@ def make_partitions(
 
 
 def _shuffled(
-    size: int, n_repeats: int, sample: Sample, strata: Variable | None, seed: int
+    size: int, n_repeats: int, design: Design, arms: Levels | None, seed: int
 ) -> list[Partition]:
     if size < 1:
         raise ValueError(f"cv must be at least 1, got {size}. The default is 5 folds.")
-    if sample.rows.n_units < size:
-        units = "rows" if sample.clusters is None else "clusters"
+    if design.n_units < size:
         raise ValueError(
-            f"cv={size} needs at least {size} {units}, but there are {sample.rows.n_units} "
-            f"(n_samples={len(sample)}). Lower cv."
+            f"cv={size} needs at least {size} {design.unit}s, but there are {design.n_units} "
+            f"(n_samples={design.count}). Lower cv."
         )
-    for level, mask in zip(strata.levels, strata.masks, strict=True) if strata else ():
+    for level, mask in zip(arms.levels, arms.masks, strict=True) if arms else ():
         if (count := np.count_nonzero(mask)) < size:
             raise ValueError(
-                f"The arm {strata.name} = {level!r} has {count} rows, too few for cv={size} folds. "  # type: ignore[union-attr]
+                f"The arm {arms.name} = {level!r} has {count} rows, too few for cv={size} folds. "  # type: ignore[union-attr]
                 "Lower cv, merge the arm with another, or drop it."
             )
     rng = np.random.RandomState(seed)
     partitions = []
     for _ in range(n_repeats):
-        fold_of = np.empty(len(sample), np.min_scalar_type(-size))
-        if sample.clusters is not None:
-            fold_of[:] = _deal_clusters(sample.clusters, strata, size, rng)
-        elif strata:
-            _deal_arms(fold_of, strata, size, rng)
+        fold_of = np.empty(design.count, np.min_scalar_type(-size))
+        if design.clusters is not None:
+            fold_of[:] = _deal_clusters(design.clusters, arms, size, rng)
+        elif arms:
+            _deal_arms(fold_of, arms, size, rng)
         else:
             splitter = KFold(size, shuffle=True, random_state=rng)
             for fold, (_, test) in enumerate(splitter.split(fold_of)):
@@ -120,10 +130,10 @@ def _shuffled(
     return partitions
 
 
-def _deal_arms(fold_of: Positions, strata: Variable, size: int, rng: np.random.RandomState) -> None:
+def _deal_arms(fold_of: Positions, arms: Levels, size: int, rng: np.random.RandomState) -> None:
     """Fill in the folds of a shuffled StratifiedKFold, whose own sorting is slow on large data."""
     dealt, folds = 0, np.arange(size)
-    for rows in sorted(map(np.flatnonzero, strata.masks), key=lambda rows: rows[0]):
+    for rows in sorted(map(np.flatnonzero, arms.masks), key=lambda rows: rows[0]):
         # Each arm's spare rows start at the fold where the last arm's stopped.
         shares = len(rows) // size + ((folds - dealt) % size < len(rows) % size)
         fold_of[rows] = rng.permutation(folds.repeat(shares))
@@ -131,7 +141,7 @@ def _deal_arms(fold_of: Positions, strata: Variable, size: int, rng: np.random.R
 
 
 def _deal_clusters(
-    clusters: Positions, strata: Variable | None, size: int, rng: np.random.RandomState
+    clusters: Positions, arms: Levels | None, size: int, rng: np.random.RandomState
 ) -> Positions:
     """Deal shuffled clusters out like cards, those that hold the rarest arm first.
 
@@ -139,8 +149,8 @@ def _deal_clusters(
     """
     count = int(clusters.max()) + 1
     rarity = np.zeros(count, int)
-    if strata:
-        by_size = sorted(strata.masks, key=lambda mask: (-mask.sum(), mask.argmax()))
+    if arms:
+        by_size = sorted(arms.masks, key=lambda mask: (-mask.sum(), mask.argmax()))
         for rank, mask in enumerate(by_size):
             rarity[clusters[mask]] = -rank
     order = rng.permutation(count)
@@ -161,20 +171,20 @@ def _reseeded(splitter: Any, repeat: int, seed: int) -> Any:
     return splitter
 
 
-def _split(splitter: Any, sample: Sample, strata: Variable | None) -> list[Any]:
-    X = np.zeros((len(sample), 1)) if sample.X is None else sample.X
-    grouped = sample.clusters is not None and takes_groups(splitter)
+def _split(splitter: Any, design: Design, X: Any, y: np.ndarray) -> list[Any]:
+    X = np.zeros((design.count, 1)) if X is None else X
+    grouped = design.clusters is not None and takes_groups(splitter)
     try:
-        groups = {"groups": sample.clusters} if grouped else {}
-        return list(splitter.split(X, strata.values if strata else sample.y, **groups))
+        groups = {"groups": design.clusters} if grouped else {}
+        return list(splitter.split(X, y, **groups))
     except ValueError as error:
         hint = " Pass the groups to fit as clusters=." if "groups" in str(error) else ""
         raise ValueError(f"cv={splitter!r} could not split the rows: {error}{hint}") from error
 
 
-def _read_splits(pairs: Iterable[Any], sample: Sample) -> Iterator[Partition]:
+def _read_splits(pairs: Iterable[Any], design: Design) -> Iterator[Partition]:
     """Cut a run of (train, test) pairs into partitions, each complete when all rows are tested."""
-    count, found = len(sample), 0
+    count, found = design.count, 0
     fold_of = np.full(count, -1, np.int32)
     trains: list[Positions] = []
     for number, pair in enumerate(pairs, start=1):
@@ -190,8 +200,8 @@ def _read_splits(pairs: Iterable[Any], sample: Sample) -> Iterator[Partition]:
                 f"In split {number} of cv the test set overlaps its training set in {shared} rows, "
                 "whose predictions would leak. Keep them apart, or use cv=1 for no splitting."
             )
-        if sample.clusters is not None:
-            _refuse_cut_clusters(sample.clusters, train, test, number)
+        if design.clusters is not None:
+            _refuse_cut_clusters(design.clusters, train, test, number)
         trains.append(train)
         if (fold_of >= 0).all():
             yield Partition(fold_of, len(trains), trains)

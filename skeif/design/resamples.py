@@ -1,0 +1,26 @@
+"""Draw whole units with replacement, for the bootstrap."""
+
+import numpy as np
+
+from skeif.utils.arrays import Array, Positions
+
+
+class Resampler:
+    """The `rows` of a table, and the unit that each is in."""
+
+    def __init__(self, rows: Positions, units: Positions) -> None:
+        self._order, self.sizes = rows[np.argsort(units, kind="stable")], np.bincount(units)
+
+    def draw(self, rng: np.random.Generator) -> Positions:
+        """As many units as there are."""
+        return rng.integers(len(self.sizes), size=len(self.sizes))
+
+    def rows(self, drawn: Positions) -> Positions:
+        """The rows of the drawn units, one unit after another."""
+        sizes = self.sizes[drawn]
+        starts = np.cumsum(self.sizes)[drawn] - np.cumsum(sizes)
+        return self._order[np.repeat(starts, sizes) + np.arange(sizes.sum())]
+
+    def counts(self, drawn: Positions) -> Array:
+        """How often each row was drawn."""
+        return 1.0 * np.bincount(self.rows(drawn), minlength=len(self._order))

@@ -1,0 +1,144 @@
+"""`Design`: how the rows were sampled."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from skeif.design.identity import Identity, refuse_to_combine
+from skeif.design.resamples import Resampler
+from skeif.design.variance import Variance
+from skeif.utils.arrays import Array, Mask, Positions, effective_size
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows' weights and clusters. A *unit* is a cluster or, if there are none, a row.
+
+    Attributes
+    ----------
+    count : int
+        The number of rows.
+    weights : array or None
+        Sampling weights with mean 1.
+    clusters : array or None
+        Each row's cluster, numbered from 0.
+    counted : mask or None
+        The rows that have any weight, if some have none.
+    identity : Identity
+    local : bool
+        Whether the estimate rests on the rows near a point.
+    corrected, even : bool
+        For a result of differently weighted fits: each has already corrected its own influence
+        for uneven units, or none of them needed to.
+    """
+
+    count: int
+    weights: Array | None = None
+    clusters: Positions | None = None
+    counted: Mask | None = None
+    identity: Identity = field(default_factory=Identity)
+    local: bool = False
+    corrected: bool = False
+    even: bool = False
+
+    def weighted(self, weights: Array | None) -> "Design":
+        """The same rows with these weights, whose mean is 1."""
+        return replace(self, weights=weights).counting(weights)
+
+    def counting(self, weights: np.ndarray | None) -> "Design":
+        """The same design, in which only the rows with a positive number count."""
+        return self if weights is None or weights.all() else replace(self, counted=weights > 0)
+
+    def clustered(self, groups: Positions | None) -> "Design":
+        return self if groups is self.clusters else replace(self, clusters=groups)
+
+    def subset(self, rows: Positions) -> "Design":
+        """The design of some rows, as a sample of their own."""
+        weights = None if self.weights is None else self.weights[rows]
+        weights = None if weights is None else weights / (weights.mean() or 1.0)
+        clusters = None
+        if self.clusters is not None:
+            clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
+        return Design(len(rows), clusters=clusters).weighted(weights)
+
+    # Units.
+
+    @property
+    def unit(self) -> str:
+        """What a message calls one."""
+        return "row" if self.clusters is None else "cluster"
+
+    @property
+    def units(self) -> Positions:
+        """Each row's unit."""
+        return np.arange(self.count) if self.clusters is None else self.clusters
+
+    @cached_property
+    def _counted_units(self) -> Mask | None:
+        if self.counted is None or self.clusters is None:
+            return self.counted
+        return np.bincount(self.clusters, self.counted) > 0
+
+    @property
+    def n_units(self) -> int:
+        """The number of units that have any weight."""
+        if self._counted_units is not None:
+            return int(np.count_nonzero(self._counted_units))
+        return self.count if self.clusters is None else int(self.clusters.max()) + 1
+
+    def n_units_among(self, rows: Mask | Positions) -> int:
+        """The number of units that hold any of these rows."""
+        if self.clusters is None:
+            return int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows)
+        return int(np.count_nonzero(np.bincount(self.clusters[rows])))
+
+    def effective_units(self, rows: Positions) -> float:
+        """The number of equally weighted units that these rows are worth."""
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        return effective_size(weights, None if self.clusters is None else self.clusters[rows])
+
+    def totals(self, values: Array) -> Array:
+        """Values summed within each unit that has any weight, one column per quantity."""
+        columns = values.reshape(self.count, -1)
+        if self.clusters is not None:
+            columns = np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
+        return columns if self._counted_units is None else columns[self._counted_units]
+
+    # What follows from the design. Folds come from `folds.make_partitions`.
+
+    def variance(self, influence: Array) -> Variance:
+        """The sampling variance of the estimates that have this weighted influence."""
+        return Variance(self, influence)
+
+    def resampler(self, origins: Positions | None = None) -> Resampler:
+        """Draws units. `origins` gives each row of a longer table its row here, or −1 for none."""
+        if origins is None:
+            return Resampler(np.arange(self.count), self.units)
+        kept = np.flatnonzero(origins >= 0)
+        return Resampler(kept, self.units[origins[kept]])
+
+    def weighs_like(self, other: "Design") -> bool:
+        same = self.weights is other.weights or np.array_equal(self.weights, other.weights)  # type: ignore[arg-type]
+        return same and self.corrected == other.corrected
+
+    def joined(self, other: "Design") -> "Design":
+        """The design of a result made from both, whose influence values are added row by row."""
+        if self is other:
+            return self
+        if self.count != other.count:
+            refuse_to_combine(f"one has {self.count} rows and the other {other.count}")
+        if not np.array_equal(self.clusters, other.clusters):  # type: ignore[arg-type]
+            refuse_to_combine("their clusters differ")
+        self.identity.check_same(other.identity)
+        counted = (
+            None if self.counted is None or other.counted is None else self.counted | other.counted
+        )
+        both = replace(self, counted=counted, local=self.local or other.local)
+        if self.weighs_like(other):
+            return both
+        # Differently weighted fits, as of two subgroups, each bring a correction of their own.
+        mine, theirs = (
+            np.ones(self.count) if e.weights is None else e.weights for e in (self, other)
+        )
+        return replace(both, weights=(mine + theirs) / 2, corrected=True)
