@@ -122,6 +122,7 @@ class QuantileTreatmentEffect(ArmsEstimand):
 
     roles: ClassVar = TWO_ARMS
     question = questions.quantile_effect
+    _tables: ClassVar = {"quantiles_": ("Each arm's own quantile, if everyone had that arm", "arm")}
 
     def _shares(self) -> list[float]:
         return parameters.read_points("q", self.q, 0, 1)

@@ -43,6 +43,7 @@ class IncrementalEffect(ArmsEstimand):
 
     roles: ClassVar = {name: TWO_ARMS[name] for name in ("treatment", "propensity")}
     question = questions.incremental
+    _asked = ("odds_multiplier",)
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -51,6 +51,7 @@ class InterventionalDirectEffect(ArmsEstimand):
 
     roles: ClassVar = {**TWO_ARMS, "mediator": Role("columns")}
     question = questions.direct_effect
+    _offers = ("components",)
 
     def _given_mediators(self, sample: Sample) -> Arms:
         mediators: dict[str, Any] = {}

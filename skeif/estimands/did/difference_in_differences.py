@@ -151,6 +151,15 @@ class DifferenceInDifferences(LongTableEstimand):
         "unit": Role("labels", required=False),
         "time": Role("labels"),
     }
+    _qualifiers = ("controls", "base_period", "anticipation")
+    _offers = ("cohort weights", "trends", "event study")
+    _tables: ClassVar = {
+        "by_event_time_": (
+            "By periods since treatment; those before 0 should show no effect",
+            "period",
+        ),
+        "by_cohort_": ("By cohort, the period in which treatment began", "cohort"),
+    }
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -84,6 +84,7 @@ class DoseResponseCurve(CrossFitEstimand):
     roles: ClassVar = {"treatment": Role("number")}
     methods: ClassVar = ("one_step", "estimating_equation")
     question = questions.dose_response
+    _offers = ("smoothing",)
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -67,6 +67,7 @@ class ShiftEffect(CrossFitEstimand):
 
     roles: ClassVar = {"treatment": Role("number")}
     question = questions.shift
+    _asked = ("shift",)
 
     @property
     def _shifts(self) -> list[float]:

@@ -1,6 +1,7 @@
 """Effects that are a ratio with an instrument's strength below: inference that survives weakness."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -20,6 +21,7 @@ class InstrumentMixin:
     """For an estimand whose `stages_` hold the instrument's effects on outcome and treatment."""
 
     stages_: Estimate
+    _offers: ClassVar[tuple[str, ...]] = ("instrument",)
 
     def robust_conf_set(self, alpha: float = 0.05) -> Sequence[tuple[float, float]]:
         """The effects t for which reduced form − t · first stage = 0 is not rejected.

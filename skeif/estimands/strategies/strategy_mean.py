@@ -86,6 +86,7 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         "treatment": Role("levels", signed=False, may_have_gaps=True, needs_outcome=False),
         **UNIT_AND_TIME,
     }
+    _offers = ("period weights",)
 
     def check_parameters(self) -> None:
         super().check_parameters()

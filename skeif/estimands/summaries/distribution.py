@@ -135,6 +135,7 @@ class TailMean(BaseEstimand):
     side: str = "lower"
 
     question = questions.tail_mean
+    _asked = ("threshold", "side")
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         parameters.check_choice("side", self.side, ("lower", "upper"))

@@ -58,6 +58,7 @@ class TimeToEventEstimand(ArmsEstimand):
         "Keep only the kinds of rows that could have had each arm, chosen by their covariates. "
         "skeif.diagnostics.overlap shows the details."
     )
+    _offers: ClassVar[tuple[str, ...]] = ("survival curves",)
 
     def check_parameters(self) -> None:
         ready = copy(self)  # lifelines' fitters become scikit-learn estimators only when wrapped

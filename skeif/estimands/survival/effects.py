@@ -116,6 +116,7 @@ class CumulativeIncidenceEffect(TimeToEventEstimand):
     cause: Any = 1
 
     question = questions.incidence
+    _offers = ("incidence curves",)
 
     def check_parameters(self) -> None:
         super().check_parameters()

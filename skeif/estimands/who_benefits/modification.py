@@ -26,6 +26,7 @@ class ProjectionEstimand(ArmsEstimand):
 
     outcome_model: Any = None
     propensity_model: Any = None
+    _offers = ("homogeneity",)
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         raise NotImplementedError

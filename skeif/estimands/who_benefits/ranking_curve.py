@@ -74,6 +74,13 @@ class RankingCurve(EffectModelEstimand):
     }
     reads_folds: ClassVar = True
     question = questions.ranking_curve
+    _asked = ("shares",)
+    _offers = ("ranking",)
+    _tables: ClassVar = {
+        "average_effect_": ("The average effect, to add to each share's excess", ""),
+        "autoc_": ("The area under the ranking curve (AUTOC)", ""),
+        "qini_": ("The area under the Qini curve", ""),
+    }
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -69,6 +69,10 @@ class OptimalRuleValue(LearnedEffectEstimand):
     roles: ClassVar = UNSIGNED_ARMS
     reads_folds: ClassVar = True
     question = questions.rule_value
+    _qualifiers = ("cost", "budget", "minimize")
+    _tables: ClassVar = {
+        "gain_": ("How much better the rule is than giving everyone one level", "level")
+    }
 
     def check_parameters(self) -> None:
         super().check_parameters()
