@@ -11,7 +11,6 @@ from scipy.special import logit
 
 from skeif.adapters.estimators import classifies
 from skeif.crossfit.nuisance import Loss, LossWithBaseline, Nuisance, Predictions
-from skeif.crossfit.scoring import columns_read
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
 from skeif.inference.display import listed
@@ -132,7 +131,7 @@ def _faults(
     if callable(target) and nuisance.scored:
         target = nuisance.target_at(np.arange(len(sample)), predicted)
     for name, loss in nuisance.scored.items():
-        columns, rows = columns_read(loss, nuisance), _Rows(sample, loss.rows)
+        columns, rows = nuisance.compared_by(loss), _Rows(sample, loss.rows)
         foreign = all(column in foreign_columns for column in columns or nuisance.columns)
         repairable = bool(nuisance.n_classes) and calibrate is not None
         if rows.n_units < 3 or (repairable and calibrate and not foreign):
@@ -154,9 +153,7 @@ def _faults(
                 continue
             if foreign and not any(map(np.ptp, values)):  # set by hand, to switch a model off
                 continue
-            compared[name], worse = _against_constant(
-                loss, columns, values, observed, rows, foreign
-            )
+            compared[name], worse = _against_constant(loss, values, observed, rows, foreign)
             if (foreign and not callable(nuisance.target)) or _is_treatment_classifier(
                 nuisance, sample
             ):
@@ -191,14 +188,14 @@ def _against_baseline(loss: LossWithBaseline, predicted: Predictions, rows: _Row
 
 
 def _against_constant(
-    loss: Loss, columns: list[str], values: list[Array], target: Array, rows: _Rows, foreign: bool
+    loss: Loss, values: list[Array], target: Array, rows: _Rows, foreign: bool
 ) -> Verdict:
-    many = len(columns) > 1
+    columns, many = loss.columns, len(loss.columns) > 1
     means = [rows.mean(target == code if many else target) for code in range(len(columns))]
     flat = {column: np.full(len(target), mean) for column, mean in zip(columns, means, strict=True)}
     constant = loss.pointwise(flat, target)
     own = loss.pointwise(dict(zip(columns, values, strict=True)), target)
-    squared = not many and np.allclose(constant[:9], (target[:9] - means[0]) ** 2, atol=0)
+    squared = loss.kind == "squared"
     ratio = FOREIGN_RATIO if foreign else SQUARED_RATIO if squared else LOG_RATIO
     # One probability of zero would otherwise be all of the log loss, and all of its noise.
     capped = own if squared else np.minimum(own, constant.max() + np.log(1e3))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -27,16 +27,27 @@ class Loss:
     scale : float, optional
         For a loss that can be negative: a scale of the data alone, which `score` divides by in
         place of taking the logarithm.
+    kind : {"squared", "log"}, optional
+        Declares a squared error or a log loss. The fit then warns if a constant predicts better.
+    columns : tuple of str
+        With `kind`, the outputs that it compares with the target: one, or one for each class.
     """
 
     pointwise: Callable[[Predictions, Any], Array]
     rows: Mask | None = None
     scale: float | None = None
+    _: KW_ONLY
+    kind: Literal["squared", "log"] | None = None
+    columns: tuple[str, ...] = ()
 
     @classmethod
     def squared(cls, column: str, rows: Mask | None = None) -> "Loss":
         """The squared error of one output."""
-        return cls(lambda predicted, target: (target - predicted[column]) ** 2, rows)
+
+        def pointwise(predicted: Predictions, target: np.ndarray) -> Array:
+            return (target - predicted[column]) ** 2
+
+        return cls(pointwise, rows, kind="squared", columns=(column,))
 
     @classmethod
     def log(cls, columns: list[str], rows: Mask | None = None) -> "Loss":
@@ -47,7 +58,7 @@ class Loss:
             own = pick(each if len(each) > 1 else [1 - each[0], each[0]], target)
             return -np.log(np.maximum(own, np.finfo(float).eps))
 
-        return cls(pointwise, rows)
+        return cls(pointwise, rows, kind="log", columns=tuple(columns))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -141,6 +152,11 @@ class Nuisance:
         if self.losses is None and self.name in self.readers:
             return {self.name: Loss.squared(self.name, both(self.rows, self.predict_rows))}
         return self.losses or {}
+
+    def compared_by(self, loss: Loss) -> tuple[str, ...]:
+        """The outputs that a loss compares with the target, if it declares them and all are here."""
+        is_own = loss.kind and self.target is not None and set(loss.columns) <= set(self.columns)
+        return loss.columns if is_own else ()
 
     @cached_property
     def classes(self) -> tuple[float, ...] | None:

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from skeif.crossfit.nuisance import Nuisance, Predictions
-from skeif.crossfit.scoring import columns_read
 from skeif.data import Sample
 from skeif.utils.arrays import Array, Mask, is_constant
 
@@ -79,7 +78,7 @@ def _data(
         scored = {
             column: (loss.rows, position)
             for loss in nuisance.scored.values()
-            for position, column in enumerate(columns_read(loss, nuisance))
+            for position, column in enumerate(nuisance.compared_by(loss))
         }
         for column in sorted(columns):
             rows, position = scored.get(column, (nuisance.rows, None))

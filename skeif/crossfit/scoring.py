@@ -1,6 +1,5 @@
 """The nuisances' losses, and the score that model selection maximises."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
@@ -21,19 +20,6 @@ class Measured(NamedTuple):
 
     loss: float
     score: float
-
-
-def columns_read(loss: Loss, nuisance: Nuisance) -> list[str]:
-    """The outputs that a loss compares with the target, found by trying it on one row."""
-    if nuisance.target is None or loss.scale is not None:
-        return []
-    asked: dict[str, np.ndarray] = defaultdict(lambda: np.full(1, 0.5))
-    try:
-        if np.shape(loss.pointwise(asked, np.zeros(1, int))) != (1,):
-            return []
-    except (ValueError, IndexError):  # a loss of the user's own that holds all n rows
-        return []
-    return list(asked) if set(asked) <= set(nuisance.columns) else []
 
 
 class JointLoss(NamedTuple):

@@ -12,6 +12,8 @@ from sklearn.neighbors import KernelDensity
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import skeif
+from skeif.base import CrossFitEstimand, Solution
+from skeif.crossfit import Features, Loss, Nuisance
 from skeif.datasets import load_nhefs
 from skeif.exceptions import LearnerWarning
 from tests.common.cases import Case, draw, effect, every_regression, slope
@@ -126,3 +128,31 @@ def test_a_large_table_is_judged_on_rows_from_all_over_it():
     held = slope(keep_models=False).fit(study.X, study.y, **study.roles).predictions_
     held = held.assign(outcome=wrong.age)
     assert "outcome" in said(lambda: slope().fit(study.X, study.y, **study.roles, predictions=held))
+
+
+def own_estimand(loss):
+    class Own(CrossFitEstimand):
+        def nuisances(self, sample):
+            tree, features = DecisionTreeRegressor(), Features(sample.X)
+            return [Nuisance("m", tree, sample.y, features, losses={"m": loss})]
+
+        def solve(self, sample, predicted):
+            return Solution(sample.mean(sample.y))
+
+    return Own(random_state=0)
+
+
+def test_a_loss_sees_only_real_rows_and_is_judged_if_it_declares_its_kind():
+    rng, sizes = np.random.default_rng(0), set()
+    X, y = rng.normal(size=(600, 2)), rng.normal(size=600)
+
+    def error(predicted, target):
+        sizes.add(len(target))
+        return (target - predicted["m"]) ** 2
+
+    plain = own_estimand(Loss(error)).fit(X, y)
+    assert plain.losses_["m"] == pytest.approx(np.mean((y - plain.predictions_["m"]) ** 2))
+    with pytest.warns(LearnerWarning, match="worse than a constant.*squared error"):
+        fit = own_estimand(Loss(error, kind="squared", columns=("m",))).fit(X, y)
+    assert fit.losses_against_constant_["m"] == pytest.approx((plain.losses_["m"], y.var()))
+    assert sizes == {600}
