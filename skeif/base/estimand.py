@@ -16,7 +16,7 @@ from skeif.base import large, parameters, protocol
 from skeif.base.results import Results, Solution
 from skeif.base.words import Words, unknown_question
 from skeif.checks.adjustment import check_adjustment
-from skeif.checks.sample import check_roles, check_sample
+from skeif.checks.sample import check_roles, check_sample, warn_of_gaps
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models, chains, cross_fit
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
@@ -32,7 +32,7 @@ from skeif.utils.arrays import Positions, two_values
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 # The learners that give the probabilities of classes, whatever the data.
-CLASSIFIERS = ("propensity_model", "missingness_model", "censoring_model")
+
 REWARDS_MEMORY = "with cv=1 the learners saw all rows, so the score rewards one that memorises them"
 
 
@@ -78,6 +78,8 @@ class BaseEstimand(Results, TunesDefaults):
     roles: ClassVar[Mapping[str, Role]] = {}
     # True if `solve` reads `predicted.fold`. The folds are then stored with `predictions_`.
     reads_folds: ClassVar[bool] = False
+    # The learners whose default is a classifier, whatever the data.
+    _classifiers: ClassVar[tuple[str, ...]] = ("propensity_model", "missingness_model")
 
     def __init_subclass__(cls, **options: Any) -> None:
         protocol.prepare_class(cls, BaseEstimand)
@@ -223,8 +225,13 @@ class BaseEstimand(Results, TunesDefaults):
             check_roles(sample, roles)
         return sample
 
+    def _as_columns(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The arguments of `fit` with one role each, so that a wrapper can take their rows."""
+        return arguments
+
     def _check(self, read: Sample, adjusts: bool) -> None:
         check_sample(read, self.declared_roles(), adjusts=adjusts)
+        warn_of_gaps(read)
 
     def _declare(self, sample: Sample) -> list[Nuisance]:
         nuisances = [with_default_learner(each) for each in self.nuisances(sample)]
@@ -304,8 +311,7 @@ class BaseEstimand(Results, TunesDefaults):
         return self._own_score
 
     def _default_learner(self, name: str) -> Any:
-        hazard = name == "outcome_model" and "event" in self.roles
-        if hazard or name in CLASSIFIERS:
+        if name in self._classifiers:
             return learners.DefaultClassifier()
         if name == "riesz_model":
             return learners.RieszRegressor()

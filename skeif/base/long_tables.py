@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from skeif.base.estimand import CrossFitEstimand
+from skeif.checks.sample import check_sample
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
@@ -33,6 +34,10 @@ class LongTableEstimand(CrossFitEstimand):
         inputs = Inputs(X)
         inputs.column("y", arguments["y"])
         return in_order(long, inputs.columns("time", arguments["time"])[0])
+
+    def _check(self, read: Sample, adjusts: bool) -> None:
+        # Whether gaps in the covariates matter shows only in the units' own rows.
+        check_sample(read, self.declared_roles(), adjusts=adjusts)
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]

@@ -6,6 +6,7 @@ carry that bias into the estimate, in proportion to their share of the informati
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,11 @@ from skeif import tables
 from skeif.data.numeric import as_measurement
 from skeif.data.probe import column_name, level_codes
 from skeif.data.variables import is_missing
+from skeif.design import Design
 from skeif.exceptions import warn
 from skeif.inference.display import listed, share_text
-from skeif.utils.arrays import Array, Mask, Positions
+from skeif.utils.arrays import Array, Mask, Positions, effective_size
+from skeif.utils.projection import Projection
 
 MOST_ROWS, MOST_COVARIATES, MOST_LEVELS = 10_000, 40, 20
 EVIDENT = 3.0  # the z statistic from which a covariate is taken to confound
@@ -44,36 +47,33 @@ def _gaps(column: pd.Series) -> Mask:
 
 def warn_if_gaps_confound(
     X: tables.Table,
-    outcomes: Array,
+    y: Array,
     treatments: Array,
     rows: Positions,
-    size: float,
-    clusters: Positions | None = None,
+    design: Design,
     effects: Sequence[Positions] = (),
+    stands_for: float = 1.0,
 ) -> None:
     """Name the covariates whose gaps are likely to move the estimate out of its interval.
 
-    `outcomes` and `treatments` have a column for each that could be confounded. Only `rows` count,
-    and they stand for `size` equally weighted ones. `effects` are groups with levels of their own.
+    `treatments` has a column for each that could be confounded. Only `rows` count, and each
+    `stands_for` so many of the table's. `effects` are groups with levels of their own.
     """
     if sparse.issparse(X):
         return
+    rows = rows if design.weights is None else rows[design.weights[rows] > 0]
     if len(rows) > MOST_ROWS:
+        stands_for *= len(rows) / MOST_ROWS
         rows = np.sort(np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False))
     X = tables.take_rows(X, rows)
     if not (shares := gap_shares(X)):
         return
-    roles = _standardised(np.column_stack([outcomes[rows], treatments[rows]]))
+    roles = _standardised(np.column_stack([y[rows], treatments[rows]]))
     terms = _most_related(X, roles, shares)
-    design = pd.DataFrame(np.column_stack([roles, np.ones(len(rows)), *terms.values()]))
-    for groups in effects:
-        design -= design.groupby(groups[rows]).transform("mean")
-    owners = np.repeat([-1, *terms], [roles.shape[1] + 1, *(t.shape[1] for t in terms.values())])
-    units = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
+    regression = _Regression(roles, terms, design.subset(rows), [each[rows] for each in effects])
     gaps = {j: _gaps(tables.get_column(X, j)) for j in terms if j in shares}
     biases = {
-        together: _bias(design.to_numpy(), outcomes.shape[1], owners, together, missing, units)
-        * np.sqrt(size / len(rows))
+        together: regression.bias(together, missing) * np.sqrt(stands_for)
         for together, missing in _missing_together(gaps)
     }
     total = np.abs(sum(biases.values(), np.zeros(1)))
@@ -133,51 +133,64 @@ def _missing_together(gaps: Mapping[int, Mask]) -> Iterator[tuple[tuple[int, ...
     left = dict(gaps)
     while left:
         first = next(iter(left.values()))
-        alike = [j for j, own in left.items() if 2 * (own & first).sum() > (own | first).sum()]
+        # They agree on most of the rows that either lacks, and on most of those that either has.
+        alike = [
+            j
+            for j, own in left.items()
+            if 2 * (own ^ first).sum() <= min((own | first).sum(), (~own | ~first).sum())
+        ]
         yield tuple(alike), np.any([left.pop(j) for j in alike], axis=0)
 
 
-def _bias(
-    design: Array,
-    n_outcomes: int,
-    owners: Positions,
-    columns: Sequence[int],
-    missing: Mask,
-    units: Positions,
-) -> Array:
-    """For each treatment and outcome, the bias in standard errors, or zero if none is evident.
+@dataclass(frozen=True)
+class _Regression:
+    """Weighted least squares of the first of the `roles` on the others and the covariates' `terms`."""
 
-    `design` holds the outcomes, the treatments, a constant, and the terms of the `owners`.
-    """
-    n_treatments, share = int(np.sum(owners < 0)) - n_outcomes - 1, missing.mean()
-    design, units = design[~missing], units[~missing]
-    if len(design) < design.shape[1] + 20:
-        return np.zeros(n_treatments * n_outcomes)
-    y, full = design[:, :n_outcomes], design[:, n_outcomes:]
-    short = full[:, ~np.isin(owners[n_outcomes:], columns)]
-    (slope, influence, information), (without, its_influence, its_information) = (
-        _slopes(each, y, n_treatments) for each in (full, short)
-    )
+    roles: Array
+    terms: Mapping[int, Array]
+    design: Design
+    effects: Sequence[Positions]
 
-    def stderr(values: Array) -> Array:
-        totals = pd.DataFrame(values.reshape(len(units), -1)).groupby(units).sum().to_numpy()
-        return np.linalg.norm(totals, axis=0).reshape(slope.shape) + 1e-8
+    def bias(self, columns: Sequence[int], missing: Mask) -> Array:
+        """For each treatment, the bias in standard errors, or zero if none is evident."""
+        rows, count = np.flatnonzero(~missing), self.roles.shape[1] - 1
+        own = [self.terms[j] for j in columns]
+        others = [each for j, each in self.terms.items() if j not in columns]
+        table = np.column_stack([self.roles, np.ones(len(missing)), *others, *own])[rows]
+        if len(rows) < table.shape[1] + 20 or self.design.n_units_among(rows) < 3:
+            return np.zeros(count)
+        design = self.design.subset(rows)
+        if self.effects:
+            groups = [pd.factorize(each[rows])[0] for each in self.effects]
+            projection = Projection(sorted(groups, key=np.max, reverse=True), design.weights)
+            table = np.column_stack([projection.residual(each) for each in table.T])
+        short = table[:, : -sum(each.shape[1] for each in own)]
+        slope, influence, information = _slopes(table, design.weights, count)
+        without, its_influence, its_information = _slopes(short, design.weights, count)
 
-    evident = np.abs(without - slope) > EVIDENT * stderr(its_influence - influence)
-    lacking, having = share * its_information, (1 - share) * information
-    weight = (lacking / (lacking + having))[:, None]
-    # The rows with a gap add to the precision, though less than the complete rows do.
-    spread = np.hypot(
-        (1 - weight) * stderr(influence), weight * stderr(its_influence) * np.sqrt(1 / share - 1)
-    )
-    return np.ravel(evident * weight * (without - slope) / spread)
+        def stderr(values: Array) -> Array:
+            return design.variance(values).stderr + 1e-8
+
+        evident = np.abs(without - slope) > EVIDENT * stderr(its_influence - influence)
+        weights = np.ones(len(missing)) if self.design.weights is None else self.design.weights
+        lacking, having = (
+            weights[missing].sum() * its_information,
+            weights[rows].sum() * information,
+        )
+        share = lacking / (lacking + having)
+        # The slope among the rows with a gap is as noisy as their number makes it.
+        noise = np.sqrt(effective_size(weights[rows]) / effective_size(weights[missing]))
+        spread = np.hypot((1 - share) * stderr(influence), share * noise * stderr(its_influence))
+        return np.asarray(evident * share * (without - slope) / spread)
 
 
-def _slopes(X: Array, y: Array, count: int) -> tuple[Array, Array, Array]:
-    """The first `count` slopes for each column of `y`, each row's influence, and the information."""
-    gram = X.T @ X + 1e-8 * len(X) * np.eye(X.shape[1])  # terms may be collinear
+def _slopes(table: Array, weights: Array | None, count: int) -> tuple[Array, Array, Array]:
+    """The first column's slopes on the next `count`, their influence, and their information."""
+    y, X = table[:, 0], table[:, 1:]
+    weighted = X if weights is None else X * weights[:, None]
+    gram = weighted.T @ X / len(X) + 1e-8 * np.eye(X.shape[1])  # terms may be collinear
     inverse = linalg.cho_solve(linalg.cho_factor(gram), np.eye(len(gram)))
-    slopes = inverse @ (X.T @ y)
+    slopes = inverse @ (weighted.T @ y) / len(X)
     residuals = (y - X @ slopes) * np.sqrt(len(X) / (len(X) - X.shape[1]))
-    influence = (X @ inverse[:, :count])[:, :, None] * residuals[:, None, :]
+    influence = (weighted @ inverse[:, :count]) * residuals[:, None]
     return slopes[:count], influence, 1 / np.diag(inverse)[:count]

@@ -27,23 +27,24 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
         copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
         warn_of_numbers_in_text(kept.X)
         sample.schema.gaps = covariate_gaps.gap_shares(kept.X)
-        if sample.schema.gaps and "first_treated" not in roles:
-            _warn_of_gaps(sample, kept)
     warn_of_repeated_rows(kept, sampled=len(kept) < len(sample))
 
 
-def _warn_of_gaps(sample: Sample, kept: Sample) -> None:
+def warn_of_gaps(sample: Sample) -> None:
+    """Warn if gaps in the covariates confound the treatment or, if there is one, the instrument."""
     role = "instrument" if "instrument" in sample else "treatment"
-    if role not in sample or role in sample.probabilities:  # nothing confounds a known design
+    if not sample.schema.gaps or role not in sample or role in sample.probabilities:
         return
-    treatments = np.column_stack(
-        [v for each in kept.variables[role] for v in each.features().values()]
-    )
-    rows = np.flatnonzero(~np.isnan(kept.y) & (kept.weights > 0))
-    size = effective_size(sample.weights[~np.isnan(sample.y)])
-    effects = [each.values for each in kept.variables.get("fixed_effects", ())]
+    kept = kept_sample(sample)
+    treatments = [v for each in kept.variables[role] for v in each.features().values()]
     covariate_gaps.warn_if_gaps_confound(
-        kept.X, kept.y[:, None], treatments, rows, size, kept.clusters, effects
+        kept.X,
+        kept.y,
+        np.column_stack(treatments),
+        np.flatnonzero(~np.isnan(kept.y)),
+        kept.design,
+        effects=[each.values for each in kept.variables.get("fixed_effects", ())],
+        stands_for=len(sample) / len(kept),
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
-from skeif.data.probe import probe_rows
+from skeif.data.probe import FIRST_ROWS, probe_rows
 from skeif.data.variables import Variable
 from skeif.design.identity import Identity
 from skeif.utils.arrays import Array
@@ -21,16 +21,19 @@ def _checksum(values: np.ndarray) -> int:
 
 
 def _patterns(columns: Iterable[np.ndarray]) -> dict[int, bool]:
-    """A checksum of each column's order and ties, whatever its units, and whether it is sorted."""
+    """A checksum of each column's order and ties, whatever its units, and whether it is regular.
+
+    A regular column is sorted, or its first values repeat in a cycle, as a panel's years do.
+    """
     found = {}
     for values in columns:
         numeric = values.dtype.kind in "biuf"
         ranks = np.unique(values, return_inverse=True)[1] if numeric else pd.factorize(values)[0]
         if ranks.max() > 0:
-            steps = np.diff(ranks)
-            found[_checksum(ranks.astype(np.int64))] = bool(
-                (steps >= 0).all() or (steps <= 0).all()
-            )
+            steps, first = np.diff(ranks), ranks[:FIRST_ROWS].astype(np.int16).tobytes()
+            cyclic = first.find(first[: len(first) // 2], 1) > 0
+            regular = cyclic or (steps >= 0).all() or (steps <= 0).all()
+            found[_checksum(ranks.astype(np.int64))] = bool(regular)
     return found
 
 
@@ -41,7 +44,7 @@ def identify_rows(
     index: pd.Index | None,
 ) -> Identity:
     """What a result keeps of its rows, so that it can refuse to combine with others."""
-    rows = probe_rows(len(y))
+    rows = np.union1d(np.arange(min(len(y), FIRST_ROWS)), probe_rows(len(y)))
     columns: list[np.ndarray] = []
     if X is not None and X.shape[1]:
         probe = tables.in_memory(tables.take_rows(X, rows))
@@ -62,6 +65,5 @@ def identify_rows(
         covariates=frozenset(covariates),
         roles=frozenset(others),
         outcomes=frozenset(outcomes),
-        in_order=frozenset(pattern for pattern, is_sorted in every.items() if is_sorted),
-        many_valued=len(np.unique(y[rows])) > 10,
+        regular=frozenset(pattern for pattern, is_regular in every.items() if is_regular),
     )

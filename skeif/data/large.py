@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skeif import tables
-from skeif.data.probe import probe_rows
+from skeif.data.probe import FIRST_ROWS, probe_rows
 from skeif.data.sample import Sample
 from skeif.data.taking import find_column
 from skeif.data.variables import MAX_LEVELS, Variable
@@ -117,7 +117,7 @@ def keep_rows(
     roles = [outcome, *(each for many in variables.values() for each in many)]
     scarce = [found for each in roles for found in _scarce(each, rows)]
     labelled = [first[:1] for _, first in source.labels]
-    ends = [np.arange(min(count, 64)), probe_rows(count), probe_rows(count, 512)]
+    ends = [np.arange(min(count, FIRST_ROWS)), probe_rows(count), probe_rows(count, 512)]
     rows = np.unique(np.concatenate([rows, *scarce, *labelled, *ends]))
     source.kept, source.kept_rows = Partitioned.of(source).take_rows(rows).load(), rows
 

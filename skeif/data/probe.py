@@ -9,6 +9,8 @@ from scipy import sparse
 from skeif import tables
 from skeif.utils.arrays import Array, Mask, Positions
 
+FIRST_ROWS = 256  # in which a cycle shows, such as that of a panel's periods
+
 
 def probe_rows(count: int, size: int = 128) -> Positions:
     """Up to `size` evenly spaced positions among `count` rows."""

@@ -11,9 +11,8 @@ class Identity:
     """Checksums of the rows that a result came from.
 
     `outcome` is that of the outcome in row order, and `unordered` one that any order shares.
-    `covariates`, `roles` and `outcomes` hold one for each column's pattern of ranks, and `in_order`
-    those of the sorted columns, which look alike in any table. `many_valued` marks an outcome whose
-    values another could hardly share by accident.
+    `covariates`, `roles` and `outcomes` hold one for each column's pattern of ranks, and `regular`
+    those of the columns that are sorted or repeat in a cycle, and so look alike in any table.
     """
 
     index: int | None = None
@@ -22,14 +21,13 @@ class Identity:
     covariates: frozenset[int] = frozenset()
     roles: frozenset[int] = frozenset()
     outcomes: frozenset[int] = frozenset()
-    in_order: frozenset[int] = frozenset()
-    many_valued: bool = False
+    regular: frozenset[int] = frozenset()
 
     def check_same(self, other: "Identity") -> None:
         """Raise if the two are of other rows, or rows in another order. Warn if they may be."""
         if not self._contradicts(other):
             return
-        if not self._shared(other, sorted_too=self.unordered != other.unordered):
+        if not self._shared(other, regular_too=self.unordered != other.unordered):
             refuse_to_combine("their data differ, or are in another order")
         warn(
             "These results may come from different rows, or from rows in another order: their "
@@ -37,24 +35,21 @@ class Identity:
             "They are matched by position. If that is right, give both fits the same covariates."
         )
 
-    def _shared(self, other: "Identity", sorted_too: bool) -> bool:
+    def _shared(self, other: "Identity", regular_too: bool) -> bool:
         mine, theirs = (each.covariates | each.roles | each.outcomes for each in (self, other))
-        return bool(mine & theirs if sorted_too else mine & theirs - self.in_order)
+        return bool(mine & theirs if regular_too else mine & theirs - self.regular)
 
     def _contradicts(self, other: "Identity") -> bool:
-        if self.outcome == other.outcome:
+        if self.outcome == other.outcome or self._shared(other, regular_too=False):
             return False
-        reordered = self.unordered == other.unordered
-        mine, theirs = (each.covariates - each.in_order for each in (self, other))
-        if self._shared(other, sorted_too=False):
-            # A column may repeat in a cycle. Two binary outcomes may have the same count of ones.
-            return bool(reordered and self.many_valued and mine - theirs and theirs - mine)
-        if reordered or (mine and theirs):
+        if self.unordered == other.unordered:
+            return True
+        if self.covariates - self.regular and other.covariates - other.regular:
             return True
         if self.index is not None and other.index is not None and self.index != other.index:
             return True
         # Two bare outcomes hold no evidence either way, and rows match by position.
-        return bool(self.roles and other.roles and not self._shared(other, sorted_too=True))
+        return bool(self.roles and other.roles and not self._shared(other, regular_too=True))
 
 
 def refuse_to_combine(reason: str) -> NoReturn:

@@ -15,7 +15,6 @@ from skeif.crossfit.workers import Workers
 from skeif.data.taking import Inputs
 from skeif.design.folds import Partition
 from skeif.design.resamples import Resampler
-from skeif.estimands.survival.events import is_paired, unpaired
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
 from skeif.utils.arrays import Array, Positions
@@ -134,8 +133,7 @@ def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Or
             pilot.set_params(random_state=seed)
     pilot.fit(X, **arguments)
     estimand.set_params(**pilot.fixed_parameters())
-    if is_paired(arguments["y"]):
-        arguments["y"], arguments["event"] = unpaired(arguments["y"], None)
+    arguments = pilot._as_columns(arguments)
     inputs = Inputs(X)
     inputs.column("y", arguments["y"])
     prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}

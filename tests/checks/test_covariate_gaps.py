@@ -125,3 +125,30 @@ def test_the_gaps_of_a_real_study_raise_no_alarm():
 def test_shares_in_every_container(container):
     X = np.array([[1, np.nan, 0], [2, np.nan, 0], [3, 1, np.nan], [4, 0, 0]])
     assert gap_shares(container(X)) == {1: 0.5, 2: 0.25}
+
+
+@pytest.mark.parametrize("between", [1, 10])
+def test_gaps_confound_within_groups_however_far_apart_the_groups_lie(between):
+    table, store = study(), np.arange(N) // 5
+    table["severity"] += between * np.random.default_rng(4).normal(size=N // 5)[store]
+    fit = skeif.PartiallyLinearEffect(filled(LeastSquares()), filled(LeastSquares()), cv=1)
+    with pytest.warns(SkeifWarning, match=r"'severity'.* about [3-9]\.\d standard"):
+        fit.fit(table, "y", "a", fixed_effects=store, clusters=store)
+
+
+@pytest.mark.parametrize("empty", [0.9, 0.99, 1.0])
+def test_a_nearly_empty_column_is_not_blamed_and_hides_nothing(empty):
+    rng = np.random.default_rng(5)
+    table = study(share=0.55).assign(
+        note=np.where(rng.random(N) < empty, np.nan, rng.normal(size=N))
+    )
+    with pytest.warns(SkeifWarning, match=r"column 'severity' \(\d+% missing\) of X"):
+        skeif.AverageTreatmentEffect(cv=2, random_state=0).fit(table, "y", "a")
+
+
+def test_gaps_count_by_their_weight():
+    few, many = study(share=0.04), study(share=0.3)
+    with pytest.warns(SkeifWarning, match="'severity'"):
+        effect().fit(few, "y", "a", sample_weight=np.where(few["severity"].isna(), 12, 1))
+    light = np.where(many["severity"].isna(), 0.01, 1)
+    assert not effect().fit(many, "y", "a", sample_weight=light).warnings_

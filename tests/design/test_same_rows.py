@@ -57,7 +57,12 @@ def test_another_outcome_of_shuffled_rows_is_doubted():
         mean(users(), "spend") - mean(shuffled(users()), "time")
 
 
-def test_a_column_that_repeats_in_a_cycle_does_not_vouch_for_shuffled_rows():
-    first, second = (each.assign(id=np.arange(600) % 7) for each in (users(), shuffled(users())))
-    with pytest.warns(SkeifWarning, match="another order"):
+@pytest.mark.parametrize(
+    "cycle", [np.arange(600) % 7, np.arange(600) % 60 == 3, np.arange(600) // 3 % 2]
+)
+def test_a_column_that_repeats_in_a_cycle_does_not_vouch_for_shuffled_rows(cycle):
+    first, second = (each.assign(id=cycle) for each in (users(), shuffled(users())))
+    with pytest.raises(ValueError, match="another order"):
         mean(first, "spend") - mean(second, "spend")
+    with pytest.warns(SkeifWarning, match="another order"):
+        mean(first, "spend") - mean(second, "time")

@@ -17,7 +17,6 @@ from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.display import listed
 from skeif.nuisances import propensity
-from skeif.utils.arrays import effective_size
 
 # Below this, the 95% interval of a group's mean covers less than 90% of the time.
 FEW_UNITS = 10
@@ -193,10 +192,7 @@ def warn_of_gaps(sample: Study) -> None:
     comparison, cell = max(after, key=lambda pair: (pair[0].treated.sum(), pair[1].event_time))
     change, member = target_of(sample, cell.regressions[0]), 1.0 * (sample.cohort == cell.cohort)
     rows, X = comparison.rows, comparison.features.covariates
-    size = effective_size(sample.weights[rows])
-    covariate_gaps.warn_if_gaps_confound(
-        X, change[:, None], member[:, None], rows, size, sample.clusters
-    )
+    covariate_gaps.warn_if_gaps_confound(X, change, member[:, None], rows, sample.design)
 
 
 def warn_of_changing_shares(cells: Cells, averages: Estimate) -> None:

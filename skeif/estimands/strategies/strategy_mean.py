@@ -88,6 +88,8 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
     }
     _offers = ("period weights",)
 
+    _classifiers = ("propensity_model", "censoring_model")
+
     def check_parameters(self) -> None:
         super().check_parameters()
         check_strategies(self.strategies)

@@ -60,6 +60,8 @@ class TimeToEventEstimand(ArmsEstimand):
     )
     _offers: ClassVar[tuple[str, ...]] = ("survival curves",)
 
+    _classifiers = ("outcome_model", "propensity_model", "censoring_model")
+
     def check_parameters(self) -> None:
         ready = copy(self)  # lifelines' fitters become scikit-learn estimators only when wrapped
         ready.outcome_model, ready.censoring_model = self._hazard_models()
@@ -86,6 +88,12 @@ class TimeToEventEstimand(ArmsEstimand):
 
     def _label(self, time: float) -> Any:
         return (time * events.DAY).round("us") if self._coding.durations else time
+
+    def _as_columns(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        if not events.is_paired(arguments["y"]):
+            return arguments
+        time, event = events.unpaired(arguments["y"], None)
+        return {**arguments, "y": time, "event": event}
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         if arguments.get("y") is None:
