@@ -1,17 +1,18 @@
 """Which names of columns a learner accepts, and which columns its transformers drop."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.pipeline import FeatureUnion, Pipeline
 
 from skeif import tables
-from skeif.adapters.estimators import is_frozen, libraries, members, parts, wrapped
+from skeif.adapters.estimators import holds, is_frozen, libraries, members, parts, swaps, wrapped
 
 REJECTED_IN_NAMES = {"xgboost": r"[\[\]<]", "lightgbm": r'[\[\]{}:,"\n\r]'}
 
@@ -37,41 +38,66 @@ def accepted_names(learner: Any, names: list[Hashable]) -> list[str] | None:
     return None if list(accepted) == names else list(accepted)
 
 
-def drops_column(learner: Any, table: tables.Table, position: int) -> bool:
-    """Whether a column transformer in the learner throws away that column of `table`."""
-    return any(True for _ in dropping(learner, table, position))
-
-
-def dropping(learner: Any, table: tables.Table, position: int) -> Iterator[ColumnTransformer]:
-    """The column transformers that would have to keep that column, those in a search's grid too."""
+def facing(learner: Any) -> Iterator[ColumnTransformer]:
+    """The column transformers that select from the learner's table, those in a search's grid too."""
     if isinstance(learner, ColumnTransformer):
-        yield from [learner] * _unselected(learner, table, position)
-    elif isinstance(learner, FeatureUnion):
-        branches = [each for _, each in learner.transformer_list if each != "drop"]
-        found = [list(dropping(each, table, position)) for each in branches]
-        yield from found[0] if found and all(found) else ()
+        yield learner
+    for each in _given_the_table(learner):
+        yield from facing(each)
+
+
+def dropping(learner: Any, table: tables.Table, position: int) -> list[ColumnTransformer]:
+    """The column transformers that would have to keep that column of `table`, and do not."""
+    if isinstance(learner, ColumnTransformer):
+        kept = kept_columns(learner, table)
+        return [] if kept is None or position in kept else [learner]
+    found = [dropping(each, table, position) for each in _given_the_table(learner)]
+    if isinstance(learner, FeatureUnion):  # one branch that keeps it is enough
+        return found[0] if found and all(found) else []
+    return [transformer for each in found for transformer in each]
+
+
+def _given_the_table(learner: Any) -> Iterator[Any]:
+    """Its parts that see its columns in their places."""
+    if isinstance(learner, FeatureUnion):
+        yield from (each for _, each in learner.transformer_list if each != "drop")
     elif isinstance(learner, Pipeline):
         for _, step in learner.steps:
-            yield from dropping(step, table, position)
-            if any(isinstance(part, ColumnTransformer) for part in parts(step)):
+            yield step
+            if holds(step, ColumnTransformer):
                 return  # later steps see other columns
     elif hasattr(learner, "get_params") and not is_frozen(learner):
-        for each in [wrapped(learner), *members(learner), *_swapped_in(learner)]:
-            yield from dropping(each, table, position)
+        yield from [wrapped(learner), *members(learner)]
+        for grid in swaps(learner):
+            yield from (each for values in grid.values() for each in values)
 
 
-def _swapped_in(search: Any) -> list[Any]:
-    grids = getattr(search, "param_grid", getattr(search, "param_distributions", None)) or []
-    lists = (
-        v for grid in ([grids] if isinstance(grids, Mapping) else grids) for v in grid.values()
-    )
-    return [each for values in lists if isinstance(values, list | tuple) for each in values]
+def hide_columns(transformer: ColumnTransformer, hidden: Sequence[int]) -> None:
+    """Have its selectors count as if those columns were not there. A type or pattern may match them."""
+    transformer.transformers = [
+        (name, step, s if isinstance(s, make_column_selector) else partial(_among_rest, hidden, s))
+        for name, step, s in transformer.transformers
+    ]
+
+
+def _among_rest(hidden: Sequence[int], selector: Any, table: tables.Table) -> Any:
+    """What a selector picks from the table without the `hidden` columns, as it is in the whole."""
+    rest = np.setdiff1d(np.arange(table.shape[1]), hidden)
+    table = tables.take_columns(table, rest.tolist())
+    selector = selector(table) if callable(selector) else selector
+    try:
+        if isinstance(selector, slice) and str in (type(selector.start), type(selector.stop)):
+            selector = pd.Index(tables.column_names(table)).slice_indexer(
+                selector.start, selector.stop
+            )
+        return rest[selector].tolist()
+    except (IndexError, KeyError):  # names, or a selector that was written for the whole table
+        return selector
 
 
 def loses_change(learner: Any, before: tables.Table, after: tables.Table) -> bool:
     """Whether a column transformer in a fitted pipeline makes two different tables the same."""
-    step = losing_step(learner, before, after)
-    return any(isinstance(part, ColumnTransformer) for part in parts(step))
+    return holds(losing_step(learner, before, after), ColumnTransformer)
 
 
 def losing_step(learner: Any, before: tables.Table, after: tables.Table) -> Any:
@@ -99,22 +125,22 @@ def _same(one: Any, other: Any) -> bool:
     return first.equals(second)
 
 
-def _unselected(transformer: ColumnTransformer, table: tables.Table, position: int) -> bool:
+def kept_columns(transformer: ColumnTransformer, table: tables.Table) -> set[int] | None:
     """Let the transformer resolve its own selectors, with every step replaced by a pass-through."""
-    steps = [
-        (name, "drop" if step == "drop" else "passthrough", [columns] if _one(columns) else columns)
-        for name, step, columns in transformer.transformers
-    ]
     remainder = "drop" if transformer.remainder == "drop" else "passthrough"
-    probe = ColumnTransformer(steps, remainder=remainder).set_output(transform="default")
-    names = tables.column_names(table)
-    wanted = f"x{position}" if names is None else str(names[position])
     try:
-        kept = probe.fit(table).get_feature_names_out()
-    except (ValueError, TypeError, KeyError, IndexError):
-        return False  # it reads an earlier step's columns, or the real fit will say what is wrong
-    return not any(name.split("__", 1)[1] == wanted for name in kept)
+        steps = [
+            (name, "drop" if step == "drop" else "passthrough", _listed(selector, table))
+            for name, step, selector in transformer.transformers
+        ]
+        probe = ColumnTransformer(steps, remainder=remainder).set_output(transform="default")
+        kept = {name.split("__", 1)[1] for name in probe.fit(table).get_feature_names_out()}
+    except (ValueError, TypeError, KeyError, IndexError, AttributeError):
+        return None  # it reads an earlier step's columns, or the real fit will say what is wrong
+    names = tables.column_names(table) or [f"x{j}" for j in range(table.shape[1])]
+    return {position for position, name in enumerate(names) if str(name) in kept}
 
 
-def _one(columns: Any) -> bool:
-    return isinstance(columns, str | int | np.integer)
+def _listed(selector: Any, table: tables.Table) -> Any:
+    selector = selector(table) if callable(selector) else selector
+    return [selector] if isinstance(selector, str | int | np.integer) else selector

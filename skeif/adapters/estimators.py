@@ -44,20 +44,25 @@ def _predictors(learner: Any) -> list[Any]:
 
 def candidates(learner: Any) -> list[Any]:
     """A search's estimator, once for each way in which its grid swaps parts. Empty for others."""
+    return [
+        deepcopy(learner.estimator).set_params(**deepcopy(swap)) if swap else learner.estimator
+        for swap in ParameterGrid(swaps(learner))
+    ]
+
+
+def swaps(learner: Any) -> list[dict[str, Any]]:
+    """Of each grid of a search, the entries that list estimators. Empty for other learners."""
     grids = getattr(learner, "param_grid", getattr(learner, "param_distributions", None))
     if grids is None or is_frozen(learner) or not hasattr(learner, "estimator"):
         return []
-    found = []
-    for grid in [grids] if isinstance(grids, Mapping) else grids:
-        swaps = {
+    return [
+        {
             key: values
             for key, values in grid.items()
             if isinstance(values, list | tuple) and any(hasattr(each, "fit") for each in values)
         }
-        for swap in ParameterGrid(swaps):
-            own = learner.estimator
-            found.append(deepcopy(own).set_params(**deepcopy(swap)) if swap else own)
-    return found
+        for grid in ([grids] if isinstance(grids, Mapping) else grids)
+    ]
 
 
 def wrapped(learner: Any) -> Any:
@@ -86,6 +91,10 @@ def parts(value: Any) -> Iterator[Any]:
             yield from parts(value.get_params(deep=False))
     elif hasattr(value, "get_n_splits"):
         yield value
+
+
+def holds(learner: Any, kind: type) -> bool:
+    return any(isinstance(part, kind) for part in parts(learner))
 
 
 def is_frozen(learner: Any) -> bool:

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 
 from skeif.checks.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
-from skeif.checks.lost_columns import warn_of_lost_columns
+from skeif.checks.lost_columns import warn_of_displaced_columns, warn_of_lost_columns
 from skeif.checks.text import numbers_in_text
 from skeif.checks.unexplained import Leftovers
 from skeif.crossfit.engine import Models
@@ -42,6 +42,7 @@ def check_adjustment(
     learned = [n for n in nuisances if n.features.covariates is not None and not n.known]
     if sample.X is None or not learned:
         return
+    warn_of_displaced_columns([each for each in learned if each.name in models])
     reports = Reports.of(learned, models, sample)
     fit = Fit(sample, nuisances, partitions[0], repeats[0], reports)
     if sample.source is not None:

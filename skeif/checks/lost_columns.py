@@ -1,7 +1,8 @@
-"""Find a column that skeif added after the covariates, and that a pipeline throws away."""
+"""Find a column that a pipeline throws away: one that skeif added, or one that it displaced."""
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from sklearn.feature_selection import SelectorMixin
@@ -9,12 +10,42 @@ from sklearn.pipeline import Pipeline
 
 from skeif import tables
 from skeif.adapters import columns
-from skeif.crossfit.added import added_positions, holds
+from skeif.adapters.estimators import holds
+from skeif.crossfit.added import FEW_ROWS, added_positions
 from skeif.crossfit.engine import Models
 from skeif.crossfit.fitted import Block, Features, Model
 from skeif.crossfit.nuisance import Nuisance
 from skeif.data import Sample
+from skeif.data.large import kept_table
+from skeif.data.probe import column_list
 from skeif.exceptions import LearnerWarning, warn
+
+
+def warn_of_displaced_columns(nuisances: Sequence[Nuisance]) -> None:
+    """Warn of covariates that a selector would have kept, had no role been appended after them."""
+    for nuisance in nuisances:
+        if displaced := _displaced(nuisance):
+            roles = ", ".join(map(repr, nuisance.features.roles))
+            warn(
+                f"The learner for {nuisance.name!r} sees {roles} after the covariates, and a "
+                f"ColumnTransformer in it counts columns from the end. So it drops {displaced}, which "
+                "is not adjusted for. Select by name, or by position from the start.",
+                LearnerWarning,
+            )
+            return
+
+
+def _displaced(nuisance: Nuisance) -> str | None:
+    features, learner = nuisance.features, nuisance.learner
+    if not features.roles or not (transformers := list(columns.facing(learner))):
+        return None
+    features = replace(features, covariates=kept_table(features.covariates))
+    few = Block(np.arange(min(features.covariates.shape[0], FEW_ROWS)))
+    table = few.table(features, features.names_for(learner))
+    own = tables.take_columns(table, range(table.shape[1] - len(features.roles)))
+    meant = {j for each in transformers for j in columns.kept_columns(each, own) or ()}
+    kept = {j for each in transformers for j in columns.kept_columns(each, table) or meant}
+    return column_list(table, sorted(meant - kept)) if meant - kept else None
 
 
 def warn_of_lost_columns(sample: Sample, nuisances: Sequence[Nuisance], models: Models) -> None:

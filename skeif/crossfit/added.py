@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from sklearn.compose import ColumnTransformer
 
-from skeif.adapters import cloning, columns, estimators
+from skeif.adapters import cloning, columns
+from skeif.adapters.estimators import holds
 from skeif.crossfit.fitted import Block, Features
 from skeif.crossfit.nuisance import Nuisance
 from skeif.data import Sample
@@ -14,7 +15,7 @@ FEW_ROWS = 20
 
 
 def passing_added(nuisance: Nuisance, sample: Sample) -> Nuisance:
-    """The nuisance with a learner whose column transformers pass on what stands in for the groups."""
+    """The nuisance with column transformers that do not count the added columns, and pass them on."""
     features, learner = nuisance.features, nuisance.learner
     if not (added := added_positions(features, sample)) or not holds(learner, ColumnTransformer):
         return nuisance
@@ -22,15 +23,13 @@ def passing_added(nuisance: Nuisance, sample: Sample) -> Nuisance:
     table = Block(np.arange(min(len(sample), FEW_ROWS))).table(
         features, features.names_for(learner)
     )
+    for transformer in columns.facing(learner):
+        columns.hide_columns(transformer, added)
     for position in added:
-        for transformer in list(columns.dropping(learner, table, position)):
+        for transformer in columns.dropping(learner, table, position):
             step = f"added{position}", "passthrough", [position]
             transformer.transformers = [*transformer.transformers, step]
     return replace(nuisance, learner=learner)
-
-
-def holds(learner: object, kind: type) -> bool:
-    return any(isinstance(part, kind) for part in estimators.parts(learner))
 
 
 def added_positions(features: Features, sample: Sample) -> list[int]:

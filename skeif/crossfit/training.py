@@ -57,12 +57,11 @@ class Trainer:
 
     def _refuse_dropped_roles(self, count: int) -> None:
         roles = list(self.nuisance.features.roles)
-        inside = estimators.parts(self.learner)
-        if not roles or not any(isinstance(part, ColumnTransformer) for part in inside):
+        if not roles or not estimators.holds(self.learner, ColumnTransformer):
             return
         table = Block(np.arange(min(count, 20))).table(self.nuisance.features, self.names)
         for position, role in enumerate(roles, start=table.shape[1] - len(roles)):
-            if columns.drops_column(self.learner, table, position):
+            if columns.dropping(self.learner, table, position):
                 raise self._dropped(role)
         self.selects = True
 

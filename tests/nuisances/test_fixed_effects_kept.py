@@ -58,6 +58,57 @@ def test_a_column_transformer_passes_on_what_stands_for_the_groups(hide, effects
         assert repr(hidden) == given
 
 
+def selecting(columns, learner):
+    return make_pipeline(make_column_transformer(("passthrough", columns)), learner)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [[-1], slice(-1, None), slice("x", None), [False, True], lambda table: table.columns[-1:]],
+)
+@pytest.mark.parametrize("kind", [AverageTreatmentEffect, PartiallyLinearEffect])
+def test_selectors_count_among_the_users_own_columns(kind, columns):
+    data = stores(60, 8, binary=True).assign(noise=np.random.default_rng(1).normal(size=480))
+    second = Logistic if kind is AverageTreatmentEffect else LeastSquares
+    counted, named = (
+        kind(selecting(each, LeastSquares()), selecting(each, second()), cv=2, random_state=0).fit(
+            data[["noise", "x", "store", "a", "y"]], "y", **ROLES
+        )
+        for each in (columns, ["x"])
+    )
+    assert_same(counted, named)
+
+
+@pytest.mark.parametrize("effects", [None, "store"])
+def test_the_last_column_is_a_pooled_treatment_and_what_that_displaces_is_named(effects):
+    data = stores(60, 8, binary=True).assign(noise=np.random.default_rng(1).normal(size=480))
+    data = data[["x", "noise", "a", "y", *filter(None, [effects])]]
+
+    def fit(columns):
+        pooled = effect(cv=2).set_params(
+            outcome_model=selecting(columns, LeastSquares()), pool=True
+        )
+        return pooled.fit(data, "y", "a", fixed_effects=effects)
+
+    counted = fit([0, 1, -1])
+    assert_same(counted, fit(["x", "noise", "a"]))
+    assert not any("from the end" in str(each) for each in counted.warnings_)
+    with pytest.warns(LearnerWarning, match="from the end. So it drops 'x'"):
+        fit([-2, -1])
+
+
+def test_a_second_column_transformer_must_pass_the_rest_on_itself():
+    def twice(remainder):
+        second = make_column_transformer(("passthrough", [0]), remainder=remainder)
+        return slope(make_pipeline(only_x(), second, LeastSquares()), cv=2)
+
+    data = stores(60, 8)[["x", "store", "a", "y"]]
+    with pytest.raises(ValueError, match='remainder="passthrough"'):
+        twice("drop").fit(data, "y", **ROLES)
+    expected = slope(LeastSquares(), cv=2).fit(data, "y", **ROLES)
+    assert_same(twice("passthrough").fit(data, "y", **ROLES), expected)
+
+
 def first_column():
     return FunctionTransformer(lambda table: np.asarray(table)[:, :1])
 
