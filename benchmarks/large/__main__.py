@@ -1,4 +1,4 @@
-"""python -m benchmarks.large [part ...] prints the tables of docs/scale.md."""
+"""python -m benchmarks.large [part ...] prints its tables in the manual."""
 
 import argparse
 from pathlib import Path

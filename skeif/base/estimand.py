@@ -31,8 +31,6 @@ from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils.arrays import Positions, two_values
 
 METHODS = ("one_step", "estimating_equation", "tmle")
-# The learners that give the probabilities of classes, whatever the data.
-
 REWARDS_MEMORY = "with cv=1 the learners saw all rows, so the score rewards one that memorises them"
 
 

@@ -1,1 +1,1 @@
-"""One file per family of estimands: what to learn, and the formula."""
+"""One folder per family: its reading of the table, nuisances, formula, warnings and words."""
