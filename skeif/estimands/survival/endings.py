@@ -80,7 +80,8 @@ def read_endings(
         plain = _plain(levels) if named is None else []
         endings = Endings([*like.censored, *plain], like.event, counts)
         if cause is None:
-            _only_cause([like.event, *(e for e in counts if endings.code(e) == COMPETING)], [])
+            others = [level for level in counts if endings.code(level) == COMPETING]
+            _only_cause([like.event, *others], like.censored, [])
     elif not levels:  # the empty table is refused later
         endings = Endings([0], 1, counts)
     else:
@@ -143,16 +144,14 @@ def _decide(
             "it stands for a missing value, or else list the censored levels in censored=."
         )
     causes = [level for level in levels if not _among(level, censored)]
-    # Among numbers, censored=0 says that nobody was censored, and is no slip of the pen.
-    usual = [0] * all(isinstance(level, int) for level in levels)
-    absent = [level for level in named or () if not _among(level, [*every, *usual])]
-    event = _event(causes, cause, censored, absent)
+    found = [level for level in levels if level not in causes]
+    absent = [level for level in named or () if not _among(level, every)]
+    event = _event(causes, cause, found, absent)
     if absent and len(causes) > 1:
         doubt = f"censored= names {shown(absent)}, which no row of event has"
     elif worded := [level for level in causes if _says_censored(level)]:
         doubt = f"censored= leaves out {shown(worded)}"
     if doubt:
-        found = [level for level in levels if level not in causes]
         warn(
             f"{doubt}. Of {shown(levels)}, {shown(found) or 'none'} is read as censored and "
             f"{event!r} as the event. If that is wrong, so is the estimate. Set censored= to the "
@@ -195,7 +194,7 @@ def _event(causes: list[Any], cause: Any, censored: list[Any], absent: list[Any]
         )
     # The default cause, 1, stands for the only one that has a name.
     if cause is None or (cause == 1 and len(causes) == 1 and not isinstance(causes[0], int)):
-        return _value(_only_cause(causes, absent))
+        return _value(_only_cause(causes, censored, absent))
     if not _among(cause, causes):
         what = "is read as censored, and " * _among(cause, censored)
         raise ValueError(
@@ -205,13 +204,14 @@ def _event(causes: list[Any], cause: Any, censored: list[Any], absent: list[Any]
     return _value(cause)
 
 
-def _only_cause(causes: list[Any], absent: list[Any]) -> Any:
+def _only_cause(causes: list[Any], censored: list[Any], absent: list[Any]) -> Any:
     if len(causes) > 1:
         slip = f"censored= names {shown(absent)}, which no row of event has. " * bool(absent)
+        condition = "such as event > 0" if censored == [0] else "that is False in the censored rows"
         raise ValueError(
             f"{slip}event holds the causes {shown(causes)}, and this estimand is about one event. "
             "List in censored= every level that means censored. For the first of several causes, "
-            "pass a condition such as event > 0. For one cause that the others compete with, use "
+            f"pass a condition {condition}. For one cause that the others compete with, use "
             "CumulativeIncidenceEffect."
         )
     return causes[0]

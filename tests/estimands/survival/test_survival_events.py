@@ -128,6 +128,20 @@ def test_slips_in_censored():
         plain(STATUS - 1, kind)
 
 
+def test_a_status_with_no_zero():
+    kind = CumulativeIncidenceEffect
+    with pytest.warns(SkeifWarning, match="names 0, which no row.*none is read as censored"):
+        fit = plain(STATUS + 1, kind, censored=0)
+    assert_same(fit, plain(STATUS + 1, kind, censored=[]))
+    assert plain(np.ones(N), censored=0).warnings_ == []  # one level leaves nothing to mistake
+    with pytest.raises(ValueError, match="such as event > 0"):
+        plain(STATUS)
+    # Here event > 0 would count censored rows as events.
+    for event, censored in ((1, None), (1, 0), (1, 2), (STEPS % 2, [0, 3])):
+        with pytest.raises(ValueError, match="a condition that is False in the censored rows"):
+            plain(STATUS + event, censored=censored)
+
+
 def test_rows_that_lack_a_level_are_read_as_the_whole_was():
     status = np.where(np.arange(N) == 0, 3, EVENT + 1)
     with pytest.warns(SkeifWarning, match="none is read as censored"):
