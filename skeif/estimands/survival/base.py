@@ -231,8 +231,23 @@ class TimeToEventEstimand(ArmsEstimand):
             event = sample["event"].name, self._coding.endings.event
             self._caption = replace(self._caption, event=event)
         events.warn_of_sources(sample)
+        self._warn_of_rounding(sample)
         self._warn_of_no_events(sample, masks)
         self._warn_of_follow_up(sample, masks)
+
+    def _warn_of_rounding(self, sample: Sample) -> None:
+        seen, times = sample["event"].values != endings.CENSORED, self._times()
+        reaches = rounding.doubtful_reach(sample.y, list(times))
+        for (time, label), reach in zip(times.items(), reaches, strict=True):
+            late = sample.y[seen & (sample.y > time) & (sample.y <= time + reach)]
+            if len(late) > 0.05 * np.sqrt(len(sample)):  # about a tenth of a standard error
+                warn(
+                    f"{len(late)} event(s) lie at most {late.max() - time:.1g} past "
+                    f"at={label_text(label)}, and count as later. If that is rounding, as when y was "
+                    "computed from a single-precision column, the estimate is wrong: round y to the "
+                    "digits that were recorded. If not, choose a time away from them."
+                )
+                return
 
     def _warn_of_no_events(self, sample: Sample, masks: Sequence[Mask]) -> None:
         """Where no arm has had an event, the standard error is zero and has its own warning."""

@@ -22,7 +22,7 @@ NEAR_SINGLE = 1e-5  # relative to a time that is asked for
 def rejoined(times: Array, points: Sequence[float]) -> Array:
     """The times, with one value for each group that rounding split, and on `points` if next to one."""
     distinct, index = np.unique(times, return_inverse=True)
-    tolerance = _tolerance(distinct)
+    tolerance = _tolerance(distinct, WIDEST_SINGLE if _is_single(distinct) else WIDEST_DOUBLE)
     starts = np.flatnonzero(np.diff(distinct, prepend=-np.inf) > tolerance)
     sizes = np.diff(starts, append=len(distinct))
     joined = np.repeat(distinct[starts + sizes // 2], sizes)
@@ -37,12 +37,21 @@ def onto(values: Array, points: Array, tolerance: float) -> Array:
     return np.where(np.abs(values - nearest) <= reach, nearest, values)
 
 
-def _tolerance(distinct: Array) -> float:
-    """The widest gap between these sorted values that rounding made."""
+def doubtful_reach(times: Array, points: Sequence[float]) -> Array:
+    """How far past each point single precision may have put a time, without showing in it.
+
+    Arithmetic in double precision hides it, and such times cannot be told from true ones.
+    """
+    crowd = GULF * _tolerance(np.union1d(times, points), WIDEST_SINGLE)
+    return np.maximum(crowd, np.finfo(np.float32).eps * np.array(points))
+
+
+def _tolerance(distinct: Array, relative: float) -> float:
+    """The widest gap between these sorted values that rounding made, up to `relative`."""
     if not (positive := distinct[distinct > 0]).size:
         return 0.0
     scale = float(np.median(positive))
-    widest = min(scale * (WIDEST_SINGLE if _is_single(distinct) else WIDEST_DOUBLE), WIDEST)
+    widest = min(scale * relative, WIDEST)
     gaps = np.append(np.sort(np.diff(distinct)), np.inf)[FEWEST_GAPS - 1 :]
     below_gulf = gaps[:-1][(gaps[:-1] <= widest) & (gaps[1:] > GULF * gaps[:-1])]
     return float(below_gulf.max(initial=min(ALWAYS * scale, WIDEST)))

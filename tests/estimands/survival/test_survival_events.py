@@ -212,6 +212,24 @@ def test_times_asked_for_up_to_the_end_of_the_study(at, dtype):
     assert_allclose(fit.means_.value, plain(event, time=steps, at=range(1, 8)).means_.value)
 
 
+@pytest.mark.parametrize(
+    ("time", "at"),
+    [
+        (single(AGE + STEPS / 10) - AGE, 0.3),
+        ((AGE + STEPS / 10) - single(AGE), [0.25, 0.7]),
+        (single(1950 + AGE + STEPS / 10) - (1950 + AGE), 0.3),
+        (12 * single(STEPS / 10).astype(float), 3.6),
+    ],
+)
+def test_hidden_single_precision_is_warned_of_and_the_advice_mends_it(time, at):
+    with pytest.warns(SkeifWarning, match=f"past at={np.max(at)}, and count as later.*round y"):
+        plain(EVENT, time=time, at=at)
+    steps = np.floor(np.divide(at, time.min().round(1)) + 0.01)
+    fit = plain(EVENT, time=time.round(1), at=at)
+    assert_allclose(fit.estimate_, plain(EVENT, at=steps).estimate_)
+    assert plain(EVENT, time=time, at=np.add(at, 0.02)).warnings_ == []
+
+
 def test_ties_agree_with_r():
     lung = dataset("cancer")
     age = 40 + np.arange(1, 229) * 37 / 10
