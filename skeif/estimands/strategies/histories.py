@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
+from skeif.data.carried import Carried
 from skeif.data.panel import Panel, period_text
 from skeif.data.probe import column_name
 from skeif.data.sample import Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
-from skeif.utils.arrays import Array, Mask
+from skeif.utils.arrays import Array, Mask, Positions
 
 FEWEST_EVENTS = 3  # fewer may end their units' rows by coincidence
 FEWEST_PADDED = 10  # fewer may lack a covariate and an outcome by coincidence
@@ -109,6 +110,17 @@ class Histories:
             replace(treatment, values=np.ascontiguousarray(codes))
             for codes in self.panel.wide(treatment.values, -1).T
         ]
+
+    @cached_property
+    def carried(self) -> dict[int, Positions]:
+        """For each covariate in which earlier rows fill blanks: the row that each row is read from."""
+        carried, (units, periods), found = Carried(self.panel), self.panel.present.nonzero(), {}
+        own = self.panel.rows[units, periods]
+        for position in carried.sources:
+            if (own != (read := carried.rows(position, units, periods, periods))).any():
+                found[position] = np.arange(len(self.panel.long))
+                found[position][own] = read
+        return found
 
     def endings(self) -> str:
         """For a read-back: how many histories ended in each way."""

@@ -11,6 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
+from skeif.data.carried import Carried, with_column_from
+from skeif.data.panel import Panel
 from skeif.estimands.strategies.histories import Histories
 from skeif.tables import Table
 from skeif.utils.arrays import Array
@@ -29,7 +31,7 @@ class Lags:
         The period's own keep their names and positions, so that a learner can select them.
         """
         lags = range(1, period + 1)[: self.length]
-        parts = [self.histories.panel.covariates(period)]
+        parts = [self._panel.covariates(period)]
         if self._changing and (count := min(period, (self.length or period + 1) - 1)):
             taken, names = {str(name) for name in tables.column_names(parts[0]) or []}, []
             own = tables.column_names(tables.take_columns(parts[0], self._changing)) or []
@@ -54,16 +56,38 @@ class Lags:
         return replace(earlier, name=f"{earlier.name}_lag{lag}").features()
 
     @cached_property
+    def _panel(self) -> Panel:
+        """The panel with blanks filled from earlier rows, and marked where units differ in that.
+
+        Whether a covariate was measured may itself drive the treatment.
+        """
+        panel, carried = self.histories.panel, self.histories.carried
+        X, own = panel.long.X, np.arange(len(panel.long))
+
+        def differs(position: int) -> bool:
+            filled = panel.wide(carried[position] != own, False)
+            measured = panel.wide(tables.get_column(X, position).notna().to_numpy(), False)
+            return bool((filled.any(axis=0) & (measured & ~filled).any(axis=0)).any())
+
+        marked = panel.long.chosen_in_fit("marked blanks", lambda: list(filter(differs, carried)))
+        if not carried and not marked:
+            return panel
+        table = tables.take_rows(X, own)
+        for position, rows in carried.items():
+            table = with_column_from(table, X, position, rows)
+        marks = {f"{Carried(panel).name(j)}_carried": carried.get(j, own) != own for j in marked}
+        return replace(panel, long=replace(panel.long, X=tables.append_columns(table, marks)))
+
+    @cached_property
     def _changing(self) -> list[int]:
-        panel = self.histories.panel
-        return panel.long.chosen_in_fit("changing covariates", lambda: panel.changing)
+        return self._panel.long.chosen_in_fit("changing covariates", lambda: self._panel.changing)
 
     @cached_property
     def _past(self) -> Table:
         """The changing covariates of all periods but the last, latest first, to take lags from."""
         parts = []
         for period in reversed(range(self.histories.last)):
-            part = tables.take_columns(self.histories.panel.covariates(period), self._changing)
+            part = tables.take_columns(self._panel.covariates(period), self._changing)
             parts.append(tables.rename_columns(part, [f"{period} {j}" for j in self._changing]))
         table = _side_by_side(parts)
         return table.copy() if isinstance(table, pd.DataFrame) else table

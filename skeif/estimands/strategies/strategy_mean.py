@@ -9,16 +9,18 @@ from skeif.base.arms import ArmsEstimand
 from skeif.base.long_tables import UNIT_AND_TIME, LongTableEstimand
 from skeif.base.results import mean_limits
 from skeif.base.words import Words
+from skeif.checks.sample import warn_of_gaps
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
+from skeif.data.carried import Carried
 from skeif.data.panel import period_text, periods_read
 from skeif.estimands.strategies.followers import followers_table, warn_of_support
 from skeif.estimands.strategies.plans import StrategySample, check_strategies
 from skeif.estimands.strategies.recursion import Recursion
 from skeif.exceptions import warn
 from skeif.inference.description import Question
-from skeif.inference.display import label_text
+from skeif.inference.display import label_text, listed
 from skeif.inference.labels import gather
 
 LONGEST_HISTORY = 60  # periods, beyond which all of the past is slow to learn from
@@ -133,9 +135,13 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         self.attrition_ = recursion.sample.histories.counts()
         self.followers_ = followers_table(recursion, steps)
         warn_of_support(recursion, steps)
+        warn_of_gaps(sample)  # in the first period: no later one has a gap that it lacks
 
     def read_back(self, sample: Any) -> Mapping[str, str]:
-        return {"time": periods_read(sample.panel.long), "histories": sample.histories.endings()}
+        lines = {"time": periods_read(sample.panel.long), "histories": sample.histories.endings()}
+        if filled := list(map(Carried(sample.panel).name, sample.histories.carried)):
+            lines["blanks"] = f"in {listed(filled, 5)}, filled from the unit's earlier rows"
+        return lines
 
     def question(self, words: Words) -> Question:
         sample: Any = words.sample

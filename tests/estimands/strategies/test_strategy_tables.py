@@ -10,7 +10,9 @@ import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
 
 import skeif
 from skeif.diagnostics import overlap
@@ -82,6 +84,43 @@ def test_learners_see_the_history_and_fixed_covariates_once(history, added):
     wide = wide[wide["drug", 3] == 1]
     for name in added:
         assert_array_equal(seen[name], wide[name[:-5], 3 - int(name[-1])])
+
+
+@pytest.mark.parametrize("history", [None, 1])
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.from_pandas])
+def test_a_baseline_covariate_may_be_in_the_first_row_only(history, container):
+    once = TABLE.assign(older=TABLE["older"].where(TABLE["time"] == 1))
+    once = once.sample(frac=1, random_state=0)
+    table = container(once.copy())
+    found, expected = fit(table, history=history), fit(TABLE, history=history)
+    assert_allclose(found.influence_, expected.influence_, atol=1e-8)
+    assert found.description_.facts["blanks"].startswith("in older, filled")
+    assert table.equals(container(once))
+    assert found.score(table) == pytest.approx(expected.score(TABLE))
+
+
+def test_learners_see_which_values_were_carried_and_none_from_the_future():
+    skipped = (TABLE["unit"] % 3 == 0) & (TABLE["time"] > 1)
+    table = TABLE.assign(marker=TABLE["marker"].mask(skipped))
+    table["late"] = table["time"].where(table["time"] == 3)
+    learner = make_pipeline(SimpleImputer(keep_empty_features=True), LogisticRegression())
+    found = fit(table, make_pipeline(learner[0], Recorder()), learner, learner, history=2, cv=1)
+    model = found.models_["outcome[time=3][1]"][0]
+    seen = pd.DataFrame(model[-1].X_, columns=model[0].feature_names_in_)
+    rows = (table["time"] == 3) & (table["drug"] == 1)
+    assert_array_equal(seen["marker"], table.groupby("unit")["marker"].ffill()[rows])
+    assert_array_equal(seen["marker_carried"], skipped[rows])
+    assert not seen["late_lag1"].any()
+    assert np.isfinite(found.score(TABLE.assign(late=3.0)))
+
+
+def test_gaps_that_no_earlier_row_fills_are_warned_of():
+    rng, (unit, time) = np.random.default_rng(0), np.divmod(np.arange(3000), 2)
+    z = rng.normal(size=1500)[unit]
+    table = pd.DataFrame({"unit": unit, "time": time, "y": 2 * z + rng.normal(size=3000)})
+    table = table.assign(drug=z + rng.logistic(size=3000) > 0, z=np.where(unit % 2, z, np.nan))
+    with pytest.warns(SkeifWarning, match=r"gaps in column 'z' \(50% missing\)"):
+        fit(table.assign(z=table["z"].where(time == 0)), None)
 
 
 def test_a_linear_model_gets_the_same_history_as_a_matrix():
