@@ -216,6 +216,15 @@ def test_rows_that_go_on_without_an_outcome_are_no_return():
         fit(going_on(table).drop(columns="marker"))
 
 
+def test_only_the_first_row_without_an_outcome_counts_after_a_dropout():
+    padded = going_on(EVENTS).drop(columns="marker")
+    counts = padded.groupby("unit")["y"].shift(fill_value=0) == 0
+    assert padded.loc[counts, "y"].isna().any() and not counts.all()
+    found = fit(padded, outcome="event")
+    assert_same(found, fit(padded[counts], outcome="event"))
+    assert_array_equal(found.attrition_["units"], padded[counts].groupby("time").size())
+
+
 @pytest.mark.parametrize(("table", "outcome"), [(TABLE, "final"), (EVENTS, "event")])
 def test_gaps_that_give_dropout_away_are_named(table, outcome):
     def read(table):
