@@ -220,8 +220,8 @@ def test_only_the_first_row_without_an_outcome_counts_after_a_dropout():
     padded = going_on(EVENTS).drop(columns="marker")
     counts = padded.groupby("unit")["y"].shift(fill_value=0) == 0
     assert padded.loc[counts, "y"].isna().any() and not counts.all()
-    found = fit(padded, outcome="event")
-    assert_same(found, fit(padded[counts], outcome="event"))
+    found, expected = (fit(each, outcome="event", cv=1) for each in (padded, padded[counts]))
+    assert_same(found, expected)
     assert_array_equal(found.attrition_["units"], padded[counts].groupby("time").size())
 
 
