@@ -106,16 +106,6 @@ class Timeline:
         return int(excess.argmax()) if excess.max() > SLACK * (not exact) else None
 
     @property
-    def are_codes(self) -> bool:
-        """Whether they are numbers that start with a year and jump at each new one, as 202312 does."""
-        if self.kind != "numbers" or self.points[0] < 19_000:
-            return False
-        years = self.points // 10 ** (len(str(int(self.points[0]))) - 4)
-        gaps, new = np.diff(self.points), np.diff(years) > 0
-        jumps = new.any() and not new.all() and gaps[new].min() > 2 * gaps[~new].max()
-        return bool(jumps and years[0] >= 1900 and years[-1] < 2100)
-
-    @property
     def spacing(self) -> float:
         """The usual distance between two periods."""
         return float(np.quantile(np.diff(self.points), 0.5, method="lower"))

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from skeif.data.timeline import DURATIONS, SLACK, Timeline, period_text
+from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Positions
 
 NEVER = 2**30  # a tick after every period
@@ -87,6 +88,42 @@ class Clock:
             return point in self.timeline.points
         count = self._count(np.array([point]))[0]
         return bool(abs(count - round(count)) < SLACK and round(count) not in self.ticks)
+
+    def warn_if_uneven(self) -> None:
+        """Uneven numbers may be periods that the table skips, or codes for even periods."""
+        timeline = self.timeline
+        if timeline.uneven is None:
+            return
+        found = (
+            f"The periods are unevenly spaced: it is {timeline.gap_text(timeline.uneven)}, where "
+            f"{timeline.length_text(timeline.spacing)} is usual."
+        )
+        may_be_codes = timeline.kind in ("numbers", "numbered")
+        codes = (
+            " If these are codes for even periods, as 202312 or 2023.4 for a month or a quarter, "
+            "step= cannot count them: convert time and first_treated to dates, or keep them with no "
+            "step, which is right while none is skipped."
+        ) * may_be_codes
+        if self.step is None:
+            warn(
+                f"{found} Event time and anticipation count the table's periods, however far apart."
+                f"{codes} Only if the table skips periods that should count, give a period's length, "
+                f"such as {self.example}. If its own periods are meant, number them 1, 2, 3, ..."
+            )
+        elif may_be_codes and self._has_many_holes():
+            span = self.ticks[-1] + 1
+            warn(
+                f"{found} With step={self.text}, event time and anticipation count {span:,} periods, "
+                f"of which {span - len(self.ticks):,} have no row.{codes} If the table does skip "
+                "those periods the result stands, and time as dates or durations says so."
+            )
+
+    def _has_many_holes(self) -> bool:
+        """Whether most ticks are empty, or holes are long or recur, as a code's are at a new year."""
+        gaps = np.diff(self.ticks)
+        holes = gaps[gaps > 2 * gaps.min()]  # a yearly survey that turns biennial has none
+        recur = len(set(holes)) < len(holes)
+        return bool(gaps.mean() > 2 or gaps.max() > 5 * gaps.min() or recur)
 
     def _count(self, points: Array) -> Array:
         """How many steps each point lies after the first period."""

@@ -146,7 +146,7 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
     _check_roles(long)
     time, panel = long["time"], Panel.of(long) if "unit" in long else None
     clock = Clock(timeline_of(long), step)
-    long.check_once("uneven periods", lambda: _warn_if_uneven(clock))
+    long.check_once("uneven periods", clock.warn_if_uneven)
     if panel is None:
         start, doubt = (
             adoption.starts_as_given(long, clock, anticipation),
@@ -188,29 +188,6 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
     own = {each.name: getattr(sample, each.name) for each in fields(Sample)}
     own |= {"long": long, "panel": panel, "clock": clock, "left_out": left_out}
     return Cohorts(**own, start=start, cohort=cohort, seen=seen)
-
-
-def _warn_if_uneven(clock: Clock) -> None:
-    timeline = clock.timeline
-    if timeline.uneven is None or not (clock.step is None or timeline.are_codes):
-        return
-    advice = (
-        f"To count time, give a period's length, such as {clock.example}. If the table's periods are "
-        "meant, number them 1, 2, 3, ..."
-    )
-    if timeline.are_codes:
-        advice = (
-            "If these are codes such as year and month, step= cannot count them: convert time and "
-            'first_treated to dates, as with pd.to_datetime(codes, format="%Y%m").'
-        )
-    counted = (
-        "the table's periods, however far apart" if clock.step is None else "every step between"
-    )
-    warn(
-        f"The periods are unevenly spaced: it is {timeline.gap_text(timeline.uneven)}, where "
-        f"{timeline.length_text(timeline.spacing)} is usual. Event time and anticipation count "
-        f"{counted}. {advice}"
-    )
 
 
 def _like(value: Any, period: Any) -> Any:

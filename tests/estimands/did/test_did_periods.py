@@ -171,6 +171,33 @@ def test_codes_across_a_new_year_are_sent_to_dates_and_not_to_step(codes, step):
         fit(table, step=step)
 
 
+CODES = {
+    "2000.1 for a quarter": (lambda k: 2000 + k // 4 + (k % 4 + 1) / 10, 0.1),
+    "20001 for a quarter": (lambda k: 20001 + k // 4 * 10 + k % 4, 1),
+    "2019.02 for a month": (lambda k: 2019 + (k + 8) // 12 + ((k + 8) % 12 + 1) / 100, 0.01),
+    "YYMM": (lambda k: 1901 + (k + 8) // 12 * 100 + (k + 8) % 12, 1),
+    "YYWW": (lambda k: 1901 + (k + 48) // 52 * 100 + (k + 48) % 52, 1),
+}
+
+
+@pytest.mark.parametrize("length", [8, 60])
+@pytest.mark.parametrize("form", CODES)
+def test_codes_for_even_periods_are_right_as_they_are_and_warn_with_a_step(form, length):
+    code, step = CODES[form]
+    table = recoded(growing(periods=range(length)), code(np.arange(length)))
+    with pytest.warns(SkeifWarning, match="codes for even periods.*Only if the table skips"):
+        assert_allclose(fit(table).by_event_time_[[0, 1, 2, 3]].value, [1, 2, 3, 4])
+    with pytest.warns(SkeifWarning, match="have no row. If these are codes"):
+        fit(table, step=step)
+
+
+def test_a_step_warns_of_holes_that_recur_but_not_of_a_survey_that_turns_biennial():
+    with pytest.warns(SkeifWarning, match="19 periods, of which 4 have no row"):
+        fit(growing(starts=(3, np.nan), periods=[d for d in range(19) if d % 7 < 5]), step=1)
+    did = fit(growing(periods=[0, 1, 2, 3, 4, 5, 7, 9, 11]), step=1)
+    assert did.by_event_time_[6].value == pytest.approx(7)
+
+
 def test_a_start_of_zero_warns_only_where_it_could_mean_either():
     table = growing(starts=(-1, 2, np.nan), periods=range(-3, 4)).fillna(0)
     with pytest.warns(SkeifWarning) as caught:
