@@ -11,6 +11,7 @@ from scipy import sparse
 
 from skeif import tables
 from skeif.data.panel import Panel
+from skeif.data.variables import blank_cells
 from skeif.utils.arrays import Mask, Positions
 
 
@@ -26,10 +27,7 @@ class Carried:
         panel, X, found = self.panel, self.panel.long.X, {}
         own = np.arange(len(panel.periods), dtype=np.int32)
         for position in () if sparse.issparse(X) else panel.changing:
-            column = tables.get_column(X, position)
-            blank = column.isna().to_numpy()
-            if column.dtype.kind in "OU":  # Stata's blank text
-                blank = blank | np.array([isinstance(cell, str) and not cell for cell in column])
+            blank = blank_cells(tables.get_column(X, position))
             if not blank.any():
                 continue
             known: Any = panel.wide(~blank, False)

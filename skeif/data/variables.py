@@ -113,6 +113,14 @@ def is_missing(series: pd.Series) -> Mask:
     return missing | series.isin(blanks).to_numpy()
 
 
+def blank_cells(covariate: pd.Series) -> Mask:
+    """As `is_missing`, for a covariate: its cells may be anything that a learner takes."""
+    try:
+        return is_missing(covariate)
+    except (TypeError, NotImplementedError):  # cells such as lists
+        return covariate.isna().to_numpy()
+
+
 def position_of(levels: Sequence[Any], level: Any, argument: str) -> int:
     if not isinstance(level, Hashable) or level not in levels:
         raise ValueError(f"{argument} {level!r} is not one of the levels {shown(levels)}.")

@@ -262,6 +262,16 @@ def test_a_covariate_in_the_first_row_only_is_carried_forward(container):
     assert facts(did)["blanks"].startswith("in x1,")
 
 
+@pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.parametrize("blank", ["", " ", ".", "N/A"])
+def test_text_in_the_first_row_only_is_carried_over_any_spelling_of_a_blank(blank, container):
+    table = panel(covariates=["x0"])
+    table["x0"] = np.where(table["x0"] > table["x0"].median(), "north", "south")
+    once = table.assign(x0=table["x0"].where(table["year"] == 2001, blank))
+    learners = {"outcome_model": None, "propensity_model": None}
+    assert_same(fit(CONTAINERS[container](once), **learners), fit(table, **learners))
+
+
 def test_covariates_in_an_array_are_carried_and_left_alone():
     table = panel()
     X = table[["x0", "x1"]].where(table["year"] == 2001, axis=0).to_numpy()
