@@ -155,13 +155,16 @@ def _warn_of_zero(long: Sample, timeline: Timeline, points: np.ndarray) -> None:
     zeros = [code for code, value in enumerate(given.levels) if words.numeral(value) == 0]
     if not zeros or timeline.kind != "numbers" or timeline.points[0] >= 0:
         return
-    found = f"first_treated is 0 for {_row(long, given.values == zeros[0])}"
+    rows = np.isin(given.values, zeros)
+    found = f"first_treated is 0 for {_row(long, rows)}"
+    # A few blanks may be unknown starts. As many as the zeros are the table's way to write never.
+    never_is_spelled = np.isinf(points).any() or (~given.observed).sum() >= rows.sum()
     if points[zeros[0]] == np.inf:
         warn(
             f"{found}, which is read as never treated, though time holds negative periods. If it "
             "means never, replace it with NaN. If it is a start, add a number to both columns."
         )
-    elif given.observed.all() and np.isfinite(points).all():  # else never has its own spelling
+    elif not never_is_spelled:
         warn(
             f"{found}. Since 0 is a period, it is read as a start. If it means never treated, replace "
             "it with NaN. If it is a start, add a number to time and first_treated to say so."

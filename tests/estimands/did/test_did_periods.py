@@ -209,6 +209,14 @@ def test_a_start_of_zero_warns_only_where_it_could_mean_either():
     assert meant.by_cohort_.labels == [0]
 
 
+def test_a_few_blank_starts_do_not_settle_what_zero_means():
+    table = growing(starts=(-1, 2, np.nan), periods=range(-3, 4)).fillna(0)
+    table["first"] = table["first"].mask(table["id"] >= 78)
+    with pytest.warns(SkeifWarning, match="Since 0 is a period"):
+        fit(table)
+    assert fit(table.fillna(np.inf)).by_cohort_.labels == [-1, 0, 2]
+
+
 def test_years_from_a_stata_file_with_value_labels():
     table, file = recoded(growing(), range(2001, 2009)), io.BytesIO()
     labels = {"year": {year: str(year) for year in range(2001, 2009)}}
