@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from skeif.base.estimand import CrossFitEstimand
+from skeif.checks.period_order import warn_if_only_alphabetical
 from skeif.checks.sample import check_sample
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
 from skeif.data.large import refuse_dask
-from skeif.data.panel import in_order
+from skeif.data.panel import in_order, timeline_of
 from skeif.data.taking import Inputs
 
 UNIT_AND_TIME = {"unit": Role("labels"), "time": Role("labels")}
@@ -33,7 +34,9 @@ class LongTableEstimand(CrossFitEstimand):
         long = super()._read(X, {**arguments, "predictions": None}, new_rows)
         inputs = Inputs(X)
         inputs.column("y", arguments["y"])
-        return in_order(long, inputs.columns("time", arguments["time"])[0])
+        long = in_order(long, inputs.columns("time", arguments["time"])[0])
+        long.check_once("order of periods", lambda: warn_if_only_alphabetical(timeline_of(long)))
+        return long
 
     def _check(self, read: Sample, adjusts: bool) -> None:
         # Whether gaps in the covariates matter shows only in the units' own rows.

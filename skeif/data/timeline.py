@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -14,7 +13,6 @@ import pandas as pd
 
 from skeif.data import words
 from skeif.data.variables import level_text, shown
-from skeif.exceptions import warn
 from skeif.utils.arrays import Array
 
 DATES, DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timedelta64)
@@ -44,12 +42,7 @@ class Timeline:
         """`levels` are the distinct values of the user's column `time`."""
         if isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered:
             periods = sorted(levels, key=time.dtype.categories.get_loc)
-            categories = time.dtype.categories.tolist()
-            if all(isinstance(each, str) for each in categories) and categories == sorted(
-                categories
-            ):
-                _warn_if_only_alphabetical(periods)
-            return cls(tuple(periods), tuple(categories))
+            return cls(tuple(periods), tuple(time.dtype.categories.tolist()))
         odd = [v for v in levels if not isinstance(v, ORDERED) or v in (np.inf, -np.inf)]
         if not odd:
             try:
@@ -166,29 +159,3 @@ def _point(value: Any, kind: str, like: Any) -> float:
         if len(parts) == 3 and parts[::2] == DIGITS.split(like)[::2]:
             return int(parts[1])
     return np.nan
-
-
-def _warn_if_only_alphabetical(periods: Sequence[str]) -> None:
-    """Pandas sorts categories so when nobody chose an order. Their numbers may bear it out."""
-    parts = [DIGITS.split(each) for each in periods]
-    if all(words.numeral(each) is not None for each in periods):
-        keys: list[Any] = [words.numeral(each) for each in periods]
-    elif all(each[::2] == parts[0][::2] for each in parts) and _have_one_reading(parts):
-        years_first = (sorted(each[1::2], key=lambda digits: len(digits) != 4) for each in parts)
-        keys = [[int(digits) for digits in each] for each in years_first]
-    else:  # two words are in that order half of the time, and letters are meant to be
-        lettered = len({each[:-1] for each in periods}) == 1
-        keys = [] if len(periods) < 3 or lettered else [1, 0]
-    if any(earlier > later for earlier, later in pairwise(keys)):
-        warn(
-            f"The periods are read in the order of time's categories, which is alphabetical: "
-            f"{shown(periods)}. If that is not their order in time, the result is wrong. List them "
-            "in order, with pd.Categorical(time, categories, ordered=True), or pass numbers or dates."
-        )
-
-
-def _have_one_reading(parts: Sequence[Sequence[str]]) -> bool:
-    """Whether it is plain which of the labels' numbers counts most: a year leads, or has one rival."""
-    columns = list(zip(*(each[1::2] for each in parts), strict=True))
-    rivals = [each for each in columns if len(set(each)) > 1 and len(each[0]) != 4]
-    return len(rivals) < 2 or len(columns[0][0]) == 4

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 from skeif.data.timeline import Timeline
-from skeif.exceptions import SkeifWarning
 
 
 def timeline(values):
@@ -49,36 +48,3 @@ def test_uneven_periods_name_the_gap():
     seasons = ["spring", "summer", "autumn", "winter"]
     assert timeline(pd.Categorical(seasons, seasons, ordered=True)).uneven is None
     assert timeline(pd.Categorical(seasons[:2] + seasons[3:], seasons, ordered=True)).uneven == 1
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        ["week 9", "week 10", "week 11"],
-        ["9", "10"],
-        ["-2", "-1", "0"],
-        ["Jan", "Feb", "Mar"],
-        ["Q4 2010", "Q1 2011", "Q2 2011"],
-        ["Q42010", "Q12011", "Q22011"],
-        ["Q4-19", "Q1-20", "Q2-20"],
-        ["2020m9", "2020m10", "2021m1"],
-        ["12/01/2019", "01/01/2020"],
-    ],
-)
-def test_an_order_that_is_only_alphabetical_warns(labels):
-    with pytest.warns(SkeifWarning, match="alphabetical"):
-        timeline(pd.Categorical(labels, ordered=True))
-    assert list(timeline(pd.Categorical(labels, labels, ordered=True)).periods) == labels
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        ["2019-12", "2020-01"],
-        ["2019Q4", "2020Q1"],
-        ["t1", "t2", "t3"],
-        ["wave A", "wave B", "wave C"],
-    ],
-)
-def test_labels_that_bear_out_their_alphabetical_order_are_quiet(labels):
-    assert list(timeline(pd.Categorical(labels, ordered=True)).periods) == labels
