@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
-from skeif.data.panel import Panel
+from skeif.data.panel import Panel, stand_ins
 from skeif.data.variables import blank_cells
 from skeif.utils.arrays import Mask, Positions
 
@@ -53,9 +53,9 @@ class Carried:
         return self.panel.rows[units, np.where(periods <= until, periods, period)]
 
     def covariates(self, period: int, until: int, among: Mask) -> tables.Table:
-        """As `Panel.covariates`, with the blanks filled from no later than `until`."""
-        table = self.panel.covariates(period, among)
-        units = np.where(among, np.arange(len(among)), among.argmax())
+        """As `Panel.covariates` for the units `among`, with blanks filled from no later than `until`."""
+        units = stand_ins(among)
+        table = self.panel.take(self.panel.rows[units, period])
         for position in self.sources:
             rows = self.rows(position, units, period, until)
             table = with_column_from(table, self.panel.long.X, position, rows)

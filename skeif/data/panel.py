@@ -149,16 +149,15 @@ class Panel:
             )
         return first
 
-    def covariates(self, period: int, among: Mask | None = None) -> tables.Table:
+    def covariates(self, period: int) -> tables.Table:
         """The covariates in the period at this position: a row per unit, in X's own container.
 
-        A unit that has no row there, or is not `among` those wanted, holds another's, so that no
-        dtype changes. The caller must mask it.
+        A unit that has no row there holds another's, so that no dtype changes. The caller must mask it.
         """
-        rows = self.rows[:, period] if among is None else np.where(among, self.rows[:, period], -1)
-        return self._take(np.where(rows < 0, rows[(rows >= 0).argmax()], rows))
+        return self.take(self.rows[stand_ins(self.present[:, period]), period])
 
-    def _take(self, rows: Positions) -> tables.Table:
+    def take(self, rows: Positions) -> tables.Table:
+        """The covariates in some rows of the long table."""
         if self.long.X is None:
             return None
         table = tables.take_rows(self.long.X, rows)
@@ -189,7 +188,7 @@ class Panel:
             way_out = "A unit lies in one cluster: use that of its first period, or coarser ones."
             clusters = pd.factorize(self.per_unit(long.clusters, "clusters", way_out))[0]
         roles = {role: (variable,) for role, variable in (variables or {}).items()}
-        X, outcome = self._take(self.first_rows), replace(long.outcome, values=y)
+        X, outcome = self.take(self.first_rows), replace(long.outcome, values=y)
         # Every period's outcome counts, since stored predictions are checked against it.
         whole = identify_rows(None, self.wide(long.y).ravel(), {}, None)
         own = identify_rows(X, y, roles, self.units)
@@ -203,6 +202,11 @@ class UnitSample(Sample):
     """A sample with a row per unit, whose `panel` leads back to the periods."""
 
     panel: Panel = field(kw_only=True)
+
+
+def stand_ins(usable: Mask) -> Positions:
+    """Each usable unit's own position, and that of the first of them for the other units."""
+    return np.where(usable, np.arange(len(usable)), usable.argmax())
 
 
 def _differ(column: pd.Series, rows: Positions, others: Positions) -> bool:

@@ -20,7 +20,24 @@ from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, Positions, two_values
 
 
-def starts_of_treatment(panel: Panel, clock: Clock) -> tuple[Positions, Mask]:
+def read_starts(
+    long: Sample, panel: Panel | None, clock: Clock, anticipation: int
+) -> tuple[Positions, Mask]:
+    """Each unit's start, or each row's in cross-sections, and whether a gap leaves it in doubt."""
+    if panel and "treatment" in long:
+        return _starts_of_treatment(panel, clock)
+    starts = _starts_as_given(long, clock, anticipation)
+    if panel:
+        codes = np.where(starts == NEVER, -1, long["first_treated"].values)  # all nevers agree
+        way_out = (
+            "Fill it in for the unit's earlier rows too, or pass the on-off column as treatment=."
+        )
+        panel.per_unit(codes, "first_treated", way_out)
+        starts = starts[panel.first_rows]
+    return starts, np.zeros(len(starts), bool)
+
+
+def _starts_of_treatment(panel: Panel, clock: Clock) -> tuple[Positions, Mask]:
     """Each unit's first period after its last untreated one, and whether a gap leaves that in doubt."""
     treatment = panel.long["treatment"]
     if (values := two_values(treatment.values)) is None:
@@ -61,26 +78,24 @@ def unknown_treatment(panel: Panel, start: Positions, seen: Mask) -> Mask:
     Some tables leave the treatment blank for their controls. Where the blanks can be read in no
     other way they count as off, with a warning.
     """
-    name, never = panel.long["treatment"].name, start == NEVER
-    recorded = panel.wide(panel.long["treatment"].observed, False)
+    treatment, never = panel.long["treatment"], start == NEVER
+    recorded = panel.wide(treatment.observed, False)
     blank = never[:, None] & seen & ~np.logical_or.accumulate(recorded[:, ::-1], axis=1)[:, ::-1]
     unknown = blank & recorded.any(axis=1, keepdims=True)
-    off = panel.wide(
-        panel.long["treatment"].values == np.nanmin(panel.long["treatment"].values), False
-    )
-    controlled = (seen & ~unknown)[never].any(axis=0) & (recorded & ~off).any(axis=0)
+    on = panel.wide(treatment.values > np.nanmin(treatment.values), False)
+    controlled = (seen & ~unknown)[never].any(axis=0) & on.any(axis=0)
     unknown &= panel.long.chosen_in_fit("controls are recorded", controlled.any)
     if (assumed := blank & ~unknown).any():
         message = (
-            f"{name} is blank from some period on for {assumed.any(axis=1).sum()} unit(s) that were "
-            f"not treated before, such as {panel.place(assumed)}. They count as never treated. If "
-            "that is right, fill in the blanks, and otherwise drop those rows."
+            f"{treatment.name} is blank from some period on for {assumed.any(axis=1).sum()} unit(s) "
+            f"that were not treated before, such as {panel.place(assumed)}. They count as never "
+            "treated. If that is right, fill in the blanks, and otherwise drop those rows."
         )
         panel.long.check_once("blank treatment", lambda: warn(message))
     return np.asarray(unknown)
 
 
-def starts_as_given(long: Sample, clock: Clock, anticipation: int) -> Positions:
+def _starts_as_given(long: Sample, clock: Clock, anticipation: int) -> Positions:
     """For each row, the first tick that is not before its `first_treated`."""
     given, timeline = long["first_treated"], clock.timeline
     points = np.array([point_of(value, timeline) for value in given.levels])
@@ -123,15 +138,9 @@ def point_of(value: Any, timeline: Timeline) -> float:
         return timeline.point(pd.Timestamp(timeline.periods[0]).replace(year=round(number)))
     point = timeline.point(value)
     # A number may miss its period only by rounding, as 2004.1 does in single precision.
-    gaps, close = (
-        np.abs(points - point),
-        min(1e-6 * np.abs(points).max(), np.diff(points).min() / 100),
-    )
-    return (
-        float(points[gaps.argmin()])
-        if timeline.kind == "numbers" and gaps.min() <= close
-        else point
-    )
+    nearest = float(points[np.abs(points - point).argmin()])
+    rounding = min(1e-6 * np.abs(points).max(), np.diff(points).min() / 100)
+    return nearest if timeline.kind == "numbers" and abs(nearest - point) <= rounding else point
 
 
 def _warn_of_dates_between(long: Sample, clock: Clock, points: np.ndarray) -> None:

@@ -4,7 +4,7 @@ Each average is held as its value and its derivatives in the cells and the sizes
 cells do, and no influence values are added up until someone asks for them.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skeif.estimands.did.comparisons import Study
+from skeif.estimands.did.comparisons import GroupTime, Study
 from skeif.estimands.did.sparse_estimate import SparseEstimate
-from skeif.inference import Estimate
 from skeif.utils.arrays import Array, Positions
 
 
@@ -36,12 +35,17 @@ def _matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> spa
     return sparse.csr_array((values, (np.int32(rows), np.int32(columns))), shape)
 
 
+def _means(effects: Effects, keys: Any, weights: Array) -> tuple[Effects, Positions, Array]:
+    """The weighted mean for each key; and for each entry, its mean's position and total weight."""
+    found, group = np.unique(np.broadcast_to(keys, len(weights)), return_inverse=True)
+    totals, shape = np.bincount(group, weights)[group], (len(found), len(weights))
+    shares = _matrix(weights / totals, group, np.arange(len(weights)), shape)
+    return effects.mapped(shares, found), group, totals
+
+
 def plain_means(effects: Effects, keys: Any = 0) -> Effects:
     """The mean of the entries with each key."""
-    size = len(effects.value)
-    found, group = np.unique(np.broadcast_to(keys, size), return_inverse=True)
-    shares = 1 / np.bincount(group)[group]
-    return effects.mapped(_matrix(shares, group, np.arange(size), (len(found), size)), found)
+    return _means(effects, keys, np.ones(len(effects.value)))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +61,12 @@ class Cells:
     basis: sparse.csr_array
 
     @classmethod
-    def of(
-        cls, sample: Study, value: Array, rows: Sequence[Positions], influence: Sequence[Array]
-    ) -> "Cells":
-        """From each cell's rows, and its influence in them."""
-        cohorts = sorted({cell.cohort for cell in sample.layout.cells})
-        members = [np.flatnonzero(sample.cohort == each) for each in cohorts]
+    def of(cls, sample: Study, effects: Mapping[GroupTime, Array]) -> "Cells":
+        """From each cell's value, followed by its influence in the cell's rows."""
+        cells = sample.layout.cells
+        value = np.array([effects[cell][0] for cell in cells])
+        rows, influence = [cell.rows for cell in cells], [effects[cell][1:] for cell in cells]
+        members = [np.flatnonzero(sample.cohort == each) for each in sample.layout.cohorts]
         data = np.concatenate([*influence, *(sample.weights[each] for each in members)])
         kind = np.int32 if len(data) < 2**31 else np.int64
         ends = np.cumsum([0, *map(len, rows), *map(len, members)], dtype=kind)
@@ -78,12 +82,8 @@ class Cells:
         return cls(first.sample, np.mean([each.value for each in repeats], axis=0), basis)
 
     def each(self, name: str) -> Positions:
-        """A field of every `Cell`."""
+        """A field of every `GroupTime`."""
         return np.array([getattr(cell, name) for cell in self.sample.layout.cells])
-
-    @cached_property
-    def cohorts(self) -> Positions:
-        return np.unique(self.each("cohort"))
 
     @cached_property
     def sizes(self) -> Array:
@@ -93,7 +93,7 @@ class Cells:
     def effects(self) -> Effects:
         """The cells themselves, keyed by cohort."""
         own = np.arange(size := len(self.value))
-        jacobian = _matrix(np.ones(size), own, own, (size, size + len(self.cohorts)))
+        jacobian = _matrix(np.ones(size), own, own, (size, self.basis.shape[0]))
         return Effects(self.value, jacobian, self.each("cohort"))
 
     @cached_property
@@ -102,13 +102,8 @@ class Cells:
 
     def size_weighted(self, effects: Effects, keys: Any = 0) -> Effects:
         """The mean of the entries with each key. `effects` are keyed by the cohort that weights them."""
-        size, cohort = len(effects.value), np.searchsorted(self.cohorts, effects.keys)
-        found, group = np.unique(np.broadcast_to(keys, size), return_inverse=True)
-        sizes = self.sizes[cohort]
-        totals = np.bincount(group, sizes)[group]
-        means = effects.mapped(
-            _matrix(sizes / totals, group, np.arange(size), (len(found), size)), found
-        )
+        cohort = np.searchsorted(self.sample.layout.cohorts, effects.keys)
+        means, group, totals = _means(effects, keys, self.sizes[cohort])
         slopes = (effects.value - means.value[group]) / totals
         in_sizes = _matrix(slopes, group, len(self.value) + cohort, means.jacobian.shape)
         return means._replace(jacobian=means.jacobian + in_sizes)
@@ -123,16 +118,16 @@ class Cells:
 
         Where the table skips periods, the move across them is shared among them.
         """
-        cells, ticks = self.sample.layout.cells, self.sample.ticks
-        bases = {cells[j].cohort: cells[j].base for j in self.treated}
+        layout, ticks = self.sample.layout, self.sample.ticks
+        cells, firsts = layout.cells, layout.first_cells
         position = {(cell.cohort, cell.period): j for j, cell in enumerate(cells)}
         entries: list[tuple[float, int, int]] = []
         ends: list[tuple[int, int]] = []
         for j, cell in enumerate(cells):
             end = cell.period + 1
             if (
-                cell.base < cell.period <= bases[cell.cohort]
-            ):  # a varying base: it is a step already
+                cell.base < cell.period <= firsts[cell.cohort].base
+            ):  # a varying base: a step already
                 end, terms = cell.period, {j: 1}
             elif end == cell.base:
                 terms = {j: -1}
@@ -155,17 +150,11 @@ class Cells:
         sample, labels = self.sample, labels or effects.keys.tolist()
         return SparseEstimate(effects.value, labels, effects.jacobian, self.basis, sample.design)
 
-    def single(self, effects: Effects) -> Estimate:
-        """One entry as a formula returns it, before any correction for uneven clusters."""
-        influence = (effects.jacobian @ self.basis).toarray()[0]
-        return Estimate(effects.value[0], influence, rows=self.sample.design, null=0)
-
     def horizons(self) -> Effects:
         """Each cell's number of periods since its base period, which has no error of its own."""
         lengths = self.sample.ticks[self.each("period")] - self.sample.ticks[self.each("base")]
-        return Effects(
-            1.0 * lengths, sparse.csr_array(self.effects.jacobian.shape), self.effects.keys
-        )
+        no_error = sparse.csr_array(self.effects.jacobian.shape)
+        return Effects(1.0 * lengths, no_error, self.effects.keys)
 
     def attributes(self) -> dict[str, Any]:
         """The cells and their averages, under the names of the fitted attributes."""
@@ -181,21 +170,18 @@ class Cells:
         }
         values, jacobians, _ = zip(*averages.values(), strict=True)
         jacobian = sparse.csr_array(sparse.vstack(jacobians, format="csr"))
-        pairs = [
-            (sample.labels[each.cohort], sample.periods[each.period])
-            for each in sample.layout.cells
-        ]
+        overall = Effects(np.concatenate(values), jacobian, np.array(list(averages)))
+        horizons = self.horizons()
+        by_event_time = self.size_weighted(horizons.take(treated), times[treated])
+        pairs = [(sample.labels[c.cohort], sample.periods[c.period]) for c in sample.layout.cells]
         found = {
             "cells_": self.estimate(self.effects, pairs),
             "by_cohort_": self.estimate(cohorts, [sample.labels[each] for each in cohorts.keys]),
             "by_period_": self.estimate(calendar, [sample.periods[each] for each in calendar.keys]),
             "by_event_time_": self.estimate(events),
-            "averages_": self.estimate(
-                Effects(np.concatenate(values), jacobian, np.array(list(averages)))
-            ),
-            "horizons_": self.estimate(
-                self.size_weighted(self.horizons().take(treated), times[treated])
-            ).against(np.nan),
+            "averages_": self.estimate(overall),
+            "horizon_": self.estimate(self.overall(horizons))[0].against(np.nan),
+            "horizons_": self.estimate(by_event_time).against(np.nan),
         }
         steps = self.steps_before()
         return found | ({"pretrend_steps_": self.estimate(steps)} if len(steps.value) else {})

@@ -10,13 +10,12 @@ import pandas as pd
 from skeif import tables
 from skeif.checks import copies
 from skeif.data.carried import Carried
-from skeif.data.panel import Panel, timeline_of
+from skeif.data.panel import Panel, stand_ins, timeline_of
 from skeif.data.sample import Sample
 from skeif.data.timeline import period_text
 from skeif.data.variables import Variable
 from skeif.estimands.did import adoption
 from skeif.estimands.did.clock import NEVER, Clock
-from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions
 
 TOO_EARLY, IN_DOUBT = "no period before treatment", "start of treatment unknown"
@@ -63,22 +62,24 @@ class Cohorts(Sample):
     def ticks(self) -> Positions:
         return self.clock.ticks
 
+    @property
+    def noun(self) -> str:
+        """What a message calls one of this sample's rows."""
+        return "row" if self.panel is None else "unit"
+
     def text(self, period: int) -> str:
         return period_text(self.periods[period])
 
     @cached_property
     def labels(self) -> dict[int, Any]:
         """The period at each tick. One that the table skips is labelled by a start that lies in it."""
-        labels, timeline = (
-            dict(zip(self.ticks.tolist(), self.periods, strict=True)),
-            self.clock.timeline,
-        )
+        labels = dict(zip(self.ticks.tolist(), self.periods, strict=True))
+        timeline = self.clock.timeline
         given = self.long["first_treated"].levels if "first_treated" in self.long else ()
         points = {adoption.point_of(value, timeline): value for value in given}
         for point in sorted(each for each in points if each < timeline.points[-1]):
-            labels.setdefault(
-                self.clock.first_tick_from(point), _like(points[point], self.periods[0])
-            )
+            tick = self.clock.first_tick_from(point)
+            labels.setdefault(tick, _like(points[point], self.periods[0]))
         return labels
 
     def start_text(self, tick: int) -> str:
@@ -127,7 +128,7 @@ class Cohorts(Sample):
             return self.carried.covariates(*span, untreated)
         if self.X is None or (used := self.comparable).all():
             return self.X
-        return tables.take_rows(self.X, np.where(used, np.arange(len(self)), used.argmax()))
+        return tables.take_rows(self.X, stand_ins(used))
 
     @cached_property
     def outcomes(self) -> Array:
@@ -147,14 +148,10 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
     time, panel = long["time"], Panel.of(long) if "unit" in long else None
     clock = Clock(timeline_of(long), step)
     long.check_once("uneven periods", clock.warn_if_uneven)
+    start, doubt = adoption.read_starts(long, panel, clock, anticipation)
     if panel is None:
-        start, doubt = (
-            adoption.starts_as_given(long, clock, anticipation),
-            np.zeros(len(long), bool),
-        )
         seen, labels = ~np.isnan(long.y)[:, None], long.index
     else:
-        start, doubt = _starts(panel, clock, anticipation)
         seen, labels = panel.wide(~np.isnan(long.y), False), panel.units
     early = start <= anticipation
     cohort = np.where(early | doubt | (start > clock.ticks[-1]), -1, start)
@@ -194,11 +191,8 @@ def _like(value: Any, period: Any) -> Any:
     """A start in the type of the periods. Its column may hold floats only for its gaps."""
     if isinstance(period, pd.Period):
         return pd.Period(value, period.freq)
-    return (
-        int(value)
-        if isinstance(period, int) and isinstance(value, float) and value % 1 == 0
-        else value
-    )
+    is_whole = isinstance(period, int) and isinstance(value, float) and value.is_integer()
+    return int(value) if is_whole else value
 
 
 def _check_roles(long: Sample) -> None:
@@ -227,17 +221,6 @@ def _check_roles(long: Sample) -> None:
             f"time has only one level, {period_text(periods[0])}, so there is no change to compare. "
             "It needs a period before treatment and one after."
         )
-
-
-def _starts(panel: Panel, clock: Clock, anticipation: int) -> tuple[Positions, Mask]:
-    if "treatment" in panel.long:
-        return adoption.starts_of_treatment(panel, clock)
-    starts = adoption.starts_as_given(panel.long, clock, anticipation)
-    codes = panel.long["first_treated"].values
-    way_out = "Fill it in for the unit's earlier rows too, or pass the on-off column as treatment=."
-    # The ways of writing "never" all agree.
-    panel.per_unit(np.where(starts == NEVER, -1, codes), "first_treated", way_out)
-    return starts[panel.first_rows], np.zeros(len(panel.units), bool)
 
 
 def _ever_treated(long: Sample, start: Positions) -> dict[str, Variable]:
@@ -304,31 +287,3 @@ def refuse_recoded_roles(sample: Cohorts) -> None:
         copies.check_copies(table, roles, None, (table, roles))
     except ValueError as error:  # a mere function of a role cannot be passed in its place
         raise ValueError(str(error).partition(", or pass")[0].rstrip(".") + ".") from None
-
-
-def warn_of_left_out(sample: Cohorts, anticipation: int) -> None:
-    """Warn of what was left out, but for the odd absent row, which any unbalanced panel has."""
-    noun = "row" if sample.panel is None else "unit"
-    early = "are treated from their first period"
-    if anticipation:
-        early += f", or anticipate their treatment by then (anticipation={anticipation})"
-    zero = " Since 0 is a period, never treated must be written as a missing value or infinity."
-    zero *= "first_treated" in sample.long and sample.periods[0] == 0
-    treatment = sample.long["treatment"].name if "treatment" in sample.long else None
-    messages = {
-        TOO_EARLY: f"{early}, and are left out: nothing shows them untreated.{zero}",
-        IN_DOUBT: "have a gap just before their first treated row, so their cohort is unknown, and "
-        "their effects are left out. Pass first_treated= to keep them.",
-        NO_OUTCOME: "have a missing outcome, and are left out of the comparisons that need it.",
-        NO_BASE: "are not seen in their base period, so the rest of their cohort stands for them.",
-        NO_TREATMENT: f"have outcomes after {treatment} was "
-        "last recorded, and may be treated by then, so those are left out. If they stayed untreated, "
-        "fill in the blanks.",
-    }
-    for reason, message in messages.items():
-        if len(found := sample.left_out[sample.left_out["reason"] == reason]):
-            label, period = found.index[:1].tolist()[0], period_text(found["period"].iloc[0])
-            warn(
-                f"{len(found)} {noun}(s), such as {noun} {label!r} in period {period}, {message} "
-                "left_out_ lists them."
-            )

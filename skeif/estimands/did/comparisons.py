@@ -26,15 +26,25 @@ class Regression:
     rows: Positions
     between: tuple[int, int] | None = None
 
+    def target(self, sample: Cohorts) -> Array:
+        if self.between is None:
+            return sample.y
+        earlier, later = self.between
+        return sample.outcomes[:, later] - sample.outcomes[:, earlier]
+
 
 @dataclass(frozen=True)
-class Cell:
-    """One cohort (a tick) in one period, against a base period (both positions)."""
+class GroupTime:
+    """A cell, which is Callaway and Sant'Anna's group-time effect.
+
+    It is that of one cohort (a tick) in one period, against a base period (both positions).
+    """
 
     cohort: int
     period: int
     base: int
     event_time: int
+    rows: Any = field(default=None, compare=False)  # those of its comparison
     # A panel has one. Cross-sections have four: controls and then the cohort, the base period first.
     regressions: Sequence[Regression] = field(default=(), compare=False)
 
@@ -51,9 +61,9 @@ class Comparison:
     rows: Positions
     treated: Mask  # among `rows`
     features: Features
-    cells: list[Cell] = field(default_factory=list)
+    cells: list[GroupTime] = field(default_factory=list)
 
-    def groups(self, cell: Cell) -> list[Positions]:
+    def groups(self, cell: GroupTime) -> list[Positions]:
         """The rows whose means a cell compares: the controls' in the first half, then the cohort's."""
         if self.sample.panel is None:
             return [each.rows for each in cell.regressions]
@@ -67,25 +77,14 @@ class Comparison:
         own = {"features": self.features, "rows": rows, "losses": losses, "small_cells": True}
         return replace(arms.propensity(learner), **own)  # type: ignore[arg-type]
 
-    def arms(
-        self, predicted: Predictions, clip: Any, calibrate: bool, method: str = "one_step"
-    ) -> tuple[Arms, Predictions]:
+    def arms(self, predicted: Predictions, **options: Any) -> tuple[Arms, Predictions]:
         """Controls and cohort as the arms of a sample of these rows alone; and their propensities."""
         whole, rows = self.sample, self.rows
         outcome = replace(whole.outcome, values=whole.y[rows])
-        sample = Sample(
-            None, outcome, {}, None, whole.design.subset(rows).clustered(None), None, whole.schema
-        )
+        design = whole.design.subset(rows).clustered(None)
+        sample = Sample(None, outcome, {}, None, design, None, whole.schema)
         member = Variable("group", self.treated.astype(np.int8), (0, 1))
-        arms = Arms(
-            sample,
-            member,
-            name=self.name,
-            population=1,
-            clip=clip,
-            calibrate=calibrate,
-            method=method,
-        )
+        arms = Arms(sample, member, name=self.name, population=1, **options)
         columns = arms.columns(self.name)
         if not self.features.empty:
             return arms, {column: predicted[column][rows] for column in columns}
@@ -94,7 +93,7 @@ class Comparison:
 
     def read(self, regression: Regression, predicted: Predictions) -> tuple[Array, Array]:
         """A regression's target and prediction in these rows. With no covariates, it is a mean."""
-        sample, target = self.sample, target_of(self.sample, regression)
+        sample, target = self.sample, regression.target(self.sample)
         if not self.features.empty:
             return target[self.rows], predicted[regression.name][self.rows]
         mean = np.average(target[regression.rows], weights=sample.weights[regression.rows])
@@ -107,22 +106,19 @@ def _mask(sample: Cohorts, rows: Positions) -> Mask:
     return mask
 
 
-def target_of(sample: Cohorts, regression: Regression) -> Array:
-    if regression.between is None:
-        return sample.y
-    earlier, later = regression.between
-    return sample.outcomes[:, later] - sample.outcomes[:, earlier]
-
-
 class Layout:
     """Every cell that the data can fill, grouped by comparison.
 
     Attributes
     ----------
     comparisons : list of Comparison
-    cells : list of Cell
+    cells : list of GroupTime
         By cohort, and then by period.
-    empty : list of Cell
+    first_cells : dict of GroupTime
+        Each cohort's first treated cell.
+    cohorts : list of int
+        Those that have cells.
+    empty : list of GroupTime
         Those that were wanted, but lack the cohort's own units or any control.
     covariates_read : str or None
         Which period's covariates a comparison reads, if any of them change.
@@ -142,7 +138,7 @@ class Layout:
         self._counts = Counter(sample.start[sample.weights > 0].tolist())
         self._sizes = Counter(sample.cohort[sample.weights > 0].tolist())
         self._comparisons: dict[str, Comparison] = {}
-        self.empty: list[Cell] = []
+        self.empty: list[GroupTime] = []
         for cohort in np.unique(sample.cohort[counted & (sample.cohort >= 0)]).tolist():
             wanted = list(self._wanted(cohort, base_period == "varying"))
             filled = [each for each in map(self._fill, wanted) if each]
@@ -155,6 +151,8 @@ class Layout:
         self.comparisons = [each for each in self._comparisons.values() if each.cells]
         cells = (cell for comparison in self.comparisons for cell in comparison.cells)
         self.cells = sorted(cells, key=lambda cell: (cell.cohort, cell.period))
+        firsts = {cell.cohort: cell for cell in reversed(self.cells) if cell.event_time >= 0}
+        self.first_cells, self.cohorts = dict(sorted(firsts.items())), sorted(firsts)
         if not self.cells:
             raise ValueError(
                 "No cohort can be compared with any control, both before and after its treatment "
@@ -162,19 +160,17 @@ class Layout:
                 "If each unit has one row, these are cross-sections: leave out unit=."
             )
 
-    def _wanted(self, cohort: int, varying: bool) -> Iterator[Cell]:
+    def _wanted(self, cohort: int, varying: bool) -> Iterator[GroupTime]:
         usual = int(base_of(self.sample.ticks, cohort, self.anticipation))
         for period, tick in enumerate(self.sample.ticks.tolist()):
             base = period - 1 if varying and tick < cohort else usual
             if 0 <= base != period:
-                yield Cell(cohort, period, base, tick - cohort)
+                yield GroupTime(cohort, period, base, tick - cohort)
 
-    def _fill(self, cell: Cell) -> tuple[Comparison, Cell] | None:
+    def _fill(self, cell: GroupTime) -> tuple[Comparison, GroupTime] | None:
         sample, (earlier, later) = self.sample, sorted((cell.base, cell.period))
-        untreated_until = max(
-            int(sample.ticks[later]) + self.anticipation,
-            0 if self.not_yet else int(sample.ticks[-1]),
-        )
+        last = 0 if self.not_yet else int(sample.ticks[-1])
+        untreated_until = max(int(sample.ticks[later]) + self.anticipation, last)
         starts = [each for each in self._starts if untreated_until < each != cell.cohort]
         if not starts:
             return None
@@ -182,10 +178,8 @@ class Layout:
         start, member = sample.start[seen], sample.cohort[seen] == cell.cohort
         eligible = (start >= starts[0]) & (start != cell.cohort)
         label = sample.start_text(cell.cohort)
-        who = "controls=" + (
-            "never" if starts[0] == NEVER else f"from {sample.start_text(starts[0])}"
-        )
-        who += f" except {label}" * (starts[0] < cell.cohort)
+        since = "never" if starts[0] == NEVER else f"from {sample.start_text(starts[0])}"
+        who = f"controls={since}" + f" except {label}" * (starts[0] < cell.cohort)
         span, read = f"{sample.text(earlier)} to {sample.text(later)}", None
         if self._changing:
             read = self._read_in(
@@ -213,9 +207,10 @@ class Layout:
                 self._features[read] = Features(sample.covariates(read))
             treated = member[member | eligible]
             self._comparisons[name] = Comparison(sample, name, rows, treated, self._features[read])
-        return self._comparisons[name], replace(cell, regressions=regressions)
+        comparison = self._comparisons[name]
+        return comparison, replace(cell, rows=comparison.rows, regressions=regressions)
 
-    def _read_in(self, cell: Cell, name_at_base: str) -> tuple[int, int]:
+    def _read_in(self, cell: GroupTime, name_at_base: str) -> tuple[int, int]:
         """The period whose covariates a cell reads, and the latest from which it fills their blanks."""
         assert self.sample.carried is not None
         if cell.period > cell.base:
@@ -242,7 +237,7 @@ class Layout:
             Nuisance(
                 name,
                 outcome_model,
-                target_of(self.sample, each),
+                each.target(self.sample),
                 features,
                 rows=masks[id(each.rows)],
                 small_cells=True,

@@ -14,11 +14,12 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
 from skeif.design.folds import Partition, make_partitions
-from skeif.estimands.did import cohort_reports, cohorts
+from skeif.estimands.did import cohorts, doubts, questions
 from skeif.estimands.did.cell_averages import Cells
 from skeif.estimands.did.clock import read_step
 from skeif.estimands.did.comparisons import Study
 from skeif.estimands.did.pretrends import pretrend_test
+from skeif.estimands.did.weighting import cohort_weighting
 from skeif.inference.description import Question
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array
@@ -194,67 +195,40 @@ class DifferenceInDifferences(LongTableEstimand):
         return [with_default_learner(each, undersmooth=not each.n_classes) for each in declared]
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
-        position = {cell: number for number, cell in enumerate(sample.layout.cells)}
-        values, plug_ins = np.empty((2, len(position)))
-        rows: list[Any] = [None] * len(position)
-        influences = rows.copy()
-        tables: dict[int, Any] = {}
+        effects, plug_ins, weightings = {}, {}, {}
         for comparison in sample.layout.comparisons:
-            arms, own = comparison.arms(predicted, self.clip, self.calibrate, self.method)
+            arms, own = comparison.arms(predicted, **self._arms_options)
             (o, D), weighting = arms.weights(own)  # C·p / (1 − p), and D
-            among, bounds = comparison.rows, sample.long.bounds
+            bounds = sample.long.bounds
             for cell in comparison.cells:
-                j, fitted = (
-                    position[cell],
-                    [comparison.read(r, predicted) for r in cell.regressions],
-                )
+                fitted = [comparison.read(each, predicted) for each in cell.regressions]
                 if sample.panel is None:
-                    now = sample.long["time"].values[among] == cell.period
-                    effect, plug_ins[j] = cross_section_effect(arms, o, D, now, fitted, bounds)
+                    now = sample.long["time"].values[cell.rows] == cell.period
+                    effect, plug_ins[cell] = cross_section_effect(arms, o, D, now, fitted, bounds)
                 else:
                     later = cell.period > cell.base
-                    effect, plug_ins[j] = panel_effect(arms, o, D, later, fitted, bounds)
-                cohort_reports.refuse_no_overlap(sample, cell, effect[0])
-                values[j], rows[j] = effect[0], among
-                influences[j] = effect[1:] * (len(sample) / len(among))
-            cohort_reports.keep_first_weighting(tables, comparison, weighting["weighting_"])
-        cells = Cells.of(sample, values, rows, influences)
+                    effect, plug_ins[cell] = panel_effect(arms, o, D, later, fitted, bounds)
+                doubts.refuse_no_overlap(sample, cell, effect[0])
+                effect[1:] *= len(sample) / len(cell.rows)  # the influence on a mean over all rows
+                effects[cell] = effect
+                if cell is sample.layout.first_cells[cell.cohort]:
+                    weightings[cell] = weighting["weighting_"]
+        cells = Cells.of(sample, effects)
         sample.solved.append(cells)  # as extras, all their influence values would be written out
-        extras = {
-            "horizon_": cells.single(cells.overall(cells.horizons())).against(np.nan),
-            "cohort_weighting_": cohort_reports.joined(sample, tables),
-        }
-        plug_in = cells.overall(cells.effects._replace(value=plug_ins)).value[0]
-        return Solution(cells.single(cells.overall(cells.effects)), plug_in, extras)
+        plain = np.array([plug_ins[cell] for cell in sample.layout.cells])
+        plug_in = cells.overall(cells.effects._replace(value=plain)).value[0]
+        extras = {"cohort_weighting_": cohort_weighting(sample, weightings)}
+        return Solution(cells.estimate(cells.overall(cells.effects))[0], plug_in, extras)
+
+    @property
+    def _arms_options(self) -> dict[str, Any]:
+        return {"clip": self.clip, "calibrate": self.calibrate, "method": self.method}
 
     def read_back(self, sample: Any) -> Mapping[str, str]:
-        return cohort_reports.read_back(sample)
+        return questions.read_back(sample)
 
     def question(self, words: Words) -> Question:
-        long = words.sample.long  # type: ignore[attr-defined]
-        treatment = str(long["treatment"].name) if "treatment" in long else "the treatment"
-        given = " with the same covariates" * (long.X is not None)
-        notice = f"more than {self.anticipation} period(s) " * bool(self.anticipation)
-        assumptions = {
-            "Parallel trends": f"Without {treatment}, the {words.mean} of each cohort must have "
-            f"changed as that of controls{given} did.",
-            "No anticipation": f"Units must not react to {treatment} {notice}before it starts.",
-            "No interference": "One unit's treatment must not affect another's outcome.",
-        }
-        if given:
-            assumptions["Overlap (positivity)"] = "Each treated unit must have controls like it."
-        if "unit" not in long:
-            assumptions["Stable composition"] = "Every period must sample the same population."
-        return Question(
-            "Difference in differences (ATT)",
-            f"How did {treatment} change the {words.mean} of the units that got it?",
-            f"difference in {words.mean}",
-            [f"With {treatment} rather than without it, the {words.mean}"],
-            reading="change",
-            population="the units that were treated, over their treated periods",
-            assumptions=assumptions,
-            estimator="the doubly robust estimator of Callaway and Sant'Anna",
-        )
+        return questions.question(words, self.anticipation)
 
     def conclude(self: Any, sample: Any, repeats: Sequence[Predictions]) -> None:
         cells = Cells.mean_of(sample.solved)
@@ -266,10 +240,10 @@ class DifferenceInDifferences(LongTableEstimand):
         facts = {counted.get(key, key): text for key, text in self.description_.facts.items()}
         facts.pop("reference", None)
         self.description_ = replace(self.description_, facts=facts)
-        cohorts.warn_of_left_out(sample, self.anticipation)
-        cohort_reports.warn_of_empty_cells(sample)
-        cohort_reports.warn_of_small_groups(sample)
-        cohort_reports.warn_of_late_covariates(sample)
-        cohort_reports.warn_of_gaps(sample)
-        cohort_reports.warn_of_changing_shares(cells, self.averages_)
-        cohort_reports.warn_of_overlap(sample, repeats[0], self.clip, self.calibrate)
+        doubts.warn_of_left_out(sample)
+        doubts.warn_of_empty_cells(sample)
+        doubts.warn_of_small_groups(sample)
+        doubts.warn_of_late_covariates(sample)
+        doubts.warn_of_gaps(sample)
+        doubts.warn_of_changing_shares(cells, self.averages_)
+        doubts.warn_of_overlap(sample, repeats[0], **self._arms_options)
