@@ -5,7 +5,3 @@ CUTOFF = (
     "discontinuity. It needs a method of its own, such as the package rdrobust: no estimand of skeif "
     "fits it, and dropping the covariate would hide this message and leave the estimate confounded."
 )
-SEPARATION = (
-    "Raise alpha, now {alpha:g}. Drop a feature that gives the class away only if it was made from "
-    "the class. One that decides a treatment, as in a regression discontinuity, is a confounder."
-)

@@ -77,12 +77,33 @@ class LinearLearner(BaseEstimator, ABC):
             is left as it was.
         """
         data = self._check(X, y, sample_weight)
-        validate_data(template := clone(self), X, skip_check_array=True)
+        template = self._template(X)
         models: list[Self] = []
         for blocks in batches(data, trains, range(len(trains))):
             models += [copy(template) for _ in range(blocks.n_sets)]
             self._fit_sets(blocks, models[-blocks.n_sets :])
         return models
+
+    def fit_by_sums(
+        self, X: Any, y: np.ndarray, sample_weight: np.ndarray, n_sets: int, n_classes: int | None
+    ) -> Any:
+        """Begin fits to a table that comes in parts, as the engine does for one on Dask.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            A few of the rows, to start from.
+        n_sets : int
+            The number of training sets.
+        n_classes : int or None
+            The number of classes, which y numbers from 0.
+
+        Returns
+        -------
+        object
+            It asks for sums over the parts, and gives the models that `fit` gives on all rows.
+        """
+        return self._template(X)._by_sums(X, y, sample_weight, n_sets, n_classes)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -92,6 +113,15 @@ class LinearLearner(BaseEstimator, ABC):
     @abstractmethod
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         """Give each model the coefficients of its own set."""
+
+    @abstractmethod
+    def _by_sums(self, X: Any, y: Any, weight: Any, n_sets: int, n_classes: Any) -> Any:
+        """What `fit_by_sums` returns. Its models are copies of this one."""
+
+    def _template(self, X: Any) -> Self:
+        """An unfitted clone that knows the columns of X."""
+        validate_data(template := clone(self), X, skip_check_array=True)
+        return template
 
     def _check(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
         name = type(self).__name__

@@ -1,5 +1,8 @@
 """Linear regression that shares its work across folds."""
 
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +13,7 @@ from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
 from skeif.learners.linear.spread import Spread, spreads
-from skeif.learners.linear.sums import LeastSquaresSums
+from skeif.learners.linear.sums import add_spreads, blocks_of
 from skeif.learners.linear.whitening import whitening_basis
 from skeif.learners.linear.wide import sparse_least_squares
 
@@ -45,12 +48,7 @@ class LeastSquares(RegressorMixin, LinearLearner):
     """
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predict the mean of the target.
-
-        Parameters
-        ----------
-        X : array, sparse matrix or data frame of shape (n_samples, n_features)
-            The features.
+        """Predict the mean of the target for each row of X, which is as in `fit`.
 
         Returns
         -------
@@ -59,26 +57,8 @@ class LeastSquares(RegressorMixin, LinearLearner):
         """
         return self._linear_predictor(X)
 
-    def fit_by_sums(
-        self, X: Any, y: np.ndarray, sample_weight: np.ndarray, n_sets: int, n_classes: int | None
-    ) -> LeastSquaresSums:
-        """Begin fits to a table that comes in parts, as the engine does for one on Dask.
-
-        Parameters
-        ----------
-        X, y, sample_weight
-            A few of the rows, to start from.
-        n_sets : int
-            The number of training sets.
-        n_classes : int or None
-            The number of classes, which y numbers from 0.
-
-        Returns
-        -------
-        object
-            It asks for sums over the parts, and gives the models that `fit` gives on all rows.
-        """
-        return LeastSquaresSums(self, X, n_sets, _solve)
+    def _by_sums(self, X: Any, y: Any, weight: Any, n_sets: int, n_classes: Any) -> Any:
+        return LeastSquaresSums(self, n_sets)
 
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]
@@ -88,7 +68,40 @@ class LeastSquares(RegressorMixin, LinearLearner):
         else:
             solutions = [_solve(spread, alpha) for spread in spreads(blocks, with_y=True)]
         for model, solution in zip(models, solutions, strict=True):
-            model.intercept_, model.coef_ = float(solution[0]), solution[1:]
+            model._keep(solution)
+
+    def _keep(self, solution: np.ndarray) -> Self:
+        self.intercept_, self.coef_ = float(solution[0]), solution[1:]
+        return self
+
+
+class LeastSquaresSums:
+    """Fits to a table that comes in parts, in one pass. `sums.py` describes the protocol."""
+
+    def __init__(self, template: LeastSquares, n_sets: int) -> None:
+        self.template, self.n_sets = template, n_sets
+        self.spreads: dict[int, Spread] = {}
+
+    def request(self) -> Callable[..., Any] | None:
+        return None if self.spreads else partial(_spreads_with_y, self.template)
+
+    def add(self, found: dict[int, Spread]) -> None:
+        add_spreads(self.spreads, found)
+
+    def models(self) -> list[LeastSquares]:
+        alpha = float(self.template.alpha)
+        solutions = (_solve(self.spreads[index], alpha) for index in range(self.n_sets))
+        return [copy(self.template)._keep(solution) for solution in solutions]
+
+
+def _spreads_with_y(
+    learner: Any, X: Any, y: Any, trains: Sequence[np.ndarray], weight: np.ndarray | None
+) -> dict[int, Spread]:
+    found: dict[int, Spread] = {}
+    for sets, blocks in blocks_of(learner, X, y, dict(enumerate(trains)), weight):
+        blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]
+        found |= zip(sets, spreads(blocks, with_y=True), strict=True)
+    return found
 
 
 def _numbers(y: np.ndarray) -> np.ndarray:

@@ -38,23 +38,26 @@ def probabilities(log_odds: np.ndarray) -> np.ndarray:
 
 def log_loss(log_odds: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> float:
     """Minus the weighted log likelihood."""
+    if len(log_odds) == 1:  # one exponential in place of two
+        (z,) = log_odds
+        return weight @ (np.maximum(z, 0) - z * outcome[0] + np.log(1 + np.exp(-np.abs(z))))
     top = log_odds.max(axis=0, initial=0.0)
     total = np.exp(-top) + np.exp(log_odds - top).sum(axis=0)
     return weight @ (top - (log_odds * outcome).sum(axis=0) + np.log(total))
 
 
 def information(
-    design: np.ndarray, chance: np.ndarray, weight: np.ndarray, room: np.ndarray | None = None
+    design: np.ndarray, chance: np.ndarray, weight: np.ndarray, buffer: np.ndarray | None = None
 ) -> np.ndarray:
     """The Hessian of the log loss, for coefficients flattened class by class.
 
-    `room` is an array like the design, which may be overwritten.
+    `buffer` is an array like the design, which may be overwritten.
     """
     n_odds, width = len(chance), len(design)
     hessian = np.empty((n_odds, width, n_odds, width))
     for j, k in combinations_with_replacement(range(n_odds), 2):
         sign, other = (1, 1 - chance[j]) if j == k else (-1, chance[k])
-        scaled = np.multiply(design, np.sqrt(weight * chance[j] * other), out=room)
+        scaled = np.multiply(design, np.sqrt(weight * chance[j] * other), out=buffer)
         hessian[j, :, k] = hessian[k, :, j] = sign * (scaled @ scaled.T)
     return hessian.reshape(n_odds * width, n_odds * width)
 
@@ -66,6 +69,11 @@ def class_penalty(n_odds: int, alpha: float) -> np.ndarray:
     choice of reference does not matter.
     """
     return alpha * (np.eye(n_odds) - (1 / (n_odds + 1) if n_odds > 1 else 0))
+
+
+def penalty_matrix(n_odds: int, n_slopes: int, alpha: float) -> np.ndarray:
+    """The same for all the coefficients, flattened class by class. The intercepts are free."""
+    return np.kron(class_penalty(n_odds, alpha), np.diag(np.r_[0.0, np.ones(n_slopes)]))
 
 
 def with_constant(block: np.ndarray) -> np.ndarray:

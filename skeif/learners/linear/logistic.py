@@ -15,7 +15,6 @@ from skeif.learners.linear.logistic_sums import LogisticSums
 from skeif.learners.linear.newton import WhitenedNewton
 from skeif.learners.linear.shared import fit_together, subsample_step
 from skeif.learners.linear.wide import SparseNewton
-from skeif.utils.advice import SEPARATION
 
 
 class Logistic(ClassifierMixin, LinearLearner):
@@ -57,12 +56,7 @@ class Logistic(ClassifierMixin, LinearLearner):
     classes_: np.ndarray
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Compute the linear predictor.
-
-        Parameters
-        ----------
-        X : array, sparse matrix or data frame of shape (n_samples, n_features)
-            The features.
+        """Compute the linear predictor for each row of X, which is as in `fit`.
 
         Returns
         -------
@@ -74,12 +68,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Predict the probability of each class.
-
-        Parameters
-        ----------
-        X : array, sparse matrix or data frame of shape (n_samples, n_features)
-            The features.
+        """Predict the probability of each class for each row of X, which is as in `fit`.
 
         Returns
         -------
@@ -97,12 +86,7 @@ class Logistic(ClassifierMixin, LinearLearner):
         return chances.T
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predict the most probable class.
-
-        Parameters
-        ----------
-        X : array, sparse matrix or data frame of shape (n_samples, n_features)
-            The features.
+        """Predict the most probable class for each row of X, which is as in `fit`.
 
         Returns
         -------
@@ -114,41 +98,36 @@ class Logistic(ClassifierMixin, LinearLearner):
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
 
-    def fit_by_sums(
-        self, X: Any, y: np.ndarray, sample_weight: np.ndarray, n_sets: int, n_classes: int
-    ) -> LogisticSums:
-        """Begin fits to a table that comes in parts, as the engine does for one on Dask.
-
-        Parameters
-        ----------
-        X, y, sample_weight
-            A few of the rows, to start from.
-        n_sets : int
-            The number of training sets.
-        n_classes : int or None
-            The number of classes, which y numbers from 0.
-
-        Returns
-        -------
-        object
-            It asks for sums over the parts, and gives the models that `fit` gives on all rows.
-        """
-        return LogisticSums(self, X, y, sample_weight, n_sets, n_classes)
+    def _by_sums(self, X: Any, y: Any, weight: Any, n_sets: int, n_classes: Any) -> Any:
+        return LogisticSums(self, X, y, weight, n_sets, n_classes)
 
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
-        alpha = float(self.alpha)
         classes, own_classes = _classes(blocks)
         complete = [index for index, own in enumerate(own_classes) if len(own) == len(classes) > 1]
         shared = {}
         if complete and _worth_sharing(blocks, len(classes)):
-            shared = fit_together(blocks, complete, classes, alpha)
+            shared = fit_together(blocks, complete, classes, float(self.alpha))
 
         for index, (model, own) in enumerate(zip(models, own_classes, strict=True)):
-            solution = shared[index] if index in shared else _solve(blocks.alone(index), own, alpha)
-            if len(own) > 2:
-                solution = np.vstack([np.zeros(solution.shape[1]), solution])
-                solution -= solution.mean(axis=0)
-            model.classes_, model.intercept_, model.coef_ = own, solution[:, 0], solution[:, 1:]
+            solution = shared[index] if index in shared else _solve(self, blocks.alone(index), own)
+            model._keep(solution, own)
+
+    def _keep(self, solution: np.ndarray, classes: np.ndarray) -> Self:
+        """Store coefficients that compare each class with the first, in scikit-learn's form."""
+        if len(classes) > 2:
+            solution = np.vstack([np.zeros(solution.shape[1]), solution])
+            solution -= solution.mean(axis=0)
+        self.classes_, self.intercept_, self.coef_ = classes, solution[:, 0], solution[:, 1:]
+        return self
+
+    def _warn_of_separation(self) -> None:
+        warn(
+            "Logistic did not converge: the features separate the classes, in some rows at least, "
+            f"so probabilities there are driven to 0 or 1. Raise alpha, now {float(self.alpha):g}. "
+            "Drop a feature that gives the class away only if it was made from the class. One that "
+            "decides a treatment, as in a regression discontinuity, is a confounder.",
+            LearnerWarning,
+        )
 
 
 def _classes(blocks: Blocks) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -173,7 +152,7 @@ def _worth_sharing(blocks: Blocks, n_classes: int) -> bool:
     return blocks.n_sets > 1 or subsample_step(blocks, n_classes) > 1
 
 
-def _solve(blocks: Blocks, classes: np.ndarray, alpha: float) -> np.ndarray:
+def _solve(learner: Logistic, blocks: Blocks, classes: np.ndarray) -> np.ndarray:
     """Fit one set with care, from its own rows and nothing else."""
     table = blocks.table
     if len(classes) == 1:
@@ -183,11 +162,7 @@ def _solve(blocks: Blocks, classes: np.ndarray, alpha: float) -> np.ndarray:
             )
         return np.zeros((1, 1 + table.n_columns))
     solver = SparseNewton if table.is_wide_sparse else WhitenedNewton
-    newton = solver(blocks, classes, alpha)
+    newton = solver(blocks, classes, float(learner.alpha))
     if not newton.run():
-        warn(
-            "Logistic did not converge: the features separate the classes, in some rows at least, "
-            "so probabilities there are driven to 0 or 1. " + SEPARATION.format(alpha=alpha),
-            LearnerWarning,
-        )
+        learner._warn_of_separation()
     return newton.solution()

@@ -108,10 +108,8 @@ class WhitenedNewton(Newton):
             self._whiten_again(self._over_classes(hessian))
             gradient, hessian = self._derivatives()
             self._flat = _least_eigenvalue(self._over_classes(hessian)) < FLAT
-        values, vectors = np.linalg.eigh(hessian)
-        curved = values > FLAT * values[-1]
-        step = -vectors[:, curved] @ (gradient.ravel() @ vectors[:, curved] / values[curved])
-        return gradient, step.reshape(gradient.shape), bool(curved.all())
+        step, is_whole = newton_step(hessian, gradient.ravel())
+        return gradient, step.reshape(gradient.shape), is_whole
 
     def _design(self, chunk: Chunk) -> np.ndarray:
         if self._kept_design is not None:
@@ -158,6 +156,14 @@ class WhitenedNewton(Newton):
         deviation = np.sqrt(np.maximum(values, FLAT * max(1.0, values[-1])))
         self.coefficients[:, 1:] = self.coefficients[:, 1:] @ vectors * deviation
         self.centre, self.basis, self._kept_design = centre, self.basis @ vectors / deviation, None
+
+
+def newton_step(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The step in the directions that are not flat, and whether those are all."""
+    values, vectors = np.linalg.eigh(hessian)
+    curved = values > FLAT * values[-1]
+    step = -vectors[:, curved] @ (gradient @ vectors[:, curved] / values[curved])
+    return step, bool(curved.all())
 
 
 def _least_eigenvalue(matrix: np.ndarray) -> float:

@@ -6,18 +6,18 @@
 
 Other sets' rows choose where a set starts, never where it ends: a result is accepted only at a
 zero of the set's own gradient where its own Hessian is definite, and there is one such point.
-A set that does not get there quickly is left to the careful solver.
+A set that does not get there quickly is left to the careful solver, `newton.py`. That one takes twice
+as long for five folds of 1,000 rows and 20 columns, and 20 times as long for a million rows.
 """
-
-from typing import Any
 
 import numpy as np
 
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks
 from skeif.learners.linear.newton import WhitenedNewton
-from skeif.learners.linear.spread import Spread, spreads
-from skeif.learners.linear.whitening import whitening_basis
+from skeif.learners.linear.passes import Passes, Sums
+from skeif.learners.linear.spread import spreads
+from skeif.learners.linear.whitening import projected, whitening_basis
 from skeif.utils.newton import Step, minimize
 
 SUBSAMPLE_ROWS = 15_000
@@ -54,94 +54,45 @@ def fit_together(
         # Centring costs time, and saves digits only for a column that lies far from zero.
         mean, root = pilot.spread.mean, pilot.spread.root
         is_far = pilot.weight * mean**2 > 4 * (root**2).sum(axis=0)
-        loss = _Loss(blocks, classes, alpha, centre=np.where(is_far, mean, 0.0))
-        anchor = pilot.solution(loss.centre)
-        if step > 1:
-            anchor = _correct(anchor, loss, _Loss(subsample, classes, alpha, loss.centre), pilot)
+        centre = np.where(is_far, mean, 0.0)
+        passes, anchor = Passes(blocks, classes, centre), pilot.solution(centre)
+        penalty = likelihood.penalty_matrix(len(anchor), len(mean), alpha)
+        if step > 1:  # One cheap step: the gradient of all the rows, with the subsample's Hessian.
+            few = Passes(subsample, classes, centre).by_block(anchor)
+            growth = sum(chunk.weight.sum() for chunk in blocks.chunks) / pilot.weight
+            gradient = passes.by_block(anchor, curved=False).gradient
+            mixed = few._replace(gradient=gradient, hessian=growth * few.hessian)
+            first = _Expansion(anchor, mixed, penalty).step(pilot.basis)
+            anchor = anchor + first.change if first and first.length < FAR else anchor
 
         # Each set needs a basis of its own only if columns are collinear. The last is the union's.
         own_spreads = spreads(blocks.with_union()) if pilot.basis.shape[1] < len(mean) else []
         bases = [whitening_basis(spread, len(mean), alpha) for spread in own_spreads]
         bases = bases or [np.eye(len(mean))] * (blocks.n_sets + 1)
-        expansion = _settle_anchor(anchor, loss, bases[-1])
+        expansion = _expand_near_fit(anchor, passes, penalty, bases[-1])
         if expansion is None:
             return {}
-        found = _descend(expansion, loss, {index: bases[index] for index in sets})
-    solutions = {index: likelihood.uncentred(found[index], loss.centre) for index in found}
-    for index, solution in solutions.items():
+        found = _descend(expansion, passes, {index: bases[index] for index in sets})
+    for index, point in found.items():
         if bases[index].shape[1] < len(mean):
-            solutions[index] = _shortest(solution, own_spreads[index], bases[index], alpha)
-    return solutions
-
-
-class _Loss:
-    """The penalised log loss, as a function of the coefficients for ``X - centre``."""
-
-    def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float, centre: np.ndarray):
-        self.blocks, self.centre = blocks, centre
-        self.chunks = likelihood.coded_chunks(blocks.chunks, classes)
-        self.weight = sum(chunk.weight.sum() for chunk in self.chunks)
-        self.class_penalty = likelihood.class_penalty(len(classes) - 1, alpha)
-        self.is_slope = np.r_[0.0, np.ones(len(centre))]
-
-    def centred(self, rows: np.ndarray) -> np.ndarray:
-        x = self.blocks.table.take(rows)
-        if self.centre.any():
-            x -= self.centre
-        return x
-
-    def penalty_gradient(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.class_penalty @ coefficients * self.is_slope
-
-    def gradients(self, coefficients: np.ndarray, member: np.ndarray) -> np.ndarray:
-        """In one pass, the gradient of each set in `member` at its own coefficients."""
-        n_odds, width = coefficients.shape[1:]
-        gradients = self.penalty_gradient(coefficients)
-        users = [np.flatnonzero(column) for column in member.T]
-        for chunk in self.chunks:
-            sets = users[chunk.block]
-            if not len(sets):
-                continue
-            x, stacked = self.centred(chunk.rows), coefficients[sets].reshape(-1, width)
-            log_odds = stacked[:, 1:] @ x.T
-            log_odds += stacked[:, :1]
-            residual = likelihood.probabilities(log_odds.reshape(len(sets), n_odds, -1))
-            residual -= chunk.y.astype(float)
-            if self.blocks.is_weighted:
-                residual *= chunk.weight
-            residual = residual.reshape(len(stacked), -1)
-            sums = np.column_stack([residual.sum(axis=1), residual @ x])
-            gradients[sets] += sums.reshape(-1, n_odds, width)
-        return gradients
+            found[index] = projected(point, own_spreads[index], bases[index], alpha, centre)
+    return {index: likelihood.uncentred(point, centre) for index, point in found.items()}
 
 
 class _Expansion:
-    """Each block's gradient and Hessian at one anchor, from one pass."""
+    """The penalised loss to second order about one anchor, from each block's sums there."""
 
-    def __init__(self, loss: _Loss, anchor: np.ndarray) -> None:
-        self.loss, self.anchor = loss, anchor
-        self.gradients = np.zeros((loss.blocks.n_blocks, *anchor.shape))
-        self.hessians = np.zeros((loss.blocks.n_blocks, anchor.size, anchor.size))
-        self.reach = np.zeros(anchor.shape[1])
-        for chunk in loss.chunks:
-            design = np.empty((anchor.shape[1], len(chunk.rows)))
-            design[0], design[1:] = 1.0, loss.centred(chunk.rows).T
-            chance = likelihood.probabilities(anchor @ design)
-            self.gradients[chunk.block] += (chunk.weight * (chance - chunk.y)) @ design.T
-            self.hessians[chunk.block] += likelihood.information(design, chance, chunk.weight)
-            self.reach = np.max([self.reach, design.max(axis=1), -design.min(axis=1)], axis=0)
+    def __init__(self, anchor: np.ndarray, sums: Sums, penalty: np.ndarray) -> None:
+        self.anchor, self.sums, self.penalty = anchor, sums, penalty
+        self.reach = sums.reach.max(axis=0)
 
-    def length(self, step: np.ndarray) -> Any:
+    def length(self, steps: np.ndarray) -> np.ndarray:
         """Of a step, or of each in a stack."""
-        return (np.abs(step) * self.reach).max(axis=(-2, -1))
-
-    def gradient(self, member: np.ndarray | slice) -> np.ndarray:
-        return self.gradients[member].sum(axis=0) + self.loss.penalty_gradient(self.anchor)
+        return (np.abs(steps) * self.reach).max(axis=(-2, -1))
 
     def inverse_hessian(self, member: np.ndarray | slice, basis: np.ndarray) -> np.ndarray | None:
         """The inverse for slopes in the span of `basis`; None if rounding leaves it in doubt."""
-        penalty = np.kron(self.loss.class_penalty, np.diag(self.loss.is_slope))
-        hessian = self.hessians[member].sum(axis=0) + penalty
+        hessian = self.sums.hessian[member].sum(axis=0) + self.penalty
         basis = np.kron(np.eye(len(self.anchor)), likelihood.with_constant(basis))
         # On this scale the rounding error of every entry is about the machine's precision.
         basis /= np.sqrt(np.diag(hessian)) @ np.abs(basis)
@@ -152,56 +103,42 @@ class _Expansion:
         directions = basis @ vectors
         return directions / values @ directions.T if values[0] > 1e-9 else None
 
-    def step(self, gradient: np.ndarray, basis: np.ndarray) -> Step | None:
-        """The Newton step for this gradient, with the Hessian of all the blocks."""
-        inverse = self.inverse_hessian(slice(None), basis)
-        if inverse is None:
+    def steps(self, inverses: np.ndarray, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Newton's step from a point, or from each in a stack, given the log loss's gradient."""
+        column = (*inverses.shape[:-1], 1)
+        penalised = gradients.reshape(column) + self.penalty @ points.reshape(column)
+        return -(inverses @ penalised).reshape(points.shape)
+
+    def step(self, basis: np.ndarray) -> Step | None:
+        """The step from the anchor for all the blocks together."""
+        if (inverse := self.inverse_hessian(slice(None), basis)) is None:
             return None
-        change = _newton_step(inverse, gradient)
-        return Step(change, self.length(change))
+        change = self.steps(inverse, self.anchor, self.sums.gradient.sum(axis=0))
+        return Step(change, float(self.length(change)))
 
 
-def _newton_step(inverse: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    return -(inverse @ gradient.reshape(*inverse.shape[:-1], 1)).reshape(gradient.shape)
-
-
-def _correct(anchor: np.ndarray, loss: _Loss, sample: _Loss, pilot: WhitenedNewton) -> np.ndarray:
-    """One cheap step: the gradient of all the rows, with the Hessian of the subsample."""
-    expansion = _Expansion(sample, anchor)
-    expansion.hessians *= loss.weight / sample.weight
-    (gradient,) = loss.gradients(anchor[None], np.ones((1, loss.blocks.n_blocks), dtype=bool))
-    step = expansion.step(gradient, pilot.basis)
-    return anchor + step.change if step and step.length < FAR else anchor
-
-
-def _shortest(solution: np.ndarray, spread: Spread, basis: np.ndarray, alpha: float) -> np.ndarray:
-    """Drop what the anchor put in directions that this set's own rows say nothing about."""
-    slopes = solution[:, 1:]
-    fitted = slopes @ spread.root.T
-    shortest = (fitted @ (spread.root @ basis) + alpha * slopes @ basis) @ basis.T
-    return np.column_stack([solution[:, 0] + (slopes - shortest) @ spread.mean, shortest])
-
-
-def _settle_anchor(anchor: np.ndarray, loss: _Loss, basis: np.ndarray) -> _Expansion | None:
+def _expand_near_fit(
+    anchor: np.ndarray, passes: Passes, penalty: np.ndarray, basis: np.ndarray
+) -> _Expansion | None:
     """Take Newton steps on all the rows, if need be, until the anchor is near their fit."""
     expansion = None
 
     def propose(point: np.ndarray) -> Step | None:
         nonlocal expansion
-        expansion = _Expansion(loss, point.copy())
-        return expansion.step(expansion.gradient(slice(None)), basis)
+        expansion = _Expansion(point.copy(), passes.by_block(point), penalty)
+        return expansion.step(basis)
 
     is_near = minimize(propose, anchor, max_steps=MAX_ANCHORS, settled=NEAR, longest=FAR / 2)
     return expansion if is_near else None
 
 
 def _descend(
-    expansion: _Expansion, loss: _Loss, bases: dict[int, np.ndarray]
+    expansion: _Expansion, passes: Passes, bases: dict[int, np.ndarray]
 ) -> dict[int, np.ndarray]:
-    """Step each set from the anchor to its own optimum, keeping the anchor's Hessian."""
-    member, anchor = loss.blocks.member, expansion.anchor
+    """The chord method: step each set to its own optimum, keeping its Hessian at the anchor."""
+    member, anchor = passes.blocks.member, expansion.anchor
     # The fewer the rows, the less another pass costs, and the more digits are worth having.
-    tolerance = np.clip(TOLERANCE * (loss.blocks.n_rows / 1e6) ** 2, 1e-11, TOLERANCE)
+    tolerance = np.clip(TOLERANCE * (passes.blocks.n_rows / 1e6) ** 2, 1e-11, TOLERANCE)
     solvable = {
         index: inverse
         for index, basis in bases.items()
@@ -210,7 +147,8 @@ def _descend(
     if not solvable:
         return {}
     sets, inverses = np.array(list(solvable)), np.array(list(solvable.values()))
-    steps = _newton_step(inverses, np.array([expansion.gradient(member[index]) for index in sets]))
+    gradients = np.array([expansion.sums.gradient[member[index]].sum(axis=0) for index in sets])
+    steps = expansion.steps(inverses, np.array([anchor] * len(sets)), gradients)
     points, lengths = anchor + steps, expansion.length(steps)
     going = np.arange(len(sets))
     found: dict[int, np.ndarray] = {}
@@ -218,7 +156,8 @@ def _descend(
         going = going[expansion.length(points[going] - anchor) < FAR]
         if not len(going):
             break
-        steps = _newton_step(inverses[going], loss.gradients(points[going], member[sets[going]]))
+        gradients = passes.by_set(points[going], member[sets[going]]).gradient
+        steps = expansion.steps(inverses[going], points[going], gradients)
         points[going] += steps
         length = expansion.length(steps)
         # The steps shrink geometrically, so this ratio foretells the error that is left.

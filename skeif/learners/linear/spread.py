@@ -71,9 +71,9 @@ def _sum_products(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], np.ndarr
     """Each chunk's mean, and each block's sums of products about its chunks' means."""
     p = blocks.table.n_columns
     centres, products = [], np.zeros((blocks.n_blocks, p + with_y, p + with_y))
-    room = blocks.table.room()
+    buffer = blocks.table.buffer()
     for chunk in blocks.chunks:
-        x, weight = blocks.table.take(chunk.rows, room), np.ascontiguousarray(chunk.weight)
+        x, weight = blocks.table.take(chunk.rows, buffer), np.ascontiguousarray(chunk.weight)
         total = weight.sum()
         mean = weight @ x / total
         x -= mean

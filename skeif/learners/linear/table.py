@@ -41,12 +41,12 @@ class Table:
         self.is_wide_sparse = self.is_sparse and self.n_columns > WIDE_SPARSE_COLUMNS
         self.chunk_rows = int(np.clip(CHUNK_CELLS // self.n_columns, 512, 8192))
 
-    def room(self, more_columns: int = 0) -> np.ndarray:
+    def buffer(self, more_columns: int = 0) -> np.ndarray:
         """Memory for a chunk, to use again: a Dask worker gives freed memory back at once, and
         then spends longer on getting more than on the sums."""
         return np.empty(min(self.chunk_rows, self.n_rows) * (self.n_columns + more_columns))
 
-    def take(self, rows: np.ndarray | slice, room: np.ndarray | None = None) -> np.ndarray:
+    def take(self, rows: np.ndarray | slice, buffer: np.ndarray | None = None) -> np.ndarray:
         """One chunk of rows in float64. For positions it is a copy, free to be overwritten."""
         if self.columns is not None:
             chunk = np.array([column[rows] for column in self.columns], dtype=float).T
@@ -56,9 +56,9 @@ class Table:
         elif isinstance(rows, slice) or not self.matrix.flags.forc:
             chunk = self.matrix[rows]
         elif self.matrix.flags.c_contiguous:
-            chunk = _take(self.matrix, rows, 0, room)
+            chunk = _take(self.matrix, rows, 0, buffer)
         else:
-            chunk = _take(self.matrix.T, rows, 1, room).T
+            chunk = _take(self.matrix.T, rows, 1, buffer).T
         return chunk.astype(float, copy=False)
 
     def times(self, slopes: np.ndarray) -> np.ndarray:
@@ -83,17 +83,17 @@ class Table:
         assert_all_finite(values, estimator_name=self.owner, input_name="X")
 
 
-def shaped(room: np.ndarray, *shape: int) -> np.ndarray:
-    """The beginning of `room` as an array of this shape."""
-    return room[: math.prod(shape)].reshape(shape)
+def shaped(buffer: np.ndarray, *shape: int) -> np.ndarray:
+    """The beginning of `buffer` as an array of this shape."""
+    return buffer[: math.prod(shape)].reshape(shape)
 
 
-def _take(matrix: np.ndarray, rows: np.ndarray, axis: int, room: np.ndarray | None) -> np.ndarray:
+def _take(matrix: np.ndarray, rows: np.ndarray, axis: int, buffer: np.ndarray | None) -> np.ndarray:
     shape = (matrix.shape[0], len(rows)) if axis else (len(rows), matrix.shape[1])
-    if room is None or matrix.dtype != room.dtype or math.prod(shape) > len(room):
+    if buffer is None or matrix.dtype != buffer.dtype or math.prod(shape) > len(buffer):
         return matrix.take(rows, axis)
     # The positions have been checked, and checking them again would go through a copy.
-    return matrix.take(rows, axis, shaped(room, *shape), mode="clip")
+    return matrix.take(rows, axis, shaped(buffer, *shape), mode="clip")
 
 
 def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:

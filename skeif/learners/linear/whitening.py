@@ -51,6 +51,15 @@ def whitening_basis(spread: Spread, n_columns: int, alpha: float) -> np.ndarray:
     return basis
 
 
+def projected(
+    coefficients: np.ndarray, spread: Spread, basis: np.ndarray, alpha: float, centre: np.ndarray
+) -> np.ndarray:
+    """Intercepts and slopes for ``X - centre``, less what a set's own rows say nothing about."""
+    slopes, root = coefficients[:, 1:], spread.root
+    kept = (slopes @ root.T @ (root @ basis) + alpha * slopes @ basis) @ basis.T
+    return np.column_stack([coefficients[:, 0] + (slopes - kept) @ (spread.mean - centre), kept])
+
+
 def _singular_directions(
     root: np.ndarray, rounding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
