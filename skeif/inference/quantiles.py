@@ -1,4 +1,4 @@
-"""Weighted quantiles, and the slope that turns a CDF's influence into a quantile's."""
+"""A quantile as an estimand, and the slope that turns a CDF's influence into a quantile's."""
 
 import re
 from collections.abc import Iterable
@@ -9,16 +9,14 @@ from scipy import special
 from skeif.exceptions import warn
 from skeif.inference.display import listed
 from skeif.utils.arrays import Array, effective_size
+from skeif.utils.quantiles import empirical_cdf
 
 
 class Distribution:
     """The weighted empirical distribution of some numbers."""
 
     def __init__(self, values: Array, weights: Array) -> None:
-        kept = weights > 0
-        order = np.argsort(values[kept])
-        self.values = values[kept][order]
-        self.cumulative = np.cumsum(weights[kept][order]) / weights.sum()
+        self.values, self.cumulative = empirical_cdf(values, weights)
         self.size = effective_size(weights)
 
     def quantile(self, level: float) -> float:

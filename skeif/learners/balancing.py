@@ -17,6 +17,7 @@ from skeif.learners.default import DefaultClassifier, DefaultRegressor
 from skeif.learners.ratios import nearest
 from skeif.learners.tuning import or_default
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
+from skeif.utils.quantiles import centre_and_spread, quantiles
 from skeif.utils.threads import one_thread
 
 MAX_ROWS = 50_000
@@ -127,7 +128,7 @@ class BalancingRiesz(BaseEstimator):
         )
         everyone = np.arange(len(values)) if weights is None else np.flatnonzero(weights)
         centre_model, centre = self._fit_one(self.treatment_model, X, values, given, rows)
-        self._spread = line.centre_and_spread(values, others)[1]
+        self._spread = centre_and_spread(values, others)[1]
         sizes = np.abs(values - centre)
         self._unit = max(float(np.average(sizes, weights=others)), 1e-6 * self._spread)
         self.models_, readings = [centre_model], [centre]
@@ -182,13 +183,13 @@ class BalancingRiesz(BaseEstimator):
         count = int(np.clip(1.5 * effective_size(weights) ** 0.2, 3, 12))
         # The root keeps a heap from drawing several knots to itself.
         levels = np.linspace(0.02, 0.98, 2 * count + 1)
-        places = line.quantiles(self._values, np.sqrt(self._shares), levels)
+        places = quantiles(self._values, np.sqrt(self._shares), levels)
         self._knots = places[1::2, None]
         self._widths = np.maximum(np.diff(places[::2]), 0.02 * self._spread)[:, None]
         if len(self._values) < np.count_nonzero(weights) / 2:
             # Between neighbouring values the data cannot show a steeper step.
             self._widths = np.maximum(self._widths, np.median(np.diff(self._values)))
-        self._middle, spread = line.centre_and_spread(profile.centre, weights)
+        self._middle, spread = centre_and_spread(profile.centre, weights)
         self._centre_spread = float(np.hypot(spread, 0.3 * self._unit))
 
     def _basis(self, values: Array, profile: Profile, heaps: Array) -> Array:

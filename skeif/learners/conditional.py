@@ -19,6 +19,7 @@ from skeif.learners.default import DefaultRegressor
 from skeif.learners.logspline import LogSpline
 from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils.arrays import Array, Positions, effective_size
+from skeif.utils.quantiles import centre_and_spread, quantiles
 from skeif.utils.threads import one_thread
 
 ROWS_PER_COLUMN = 40
@@ -72,9 +73,7 @@ class ConditionalDensity(TunesDefaults):
         placed, weights, _ = self.fit_place(X, sample_weight, groups)
         rows = line.thinned(placed.centres, weights, 1000)
         even = np.linspace(placed.values.min(), placed.values.max(), 60)
-        self._doses = np.union1d(
-            even, line.quantiles(placed.values, weights, np.linspace(0, 1, 60))
-        )
+        self._doses = np.union1d(even, quantiles(placed.values, weights, np.linspace(0, 1, 60)))
         everywhere = placed.take(rows)._replace(values=self._doses[:, None])
         shares = weights[rows] / weights[rows].sum()
         self._log_marginal = np.log(np.exp(self.log_density(everywhere)) @ shares)
@@ -111,16 +110,16 @@ class ConditionalDensity(TunesDefaults):
                 self._learner(self.treatment_model, covariates), covariates, values, given, halves
             )
 
-        least = 1e-6 * line.centre_and_spread(values, weights)[1]
+        least = 1e-6 * centre_and_spread(values, weights)[1]
         sizes = np.maximum(np.abs(values - centres), least)
-        self._unit = float(line.quantiles(sizes, weights, 0.5))
+        self._unit = float(quantiles(sizes, weights, 0.5))
         # The logarithm of a residual near zero is noise. Padding calms it, and flattens the
         # regression by a known factor.
         padded = sizes / self._unit + 0.25
         self._gain = 1 / (weights @ (1 - 0.25 / padded))
         self.scale_model_ = self._fit_one(self.scale_model, covariates, np.log(padded), given)
         logarithms = _predict(self.scale_model_, covariates)
-        self._limits = line.quantiles(logarithms, weights, [0.002, 0.998])
+        self._limits = quantiles(logarithms, weights, [0.002, 0.998])
         placed = Placed(values, centres, self._scales(logarithms))
         self._shape = LogSpline(placed.residuals, weights, effective_size(weights, clusters))
         return placed, weights, clusters

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skeif.learners import line
 from skeif.utils.arrays import Array, Positions, effective_size
+from skeif.utils.quantiles import centre_and_spread
 
 N_FOLDS = 5
 MAX_MEAN_COPIES = 5
@@ -113,7 +114,7 @@ class KernelDensity(DensityMixin, BaseEstimator):
             raise ValueError(
                 f"A density needs at least two distinct values, got {len(values)} sample(s) of one."
             )
-        self._centre, self._spread = line.centre_and_spread(values, weights)
+        self._centre, self._spread = centre_and_spread(values, weights)
         # With the longer tail always on the right, mirrored data give the mirrored density.
         self._sign = 1.0 if weights @ (values - self._centre) >= 0 else -1.0
         values = self._standardised(values)

@@ -1,4 +1,4 @@
-"""What the learners of a distribution on the line share: quantiles, spread, bins and weights."""
+"""What the learners of a distribution on the line share: bins, ranks and weights."""
 
 import numpy as np
 import pandas as pd
@@ -19,28 +19,6 @@ def read_groups(groups: ArrayLike | None, count: int) -> Positions | None:
         return None
     labels = one_per_row(np.asarray(groups), "groups", count)
     return pd.factorize(labels, use_na_sentinel=False)[0]
-
-
-def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
-    """Interpolated quantiles, which move smoothly with the data and mirror with them."""
-    if weights.min() == weights.max():  # sorting the values alone is several times faster
-        ordered, totals = np.sort(values), np.arange(1.0, len(values) + 1)
-    else:
-        order = np.argsort(values)
-        order = order[weights[order] > 0]
-        ordered, totals = values[order], weights[order].cumsum()
-    is_last = np.append(ordered[1:] != ordered[:-1], True)
-    shares = np.append(0, totals[is_last] / totals[-1])
-    middles = (shares[:-1] + shares[1:]) / 2
-    return np.interp(np.asarray(levels, dtype=float), middles, ordered[is_last])
-
-
-def centre_and_spread(values: Array, weights: Array) -> tuple[float, float]:
-    """The median, and a standard deviation that long tails do not inflate."""
-    lower, median, upper = quantiles(values, weights, [0.25, 0.5, 0.75])
-    mean = np.average(values, weights=weights)
-    deviation = np.sqrt(np.average((values - mean) ** 2, weights=weights))
-    return float(median), float(min(deviation, (upper - lower) / 1.349))
 
 
 def arcsinh(values: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skeif.learners.line import centre_and_spread, quantiles
 from skeif.utils.arrays import Array
+from skeif.utils.quantiles import centre_and_spread, quantiles
 
 N_BINS = 100
 FEWEST_ROWS = 20

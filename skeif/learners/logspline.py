@@ -6,6 +6,7 @@ from scipy.interpolate import BSpline, CubicSpline
 from skeif.learners import line
 from skeif.utils.arrays import Array
 from skeif.utils.newton import Step, minimize
+from skeif.utils.quantiles import centre_and_spread
 
 N_POINTS = 200
 N_PIECES = 20
@@ -21,7 +22,7 @@ class LogSpline:
     """
 
     def __init__(self, values: Array, weights: Array, units: float) -> None:
-        self.centre, self.spread = line.centre_and_spread(values, weights)
+        self.centre, self.spread = centre_and_spread(values, weights)
         self.spread = self.spread or 1.0
         self.stray_share = 0.5 / units
         kept = weights > 0

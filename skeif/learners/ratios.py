@@ -10,8 +10,9 @@ from sklearn.dummy import DummyRegressor
 from skeif import tables
 from skeif.adapters.estimators import class_probabilities, classifies
 from skeif.learners.conditional import largest_ratio, lent, split_last
-from skeif.learners.line import centre_and_spread, read_weights
+from skeif.learners.line import read_weights
 from skeif.utils.arrays import Array, Positions
+from skeif.utils.quantiles import centre_and_spread
 
 
 class _Ratio(BaseEstimator):

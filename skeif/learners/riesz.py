@@ -14,6 +14,7 @@ from skeif.learners import line
 from skeif.learners.conditional import ConditionalDensity, Placed
 from skeif.learners.tuning import TunesDefaults
 from skeif.utils.arrays import Array, Positions
+from skeif.utils.quantiles import centre_and_spread
 from skeif.utils.threads import one_thread
 
 MAX_ROWS = 50_000
@@ -111,7 +112,7 @@ class RieszRegressor(TunesDefaults):
             self.treatment_model, self.scale_model, random_state=self.random_state
         )
         placed, weights, clusters = law.fit_place(X, sample_weight, groups)
-        self._standards = [line.centre_and_spread(each, weights) for each in _inputs(placed)]
+        self._standards = [centre_and_spread(each, weights) for each in _inputs(placed)]
         rows = line.thinned(placed.residuals, weights, MAX_ROWS)
         placed, weights = placed.take(rows), weights[rows] / weights[rows].sum()
         clusters = None if clusters is None else clusters[rows]

@@ -14,7 +14,10 @@ def column_name(nuisance: str, value: Any, of: str = "") -> str:
 
 
 def quantiles_for_names(values: Array, weights: Array, levels: list[float]) -> Array:
-    """Interpolated quantiles. Names hold them to the last digit, so this arithmetic must stay."""
+    """`utils.quantiles` but for rounding. Names hold the last digit, so this arithmetic must stay.
+
+    The other cannot adopt it: a quantile that falls on a row decides that row's bin by rounding.
+    """
     kept = weights > 0
     distinct, codes = np.unique(values[kept], return_inverse=True)
     mass = np.bincount(codes, weights[kept]) / weights.sum()

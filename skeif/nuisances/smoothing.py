@@ -9,8 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
-from skeif.learners.line import centre_and_spread
 from skeif.utils.arrays import Array
+from skeif.utils.quantiles import centre_and_spread
 
 NODES = 1.1 * np.arange(-4, 5)
 COARSE = 0.02  # bandwidths between neighbouring values, from which a tree's steps distort the slope

@@ -8,20 +8,6 @@ from skeif.learners import line
 from skeif.learners.logspline import LogSpline
 
 RNG = np.random.default_rng(0)
-LEVELS = np.linspace(0, 1, 23)
-
-
-def test_quantiles_of_distinct_values_are_hazens():
-    values = RNG.normal(size=40)
-    expected = np.quantile(values, LEVELS, method="hazen")
-    assert_allclose(line.quantiles(values, np.full(40, 0.3), LEVELS), expected)
-
-
-def test_quantiles_count_a_weight_as_repeats():
-    values, counts = RNG.normal(size=60).round(1), RNG.integers(4, size=60)
-    repeated = values.repeat(counts)
-    expected = line.quantiles(repeated, np.ones(len(repeated)), LEVELS)
-    assert_allclose(line.quantiles(values, counts / 7, LEVELS), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("decimals", [0, 12])

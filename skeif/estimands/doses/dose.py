@@ -11,11 +11,11 @@ from skeif.crossfit import Features, Loss, Nuisance
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
 from skeif.exceptions import warn
-from skeif.learners.line import quantiles
 from skeif.nuisances.representers import few_levels
 from skeif.nuisances.smoothing import Smoother, knots_among
 from skeif.nuisances.support import AT_ATOM, OBSERVED, mass_point, ties_of
 from skeif.utils.arrays import Array, two_values
+from skeif.utils.quantiles import quantiles
 
 
 class Dose:

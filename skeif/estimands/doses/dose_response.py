@@ -19,10 +19,11 @@ from skeif.estimands.doses.dose import Dose
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.learners.conditional import ConditionalDensity, largest_ratio
-from skeif.learners.line import bin_linearly, quantiles
+from skeif.learners.line import bin_linearly
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
 from skeif.nuisances.names import column_name, quantiles_for_names
 from skeif.utils.arrays import Array, effective_size, round_steps
+from skeif.utils.quantiles import quantiles
 
 N_POINTS = 15
 # The quantiles at which μ is read, closer together where the rows thin out.

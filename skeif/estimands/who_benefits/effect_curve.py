@@ -15,9 +15,9 @@ from skeif.estimands.who_benefits import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.estimate import localised
 from skeif.inference.labels import gather
-from skeif.learners.line import quantiles
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
 from skeif.utils.arrays import Array
+from skeif.utils.quantiles import quantiles
 
 N_POINTS = 15
 FEW_ROWS = 3
