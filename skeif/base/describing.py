@@ -3,6 +3,7 @@
 import platform
 import sys
 from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ import numpy as np
 from skeif.base.words import Words, unknown_question
 from skeif.crossfit import Nuisance
 from skeif.data import Sample, Variable
-from skeif.data.panel import UnitSample
 from skeif.inference import display
 from skeif.inference.description import Description, Question
 from skeif.utils.arrays import Array
 
 RUG = 500
-# The question says these in its own words.
-IN_THE_QUESTION = {*display.POINT_PARAMETERS, "level", "side", "for", "reference"}
+# Parameters that any family's question may put into words, with the value that goes without saying.
+SHARED = {"population": "all", "contrast": "difference", "level": None}
+METHODS = {"one_step": "one-step", "estimating_equation": "estimating equation", "tmle": "TMLE"}
 LIBRARIES = {"skeif": "skeif", "sklearn": "scikit-learn", "numpy": "NumPy", "scipy": "SciPy"}
 
 
@@ -25,12 +26,14 @@ def describe(
     fit: Any, sample: Sample, nuisances: Sequence[Nuisance], supplied: Collection[str]
 ) -> Description:
     """`supplied` are the columns that came in `predictions=`."""
-    words, counted = Words(sample, fit.labels_), _counted(sample)
+    words, roles = Words(sample, fit.labels_), fit.declared_roles()
+    counted: Any = slice(None) if sample.design.counted is None else sample.design.counted
     question = _question(fit, words)
+    groups = [name for name, role in roles.items() if role.kind == "levels" and role.covariate]
     sizes = {
-        role: _sizes(columns[0], counted)
-        for role, columns in sample.variables.items()
-        if role in ("treatment", "instrument", "subgroup") and columns[0].levels
+        role: _sizes(sample[role], counted)
+        for role in sample.variables
+        if role in ("treatment", "instrument", *groups) and sample[role].levels
     }
     adjusts = any(each.features.covariates is not None for each in nuisances)
     names = sample.schema.names or [f"x{j}" for j in range(sample.schema.width)]
@@ -49,19 +52,34 @@ def describe(
         "repeats": len(partitions),
         "supplied": len(supplied),
     }
+    parameters = {name: v for name, v in vars(fit).items() if name[0] != "_" and name[-1] != "_"}
+    settings, unit = _settings(fit, sample, parameters), "units" if design["units"] else "rows"
+
+    facts = {"outcome": words.y} | {key: settings[key] for key in settings.keys() & {"event"}}
+    # Groups are the table's own rows, so they need no line of counts.
+    arms = {role: each for role, each in sizes.items() if role not in groups}
+    facts |= _roles_read(fit, words, arms, unit) | fit.read_back(sample)
+    facts["quantity" if question.reading == "level" else "contrast"] = question.quantity
+    facts["population"] = question.population
+    for name in (name for name in settings if name in fit._qualifiers):
+        facts.setdefault(name.replace("_", " "), settings[name])
+    if adjusts or (nuisances and sample.variables):
+        facts["covariates"] = display.listed(covariates, 10) or "none"
+    if covariates and sample.schema.gaps:
+        facts["gaps"] = _gaps(sample, covariates)
+    facts[unit] = _rows_text(sample, fit._weighted)
+
     return Description(
         question,
-        _facts(
-            fit,
-            words,
-            question,
-            sizes,
-            covariates if adjusts or (nuisances and sample.variables) else None,
-        ),
+        facts,
+        settings,
+        {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
+        fit._offers,
+        fit._tables,
         covariates,
         sizes,
         _rug(sample, question.along, counted),
-        {name: v for name, v in vars(fit).items() if name[0] != "_" and name[-1] != "_"},
+        parameters,
         sample.schema.named,
         learners,
         getattr(fit, "_seed", None),
@@ -70,14 +88,27 @@ def describe(
     )
 
 
+def notebook_tables(fit: Any) -> list[display.Table]:
+    """What a notebook shows below the estimates: how they were made, and the losses."""
+    facts, design = dict(fit.description_.facts), fit.description_.design
+    if method := METHODS.get(fit.description_.parameters.get("method")):
+        facts["method"] = method
+    if design["folds"]:
+        facts["folds"] = "1, so no cross-fitting" if design["folds"] == 1 else str(design["folds"])
+        facts["folds"] += f", repeated {design['repeats']} times" * (design["repeats"] > 1)
+    tables = [display.Table("", [], list(facts.items()), labels=2)]
+    if losses := [
+        (name, f"{v:,.0f}" if v >= 1e3 else f"{v:.4g}") for name, v in fit.losses_.items()
+    ]:
+        kind = "training loss" if design["folds"] == 1 else "out-of-fold loss"
+        tables.append(display.Table("", ["nuisance", kind], losses))
+    return tables
+
+
 def _question(fit: Any, words: Words) -> Question:
     """The class's own question. One that was written for another formula would mislead."""
     nearest = next(c for c in type(fit).__mro__ if {"question", "solve"} & set(vars(c)))
     return fit.question(words) if "question" in vars(nearest) else unknown_question(fit, words)
-
-
-def _counted(sample: Sample) -> Any:
-    return slice(None) if sample.design.counted is None else sample.design.counted
 
 
 def _sizes(variable: Variable, counted: Any) -> dict[Any, int]:
@@ -95,45 +126,48 @@ def _rug(sample: Sample, role: str | None, counted: Any) -> Array | None:
     return values[np.linspace(0, len(values) - 1, min(RUG, len(values))).astype(int)]
 
 
-def _facts(
-    fit: Any,
-    words: Words,
-    question: Question,
-    sizes: Mapping[str, Mapping[Any, int]],
-    covariates: Sequence[str] | None,
-) -> dict[str, str]:
-    sample, settings = words.sample, fit._caption.facts()
-    facts = {"outcome": words.y} | ({"event": settings["event"]} if "event" in settings else {})
-    rows = "units" if isinstance(sample, UnitSample) else "rows"
-    for role in sample.variables:
-        if not role.isidentifier():  # a column that an expression names
-            continue
+def _settings(fit: Any, sample: Sample, parameters: Mapping[str, Any]) -> dict[str, str]:
+    found = {}
+    if fit.reference_ is not None:
+        found["reference"] = f"{sample['treatment'].name} = {fit.reference_}"
+    if sample.outcome.levels:
+        found["event"] = f"{sample.outcome.name} = {sample.outcome.levels[1]}"
+    if parameters.get("fixed_covariates"):
+        found["for"] = "these rows"
+    unsaid = SHARED | fit._qualifiers
+    return found | {
+        name: str(value)
+        for name, value in parameters.items()
+        if (name in unsaid and value is not None and value != unsaid[name])
+        or (name in fit._asked and isinstance(value, Real | str))
+    }
+
+
+def _roles_read(fit: Any, words: Words, sizes: Mapping[str, Any], unit: str) -> dict[str, str]:
+    """Each role's columns, and for those in `sizes` the count at each level."""
+    sample, facts = words.sample, {}
+    for role in filter(str.isidentifier, sample.variables):  # an expression may name other columns
         facts[role.replace("_", " ")] = words.name(role)
         if role == "fixed_effects":
             facts["fixed effects"] = ", ".join(map(_with_count, sample.variables[role]))
-        if role not in sizes or role == "subgroup":  # the subgroups are the table's own rows
+        if role not in sizes:
             continue
-        counts = {
-            each: f"{display.label_text(each)} ({n:,} {rows})" for each, n in sizes[role].items()
-        }
-        declared = fit.declared_roles().get(role)
-        signed = role == "treatment" and declared is not None and declared.signed
-        reference = counts.pop(fit.reference_) if signed else display.label_text(fit.reference_)
-        facts[role] += f" = {display.listed(list(counts.values()), 8)}"
+        counts = {a: f"{display.label_text(a)} ({n:,} {unit})" for a, n in sizes[role].items()}
         if role == "treatment":
-            facts[role] += " in the first period" * (rows == "units")
+            signed = (declared := fit.declared_roles().get(role)) and declared.signed
+            reference = counts.pop(fit.reference_) if signed else display.label_text(fit.reference_)
             facts["reference"] = f"{words.treatment} = {reference}"
-    facts |= fit.read_back(sample)
-    facts["quantity" if question.reading == "level" else "contrast"] = question.quantity
-    facts["population"] = question.population
-    for key, text in settings.items():
-        if key not in IN_THE_QUESTION and key not in ("contrast", "outcome"):
-            facts.setdefault(key.replace("_", " "), text)
-    if covariates is not None:
-        facts["covariates"] = display.listed(covariates, 10) or "none"
-    if covariates and sample.schema.gaps:
-        facts["gaps"] = _gaps(sample, covariates)
-    return facts | {rows: fit._caption.design["rows"]}
+        facts[role] += f" = {display.listed(list(counts.values()), 8)}"
+    return facts
+
+
+def _rows_text(sample: Sample, weighted: bool) -> str:
+    rows = sample.design
+    text = f"{rows.count:,}" + f" in {rows.n_units:,} clusters" * (rows.clusters is not None)
+    text += ", with sampling weights" * weighted
+    if rows.counted is not None:
+        text += f"; {rows.count - rows.counted.sum():,} of them have no weight"
+    return text
 
 
 def _with_count(groups: Variable) -> str:

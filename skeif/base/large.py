@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,5 +44,4 @@ def record(estimand: Any, sample: Sample) -> None:
         text = f"samples, down to {least['used']:,} of {least['available']:,} training rows"
         if sampled["refitted"].any():
             text += f", {'' if sampled['refitted'].all() else 'some '}then refitted on all"
-        facts = {**estimand.description_.facts, "trained on": text}
-        estimand.description_ = replace(estimand.description_, facts=facts)
+        estimand.description_.facts["trained on"] = text

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
-from skeif.base.describing import describe
+from skeif.base.describing import describe, notebook_tables
 from skeif.checks import quality, result_checks
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import Models
@@ -63,6 +63,16 @@ def binary_limits(values: Array) -> tuple[float, float] | None:
 class Results:
     """Sets an estimand's fitted attributes, and answers questions from them."""
 
+    # What a class says of its fits, which `description_` passes on to the summary and diagnostics.
+    # The parameters that the question puts into words. A plot's title names those with one value.
+    _asked: ClassVar[tuple[str, ...]] = ("q", "at", "threshold")
+    # The others that change what is estimated, each with the value that goes without saying.
+    _qualifiers: ClassVar[Mapping[str, Any]] = {}
+    # The diagnostics on offer, among `skeif.diagnostics.offers.READS`.
+    _offers: ClassVar[tuple[str, ...]] = ()
+    # The further estimates for a report: each attribute's caption, and what its labels are.
+    _tables: ClassVar[Mapping[str, tuple[str, str]]] = {}
+
     _partitions: Sequence[Partition]
     _models: Models
     _weighted: bool
@@ -84,10 +94,17 @@ class Results:
         `joint=True` gives the band that covers all rows at once, and p-values adjusted to match.
         """
         check_is_fitted(self)
-        summary = self.result_.summary(alpha, joint=joint)
-        return self._caption.over(
-            summary, self.labels_ is None, self.description_, len(self.warnings_)
-        )
+        summary, description = self.result_.summary(alpha, joint=joint), self.description_
+        if self.labels_ is None:
+            summary.index = pd.Index([type(self).__name__])
+        else:
+            summary.index.name = description.question.label_name or None
+        heading = {**description.facts, **summary.attrs["heading"]}
+        if self.warnings_:
+            heading["warnings"] = f"{len(self.warnings_)}, listed in warnings_"
+        summary.attrs = {"title": description.question.title, "heading": heading}
+        summary.attrs |= {"facts": dict(description.settings), "names": dict(description.names)}
+        return summary
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         bundle = {"text/plain": repr(self)}
@@ -107,9 +124,8 @@ class Results:
         diagram: str = estimator_html_repr(self)
         if "result_" not in vars(self):
             return diagram
-        summary, single = self.result_.summary(), self.result_.labels is None
-        result = display.fit_html(self._caption, self.description_, summary, single, self.losses_)
-        return f'{result}<div class="tex2jax_ignore mathjax_ignore">{diagram}</div>'
+        title, details = self.description_.question.title, notebook_tables(self)
+        return display.notebook_html(self.result_, title=title, details=details, foreign=diagram)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "result_" in vars(self)
@@ -170,17 +186,9 @@ class Results:
         names, covariates = sample.schema.names or [], set(sample.schema.covariates)
         self.named_columns_ = [name for j, name in enumerate(names) if j not in covariates]
         treatment = sample.get("treatment")
-        if treatment and not treatment.levels:
-            treatment = None
-        self.reference_ = treatment.levels[treatment.reference] if treatment else None
-        self._caption = display.Caption(
-            type(self).__name__,
-            (treatment.name, self.reference_) if treatment else None,
-            (sample.outcome.name, sample.outcome.levels[1]) if sample.outcome.levels else None,
-            {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
-            display.settings(self),
-            display.design(sample.design, self._weighted, self._partitions),
-        )
+        self.reference_ = None
+        if treatment and treatment.levels:
+            self.reference_ = treatment.levels[treatment.reference]
         self.description_ = describe(self, sample, nuisances, list(supplied))
 
 

@@ -13,6 +13,7 @@ from skeif.data.taking import column_sets
 from skeif.diagnostics.confounding import check_terms
 from skeif.exceptions import silenced
 
+SHARES = ["outcome_share", "treatment_share"]
 SAME_DATA = "Pass the table, the outcome and the roles that fit got, with its weights and clusters."
 
 
@@ -71,8 +72,7 @@ def benchmark(
     else:
         pairs = [(label, entry) for label in found for entry in fit.labels_]
         index = pd.MultiIndex.from_tuples(pairs, names=["covariate", "label"])
-    names = ["outcome_share", "treatment_share", "change"]
-    return pd.DataFrame(np.vstack(list(found.values())), index, names)
+    return pd.DataFrame(np.vstack(list(found.values())), index, [*SHARES, "change"])
 
 
 def _unfitted(fit: Any) -> Any:
@@ -132,13 +132,12 @@ def _shares(full: Any, reduced: Any) -> np.ndarray:
 
 def read_benchmarks(benchmarks: Any, fit: Any, label: Any) -> pd.DataFrame:
     """The rows of a table from `benchmark` that are about one entry of the fit."""
-    needed = ["outcome_share", "treatment_share"]
-    if not isinstance(benchmarks, pd.DataFrame) or not set(needed) <= set(benchmarks.columns):
+    if not isinstance(benchmarks, pd.DataFrame) or not set(SHARES) <= set(benchmarks.columns):
         raise TypeError(
             "benchmarks must be the table that diagnostics.benchmark returns, with the columns "
             f"outcome_share and treatment_share; got a {type(benchmarks).__name__}."
         )
-    if not ((benchmarks[needed] >= 0) & (benchmarks[needed] < 1)).all(axis=None):
+    if not ((benchmarks[SHARES] >= 0) & (benchmarks[SHARES] < 1)).all(axis=None):
         raise ValueError(
             "The shares in benchmarks must be at least 0 and below 1. For 3%, use 0.03."
         )

@@ -1,22 +1,20 @@
 """Draw who benefits: the ranking and Qini curves, the effect curve, and a policy tree."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from skeif.diagnostics import canvas
-from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.estimates_plot import plot_estimates
+from skeif.diagnostics.offers import offers
 from skeif.inference import Estimate
-from skeif.inference.display import number_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from skeif.inference.display import level_text, number_text
 
 
 def plot_ranking(
-    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, joint: bool = True
-) -> "Axes":
+    fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, joint: bool = True
+) -> Axes:
     """Draw how much larger than average the effect is in each top share, with its band.
 
     Parameters
@@ -36,9 +34,7 @@ def plot_ranking(
     return _draw_shares(ax, curve, alpha, joint, title, "effect in the share, less the average")
 
 
-def plot_qini(
-    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, joint: bool = True
-) -> "Axes":
+def plot_qini(fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, joint: bool = True) -> Axes:
     """Draw what treating each top share gains over treating as many at random, with its band.
 
     The gain is the share times the ranking curve, and is per row of the whole population.
@@ -62,12 +58,11 @@ def plot_qini(
 
 
 def _ranking_of(fit: Any, plot: str) -> Estimate:
-    result = result_of(fit)
-    if not hasattr(fit, "autoc_"):
+    if not offers(fit, "ranking"):
         raise ValueError(f"{plot} does not apply to this {type(fit).__name__}. Fit a RankingCurve.")
-    if result.labels is None:
+    if fit.labels_ is None:
         raise ValueError(f"{plot} needs a curve, but the fit has one share. Give shares a list.")
-    return result[sorted(result.labels)]
+    return fit.result_[sorted(fit.labels_)]
 
 
 def _area(area: Estimate) -> str:
@@ -76,29 +71,28 @@ def _area(area: Estimate) -> str:
 
 
 def _draw_shares(
-    ax: "Axes | None",
+    ax: Axes | None,
     curve: Estimate,
     alpha: float,
     joint: bool,
     title: list[str],
     y_label: str,
     from_zero: bool = False,
-) -> "Axes":
+) -> Axes:
     # Both curves end at zero, where the top share is everyone.
     table = np.column_stack([curve.labels, curve.value, curve.conf_int(alpha, joint=joint)])
-    shares, values, lower, upper = np.vstack([*[np.zeros(4)] * from_zero, table, [1, 0, 0, 0]]).T
-    ax, style = canvas.axes(ax), canvas.style(0)
-    band = ax.fill_between(shares, lower, upper, color=style["color"], alpha=0.2, lw=0)
-    (line,) = ax.plot(shares, values, markersize=4, markevery=1 + len(shares) // 25, **style)
+    table = np.vstack([*[np.zeros(4)] * from_zero, table, [1, 0, 0, 0]])
+    ax = canvas.axes(ax)
+    drawn = canvas.curve(ax, table[:, 0], table[:, 1], table[:, 2:])
     ax.axhline(0, **canvas.GUIDE)
     ax.set_xlim(0, 1)
-    legend = [((band, line), f"estimate and {100 * (1 - alpha):g}% {'joint ' * joint}band")]
+    legend = [(drawn, f"estimate and {level_text(alpha)} {'joint ' * joint}band")]
     return canvas.finish(ax, title, "top share by priority", y_label, legend)
 
 
 def plot_effect_curve(
-    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, joint: bool = True
-) -> "Axes":
+    fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, joint: bool = True
+) -> Axes:
     """Draw the effect against the modifier, with its band, and a rug of ticks where the rows lie.
 
     Parameters
@@ -113,8 +107,7 @@ def plot_effect_curve(
     -------
     matplotlib Axes
     """
-    result_of(fit)
-    if fit.description_.question.along != "modifiers":
+    if not offers(fit, "effect curve"):
         raise ValueError(
             f"plot_effect_curve does not apply to this {type(fit).__name__}. Fit an EffectCurve, "
             "or use plot_estimates."
@@ -122,7 +115,7 @@ def plot_effect_curve(
     return plot_estimates(fit, ax, alpha=alpha, joint=joint, kind="curve")
 
 
-def plot_tree(tree: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_tree(tree: Any, ax: Axes | None = None) -> Axes:
     """Draw a policy tree: its conditions, and each leaf's action, benefit and share of the rows.
 
     Parameters

@@ -11,6 +11,8 @@ from skeif.inference.display import facts_text, label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:  # matplotlib is optional, and is imported only to draw
+    Axes = Any
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Shapes repeat the message.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -34,12 +36,12 @@ def detached() -> Iterator[None]:
 
 
 def axes(
-    ax: "Axes | None",
+    ax: Axes | None,
     rows: Sequence[Any] = (),
     line_height: float = 0.0,
     height: float = 4.2,
     widen: bool = False,
-) -> "Axes":
+) -> Axes:
     """`ax` or a new one, with `rows` as the labels of the lines 0, 1, ... from the top down.
 
     With `widen`, a new figure grows to make room for long labels.
@@ -87,22 +89,26 @@ def style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
 
 
-def name_of(fit: Any) -> str:
-    return str(fit.description_.question.title)
+def curve(ax: Axes, x: Any, y: Any, intervals: Any, number: int = 0) -> tuple[Any, Any]:
+    """A line and its band, in the style of this `number`. Returns them as a legend's handle."""
+    own = style(number)
+    band = ax.fill_between(x, *intervals.T, color=own["color"], alpha=0.2, lw=0)
+    (line,) = ax.plot(x, y, markersize=4, markevery=1 + len(x) // 25, **own)
+    return band, line
 
 
 def heading(title: str, fit: Any) -> list[str]:
-    return [title, facts_text(fit.summary().attrs["facts"])]
+    return [title, facts_text(fit.description_.settings)]
 
 
 def finish(
-    ax: "Axes",
+    ax: Axes,
     title: Sequence[str],
     x_label: str,
     y_label: str,
     legend: Sequence[tuple[Any, str]] = (),
     beside: int = 0,
-) -> "Axes":
+) -> Axes:
     """Add the title's lines, the axes' labels and a legend, which goes below the data.
 
     `beside` is the width in letters of any text to the right of the axes.
@@ -145,7 +151,7 @@ def _add_legend(ax: Any, entries: Sequence[tuple[Any, str]], width: int, drop: f
         artist.set(text=text, **PLAIN)
 
 
-def log_axis(ax: "Axes", which: str = "x") -> None:
+def log_axis(ax: Axes, which: str = "x") -> None:
     """A log scale with plain numbers, at ticks that suit a narrow range as well as a wide one."""
     from matplotlib import ticker
 
@@ -159,7 +165,7 @@ def log_axis(ax: "Axes", which: str = "x") -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def logit_x_axis(ax: "Axes", lower: float, upper: float) -> None:
+def logit_x_axis(ax: Axes, lower: float, upper: float) -> None:
     """A logit scale between two probabilities, with plain numbers."""
     small = [
         10.0**-power
@@ -181,7 +187,7 @@ def percent_axis(*sides: Any) -> None:
         axis.get_major_locator().set_params(steps=[1, 2, 5, 10])
 
 
-def rug(ax: "Axes", values: Any) -> None:
+def rug(ax: Axes, values: Any) -> None:
     """A tick along the bottom for each value. A long tail is cut, or it would squeeze the curve."""
     ax.set_xlim(ax.get_xlim())
     lower, upper = ax.get_ylim()

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from skeif.diagnostics.arguments import check_share, result_of
+from skeif.diagnostics.arguments import check_share
+from skeif.diagnostics.offers import offers
 from skeif.diagnostics.ratios import Ratio, ratios_of
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
@@ -173,10 +174,17 @@ def strength_of(outcome_share: Any, treatment_share: Any) -> Any:
     return np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
 
 
+def widest_share(max_share: float | None, reach: float, margin: float) -> float:
+    """Where a plot's axis of shares ends: at `max_share` or else at `margin` times `reach`."""
+    if max_share is None:
+        max_share = float(np.clip(min(margin * reach, (1 + reach) / 2), 0.05, 0.999))
+    check_share("max_share", max_share)
+    return max_share
+
+
 def check_terms(fit: Any, diagnostic: str) -> None:
     """Raise unless the fit has the two terms of the bound, and both are positive."""
-    result_of(fit)
-    if not hasattr(fit, "riesz_variance_"):
+    if not offers(fit, "hidden confounder"):
         raise ValueError(
             f"{diagnostic} does not apply to this {type(fit).__name__}{_obstacle(fit)}. It is for "
             "AverageTreatmentEffect with no outcome missing, PartiallyLinearEffect with no "
@@ -200,9 +208,9 @@ def _idle(fit: Any) -> Any:
 
 
 def _obstacle(fit: Any) -> str:
-    if hasattr(fit, "horizon_"):
+    if offers(fit, "trends"):
         return ", which rests on parallel trends: use trend_sensitivity"
-    if hasattr(fit, "stages_"):
+    if offers(fit, "instrument"):
         return ", which rests on an instrument"
     return " with missing outcomes" if getattr(fit, "missing", None) == "adjust" else ""
 

@@ -1,32 +1,29 @@
 """Draw the bound on an effect for every pair of shares, with known covariates for comparison."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skeif.diagnostics import canvas
-from skeif.diagnostics.arguments import check_share
-from skeif.diagnostics.benchmarks import read_benchmarks
-from skeif.diagnostics.confounding import Sensitivity, sensitivity, strength_of
-from skeif.inference.display import label_text, rounded_text
+from skeif.diagnostics.benchmarks import SHARES, read_benchmarks
+from skeif.diagnostics.canvas import Axes
+from skeif.diagnostics.confounding import Sensitivity, sensitivity, strength_of, widest_share
+from skeif.inference.display import label_text, level_text, rounded_text
 from skeif.utils.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_BENCHMARKS = 6
 
 
 def plot_sensitivity_contours(
     fit: Any,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     benchmarks: pd.DataFrame | None = None,
     label: Any = None,
     alpha: float = 0.05,
     max_share: float | None = None,
-) -> "Axes":
+) -> Axes:
     """Draw the bound that is nearest to no effect, against a hidden confounder's two shares.
 
     Beyond the heavy line the confounder could explain the effect away, and beyond the dashed one
@@ -53,10 +50,8 @@ def plot_sensitivity_contours(
     null, estimate = analysis.null, float(analysis.at(0, 0).bounds[0])
     side = int(estimate < null)
     marks = _strongest(benchmarks, fit, label)
-    if max_share is None:
-        reach = max([analysis.robustness_value, *marks.to_numpy().ravel()])
-        max_share = float(np.clip(min(1.6 * reach, (1 + reach) / 2), 0.05, 0.999))
-    check_share("max_share", max_share)
+    reach = max([analysis.robustness_value, *marks.to_numpy().ravel()])
+    max_share = widest_share(max_share, reach, 1.6)
     if not max_share:
         raise ValueError("max_share must be above 0.")
 
@@ -77,11 +72,12 @@ def plot_sensitivity_contours(
     if levels:
         thin: dict[str, Any] = {"colors": "0.6", "linewidths": 0.8, "linestyles": "solid"}
         lines = ax.contour(shares, shares, heights, levels, **thin)
-        spots = np.interp(levels, *_rising(bounds[finite], shares[finite]))
+        rising = np.argsort(bounds[finite])
+        spots = np.interp(levels, bounds[finite][rising], shares[finite][rising])
         ax.clabel(lines, fmt="%g", fontsize="small", colors="0.3", manual=np.c_[spots, spots])
     for share, name, dashes in (
         (analysis.robustness_value, f"the bound reaches {null:g}", "-"),
-        (interval_share, f"the {100 * (1 - alpha):g}% interval reaches {null:g}", "--"),
+        (interval_share, f"the {level_text(alpha)} interval reaches {null:g}", "--"),
     ):
         if share > 0:
             treatment = shares[1:]
@@ -90,18 +86,14 @@ def plot_sensitivity_contours(
             legend.append((*line, name))
     for number, (name, outcome, treatment) in enumerate(marks.itertuples(name=None)):
         left = analysis.at(outcome, treatment).bounds[side]
-        style: dict[str, Any] = {
-            "marker": canvas.MARKERS[number],
-            "color": canvas.COLOURS[0],
-            "linestyle": "",
-        }
+        style: dict[str, Any] = canvas.style(number) | {"color": canvas.COLOURS[0], "linestyle": ""}
         inside = max(outcome, treatment) <= max_share
         point = ax.plot(treatment, outcome, clip_on=not inside, zorder=4, **style)
         stderr = float(np.min(fit.stderr_))
         legend.append((*point, f"as strong as {label_text(name)}: {rounded_text(left, stderr)}"))
     ax.set(xlim=(0, max_share), ylim=(0, max_share))
     canvas.percent_axis(ax.xaxis, ax.yaxis)
-    names, question = fit.summary().attrs["names"], fit.description_.question
+    names, question = fit.description_.names, fit.description_.question
     entry = f", for {question.label_name} = {label_text(label)}" * (fit.labels_ is not None)
     title = [f"{'Upper' if side else 'Lower'} bound on the {question.quantity}{entry}"]
     x_label = f"share of {names['treatment']} that a hidden confounder explains"
@@ -119,10 +111,9 @@ def _entry(analysis: Sensitivity, label: Any) -> Sensitivity:
 
 
 def _strongest(benchmarks: pd.DataFrame | None, fit: Any, label: Any) -> pd.DataFrame:
-    columns = ["outcome_share", "treatment_share"]
     if benchmarks is None:
-        return pd.DataFrame(columns=columns, dtype=float)
-    table = read_benchmarks(benchmarks, fit, label)[columns]
+        return pd.DataFrame(columns=SHARES, dtype=float)
+    table = read_benchmarks(benchmarks, fit, label)[SHARES]
     outcome, treatment = table.to_numpy().T
     order = np.lexsort([-outcome - treatment, -strength_of(outcome, treatment)])
     return table.iloc[order[:MOST_BENCHMARKS]]
@@ -136,7 +127,3 @@ def _levels(estimate: float, farthest: float, null: float) -> list[float]:
     margin = 0.04 * (upper - lower)
     ticks = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(lower, upper)
     return [t for t in ticks if lower + margin < t < upper - margin and abs(t - null) > margin]
-
-
-def _rising(x: Array, y: Array) -> tuple[Array, Array]:
-    return (x, y) if x[0] < x[-1] else (x[::-1], y[::-1])

@@ -1,23 +1,22 @@
 """Draw each arm's curve over time, with its band and the numbers at risk."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skeif.diagnostics import canvas
-from skeif.inference.display import label_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from skeif.diagnostics.canvas import Axes
+from skeif.diagnostics.offers import offers
+from skeif.inference.display import label_text, level_text
 
 LINE = 0.065  # the height of a line of numbers, as a share of the curves' own
 
 
-def plot_curves(fit: Any, ax: "Axes | None", alpha: float, joint: bool) -> "Axes":
+def plot_curves(fit: Any, ax: Axes | None, alpha: float, joint: bool) -> Axes:
     """The `curves_` of a fit to a time to an event. Its `at_risk_` goes below them."""
-    curves, at_risk, summary = fit.curves_, fit.at_risk_, fit.summary()
-    names, rising = summary.attrs["names"], hasattr(fit, "cause")
+    curves, at_risk, description = fit.curves_, fit.at_risk_, fit.description_
+    names, rising = description.names, offers(fit, "incidence curves")
     columns = np.column_stack([curves.value, curves.conf_int(alpha, joint=joint)])
     ax, legend, every = canvas.axes(ax), [], [_number(time) for time in at_risk.columns]
     for number, (level, own) in enumerate(
@@ -29,10 +28,10 @@ def plot_curves(fit: Any, ax: "Axes | None", alpha: float, joint: bool) -> "Axes
         (line,) = ax.plot(every, fit.curve_values_.iloc[number], markersize=3, **style)
         legend.append(((band, line), f"{names['treatment']} = {label_text(level)}"))
     _write_at_risk(ax, at_risk, top=(columns.max() or 1.0) if rising else 1.0)
-    facts = {key: text for key, text in summary.attrs["facts"].items() if key == "event"}
-    title = [canvas.name_of(fit), *(f"event: {text}" for text in facts.values())]
+    event = description.settings.get("event")
+    title = [description.question.title, f"event: {event}" if event else ""]
     quantity = "cumulative incidence" if rising else "probability of being event-free"
-    scale = f"{quantity} and {100 * (1 - alpha):g}% {'joint' if joint else 'pointwise'} band"
+    scale = f"{quantity} and {level_text(alpha)} {'joint' if joint else 'pointwise'} band"
     return canvas.finish(ax, title, names["y"], scale, legend)
 
 
@@ -40,7 +39,7 @@ def _number(time: Any) -> float:
     return float(time / pd.Timedelta(days=1) if isinstance(time, pd.Timedelta) else time)
 
 
-def _write_at_risk(ax: "Axes", at_risk: pd.DataFrame, top: float) -> None:
+def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, top: float) -> None:
     """A line of numbers for each arm, in its colour, between the curves and the axis."""
     times = np.array([_number(time) for time in at_risk.columns])
     shown = np.unique([np.abs(times - each).argmin() for each in np.linspace(0, times[-1], 6)])

@@ -2,30 +2,32 @@
 
 from collections import defaultdict
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from skeif.diagnostics import canvas, forest
 from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.curves_plot import plot_curves
 from skeif.diagnostics.event_study import plot_event_study
+from skeif.diagnostics.offers import offers
 from skeif.inference import Estimate
-from skeif.inference.display import POINT_PARAMETERS, label_text
+from skeif.inference.display import label_text, level_text
 from skeif.utils.arrays import Array
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+# The parameters that the manual promises a curve for, in any class. Another class offers "curve".
+POINTS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
 
 
 def plot_estimates(
     fit: Any,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     alpha: float = 0.05,
     joint: bool = False,
     kind: str = "auto",
-) -> "Axes":
+) -> Axes:
     """Draw the estimates with their intervals, and a line at "no effect" where there is one.
 
     A forest plot has each estimate's numbers and its group's size beside it, and for mediation shows
@@ -53,9 +55,9 @@ def plot_estimates(
         raise ValueError(f"kind must be 'auto', 'forest' or 'curve', got {kind!r}.")
     bare = isinstance(fit, Estimate)
     result = fit if bare else result_of(fit)
-    if kind == "auto" and hasattr(fit, "at_risk_"):
+    if not bare and kind == "auto" and offers(fit, "survival curves", "incidence curves"):
         return plot_curves(fit, ax, alpha, joint)
-    if kind != "forest" and hasattr(fit, "by_event_time_"):
+    if not bare and kind != "forest" and offers(fit, "event study"):
         return plot_event_study(fit, ax, alpha, joint)
     parameter = None if bare else _point_parameter(fit)
     curves = _curves(result.labels)
@@ -64,33 +66,30 @@ def plot_estimates(
             f"A curve needs several points, labelled by numbers or by (level, number), but the "
             f"labels are {result.labels}. Use kind='forest'."
         )
-    intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
-    title = [] if bare else canvas.heading(canvas.name_of(fit), fit)
-    names = {} if bare else fit.summary().attrs["names"]
     question = None if bare else fit.description_.question
-    scale = f"estimate and {100 * (1 - alpha):g}% {'joint ' * joint}interval"
+    title = canvas.heading(question.title, fit) if question else []
+    scale = f"estimate and {level_text(alpha)} {'joint ' * joint}interval"
     scale += ", log scale" * result.log_scale
     scale = f"{question.axis or question.quantity}\n({scale})" if question else scale
 
     if kind == "curve" or (kind == "auto" and parameter and curves):
         ax = canvas.axes(ax)
-        legend = _draw_curves(ax, result, intervals, curves)
+        legend = _draw_curves(ax, result, result.conf_int(alpha, joint=joint), curves)
         if parameter == "odds_multiplier":
             canvas.log_axis(ax)
         if result.log_scale:
             canvas.log_axis(ax, "y")
         if not bare and fit.description_.rug is not None:
             canvas.rug(ax, fit.description_.rug)
-        if "treatment" in names:
-            legend = [(handle, f"{names['treatment']} = {level}") for handle, level in legend]
+        if not bare and (treatment := fit.description_.names.get("treatment")):
+            legend = [(handle, f"{treatment} = {level}") for handle, level in legend]
         points = (question and question.label_parts[-1]) or parameter or "point"
         return canvas.finish(ax, title, points, scale, legend)
 
     rows, rows_name, sizes = result.labels or ["estimate"], "quantity", []
     if not bare:
         (result, rows, rows_name), sizes = forest.rows_of(fit), forest.sizes_of(fit)
-    if hasattr(fit, "components_"):
-        intervals, sizes = result.conf_int(alpha, joint=joint), []
+    intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
     ax = canvas.axes(ax, rows, widen=True)
     beside = forest.draw_forest(ax, result, intervals, sizes)
     for null in _nulls(result):
@@ -102,10 +101,11 @@ def plot_estimates(
 
 def _point_parameter(fit: Any) -> str | None:
     """The parameter that holds the points. Numeric labels alone may be a treatment's levels."""
-    parameters = fit.get_params(deep=False)
-    held = (name for name in POINT_PARAMETERS if name in parameters)
+    parameters = fit.description_.parameters
+    held = (name for name in POINTS if name in parameters)
     by_default = ("grid", "shares")  # for these, None stands for several points
-    return next((name for name in held if name in by_default or np.ndim(parameters[name])), None)
+    offered = "point" if offers(fit, "curve") else None
+    return next((name for name in held if name in by_default or np.ndim(parameters[name])), offered)
 
 
 def _curves(labels: Any) -> dict[Any, list[tuple[Any, int]]]:
@@ -121,19 +121,14 @@ def _curves(labels: Any) -> dict[Any, list[tuple[Any, int]]]:
 
 
 def _draw_curves(
-    ax: "Axes", result: Estimate, intervals: Array, curves: dict[Any, list[tuple[Any, int]]]
+    ax: Axes, result: Estimate, intervals: Array, curves: dict[Any, list[tuple[Any, int]]]
 ) -> list[tuple[Any, str]]:
     legend = []
     for number, (level, pairs) in enumerate(curves.items()):
         points, positions = map(list, zip(*pairs, strict=True))
-        style = canvas.style(number)
-        band = ax.fill_between(
-            points, *intervals[positions].T, color=style["color"], alpha=0.2, lw=0
-        )
-        every = 1 + len(points) // 25
-        (line,) = ax.plot(points, result.value[positions], markersize=4, markevery=every, **style)
+        drawn = canvas.curve(ax, points, result.value[positions], intervals[positions], number)
         if level is not None:
-            legend.append(((band, line), label_text(level)))
+            legend.append((drawn, label_text(level)))
     for null in _nulls(result):
         ax.axhline(null, **canvas.GUIDE)
     return legend

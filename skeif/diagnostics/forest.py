@@ -1,59 +1,62 @@
 """Draw a forest plot: a line for each estimate, with its numbers and its group's size beside it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from skeif.diagnostics import canvas
+from skeif.diagnostics.canvas import Axes
+from skeif.diagnostics.offers import offers
 from skeif.inference import Estimate
 from skeif.inference.display import label_text, precisions, rounded_text
 from skeif.utils.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 COMPONENTS = ["total", "direct", "indirect"]
 
 
 def rows_of(fit: Any) -> tuple[Estimate, list[Any], str]:
     """What a fit's forest shows: the estimates, a label for each, and what those labels are."""
-    description, names = fit.description_, fit.summary().attrs["names"]
-    if hasattr(fit, "components_"):
+    description, names = fit.description_, fit.description_.names
+    if offers(fit, "components"):
         return fit.components_[COMPONENTS], list(COMPONENTS), "effect"
     if fit.labels_ is not None:
         return fit.result_, fit.labels_, description.question.label_name or "quantity"
-    if description.question.reading != "level" and (arms := _two_arms(fit)):
+    if arms := _two_arms(fit):
         return fit.result_, [" vs ".join(map(label_text, arms))], names["treatment"]
     return fit.result_, [names["y"]], "outcome"
 
 
 def _two_arms(fit: Any) -> tuple[Any, Any] | None:
+    """The arm and the reference, if the fit's one number compares them."""
     others = [
         each for each in fit.description_.sizes.get("treatment", ()) if each != fit.reference_
     ]
-    return (others[0], fit.reference_) if len(others) == 1 else None
+    compares = len(others) == 1 and fit.description_.question.reading != "level"
+    return (others[0], fit.reference_) if compares else None
 
 
 def sizes_of(fit: Any) -> list[str]:
     """For each entry, the rows in the group that it is about. Empty if entries have no groups."""
     description = fit.description_
     question, arms = description.question, description.sizes.get("treatment", {})
+    if offers(fit, "components"):
+        return []
     if fit.labels_ is None:
-        compared = _two_arms(fit) if question.reading != "level" else None
+        compared = _two_arms(fit)
         counts = [arms[each] for each in compared] if compared else [description.design["counted"]]
         return [" vs ".join(f"{count:,}" for count in counts)]
     parts = [each if isinstance(each, tuple) else (each,) for each in fit.labels_]
     if groups := description.sizes.get("subgroup"):
         return [f"{groups[each[-1]]:,}" for each in parts]
-    by_arm = question.label_parts[0] == fit.summary().attrs["names"].get("treatment")
+    by_arm = question.label_parts[0] == description.names.get("treatment")
     if not by_arm or any(each[0] not in arms for each in parts):
         return []
     versus = f" vs {arms[fit.reference_]:,}" * (question.reading != "level")
     return [f"{arms[each[0]]:,}{versus}" for each in parts]
 
 
-def draw_forest(ax: "Axes", result: Estimate, intervals: Array, sizes: Sequence[str]) -> int:
+def draw_forest(ax: Axes, result: Estimate, intervals: Array, sizes: Sequence[str]) -> int:
     """Draw the lines and the columns of text. Returns the width of that text in letters."""
     lines, values = np.arange(len(intervals)), np.atleast_1d(result.value)
     ax.hlines(lines, *intervals.T, color=canvas.COLOURS[0], linewidth=2)

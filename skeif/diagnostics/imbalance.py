@@ -8,10 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
+from skeif.data.carried import with_column_from
 from skeif.data.numeric import blocks
-from skeif.diagnostics import cohorts
-from skeif.diagnostics.weights import Weighting
+from skeif.diagnostics.weights import Weighting, arm_weighting, cohort_weightings
 from skeif.utils.arrays import Array
+
+SAME_ROWS = "Pass the rows that fit got, in the same order."
 
 
 def balance(fit: Any, X: Any) -> pd.DataFrame:
@@ -38,9 +40,14 @@ def balance(fit: Any, X: Any) -> pd.DataFrame:
         records gives NaN, and one that tells the arms apart exactly gives infinity. A difference in
         differences has these rows for each cohort against its controls, in its base period.
     """
-    if cohorts.has_cohorts(fit):
-        return cohorts.by_cohort(fit, lambda each: balance(each, cohorts.base_rows(each, X)))
-    weighting, table = Weighting.of(fit, "balance"), tables.as_table(X)
+    table = tables.as_table(X)
+    if cohorts := cohort_weightings(fit):
+        found = {name: _balance(each, _base_rows(each, table)) for name, each in cohorts.items()}
+        return pd.concat(found, names=["cohort"])
+    return _balance(arm_weighting(fit, "balance"), table)
+
+
+def _balance(weighting: Weighting, table: tables.Table) -> pd.DataFrame:
     names = _covariates(weighting, table)
     masks = np.column_stack(weighting.masks)
     before, after = (
@@ -53,6 +60,32 @@ def balance(fit: Any, X: Any) -> pd.DataFrame:
         differences.append(_differences(block, before, after, weighting.arms.reference))
     index = pd.Index(labels, name="covariate", tupleize_cols=False)
     return pd.DataFrame(np.vstack(differences), index=index, columns=["before", "after"])
+
+
+def _base_rows(cohort: Weighting, whole: tables.Table) -> tables.Table:
+    """The rows of a long table whose covariates this cohort's comparison read."""
+    if whole is None:
+        return None
+    fit, frame = cohort.fit, cohort.frame
+    if whole.shape[0] != (count := frame.attrs["rows"]):
+        raise ValueError(f"X has {whole.shape[0]} rows, but fit got {count}. {SAME_ROWS}")
+    table = tables.take_rows(whole, frame["row"].to_numpy())
+    names, fitted = tables.column_names(table) or [], list(getattr(fit, "feature_names_in_", ()))
+    for column, position in frame.attrs["carried"].items():
+        if fitted and fitted[position] in names:
+            position = names.index(fitted[position])
+        elif whole.shape[1] != fit.n_features_in_ or (fitted and names):
+            continue
+        table = with_column_from(table, whole, position, frame[column].to_numpy())
+    unit, time = (frame.attrs.get(role) for role in ("unit", "time"))
+    if unit in names and unit in fit.named_columns_:
+        found = tables.get_column(table, names.index(unit)).to_numpy(dtype=object)
+        moved = not np.array_equal(found, frame.index.get_level_values(1).to_numpy(dtype=object))
+        if moved or (time in names and tables.get_column(table, names.index(time)).nunique() > 1):
+            raise ValueError(
+                f"The units and periods of X are not where fit found them. {SAME_ROWS}"
+            )
+    return table.set_axis(frame.index) if isinstance(table, pd.DataFrame) else table
 
 
 def _covariates(weighting: Weighting, table: tables.Table) -> dict[int, Hashable]:
@@ -72,21 +105,22 @@ def _covariates(weighting: Weighting, table: tables.Table) -> dict[int, Hashable
 
 def _check_rows(weighting: Weighting, table: tables.Table, names: list[Hashable]) -> None:
     index, arms = weighting.frame.index, weighting.arms
-    advice = "Pass the rows that fit got, in the same order."
     if table.shape[0] != len(index):
-        raise ValueError(f"X has {table.shape[0]} rows, but the fit has {len(index)}. {advice}")
+        raise ValueError(f"X has {table.shape[0]} rows, but the fit has {len(index)}. {SAME_ROWS}")
     if isinstance(table, pd.DataFrame) and not table.index.equals(index):
         # A plain range says nothing about the rows, unless the other index is a shuffle of it.
         plain = any(each.equals(pd.RangeIndex(len(index))) for each in (index, table.index))
         if not plain or set(index) == set(table.index):
             raise ValueError(
-                f"The index of X differs from the fit's, and rows are matched by position. {advice} "
+                f"The index of X differs from the fit's, and rows are matched by position. {SAME_ROWS} "
                 "If they are already, pass X.set_axis(fit.weighting_.index)."
             )
     if arms.name in weighting.fit.named_columns_ and arms.name in names:
         found = pd.factorize(tables.get_column(table, names.index(arms.name)))[0]
         if not np.array_equal(found, pd.factorize(arms.values)[0]):
-            raise ValueError(f"Column {arms.name!r} of X does not match the fit's arms. {advice}")
+            raise ValueError(
+                f"Column {arms.name!r} of X does not match the fit's arms. {SAME_ROWS}"
+            )
 
 
 def _differences(block: sparse.csc_array, before: Array, after: Array, reference: int) -> Array:

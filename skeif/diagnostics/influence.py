@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skeif.diagnostics.arguments import check_count, result_of
+from skeif.diagnostics.offers import offers
 
 
 def influential_rows(fit: Any, n: int = 10) -> pd.DataFrame:
@@ -46,7 +47,7 @@ def influential_rows(fit: Any, n: int = 10) -> pd.DataFrame:
     if result.labels is not None:
         columns["label"] = [result.labels[entry] for entry in entries]
     columns |= {"change": changes[rows, entries], "change_in_stderrs": scaled[rows, entries]}
-    if hasattr(fit, "weighting_"):
+    if offers(fit, "arm weights"):
         weighting = fit.weighting_.iloc[rows]
         columns |= {name: weighting[name].array for name in ("arm", "propensity", "weight")}
     return pd.DataFrame(columns, index=fit.predictions_.index[rows])

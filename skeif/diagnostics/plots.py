@@ -1,29 +1,28 @@
 """Draw the diagnostics."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
-from skeif.diagnostics import canvas, cohorts
-from skeif.diagnostics.arguments import check_count, check_share, result_of
-from skeif.diagnostics.confounding import sensitivity
+from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import check_count, result_of
+from skeif.diagnostics.canvas import Axes
+from skeif.diagnostics.confounding import sensitivity, widest_share
 from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
-from skeif.diagnostics.weights import Weighting
-from skeif.inference.display import label_text
+from skeif.diagnostics.offers import offers
+from skeif.diagnostics.weights import arm_weighting, cohort_weightings
+from skeif.inference.display import label_text, level_text
 from skeif.utils.arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BINS = 30
 SMALLEST = 1e-6  # probabilities beyond this share the last bin of a logit scale
 BALANCED = 0.1
 
 
-def plot_overlap(fit: Any, ax: "Axes | None" = None, *, scale: str = "auto") -> "Axes":
+def plot_overlap(fit: Any, ax: Axes | None = None, *, scale: str = "auto") -> Axes:
     """Draw the propensities of an arm's rows upwards, and those of the other rows downwards.
 
     Where one side has rows and the other has none, the estimate rests on extrapolation. With
@@ -42,12 +41,11 @@ def plot_overlap(fit: Any, ax: "Axes | None" = None, *, scale: str = "auto") -> 
     -------
     matplotlib Axes
     """
-    by_cohort = cohorts.cohorts_of(fit) if cohorts.has_cohorts(fit) else {}
-    if by_cohort:
-        pairs = [(Weighting.of(each, "plot_overlap"), 1) for each in by_cohort.values()]
+    if by_cohort := cohort_weightings(fit):
+        pairs = [(each, 1) for each in by_cohort.values()]
         names, two = [label_text(cohort) for cohort in by_cohort], False
     else:
-        weighting = Weighting.of(fit, "plot_overlap")
+        weighting = arm_weighting(fit, "plot_overlap")
         arms = weighting.arms
         names = [f"{arms.name} = {label_text(level)}" for level in arms.levels]
         two = len(names) == 2
@@ -109,7 +107,7 @@ def _edges(lines: Sequence[tuple[Array, Array]], scale: str) -> tuple[Array, boo
     return np.linspace(0, 1 if highest > 0.4 else 1.1 * highest, BINS + 1), False
 
 
-def plot_balance(fit: Any, X: Any, ax: "Axes | None" = None, *, n: int = 30) -> "Axes":
+def plot_balance(fit: Any, X: Any, ax: Axes | None = None, *, n: int = 30) -> Axes:
     """Draw the sizes of the differences in `balance`, with a line at 0.1.
 
     Parameters
@@ -152,12 +150,12 @@ def plot_balance(fit: Any, X: Any, ax: "Axes | None" = None, *, n: int = 30) -> 
     ]
     ax.set_xlim(0, edge)
     title = "Balance" + f": the worst {n} of {len(sizes):,}" * (len(sizes) > n)
-    two = cohorts.has_cohorts(fit) or len(fit.weighting_["arm"].cat.categories) == 2
+    two = offers(fit, "cohort weights") or len(fit.weighting_["arm"].cat.categories) == 2
     size = "absolute" if two else "largest"
     return canvas.finish(ax, [title], f"{size} standardised mean difference", "covariate", legend)
 
 
-def plot_influence(fit: Any, ax: "Axes | None" = None, *, n: int = 15) -> "Axes":
+def plot_influence(fit: Any, ax: Axes | None = None, *, n: int = 15) -> Axes:
     """Draw how far the estimate moves without each of its most influential rows.
 
     A shaded band holds the moves of 95% of all rows, for comparison.
@@ -196,8 +194,8 @@ def plot_influence(fit: Any, ax: "Axes | None" = None, *, n: int = 15) -> "Axes"
 
 
 def plot_sensitivity(
-    fit: Any, ax: "Axes | None" = None, *, alpha: float = 0.05, max_share: float | None = None
-) -> "Axes":
+    fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, max_share: float | None = None
+) -> Axes:
     """Draw the bounds of `sensitivity` and their interval, as a hidden confounder grows stronger.
 
     The confounder explains equal shares of outcome and treatment. A marker shows the robustness
@@ -218,9 +216,7 @@ def plot_sensitivity(
     """
     analysis = sensitivity(fit)
     values = np.atleast_1d(analysis.robustness_value)
-    if max_share is None:
-        max_share = float(np.clip(min(1.5 * values.max(), (1 + values.max()) / 2), 0.05, 0.999))
-    check_share("max_share", max_share)
+    max_share = widest_share(max_share, values.max(), 1.5)
     shares = np.linspace(0, max_share, 41)
     steps = (analysis.at(share, share) for share in shares)
     ends: Array = np.array([np.atleast_2d(each.bounds, each.conf_int(alpha)) for each in steps])
@@ -251,14 +247,14 @@ def plot_sensitivity(
         (mark,) = ax.plot(value, analysis.null, linestyle="", **style)
         legend.append(((line, mark), f"{name}: robustness value {value:.1%}"))
     band = ax.fill_between([], [], color=colour if len(values) == 1 else "0.4", alpha=0.2, lw=0)
-    legend.append((band, f"{100 * (1 - alpha):g}% interval"))
+    legend.append((band, f"{level_text(alpha)} interval"))
     ax.axhline(analysis.null, **canvas.GUIDE)
     ax.set_xlim(0, max_share)
     canvas.percent_axis(ax.xaxis)
     if fit.result_.log_scale:
         ax.set_ylim(max(ax.get_ylim()[0], 1 / (2 * reach)), min(ax.get_ylim()[1], 2 * reach))
         canvas.log_axis(ax, "y")
-    names, quantity = fit.summary().attrs["names"], fit.description_.question.quantity
+    names, quantity = fit.description_.names, fit.description_.question.quantity
     title = canvas.heading("Sensitivity to a hidden confounder", fit)
     x_label = f"share that it explains, of both {names['y']} and {names['treatment']}"
     y_label = (

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import bisect, minimize_scalar
 
 from skeif.inference import Estimate
 from skeif.utils.arrays import Array
@@ -34,17 +34,11 @@ class Ratio:
         if np.isclose(fitted, self.effect.value, rtol=1e-12, atol=0):
             return float(abs(self.arm.value - self.reference.value))
         # With repeats the ratio is a mean of ratios, which differs a little from that of the means.
-        side, low, high = (
-            -1 if self.effect.value > 1 else 1,
-            0.0,
-            self.arm.value + self.reference.value,
+        side, excess = -1 if self.effect.value > 1 else 1, self.effect.value / fitted
+        beyond = 2 * max(excess, 1 / excess) * (self.arm.value + self.reference.value)
+        return float(
+            bisect(lambda bias: self.bound(bias, side) - 1, 0, beyond, xtol=1e-15 * beyond)
         )
-        for _ in range(50):
-            middle = (low + high) / 2
-            low, high = (
-                (middle, high) if side * (self.bound(middle, side) - 1) < 0 else (low, middle)
-            )
-        return float(high)
 
     def bound(self, bias: float, side: int) -> float:
         """The lowest (side −1) or the highest (side 1) ratio: 0 or infinity if there is none."""
@@ -72,9 +66,8 @@ class Ratio:
         return (arm / (1 - arm)) / (reference / (1 - reference)) if self.odds else arm / reference
 
     def _moved(self, bias: float, side: int, split: Any) -> tuple[Any, Any]:
-        return self.arm.value + side * split * bias, self.reference.value - side * (
-            1 - split
-        ) * bias
+        arm, reference = self.arm.value, self.reference.value
+        return arm + bias * (side * split), reference - bias * (side * (1 - split))
 
     def _factor(self, bias: float, side: int, split: Any) -> Any:
         fitted = self._contrast(self.arm.value, self.reference.value)

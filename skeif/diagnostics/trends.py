@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from skeif.diagnostics.arguments import check_count, result_of
+from skeif.diagnostics.offers import offers
 from skeif.inference import Estimate
 from skeif.utils.arrays import Array
 
@@ -114,12 +115,12 @@ def trend_sensitivity(
         With `bounds`, `conf_int(alpha)` and `robustness_value`.
     """
     effect = result_of(fit)
-    if not hasattr(fit, "horizon_"):
+    if not offers(fit, "trends"):
         raise ValueError(
             f"trend_sensitivity does not apply to this {type(fit).__name__}, which does not assume "
             "parallel trends. Pass a DifferenceInDifferences, or use sensitivity."
         )
-    if not hasattr(fit, "pretrend_steps_"):
+    if not offers(fit, "trend steps"):
         raise ValueError(
             "trend_sensitivity needs a step before treatment to compare with, and no cohort is seen "
             "in two successive periods up to its base period. Add earlier periods."

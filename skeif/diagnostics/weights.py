@@ -1,5 +1,6 @@
 """How a fit weighted its arms, and whether they overlap."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,41 +8,24 @@ import numpy as np
 import pandas as pd
 
 from skeif.data import Variable
-from skeif.diagnostics import cohorts
-from skeif.diagnostics.arguments import result_of
-from skeif.diagnostics.followers import overlap_by_period
+from skeif.diagnostics.offers import offers
 from skeif.utils.arrays import Array, Mask, effective_size
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """A fit's `weighting_`, read into arms and the rows of each that count at all."""
+    """A table of weights, read into arms and the rows of each that count at all."""
 
     fit: Any
     frame: pd.DataFrame
     arms: Variable
 
     @classmethod
-    def of(cls, fit: Any, diagnostic: str) -> "Weighting":
-        result_of(fit)
-        if hasattr(fit, "followers_"):
-            raise ValueError(
-                f"{diagnostic} does not apply to this {type(fit).__name__}: its weights change from "
-                "period to period. overlap shows them for each strategy and period."
-            )
-        if not hasattr(fit, "weighting_"):
-            raise ValueError(
-                f"{diagnostic} does not apply to this {type(fit).__name__}: it does not weight "
-                "the arms of a discrete treatment by their propensity. influential_rows shows, "
-                "for any fit, whether a few rows carry the estimate."
-            )
-        arm = fit.weighting_["arm"].cat
+    def of(cls, fit: Any, frame: pd.DataFrame, reference: Any) -> "Weighting":
+        arm = frame["arm"].cat
         levels = tuple(arm.categories)
-        # With an instrument the arms are its levels, and reference_ belongs to the treatment.
-        own = fit.reference_ is not None and not hasattr(fit, "stages_")
-        reference = levels.index(fit.reference_) if own else 0
-        arms = Variable(arm.categories.name, arm.codes.to_numpy(), levels, reference)
-        return cls(fit, fit.weighting_, arms)
+        code = 0 if reference is None else levels.index(reference)
+        return cls(fit, frame, Variable(arm.categories.name, arm.codes.to_numpy(), levels, code))
 
     def __getitem__(self, column: str) -> Any:
         return self.frame[column].to_numpy()
@@ -57,6 +41,34 @@ class Weighting:
         predictions = self.fit.predictions_
         wanted = predictions.columns.get_level_values(-1) == f"propensity[{self.arms.texts[code]}]"
         return predictions.loc[:, wanted].to_numpy().mean(axis=1)
+
+
+def arm_weighting(fit: Any, diagnostic: str) -> Weighting:
+    if offers(fit, "period weights"):
+        raise ValueError(
+            f"{diagnostic} does not apply to this {type(fit).__name__}: its weights change from "
+            "period to period. overlap shows them for each strategy and period."
+        )
+    if not offers(fit, "arm weights"):
+        raise ValueError(
+            f"{diagnostic} does not apply to this {type(fit).__name__}: it does not weight "
+            "the arms of a discrete treatment by their propensity. influential_rows shows, "
+            "for any fit, whether a few rows carry the estimate."
+        )
+    # With an instrument the arms are its levels, and reference_ belongs to the treatment.
+    return Weighting.of(fit, fit.weighting_, None if offers(fit, "instrument") else fit.reference_)
+
+
+def cohort_weightings(fit: Any) -> dict[Hashable, Weighting]:
+    """Each cohort and its controls, as two arms. Empty for a fit with no cohorts."""
+    if not offers(fit, "cohort weights"):
+        return {}
+    frame = fit.cohort_weighting_
+    return {
+        cohort: Weighting.of(fit, frame[rows], "controls")
+        for code, cohort in enumerate(frame.index.levels[0].tolist())
+        if (rows := frame.index.codes[0] == code).any()
+    }
 
 
 def overlap(fit: Any) -> pd.DataFrame:
@@ -92,11 +104,34 @@ def overlap(fit: Any) -> pd.DataFrame:
         have followed the strategy through that period without dropping out, `min_propensity` is
         their smallest probability of that, and the other columns are about them.
     """
-    if cohorts.has_cohorts(fit):
-        return cohorts.by_cohort(fit, overlap)
-    if hasattr(fit, "followers_"):
-        return overlap_by_period(fit)
-    weighting = Weighting.of(fit, "overlap")
+    if cohorts := cohort_weightings(fit):
+        return pd.concat({name: _by_arm(each) for name, each in cohorts.items()}, names=["cohort"])
+    if offers(fit, "period weights"):
+        return _by_period(fit.followers_)
+    return _by_arm(arm_weighting(fit, "overlap"))
+
+
+def _by_period(followers: pd.DataFrame) -> pd.DataFrame:
+    """A row for every strategy and period, also for those that no unit followed."""
+    strategy, period = followers["strategy"].cat, followers["period"].cat
+    cells = strategy.codes.to_numpy(int) * len(period.categories) + period.codes.to_numpy(int)
+    levels = [strategy.categories, period.categories]
+    index = pd.MultiIndex.from_product(levels, names=["strategy", "period"])
+    rows = [{"followers": 0, "effective_size": 0.0} for _ in index]
+    for cell, part in followers.groupby(cells):
+        weights = part["weight"].to_numpy()
+        rows[cell] = {
+            "followers": len(part),
+            "effective_size": effective_size(weights),
+            "min_propensity": part["propensity"].min(),
+            "share_clipped": part["clipped"].mean(),
+            "max_weight_share": np.max(weights) / weights.sum(),
+        }
+    columns = ["followers", "effective_size", "min_propensity", "share_clipped", "max_weight_share"]
+    return pd.DataFrame(rows, index, columns)
+
+
+def _by_arm(weighting: Weighting) -> pd.DataFrame:
     masks, rows = weighting.masks, []
     counted = np.any(masks, axis=0)
     for code, mask in enumerate(masks):

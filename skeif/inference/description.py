@@ -1,7 +1,7 @@
 """What a fit estimated and how, kept in plain words and numbers for summaries, plots and reports."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 from skeif.utils.arrays import Array
@@ -74,6 +74,15 @@ class Description:
     question : Question
     facts : mapping
         The lines above a summary: the outcome, the treatment, the contrast and so on.
+    settings : mapping
+        The shorter list for a plot's title: the reference, the event, and the parameters that say
+        what is estimated but show in no label.
+    names : mapping
+        The name of each role's column, with the outcome's under "y".
+    offers : tuple of str
+        The diagnostics that the class offers, beyond those that are open to every fit.
+    tables : mapping
+        For each further `Estimate` that a report shows, its caption and what its labels are.
     covariates : list of str
         The names of the columns that were adjusted for.
     sizes : mapping
@@ -97,13 +106,17 @@ class Description:
     """
 
     question: Question
-    facts: Mapping[str, str]
-    covariates: Sequence[str] = ()
-    sizes: Mapping[str, Mapping[Any, int]] = field(default_factory=dict)
-    rug: Array | None = None
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    named: Mapping[str, Any] = field(default_factory=dict)
-    learners: Mapping[str, Any] = field(default_factory=dict)
-    seed: int | None = None
-    design: Mapping[str, int] = field(default_factory=dict)
-    versions: Mapping[str, str] = field(default_factory=dict)
+    facts: dict[str, str]
+    settings: dict[str, str]
+    names: Mapping[str, str]
+    offers: Collection[str]
+    tables: Mapping[str, tuple[str, str]]
+    covariates: Sequence[str]
+    sizes: Mapping[str, Mapping[Any, int]]
+    rug: Array | None
+    parameters: Mapping[str, Any]
+    named: Mapping[str, Any]
+    learners: Mapping[str, Any]
+    seed: int | None
+    design: Mapping[str, int]
+    versions: Mapping[str, str]

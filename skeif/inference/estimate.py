@@ -332,7 +332,7 @@ class Estimate:
         return _chain(np.negative, (self,))
 
     def _repr_html_(self) -> str | None:
-        return display.estimate_html(self.summary(), single=self.labels is None)
+        return display.notebook_html(self) if display.wants_html() else None
 
     def __repr__(self) -> str:
         if self.labels is None:

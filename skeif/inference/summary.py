@@ -3,13 +3,12 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeif.inference.display import label_text, number_text
+from skeif.inference.display import label_text, level_text, notebook_html, number_text
 
 COLUMNS = ["estimate", "stderr", "lower", "upper", "pvalue"]
 WIDTH = 79
@@ -47,8 +46,7 @@ class Summary(pd.DataFrame):
         table = pd.DataFrame(self)._repr_html_()
         if table is None or not self._intact:
             return table  # type: ignore[no-any-return]
-        heading = escape("\n".join(self._heading()))
-        return f'<div class="tex2jax_ignore mathjax_ignore"><pre>{heading}</pre>{table}</div>'
+        return notebook_html(heading="\n".join(self._heading()), foreign=table)
 
     def _heading(self) -> list[str]:
         heading = self.attrs["heading"]
@@ -74,7 +72,7 @@ class Summary(pd.DataFrame):
 
 def interval_text(estimate: Any, alpha: float, joint: bool = False) -> str:
     """What the interval and the p-values of an `Estimate`'s summary are."""
-    text = f"{100 * (1 - alpha):g}% confidence" + ", for all rows at once" * joint
+    text = f"{level_text(alpha)} confidence" + ", for all rows at once" * joint
     text += ", made on the logit scale" * bool(estimate._scale.has("logit").all())
     nulls = {float(each) for each in np.atleast_1d(estimate.null) if not math.isnan(each)}
     if len(nulls) == 1:

@@ -4,26 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from skeif.diagnostics.forest import COMPONENTS
+from skeif.diagnostics.offers import offers
 from skeif.diagnostics.reporting import blocks
 from skeif.inference import Estimate
-from skeif.inference.display import precisions, rounded_text
+from skeif.inference.display import Table, level_text, precisions, rounded_text
 
 MOST_SENTENCES = 4
-# Further results that a fit may hold: each attribute's caption, and what its labels are.
-FURTHER = {
-    "components_": ("The parts of the effect", "part"),
-    "means_": ("Each arm's own value, if everyone in the population had that arm", "arm"),
-    "quantiles_": ("Each arm's own quantile, if everyone had that arm", "arm"),
-    "by_event_time_": (
-        "By periods since treatment; those before 0 should show no effect",
-        "period",
-    ),
-    "by_cohort_": ("By cohort, the period in which treatment began", "cohort"),
-    "average_effect_": ("The average effect, to add to each share's excess", ""),
-    "autoc_": ("The area under the ranking curve (AUTOC)", ""),
-    "qini_": ("The area under the Qini curve", ""),
-    "gain_": ("How much better the rule is than giving everyone one level", "level"),
-}
+# The manual names `means_` as an attribute that any class may set.
+MEANS = {"means_": ("Each arm's own value, if everyone in the population had that arm", "arm")}
 
 
 def sentences(fit: Any, alpha: float) -> list[str]:
@@ -45,7 +34,7 @@ def sentences(fit: Any, alpha: float) -> list[str]:
 def _sentence(start: str, entry: Estimate, reading: str, alpha: float, precision: float) -> str:
     numbers = (entry.value, abs(entry.value), *entry.conf_int(alpha))
     value, size, lower, upper = (rounded_text(each, precision) for each in numbers)
-    interval = f"{blocks.level_text(alpha)} confidence interval"
+    interval = f"{level_text(alpha)} confidence interval"
     if reading == "change":
         value, interval = (
             f"{size} {'lower' if entry.value < 0 else 'higher'}",
@@ -67,11 +56,9 @@ def cautions(fit: Any, alpha: float) -> list[str]:
         which = f"Of the {len(null):,} intervals, {covered.sum():,} {verb}"
         which = which if len(null) > 1 else "The interval includes"
         found.append(f"{which} {null[covered][0]:g}, so the data do not rule that value out.")
-    pvalue = getattr(fit, "homogeneity_pvalue_", None)
-    if pvalue is not None:
-        found.append(
-            f"The test that the effect is the same throughout gives {blocks.tested(pvalue)}."
-        )
+    if offers(fit, "homogeneity"):
+        tested = blocks.tested(fit.homogeneity_pvalue_)
+        found.append(f"The test that the effect is the same throughout gives {tested}.")
     if question.note:
         found.append(question.note)
     if question.assumptions:
@@ -81,19 +68,20 @@ def cautions(fit: Any, alpha: float) -> list[str]:
     return found
 
 
-def tables(fit: Any, alpha: float) -> list[blocks.Table]:
+def tables(fit: Any, alpha: float) -> list[Table]:
     """The estimates, and then whatever else the fit found on the way."""
     question = fit.description_.question
     caption = f"Estimated: {question.quantity}"
     if fit.labels_ is not None and len(fit.labels_) > 1:
         caption += ". Each interval is for its own row alone"
     found = [blocks.estimates_table(caption, fit.result_, alpha, question.label_name)]
-    for name, (caption, labels) in FURTHER.items():
+    if offers(fit, "components"):
+        parts = fit.components_[COMPONENTS]
+        found.append(blocks.estimates_table("The parts of the effect", parts, alpha, "part"))
+    for name, (caption, labels) in (MEANS | fit.description_.tables).items():
         if isinstance(further := getattr(fit, name, None), Estimate):
-            if name == "components_":
-                further = further[["total", "direct", "indirect"]]
-            elif labels == "arm":
-                labels = fit.summary().attrs["names"]["treatment"]
+            if labels == "arm":
+                labels = fit.description_.names["treatment"]
                 if isinstance(further.labels[0], tuple):
                     labels += f", {question.label_parts[-1]}"
             found.append(blocks.estimates_table(caption, further, alpha, labels))

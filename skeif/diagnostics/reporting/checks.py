@@ -7,13 +7,15 @@ import pandas as pd
 
 from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
+from skeif.diagnostics.offers import offers
 from skeif.diagnostics.plots import BALANCED, plot_balance, plot_overlap
 from skeif.diagnostics.reporting import blocks
 from skeif.diagnostics.reporting.blocks import Check
 from skeif.diagnostics.weights import overlap
 from skeif.exceptions import LearnerWarning, OverlapWarning, WeakInstrumentWarning
-from skeif.inference.display import label_text, rounded_text
+from skeif.inference.display import Table, label_text, level_text, rounded_text
 
+BY_ARM = ("arm weights", "cohort weights")
 LARGE_MOVE = 0.5  # in standard errors
 HEAVY_ROW = 0.1  # of its arm's weight
 OVERLAP = {
@@ -32,15 +34,11 @@ def _warned(fit: Any, category: type[Warning]) -> bool:
     return any(isinstance(each, category) for each in fit.warnings_)
 
 
-def weights_arms(fit: Any) -> bool:
-    return hasattr(fit, "weighting_") or hasattr(fit, "cohort_weighting_")
-
-
 def check_overlap(fit: Any) -> Check | None:
-    if not weights_arms(fit) and not hasattr(fit, "followers_"):
+    if not offers(fit, *BY_ARM, "period weights"):
         return None
-    found = overlap(fit)
-    rows = found["rows" if "rows" in found else "followers"]
+    found, by_arm = overlap(fit), offers(fit, *BY_ARM)
+    rows = found["rows" if by_arm else "followers"]
     worth = (found["effective_size"] / rows).fillna(0).to_numpy()
     j = int(np.argmin(worth))
     parts = found.index[j] if found.index.nlevels > 1 else [found.index[j]]
@@ -69,14 +67,12 @@ def check_overlap(fit: Any) -> Check | None:
         "Clipped rows had their propensity raised to a floor.",
         bool(heavy.any()) or _warned(fit, OverlapWarning),
         [blocks.frame_table("The weights of each arm", found, OVERLAP)],
-        blocks.figures("The propensities in each arm", plot_overlap, fit)
-        if weights_arms(fit)
-        else [],
+        blocks.figures("The propensities in each arm", plot_overlap, fit) if by_arm else [],
     )
 
 
 def check_balance(fit: Any, X: Any) -> Check | None:
-    if X is None or not weights_arms(fit) or not fit.description_.covariates:
+    if X is None or not offers(fit, *BY_ARM) or not fit.description_.covariates:
         return None
     sizes = balance(fit, X).abs()
     before, after = (~(sizes[column] <= BALANCED) for column in ("before", "after"))
@@ -102,9 +98,9 @@ def check_balance(fit: Any, X: Any) -> Check | None:
 
 
 def check_instrument(fit: Any, alpha: float) -> Check | None:
-    if not hasattr(fit, "stages_"):
+    if not offers(fit, "instrument"):
         return None
-    stage, names = fit.stages_["first_stage"], fit.summary().attrs["names"]
+    stage, names = fit.stages_["first_stage"], fit.description_.names
     pieces = [
         " to ".join(
             rounded_text(end, fit.stderr_) if np.isfinite(end) else "−∞" if end < 0 else "∞"
@@ -116,7 +112,7 @@ def check_instrument(fit: Any, alpha: float) -> Check | None:
     return Check(
         "Strength of the instrument",
         f"The first-stage F statistic is {(stage.value / stage.stderr) ** 2:,.1f}. The "
-        f"{blocks.level_text(alpha)} Anderson–Rubin confidence set is {blocks.joined(pieces)}.",
+        f"{level_text(alpha)} Anderson–Rubin confidence set is {blocks.joined(pieces)}.",
         "An instrument that barely moves the treatment, with F below about 10, makes the usual "
         "interval unreliable. The Anderson–Rubin set allows for that. Strength does not show that "
         "the instrument is valid.",
@@ -174,7 +170,7 @@ def check_learners(fit: Any) -> Check | None:
         "covariates told the learner little, as is right for the treatment in an experiment. A loss "
         "well above it means that the learner overfits, which can bias the estimate.",
         _warned(fit, LearnerWarning),
-        [blocks.table("Losses", ["Function", "Learner's loss", "Constant's loss", "Lower"], rows)],
+        [Table("Losses", ["Function", "Learner's loss", "Constant's loss", "Lower"], rows)],
     )
 
 

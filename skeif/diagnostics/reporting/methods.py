@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
-from skeif.diagnostics.reporting.blocks import joined, level_text
+from skeif.diagnostics.offers import offers
+from skeif.diagnostics.reporting.blocks import joined
 from skeif.inference.description import Description
-from skeif.inference.display import label_text
+from skeif.inference.display import label_text, level_text
 
 METHODS = {
     "one_step": "the one-step estimator, which corrects a plug-in estimate by the mean of its "
@@ -60,7 +61,7 @@ def paragraph(fit: Any, alpha: float) -> str:
 
 def _estimand(fit: Any) -> str:
     question, facts = fit.description_.question, fit.description_.facts
-    names = fit.summary().attrs["names"]
+    names = fit.description_.names
     roles = f"The outcome was {names['y']}"
     if "treatment" in names:
         roles += f", and the treatment was {names['treatment']}"
@@ -126,9 +127,9 @@ def _learning(fit: Any) -> str:
         found.append("The probabilities of assignment were known by design.")
     elif description.parameters.get("calibrate"):
         found.append("The propensity scores were recalibrated.")
-    if hasattr(fit, "weighting_") and (clipped := int(fit.weighting_["clipped"].sum())):
+    if offers(fit, "arm weights") and (clipped := int(fit.weighting_["clipped"].sum())):
         found.append(f"The propensity score was clipped in {clipped:,} row{'s' * (clipped > 1)}.")
-    if hasattr(fit, "bandwidth_"):
+    if offers(fit, "smoothing"):
         found.append(
             f"The curve was smoothed with a Gaussian kernel of bandwidth {fit.bandwidth_:.3g}."
         )

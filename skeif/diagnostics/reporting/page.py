@@ -2,18 +2,19 @@
 
 import os
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from skeif.diagnostics.arguments import result_of
 from skeif.diagnostics.estimates_plot import plot_estimates
+from skeif.diagnostics.offers import offers
 from skeif.diagnostics.reporting import answer, blocks, checks, methods, robustness
+from skeif.inference.display import MOST_ROWS, render
 from skeif.inference.intervals import check_alpha
+
+PAGE = "diagnostics/reporting/page.jinja"
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +106,10 @@ def report(
         "checks": made,
         "flagged": [each.title for each in made if each.flagged],
         "unchecked": _unchecked(fit, X),
+        "most_rows": MOST_ROWS,
         "methods": methods.paragraph(fit, alpha),
     }
-    page, article = (_template().render(content, whole=whole) for whole in (True, False))
+    page, article = (render(PAGE, **content, whole=whole) for whole in (True, False))
     return Report(content["title"], page, content["methods"], article)
 
 
@@ -115,27 +117,17 @@ def _unchecked(fit: Any, X: Any) -> list[str]:
     """What a reader might look for in vain, and why."""
     description, found = fit.description_, []
     assumptions = description.question.assumptions
-    if checks.weights_arms(fit):
+    if offers(fit, *checks.BY_ARM):
         if X is None and description.covariates:
             found.append("Balance was not checked, since the report was not given the table X.")
-    elif assumptions != {} and not hasattr(fit, "followers_"):
+    elif assumptions != {} and not offers(fit, "period weights"):
         found.append(
             "Overlap and balance are not shown, since this fit has no weights by arm to show."
         )
-    if assumptions != {} and not hasattr(fit, "riesz_variance_") and not hasattr(fit, "horizon_"):
+    if assumptions != {} and not offers(fit, "hidden confounder", "trends"):
         found.append("skeif has no analysis of sensitivity to a hidden confounder for this fit.")
     if fit.losses_ and checks.check_learners(fit) is None:
         found.append("No learner was compared with a constant.")
     if not blocks.can_draw():
         found.append("The plots are left out, since matplotlib is not installed.")
     return found
-
-
-@cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    folder = files("skeif.diagnostics.reporting")
-    page, style = (folder.joinpath(name).read_text("utf-8") for name in ("page.jinja", "page.css"))
-    return environment.from_string(page, {"style": style})

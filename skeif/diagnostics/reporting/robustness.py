@@ -8,11 +8,12 @@ import pandas as pd
 from skeif.diagnostics.benchmarks import read_benchmarks
 from skeif.diagnostics.confounding import Sensitivity, check_terms, sensitivity
 from skeif.diagnostics.contours import plot_sensitivity_contours
+from skeif.diagnostics.offers import offers
 from skeif.diagnostics.reporting import blocks
 from skeif.diagnostics.reporting.blocks import Check
 from skeif.diagnostics.trends import trend_sensitivity
 from skeif.exceptions import recorded, silenced
-from skeif.inference.display import label_text, rounded_text
+from skeif.inference.display import Table, label_text, level_text, rounded_text
 
 TITLE = "Sensitivity to a hidden confounder"
 MEANING = (
@@ -28,7 +29,7 @@ MOST_PLOTS = 3
 def check_sensitivity(fit: Any, alpha: float, benchmarks: pd.DataFrame | None) -> Check | None:
     if benchmarks is not None:
         check_terms(fit, "benchmarks=")
-    if not hasattr(fit, "riesz_variance_"):
+    if not offers(fit, "hidden confounder"):
         return None
     try:
         with silenced(), recorded() as doubts:
@@ -38,7 +39,7 @@ def check_sensitivity(fit: Any, alpha: float, benchmarks: pd.DataFrame | None) -
     entries = (
         {None: whole} if whole.labels is None else {each: whole[each] for each in whole.labels}
     )
-    name, level = fit.description_.question.label_name, blocks.level_text(alpha)
+    name, level = fit.description_.question.label_name, level_text(alpha)
     values = {
         label: (each.robustness_value, each.interval_robustness_value(alpha))
         for label, each in entries.items()
@@ -57,8 +58,8 @@ def check_sensitivity(fit: Any, alpha: float, benchmarks: pd.DataFrame | None) -
     ]
     tables, figures, flagged = [], [], bool(doubts)
     if len(entries) > 1:
-        rows = ([label_text(label), *(f"{v:.1%}" for v in pair)] for label, pair in values.items())
-        tables.append(blocks.table("Robustness values", [name, "Estimate", "Interval"], rows))
+        rows = [[label_text(label), *(f"{v:.1%}" for v in pair)] for label, pair in values.items()]
+        tables.append(Table("Robustness values", [name, "Estimate", "Interval"], rows))
     if benchmarks is not None:
         table, enough = _benchmarks(fit, entries, benchmarks, alpha)
         tables.append(table)
@@ -79,7 +80,7 @@ def check_sensitivity(fit: Any, alpha: float, benchmarks: pd.DataFrame | None) -
 
 def _benchmarks(
     fit: Any, entries: dict[Any, Sensitivity], benchmarks: pd.DataFrame, alpha: float
-) -> tuple[blocks.Table, list[str]]:
+) -> tuple[Table, list[str]]:
     """What a confounder as strong as each benchmark allows, and those that allow no effect."""
     rows, enough = [], []
     for (label, analysis), stderr in zip(entries.items(), np.atleast_1d(fit.stderr_), strict=True):
@@ -95,14 +96,14 @@ def _benchmarks(
             if found.bounds[0] < analysis.null < found.bounds[1]:
                 enough.append(label_text(name))
     header = ["As strong as", "Outcome share", "Treatment share", "Bounds"]
-    header.append(f"{blocks.level_text(alpha)} interval")
-    return blocks.table("If a confounder like a known covariate were missing", header, rows), enough
+    header.append(f"{level_text(alpha)} interval")
+    return Table("If a confounder like a known covariate were missing", header, rows), enough
 
 
 def check_trends(fit: Any, alpha: float) -> Check | None:
-    if not hasattr(fit, "pretrend_pvalue_"):
+    if not offers(fit, "trend test"):
         return None
-    pvalue, level = fit.pretrend_pvalue_, blocks.level_text(alpha)
+    pvalue, level = fit.pretrend_pvalue_, level_text(alpha)
     if np.isnan(pvalue):
         finding = "The trends before treatment could not be tested with these periods and units."
     else:
@@ -110,7 +111,7 @@ def check_trends(fit: Any, alpha: float) -> Check | None:
             "The test that the cohorts and their controls moved alike before treatment gives "
             f"{blocks.tested(pvalue)}."
         )
-    if hasattr(fit, "pretrend_steps_"):
+    if offers(fit, "trend steps"):
         analysis = trend_sensitivity(fit)
         point, interval = analysis.robustness_value, analysis.interval_robustness_value(alpha)
         if np.isfinite(point):

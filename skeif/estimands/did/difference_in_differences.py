@@ -152,8 +152,8 @@ class DifferenceInDifferences(LongTableEstimand):
         "unit": Role("labels", required=False),
         "time": Role("labels"),
     }
-    _qualifiers = ("controls", "base_period", "anticipation")
-    _offers = ("cohort weights", "trends", "event study")
+    _qualifiers: ClassVar = {"controls": "never", "base_period": "universal", "anticipation": 0}
+    _offers = ("cohort weights", "trends", "trend test", "trend steps", "event study")
     _tables: ClassVar = {
         "by_event_time_": (
             "By periods since treatment; those before 0 should show no effect",
@@ -236,10 +236,6 @@ class DifferenceInDifferences(LongTableEstimand):
         test = pretrend_test(sample, self.cells_, self.by_event_time_)
         self.pretrend_pvalue_, self.pretrend_test_ = test
         self.left_out_ = sample.left_out
-        counted = {"rows": "units"} if sample.panel else {}
-        facts = {counted.get(key, key): text for key, text in self.description_.facts.items()}
-        facts.pop("reference", None)
-        self.description_ = replace(self.description_, facts=facts)
         doubts.warn_of_left_out(sample)
         doubts.warn_of_empty_cells(sample)
         doubts.warn_of_small_groups(sample)

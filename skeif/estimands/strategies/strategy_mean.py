@@ -134,6 +134,7 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         steps = recursion.steps(repeats[0])
         self.attrition_ = recursion.sample.histories.counts()
         self.followers_ = followers_table(recursion, steps)
+        self.description_.facts["treatment"] += " in the first period"
         warn_of_support(recursion, steps)
         warn_of_gaps(sample)  # in the first period: no later one has a gap that it lacks
 

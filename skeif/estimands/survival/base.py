@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -228,8 +228,8 @@ class TimeToEventEstimand(ArmsEstimand):
         )
         self.curve_values_ = pd.DataFrame(vars(self)["curve_values_"], *self.at_risk_.axes)
         if hasattr(self, "cause"):  # for the titles of plots
-            event = sample["event"].name, self._coding.endings.event
-            self._caption = replace(self._caption, event=event)
+            event = f"{sample['event'].name} = {self._coding.endings.event}"
+            self.description_.settings["event"] = event
         events.warn_of_sources(sample)
         self._warn_of_rounding(sample)
         self._warn_of_no_events(sample, masks)

@@ -69,7 +69,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
     roles: ClassVar = UNSIGNED_ARMS
     reads_folds: ClassVar = True
     question = questions.rule_value
-    _qualifiers = ("cost", "budget", "minimize")
+    _qualifiers: ClassVar = {"cost": 0, "budget": None, "minimize": False}
     _tables: ClassVar = {
         "gain_": ("How much better the rule is than giving everyone one level", "level")
     }
