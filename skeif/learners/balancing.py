@@ -1,19 +1,14 @@
 """The Riesz representer for a treatment with many ties, which has no density to estimate."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 
-from skeif import tables
-from skeif.adapters import estimators, routing
-from skeif.adapters.cloning import clone_learner
-from skeif.exceptions import LearnerWarning, warn
+from skeif.adapters import estimators
 from skeif.learners import line
-from skeif.learners.conditional import _held_out, _may_overfit, lent, split_last
-from skeif.learners.default import DefaultClassifier, DefaultRegressor
+from skeif.learners.default import DefaultClassifier
+from skeif.learners.last_column import LastColumnLearner, Rows, lent, predict, split_last
 from skeif.learners.ratios import nearest
 from skeif.learners.tuning import or_default
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
@@ -39,7 +34,7 @@ class Profile(NamedTuple):
         return Profile(*(each[rows] for each in self))
 
 
-class BalancingRiesz(BaseEstimator):
+class BalancingRiesz(LastColumnLearner):
     """The least variable α with E[α b] = E[b(A + d, X)], or E[∂b/∂a], for each b of a basis.
 
     The treatment A is the table's last column. The basis holds smooth functions of A and of its
@@ -72,17 +67,9 @@ class BalancingRiesz(BaseEstimator):
         self.atom = atom
         self.random_state = random_state
 
-    @one_thread()
-    def fit(
-        self,
-        X: Any,
-        y: None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
+    def _fit(self, rows: Rows) -> None:
         """Learn the profiles, and then the combination of the basis that balances it."""
-        covariates, values = split_last(X)
-        weights = line.read_weights(sample_weight, len(values))
+        values, weights = rows.values, rows.weights
         others = weights * self._off_atom(values)
         if not others.any() or not np.ptp(values[others > 0]):
             raise ValueError(
@@ -90,17 +77,12 @@ class BalancingRiesz(BaseEstimator):
                 "nearly all have the same value. Compare that value with the others by "
                 "AverageTreatmentEffect."
             )
-        given = {
-            "sample_weight": None if sample_weight is None else weights * len(values),
-            "groups": line.read_groups(groups, len(values)),
-        }
-        profile = self._fit_profile(covariates, values, others, given)
+        profile = self._fit_profile(rows, others)
         self._place_basis(values, profile, others)
-        rows = line.thinned(values - profile.centre, weights, MAX_ROWS)
-        ridge = PRIOR_ROWS / effective_size(others[rows])
-        kept = values[rows], profile.take(rows), weights[rows] / weights[rows].sum()
+        few = line.thinned(values - profile.centre, weights, MAX_ROWS)
+        ridge = PRIOR_ROWS / effective_size(others[few])
+        kept = values[few], profile.take(few), weights[few] / weights[few].sum()
         self._solutions = [self._balance(*kept, ridge, d) for d in self.shift or [None]]
-        return self
 
     @one_thread()
     def predict(self, X: Any) -> Array:
@@ -119,53 +101,34 @@ class BalancingRiesz(BaseEstimator):
 
     # From X to the profile.
 
-    def _fit_profile(self, X: Any, values: Array, others: Array, given: dict[str, Any]) -> Profile:
+    def _fit_profile(self, rows: Rows, others: Array) -> Profile:
         """The training rows' profiles, as new rows would get them."""
-        off_atom, rows, weights = (
-            self._off_atom(values),
-            np.flatnonzero(others),
-            given["sample_weight"],
-        )
-        everyone = np.arange(len(values)) if weights is None else np.flatnonzero(weights)
-        centre_model, centre = self._fit_one(self.treatment_model, X, values, given, rows)
+        values, used, everyone = rows.values, np.flatnonzero(others), np.flatnonzero(rows.weights)
+        centre_model, centre = self._fit_one(self.treatment_model, rows, values, used)
         self._spread = centre_and_spread(values, others)[1]
         sizes = np.abs(values - centre)
         self._unit = max(float(np.average(sizes, weights=others)), 1e-6 * self._spread)
         self.models_, readings = [centre_model], [centre]
         self._share = float(others.sum())
         # A floor for the probability that α divides by. Its bias vanishes as the rows grow.
-        self._least_share = self._share / max(4.0, np.sqrt(len(rows)) / 3)
+        self._least_share = self._share / max(4.0, np.sqrt(len(used)) / 3)
         if self.atom is not None:
             learner = or_default(
                 self.treatment_model, DefaultClassifier, random_state=self.random_state
             )
-            learner = DummyRegressor() if len(rows) == len(everyone) else learner
-            model, share = self._fit_one(learner, X, 1.0 * off_atom, given, everyone)
+            learner = DummyRegressor() if len(used) == len(everyone) else learner
+            model, share = self._fit_one(learner, rows, 1.0 * self._off_atom(values), everyone)
             self.models_.append(model)
             readings.append(share)
         return self._profile(*readings)
 
-    def _fit_one(
-        self, learner: Any, X: Any, target: Array, given: dict[str, Any], rows: Positions
-    ) -> tuple[Any, Array]:
-        """A model fitted on `rows`, and its predictions for all: held out, if it could overfit."""
-        if X.shape[1] == 0:
-            learner = DummyRegressor()
-        learner = or_default(learner, DefaultRegressor, random_state=self.random_state)
-        if given["sample_weight"] is not None and (parts := routing.unweighted(learner)):
-            warn(
-                f"{', '.join(parts)} cannot take sample_weight, so the treatment's "
-                "regression is fitted unweighted. Use a learner that takes weights.",
-                LearnerWarning,
-            )
-        own = {name: None if each is None else each[rows] for name, each in given.items()}
-        table = X if len(rows) == len(target) else tables.take_rows(X, rows)
-        model = routing.fit_learner(clone_learner(learner), lent(learner, table), target[rows], own)
-        predicted = _predict(model, X)
-        if not estimators.classifies(model) and _may_overfit(model, table):
-            halves = line.unit_ranks(target[rows] - predicted[rows], own["groups"]) % 2
-            if np.ptp(halves):
-                predicted[rows] = _held_out(learner, table, target[rows], own, halves)
+    def _fit_one(self, given: Any, rows: Rows, target: Array, used: Positions) -> tuple[Any, Array]:
+        """A model of the `used` rows, and its predictions for all: held out, if it could overfit."""
+        learner, own = rows.learner(given, self.random_state), rows.take(used)
+        model = own.fit(learner, target[used])
+        predicted = _predict(model, rows.covariates)
+        if not estimators.classifies(model):
+            predicted[used] = own.held_out(learner, model, target[used], predicted[used])
         return model, predicted
 
     def _profile(self, centre: Array, off_atom: Array | None = None) -> Profile:
@@ -233,7 +196,6 @@ class BalancingRiesz(BaseEstimator):
 
 
 def _predict(model: Any, X: Any) -> Array:
-    X = lent(model, X)
     if estimators.classifies(model):
-        return estimators.class_probabilities(model, X, 2)[:, 1]
-    return np.array(model.predict(X), dtype=float).reshape(X.shape[0])
+        return estimators.class_probabilities(model, lent(model, X), 2)[:, 1]
+    return predict(model, X)

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 from scipy.fft import dct, idct
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import DensityMixin
 from sklearn.utils import check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skeif.learners import line
+from skeif.learners.last_column import LastColumnLearner, Rows
 from skeif.utils.arrays import Array, Positions, effective_size
 from skeif.utils.quantiles import centre_and_spread
 
@@ -49,7 +50,7 @@ class Axis:
         return (np.arcsinh((values - self.origin) / self.unit) - self.lower) / self.step - 0.5
 
 
-class KernelDensity(DensityMixin, BaseEstimator):
+class KernelDensity(DensityMixin, LastColumnLearner):
     """The density of one continuous variable, in time linear in the rows but for a sort.
 
     The rows are binned and convolved with a Gaussian kernel, and the result is multiplied by the
@@ -81,35 +82,14 @@ class KernelDensity(DensityMixin, BaseEstimator):
     def __init__(self, *, adjust: float = 1.0) -> None:
         self.adjust = adjust
 
-    def fit(
-        self,
-        X: Any,
-        y: None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        """Estimate the density.
+    def _split(self, X: Any) -> tuple[None, Array]:
+        return None, self._column(X, reset=True)
 
-        Parameters
-        ----------
-        X : array-like of shape (n_rows, 1)
-        y : None
-            Ignored.
-        sample_weight : array-like of shape (n_rows,), optional
-            Sampling weights. Their scale does not matter.
-        groups : array-like of shape (n_rows,), optional
-            Clusters. Each is left out as a whole when the bandwidth is chosen.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, rows: Rows) -> None:
         check_scalar(self.adjust, "adjust", Real, min_val=0, include_boundaries="neither")
-        values = self._column(X, reset=True)
-        weights = line.read_weights(sample_weight, len(values))
-        clusters, kept = line.read_groups(groups, len(values)), weights > 0
-        values, weights = values[kept], weights[kept]
-        clusters = None if clusters is None else line.read_groups(clusters[kept], len(values))
+        kept = rows.weights > 0
+        values, weights = rows.values[kept], rows.weights[kept]
+        clusters = None if rows.clusters is None else pd.factorize(rows.clusters[kept])[0]
         if not np.ptp(values):
             raise ValueError(
                 f"A density needs at least two distinct values, got {len(values)} sample(s) of one."
@@ -136,7 +116,6 @@ class KernelDensity(DensityMixin, BaseEstimator):
         self._stray_share = 0.25 / units
         cell = self._axis.step * np.hypot(self._axis.unit, self._axis.origin) * self._spread
         self.bandwidth_ = float(max(width * self.adjust, 1.0) * cell)
-        return self
 
     def score_samples(self, X: Any) -> Array:
         """The logarithm of the density at each row of X, which is finite everywhere."""

@@ -1,24 +1,8 @@
-"""What the learners of a distribution on the line share: bins, ranks and weights."""
+"""What the learners of a distribution on the line share: a scale, bins and ranks."""
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
-from skeif.learners.checks import checked_weights, one_per_row
 from skeif.utils.arrays import Array, Positions
-
-
-def read_weights(sample_weight: ArrayLike | None, count: int) -> Array:
-    """Checked weights that sum to 1."""
-    weights = checked_weights(sample_weight, count)
-    return weights / weights.sum()
-
-
-def read_groups(groups: ArrayLike | None, count: int) -> Positions | None:
-    if groups is None:
-        return None
-    labels = one_per_row(np.asarray(groups), "groups", count)
-    return pd.factorize(labels, use_na_sentinel=False)[0]
 
 
 def arcsinh(values: Array) -> Array:

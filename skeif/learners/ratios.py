@@ -9,8 +9,9 @@ from sklearn.dummy import DummyRegressor
 
 from skeif import tables
 from skeif.adapters.estimators import class_probabilities, classifies
-from skeif.learners.conditional import largest_ratio, lent, split_last
-from skeif.learners.line import read_weights
+from skeif.learners.checks import weight_shares
+from skeif.learners.conditional import largest_ratio
+from skeif.learners.last_column import lent, predict, split_last
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.quantiles import centre_and_spread
 
@@ -35,9 +36,8 @@ class ClassifiedRatio(_Ratio):
         values = split_last(X)[1]
         count = len(values)
         self._largest = largest_ratio(count)
-        self._step = (
-            0.25 * centre_and_spread(values, read_weights(keywords.get("sample_weight"), count))[1]
-        )
+        weights = weight_shares(keywords.get("sample_weight"), count)
+        self._step = 0.25 * centre_and_spread(values, weights)[1]
         pairs = [(-self._step, self._step)] if self.shift is None else [(0, d) for d in self.shift]
         twice = np.tile(np.arange(count), 2)
         keywords = {
@@ -75,7 +75,7 @@ class LevelRatio(_Ratio):
     def fit(self, X: Any, y: None = None, **keywords: Any) -> Self:
         covariates, values = split_last(X)
         keywords.pop("focus", None)  # the treatment is the target here
-        weights = read_weights(keywords.get("sample_weight"), len(values))
+        weights = weight_shares(keywords.get("sample_weight"), len(values))
         self._seen, codes = np.unique(nearest(self.levels, values), return_inverse=True)
         # Below one row's share, no probability can have been measured.
         self._floor = weights[weights > 0].min() / 2
@@ -99,7 +99,7 @@ class LevelRatio(_Ratio):
             )
         else:
             shares[:, self._seen] = np.column_stack(
-                [np.array(e.predict(lent(e, covariates))) for e in self.estimators_]
+                [predict(each, covariates) for each in self.estimators_]
             )
         shares, codes = np.maximum(shares, 0), nearest(self.levels, values)
         own = np.maximum(shares[np.arange(len(values)), codes], self._floor)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.learners import line
+from skeif.learners.checks import AnyTable, weight_shares
 from skeif.learners.conditional import ConditionalDensity, Placed
+from skeif.learners.last_column import LastColumnLearner, Rows
 from skeif.learners.tuning import TunesDefaults
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.quantiles import centre_and_spread
@@ -25,7 +26,7 @@ STEP = 1e-3  # of a difference quotient, in units of the row's scale
 PRICE_OF_NOISE = 4.0
 
 
-class RieszRegressor(TunesDefaults):
+class RieszRegressor(AnyTable, TunesDefaults, LastColumnLearner):
     """The function α for which E[α(A, X) g(A, X)] is a shifted mean, or a mean slope, of any g.
 
     The treatment A is the last column of the table, and X is the others. For E[g(A + d, X)],
@@ -77,49 +78,19 @@ class RieszRegressor(TunesDefaults):
         self.shift = shift
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
-        return tags
-
-    @one_thread()
-    def fit(
-        self,
-        X: Any,
-        y: None = None,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        """Learn the representer.
-
-        Parameters
-        ----------
-        X : array, sparse matrix or data frame
-            The covariates, then the treatment.
-        y : None
-            Ignored.
-        sample_weight : array-like of shape (n_rows,), optional
-            Sampling weights. Their scale does not matter.
-        groups : array-like of shape (n_rows,), optional
-            Clusters. Each counts as one unit wherever the learner checks itself.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, rows: Rows) -> None:
         self._shifts = _read_shifts(self.shift)
         law = self._law = ConditionalDensity(
             self.treatment_model, self.scale_model, random_state=self.random_state
         )
-        placed, weights, clusters = law.fit_place(X, sample_weight, groups)
+        placed, weights = law.fit_parts(rows), rows.weights
         self._standards = [centre_and_spread(each, weights) for each in _inputs(placed)]
-        rows = line.thinned(placed.residuals, weights, MAX_ROWS)
-        placed, weights = placed.take(rows), weights[rows] / weights[rows].sum()
-        clusters = None if clusters is None else clusters[rows]
+        few = line.thinned(placed.residuals, weights, MAX_ROWS)
+        placed, weights = placed.take(few), weights[few] / weights[few].sum()
+        clusters = None if rows.clusters is None else rows.clusters[few]
         self._corrections = [self._correct(placed, weights, clusters, d) for d in self._shifts]
         self.treatment_model_, self.scale_model_ = law.treatment_model_, law.scale_model_
-        self.n_features_in_ = np.shape(X)[1]
-        return self
+        self.n_features_in_ = rows.covariates.shape[1] + 1
 
     def predict(self, X: Any) -> Array:
         """α at each row of X: of shape (n_rows,), or (n_rows, k) for a list of k shifts."""
@@ -135,7 +106,7 @@ class RieszRegressor(TunesDefaults):
             - self._representer(placed, j) ** 2
             for j, shift in enumerate(self._shifts)
         ]
-        return float(np.mean(gains, axis=0) @ line.read_weights(sample_weight, len(gains[0])))
+        return float(np.mean(gains, axis=0) @ weight_shares(sample_weight, len(gains[0])))
 
     def _place(self, X: Any) -> Placed:
         check_is_fitted(self)

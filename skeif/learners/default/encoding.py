@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import narwhals as nw
@@ -10,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skeif.learners.columns import as_floats, kind_of
 from skeif.learners.default.numerals import are_numerals, levels_beside_number, spelled
 
 MAX_LEVELS = 200
-BLOCK_ROWS = 16_384
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")
 
 # A dense array, or a CSR array that is made dense one block of rows at a time.
@@ -22,13 +21,6 @@ Matrix = Any
 
 def dense(matrix: Matrix) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
-    """Dense blocks of rows, so that memory for the work on them does not grow with the table."""
-    for start in range(0, matrix.shape[0], BLOCK_ROWS):
-        rows = slice(start, start + BLOCK_ROWS)
-        yield rows, np.ascontiguousarray(dense(matrix[rows]))
 
 
 def is_frame(X: Any) -> bool:
@@ -124,7 +116,7 @@ class Encoder:
                     parts[-1] = np.column_stack([spelled(column), parts[-1]])
             elif position in self.dated:
                 moments = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
-                parts.append(_since_1970(pd.Series(moments)).to_numpy(float)[:, None])
+                parts.append(as_floats(pd.Series(moments), "dates")[:, None])
             elif column.dtype == object and position in self.untyped:
                 parts.append(pd.to_numeric(column, errors="coerce").astype(float)[:, None])
             elif column.dtype == object:
@@ -187,33 +179,18 @@ def _read(column: pd.Series, as_labels: bool) -> np.ndarray:
         return _labels(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
-    kind = column.dtype.kind
-    if kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    if kind == "c":
+    if column.dtype.kind in "biuf":
+        return as_floats(column)
+    if column.dtype.kind == "c":
         raise ValueError("Complex data not supported: split X into real and imaginary parts.")
     present = column.dropna()
     if not len(present):
         return np.full(len(column), np.nan)
-    for type_, to_seconds in [(datetime.date, _since_1970), (datetime.timedelta, _duration)]:
-        if kind not in "mM" and not all(isinstance(value, type_) for value in present):
-            continue
-        if isinstance(present.iloc[0], type_):
-            return to_seconds(column).to_numpy(dtype=float, na_value=np.nan)
+    if (kind := kind_of(present)) in ("dates", "durations"):
+        return as_floats(column, kind)
     if any(isinstance(value, str | bytes | datetime.time | tuple) for value in present):
         return _labels(column)
     return column.to_numpy(dtype=object, na_value=np.nan).astype(float)
-
-
-def _since_1970(column: pd.Series) -> pd.Series:
-    moments = pd.to_datetime(
-        column.astype(object) if column.dtype.kind != "M" else column, utc=True
-    )
-    return (moments - pd.Timestamp(0, unit="s", tz="UTC")).dt.total_seconds()
-
-
-def _duration(column: pd.Series) -> pd.Series:
-    return pd.to_timedelta(column).dt.total_seconds()
 
 
 def _labels(column: pd.Series) -> np.ndarray:

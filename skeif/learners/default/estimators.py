@@ -5,13 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, check_array, check_random_state, check_scalar, column_or_1d
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import check_array, check_random_state, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import assert_all_finite, check_is_fitted, validate_data
+from sklearn.utils.validation import assert_all_finite, check_is_fitted
 
-from skeif.learners.checks import checked_weights, one_per_row
+from skeif.learners.checks import AnyTable, checked_target, checked_weights, one_per_row
 from skeif.learners.default.boosting import Trees
 from skeif.learners.default.encoding import Encoder, is_frame
 from skeif.learners.default.expansion import Expansion
@@ -53,7 +52,7 @@ _SHARED_DOC = """
     """
 
 
-class _DefaultLearner(BaseEstimator):
+class _DefaultLearner(AnyTable):
     # Tells pool="auto" to fit one outcome model, with the treatment as a feature.
     prefers_pooling = True
     # Given those fitted on samples of a Dask table, it carries them to all their training rows.
@@ -77,11 +76,6 @@ class _DefaultLearner(BaseEstimator):
         self.max_columns = max_columns
         self.undersmooth = undersmooth
         self.random_state = random_state
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
-        return tags
 
     def fit(
         self,
@@ -112,13 +106,9 @@ class _DefaultLearner(BaseEstimator):
         self
         """
         self._check_parameters()
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
         X = self._check_table(X, reset=True)
         n = X.shape[0]
-        y = one_per_row(column_or_1d(y, warn=True), "y", n)
+        y = checked_target(self, y, n)
         weight = checked_weights(sample_weight, n)
         rows = np.flatnonzero(weight)
         clusters = None if groups is None else one_per_row(np.asarray(groups), "groups", n)[rows]
@@ -199,14 +189,7 @@ class _DefaultLearner(BaseEstimator):
             if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
                 X = np.array(X, dtype=object)  # Or numbers beside text would become text.
             X = check_array(X, accept_sparse="csr", dtype=None, ensure_all_finite=False)
-        elif 0 in X.shape:
-            raise ValueError(f"X needs at least one row and one column; its shape is {X.shape}.")
-        names = list(getattr(X, "columns", []))
-        # scikit-learn refuses mixed and repeated names; such columns match by position.
-        is_plain = all(type(name) is str for name in names) and len(set(names)) == len(names)
-        validate_data(
-            self, X if is_plain else sparse.coo_array(X.shape), reset=reset, skip_check_array=True
-        )
+        self._check_columns(X, list(getattr(X, "columns", [])), reset)
         return X
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skeif.learners.checks import one_per_row
+from skeif.learners.checks import checked_target, one_per_row
 from skeif.learners.linear.blocks import Blocks, Data, batches
 from skeif.learners.linear.table import Table
 
@@ -124,15 +124,12 @@ class LinearLearner(BaseEstimator, ABC):
         return template
 
     def _check(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
-        name = type(self).__name__
         if not isinstance(self.alpha, Real):
             raise TypeError(f"alpha must be a number, not {self.alpha!r}; 0.0 means no penalty.")
         if not 0 <= self.alpha < np.inf:
             raise ValueError(f"alpha must be finite and at least 0, not {self.alpha!r}.")
-        if y is None:
-            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-        table = Table(X, name)
-        target = one_per_row(column_or_1d(y, warn=True), "y", table.n_rows)
+        table = Table(X, type(self).__name__)
+        target = checked_target(self, y, table.n_rows)
         weight = None if sample_weight is None else np.asarray(sample_weight)
         if weight is not None:
             weight = np.broadcast_to(weight, weight.shape or table.n_rows)

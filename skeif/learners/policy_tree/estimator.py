@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import Tags, check_array, check_scalar, column_or_1d
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags, check_array, check_scalar
+from sklearn.utils.validation import check_is_fitted
 
 from skeif import tables
-from skeif.learners.checks import checked_weights, one_per_row
+from skeif.learners.checks import AnyTable, checked_target, checked_weights
+from skeif.learners.columns import kind_of
 from skeif.learners.policy_tree import splits
 from skeif.learners.policy_tree.search import best_split
 from skeif.utils.arrays import Array, Positions
@@ -42,7 +42,7 @@ class Node:
             yield from child.leaves((*path, condition))
 
 
-class PolicyTree(RegressorMixin, BaseEstimator):
+class PolicyTree(RegressorMixin, AnyTable):
     """A few readable rules for whom to treat, to be used as an `effect_model`.
 
     The target is each row's benefit from treatment. The splits maximise its weighted sum over the
@@ -88,7 +88,6 @@ class PolicyTree(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
         tags.regressor_tags.poor_score = True  # it fits the target's sign, not its size
         return tags
 
@@ -111,11 +110,9 @@ class PolicyTree(RegressorMixin, BaseEstimator):
         check_scalar(self.max_depth, "max_depth", Integral, min_val=1)
         check_scalar(self.min_samples_leaf, "min_samples_leaf", Integral, min_val=1)
         check_scalar(self.max_bins, "max_bins", Integral, min_val=2)
-        if y is None:
-            raise ValueError("PolicyTree requires y to be passed, but the target y is None.")
         table = self._check_table(X, reset=True)
         count, width = table.shape
-        target = one_per_row(column_or_1d(y, warn=True), "y", count)
+        target = checked_target(self, y, count)
         target = check_array(target, ensure_2d=False, dtype=float, input_name="y")
         weights = checked_weights(sample_weight, count)
         kept = np.flatnonzero(weights)
@@ -126,7 +123,7 @@ class PolicyTree(RegressorMixin, BaseEstimator):
         values, bins = [], list[splits.Bins]()
         for j, name in enumerate(self._names):
             column = tables.get_column(table, j)
-            self._kinds.append(kind := splits.kind_of(column))
+            self._kinds.append(kind := kind_of(column))
             values.append(own := splits.read(column, kind, name)[kept])
             bins.append(
                 splits.LabelBins(own, weights, rewards, self.max_bins)
@@ -182,13 +179,5 @@ class PolicyTree(RegressorMixin, BaseEstimator):
             is_flat = (X if hasattr(X, "ndim") else np.asarray(X)).ndim < 2
             given = X if is_flat else table  # a flat array is refused, as in scikit-learn
             table = check_array(given, accept_sparse="csc", dtype=None, ensure_all_finite=False)
-        elif 0 in table.shape:
-            raise ValueError(
-                f"X needs at least one row and one column; its shape is {table.shape}."
-            )
-        names = tables.column_names(table) or []
-        # scikit-learn refuses mixed and repeated names; such columns match by position.
-        is_plain = all(type(name) is str for name in names) and len(set(names)) == len(names)
-        shown = table if is_plain else sparse.coo_array(table.shape)
-        validate_data(self, shown, reset=reset, skip_check_array=True)
+        self._check_columns(table, tables.column_names(table) or [], reset)
         return table

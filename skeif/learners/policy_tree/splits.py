@@ -6,20 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif.learners.columns import EPOCH, as_floats
 from skeif.utils.arrays import Array, Mask, Positions
 
 ALL_SUBSETS = 8  # up to this many levels, every way to part them is a candidate
-KINDS = {
-    "numbers": ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"),
-    "dates": ("date", "datetime", "datetime64"),
-    "durations": ("timedelta", "timedelta64"),
-}
-EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
-
-
-def kind_of(column: pd.Series) -> str:
-    found = pd.api.types.infer_dtype(column, skipna=True)
-    return next((kind for kind, names in KINDS.items() if found in names), "labels")
 
 
 def read(column: pd.Series, kind: str, name: str) -> np.ndarray:
@@ -28,11 +18,7 @@ def read(column: pd.Series, kind: str, name: str) -> np.ndarray:
         codes, levels = pd.factorize(column)
         return np.array([*map(_label, levels), None], dtype=object)[codes]
     try:
-        if kind == "dates":
-            column = pd.to_datetime(column, utc=True) - EPOCH
-        if kind != "numbers":
-            column = pd.to_timedelta(column).dt.total_seconds()
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return as_floats(column, kind)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The column {name} held {kind} in fit, and now does not ({error}). Give it the same "
