@@ -10,7 +10,7 @@ import numpy as np
 
 from skeif.checks.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
 from skeif.checks.lost_columns import warn_of_displaced_columns, warn_of_lost_columns
-from skeif.checks.text import numbers_in_text
+from skeif.checks.misread import numbers_in_text
 from skeif.checks.unexplained import Leftovers
 from skeif.crossfit.engine import Models
 from skeif.crossfit.nuisance import Nuisance, Predictions

@@ -32,7 +32,8 @@ def check_copies(
     probe = Probe.of(X, np.unique(rows))
     for role, variables in roles.items():
         for variable, in_full in zip(variables, whole[1][role], strict=True):
-            _refuse_copies(whole[0], _suspects(probe, variable), role, in_full)
+            seen = variable.values[probe.rows].astype(float)
+            _refuse_copies(whole[0], probe, seen, role, in_full)
     for role, variable in targets:
         # A column that separates the arms is a matter of overlap.
         arms = variable.levels and role != "y"
@@ -60,16 +61,15 @@ def check_copies(
             )
 
 
-def _suspects(probe: Probe, variable: Variable) -> list[int]:
-    seen, discrete = variable.values[probe.rows].astype(float), bool(variable.levels)
-    suspects = [probe.numeric[j] for j in _determined(probe.numbers, seen, discrete)]
-    return suspects + [j for j, column in probe.others.items() if _is_copy(column, seen, discrete)]
-
-
-def _refuse_copies(X: tables.Table, suspects: list[int], role: str, variable: Variable) -> None:
+def _refuse_copies(
+    X: tables.Table, probe: Probe, seen: Array, role: str, variable: Variable
+) -> None:
+    """`seen` holds the variable's values in the probe's rows."""
     discrete = bool(variable.levels)
-    for position in suspects:
-        if _is_copy(tables.get_column(X, position), variable.values.astype(float), discrete):
+    for position, cells in probe.columns(_determined(probe.numbers, seen, discrete)).items():
+        if _is_copy(cells, seen, discrete) and _is_copy(
+            tables.get_column(X, position), variable.values.astype(float), discrete
+        ):
             column, named = column_name(X, position), tables.column_names(X)
             by_name = f", or pass {role}={column} so that it leaves X" if named else ""
             raise ValueError(

@@ -43,10 +43,9 @@ def _with_same_levels(
     with np.errstate(invalid="ignore"):
         changes = (np.abs(np.diff(ordered, axis=0)) > 0).sum(axis=0)
     steady = np.flatnonzero(changes <= 0.2 * len(seen) + len(np.unique(seen)))
-    columns = {probe.numeric[j]: pd.Series(probe.numbers[:, j]) for j in steady} | probe.others
     # A column that the arm settles is a copy. One that a dose settles may describe its group.
     both_ways = not variable.levels
-    for position, column in columns.items():
+    for position, column in probe.columns(steady).items():
         if _same_levels(column, seen, both_ways, slack=3) and _same_levels(
             tables.get_column(X, position), variable.values, both_ways, slack=1
         ):

@@ -22,17 +22,14 @@ def in_same_order(
 ) -> Iterator[int]:
     """The positions of the columns that rise or fall with `values` without exception."""
     seen = values[probe.rows].astype(float)
-    gaps = np.isnan(probe.numbers).any(axis=0)
-    suspects = [probe.numeric[j] for j in _in_order(probe.numbers, seen, SUSPICIOUS)]
-    columns = {probe.numeric[j]: pd.Series(probe.numbers[:, j]) for j in np.flatnonzero(gaps)}
-    suspects += [
-        j for j, each in (columns | probe.others).items() if _follows(each, seen, SUSPICIOUS)
-    ]
-    for position in suspects:
-        column, target = tables.get_column(X, position), values.astype(float)
-        if _follows(column, target, CONVINCING) and not _marks_groups(
-            X, position, target, clusters
-        ):
+    with_gaps = np.flatnonzero(np.isnan(probe.numbers).any(axis=0))
+    hopeful = [*_in_order(probe.numbers, seen, SUSPICIOUS), *with_gaps]
+    for position, cells in probe.columns(hopeful).items():
+        if not _follows(cells, seen, SUSPICIOUS):
+            continue
+        target = values.astype(float)
+        follows = _follows(tables.get_column(X, position), target, CONVINCING)
+        if follows and not _marks_groups(X, position, target, clusters):
             yield position
 
 
@@ -132,9 +129,8 @@ def _is_level_of_another(X: tables.Table, position: int, target: Array, marked: 
 
     def is_range(rows: Mask) -> bool:
         values = target[rows & ~np.isnan(target)]
-        return (
-            not len(values) or not ((values.min() < target) & (target < values.max()))[~rows].any()
-        )
+        between = (values.min(initial=np.inf) < target) & (target < values.max(initial=-np.inf))
+        return not between[~rows].any()
 
     for other in range(max(position - 50, 0), min(position + 50, X.shape[1])):
         codes = level_codes(tables.get_column(X, other)) + 1

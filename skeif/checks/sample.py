@@ -5,9 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from skeif.checks import copies, covariate_gaps
+from skeif.checks.misread import warn_of_codes_in_covariates, warn_of_numbers_in_text
 from skeif.checks.repeats import warn_of_repeated_rows
-from skeif.checks.text import warn_of_numbers_in_text
-from skeif.data import gaps
 from skeif.data.large import kept_sample, kept_table
 from skeif.data.sample import Role, Sample
 from skeif.data.variables import Variable
@@ -82,7 +81,7 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
             _refuse_small_levels(sample, name, own, which)
         if not role.may_be_outcome:
             copies.check_roles(sample.outcome, {name: columns})
-    gaps.warn_of_codes_in_covariates(kept_table(sample.X))
+    warn_of_codes_in_covariates(kept_table(sample.X))
     _warn_if_dominated(sample)
     for name in sample.probabilities:
         _warn_if_contradicted(sample, name)

@@ -4,7 +4,7 @@ A file or a web request changes them: "01" becomes 1, a date becomes text, and a
 knows only the labels of the rows at hand. A learner would take each for something else.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from scipy import sparse
 
 from skeif import tables
 from skeif.data.large import kept_table
-from skeif.data.probe import column_name
+from skeif.data.probe import column_dtypes, column_name
 from skeif.exceptions import warn
 from skeif.partitions.partitioned import Partitioned
 
@@ -110,9 +110,7 @@ class ColumnType:
             new = cells[cells.notna() & ~cells.isin(known)].unique()
             levels = known.append(pd.Index(new, dtype=object)) if len(new) else known
             return cells.astype(pd.CategoricalDtype(levels, self.dtype.ordered))
-        is_text = _kind(column.dtype) == "labels" and not isinstance(
-            column.dtype, pd.CategoricalDtype
-        )
+        is_text = _kind(column.dtype) == "labels" and column.dtype != "category"
         return column if is_text and not changed else cells
 
     def doubt(self, column: pd.Series, name: str) -> str | None:
@@ -157,14 +155,13 @@ class ColumnTypes:
             return cls()
         if isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
             return cls()
-        return cls(
-            [
-                ColumnType.of(tables.get_column(X, j))
-                if _kind(dtype) == "labels"
-                else ColumnType(dtype)
-                for j, dtype in zip(range(width), _dtypes(X), strict=False)
-            ]
-        )
+        columns = [
+            ColumnType.of(tables.get_column(X, j))
+            if _kind(dtype) == "labels"
+            else ColumnType(dtype)
+            for j, dtype in zip(range(width), column_dtypes(X), strict=False)
+        ]
+        return cls(columns)
 
     def restore(self, X: tables.Table) -> tuple[tables.Table, list[str]]:
         """The table with the types of `fit`, and warnings of labels that `fit` did not see."""
@@ -173,7 +170,7 @@ class ColumnTypes:
         if isinstance(X, Partitioned):  # its labels cannot be checked without a pass
             return X.then(_restored, self), []
         changed, doubts = {}, []
-        for j, (own, dtype) in enumerate(zip(self.columns, _dtypes(X), strict=False)):
+        for j, (own, dtype) in enumerate(zip(self.columns, column_dtypes(X), strict=False)):
             if _kind(own.dtype) == _kind(dtype) != "labels":
                 continue
             column, name = tables.get_column(X, j), column_name(X, j)
@@ -185,13 +182,6 @@ class ColumnTypes:
 
 def _restored(part: tables.Table, types: ColumnTypes) -> tables.Table:
     return types.restore(part)[0]
-
-
-def _dtypes(X: tables.Table) -> Iterator[Any]:
-    if isinstance(X, pd.DataFrame):
-        return iter(X.dtypes)
-    head = tables.take_rows(X, np.arange(min(X.shape[0], 64)))
-    return (tables.get_column(head, j).dtype for j in range(X.shape[1]))
 
 
 def _with_columns(X: tables.Table, columns: dict[int, pd.Series]) -> tables.Table:

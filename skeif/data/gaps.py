@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
-from scipy import sparse
 
-from skeif import tables
 from skeif.data import meanings
 from skeif.data.variables import is_missing, shown
 from skeif.exceptions import warn
@@ -25,49 +23,43 @@ FIRST_SMALL_CODE = {"int8": 101, "int16": 32741}
 
 def find_gaps(series: pd.Series) -> tuple[pd.Series, Mask]:
     """The column with NaN for the codes of Stata and SPSS, and which of its rows are missing."""
-    if (codes := _code_rows(series)) is not None:
+    if (codes := code_rows(series)).any():
         # As objects, since floats would merge long identifiers.
-        series = (
-            series.mask(codes) if series.dtype.kind in "fO" else series.astype(object).mask(codes)
-        )
+        series = (series if series.dtype.kind in "fO" else series.astype(object)).mask(codes)
     return series, is_missing(series)
 
 
-def _code_rows(series: pd.Series) -> Mask | None:
-    """Which rows hold a code for missing, or None if none does."""
+def code_rows(series: pd.Series) -> Mask:
+    """Which rows hold one of the codes of Stata or SPSS for a missing value."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        found = _code_rows(pd.Series(series.cat.categories))
-        rows = None if found is None else np.append(found, False)[series.cat.codes]
-        return rows if rows is not None and rows.any() else None
-    if series.dtype.kind in "if":
-        return _among_numbers(series.to_numpy(dtype=float, na_value=np.nan))
+        return np.isin(
+            series.cat.codes, np.flatnonzero(code_rows(pd.Series(series.cat.categories)))
+        )
     kind = pd.api.types.infer_dtype(series) if series.dtype == object else ""
-    if kind in ("integer", "floating", "mixed-integer-float"):
+    if series.dtype.kind in "if" or kind in ("integer", "floating", "mixed-integer-float"):
         return _among_numbers(series.to_numpy(dtype=float, na_value=np.nan))
     if kind not in ("mixed", "mixed-integer"):
-        return None
+        return np.zeros(len(series), dtype=bool)
     cells = series.tolist()
-    rows = np.array([isinstance(cell, StataMissingValue) for cell in cells], dtype=bool)
-    numbers = _among_numbers(np.array([c if isinstance(c, Real) else np.nan for c in cells], float))
-    rows = rows if numbers is None else rows | numbers
-    return rows if rows.any() else None
+    numbers = np.array([cell if isinstance(cell, Real) else np.nan for cell in cells], float)
+    return _among_numbers(numbers) | [isinstance(cell, StataMissingValue) for cell in cells]
 
 
-def _among_numbers(values: np.ndarray) -> Mask | None:
-    if not _may_hold_codes(values):
-        return None
-    sizes = np.where(values < SPSS_CODE, -values, values)
+def _among_numbers(values: np.ndarray) -> Mask:
     rows = np.zeros(len(values), dtype=bool)
+    if not may_hold_codes(values):
+        return rows
+    sizes = np.where(values < SPSS_CODE, -values, values)
     for low, high in CODE_RANGES:
         inside = (sizes >= low) & (sizes <= high)
         others = sizes[np.isfinite(sizes) & ~inside & ~rows]
         # Among identifiers or amounts of that size, such a number is a value like the others.
         if len(others) and others.max() < low / 2:
             rows |= inside
-    return rows if rows.any() else None
+    return rows
 
 
-def _may_hold_codes(values: np.ndarray) -> bool:
+def may_hold_codes(values: np.ndarray) -> bool:
     if not values.size:
         return False
     lowest, highest = (float(each.reduce(values, axis=None)) for each in (np.fmin, np.fmax))
@@ -124,38 +116,17 @@ def warn_of_small_codes(series: pd.Series, name: str) -> None:
             )
 
 
-def warn_of_codes_in_covariates(X: tables.Table) -> None:
-    if X is None or sparse.issparse(X):
-        return
-    if isinstance(X, np.ndarray) and X.dtype.kind in "biuf" and not _may_hold_codes(X):
-        return
-    # Only pandas and numpy hold numbers among objects, and the others' text is slow to convert.
-    first_row = (
-        None if isinstance(X, pd.DataFrame | np.ndarray) else tables.take_rows(X, np.arange(1))
-    )
-    for position, name in enumerate(tables.column_names(X) or range(X.shape[1])):
-        if first_row is not None and tables.get_column(first_row, position).dtype.kind not in "if":
-            continue
-        column = tables.get_column(X, position)
-        if (rows := _code_rows(column)) is not None:
-            warn(
-                f"Column {name!r} of X holds {_cell(column, rows)} in {rows.sum()} row(s), which "
-                "Stata or SPSS writes for a missing value. Learners take it for a value: replace "
-                "it with NaN, or read the file with convert_missing=False."
-            )
-
-
 def refuse_missing(series: pd.Series, missing: Mask, argument: str, way_out: str = "") -> None:
     """Raise if any row is `missing`. `series` is the column as the user gave it."""
     if missing.any():
         written = missing & ~series.isna().to_numpy()
-        form = f"written as {_cell(series, written)}" if written.any() else "NaN, blank or N/A"
+        form = f"written as {cell_text(series, written)}" if written.any() else "NaN, blank or N/A"
         raise ValueError(
             f"{argument} has {missing.sum()} missing ({form}) of {len(missing)} values, the first "
             f"at position {missing.argmax()}. Drop those rows or fill them in{way_out}."
         )
 
 
-def _cell(series: pd.Series, rows: Mask) -> str:
+def cell_text(series: pd.Series, rows: Mask) -> str:
     cell = series.iloc[int(rows.argmax())]
     return repr(str(cell)) if isinstance(cell, str) else f"the code {cell}"

@@ -1,6 +1,8 @@
 """A few rows that stand for a table, so that only suspect columns are read in full."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +38,18 @@ class Probe:
             numeric = np.flatnonzero(np.ravel((numbers != 0).sum(axis=0)) >= fewest).tolist()
             numbers = numbers[:, numeric].toarray()
         return cls(rows, numbers, numeric, {j: tables.get_column(taken, j) for j in rest})
+
+    def columns(self, among_numbers: Iterable[int]) -> dict[int, pd.Series]:
+        """By position in the table: these columns of `numbers`, and all that are no numbers."""
+        return {self.numeric[j]: pd.Series(self.numbers[:, j]) for j in among_numbers} | self.others
+
+
+def column_dtypes(X: tables.Table) -> Iterator[Any]:
+    """Each column's dtype in pandas, to which only a few rows are converted."""
+    if isinstance(X, pd.DataFrame):
+        return iter(X.dtypes)
+    head = tables.take_rows(X, np.arange(min(X.shape[0], 64)))
+    return (tables.get_column(head, j).dtype for j in range(X.shape[1]))
 
 
 def column_name(X: tables.Table, position: int) -> str:

@@ -50,11 +50,8 @@ def read_sample(
     clusters = None
     if "clusters" in taken:
         clusters = coding.code_role(taken["clusters"], "clusters", Role("labels"))[0].values
-    schema = (
-        replace(like, is_new=True)
-        if like
-        else _schema(inputs, roles, {"y": (outcome,), **variables})
-    )
+    coded = {"y": (outcome,), **variables}
+    schema = replace(like, is_new=True) if like else _schema(inputs, roles, coded)
     covariates = covariates_like(inputs.table, schema, variables)
     design = Design(len(outcome.values), clusters=clusters).weighted(weights)
     if like is None:

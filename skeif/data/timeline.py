@@ -81,9 +81,8 @@ class Timeline:
             return None
         days = np.array([pd.Timestamp(each).date() for each in self.periods], "datetime64[D]")
         gaps = np.busday_count(days[:-1], days[1:])
-        return (
-            gaps if np.is_busday(days).all() and (gaps < np.diff(days).astype(int)).any() else None
-        )
+        skips_weekends = np.is_busday(days).all() and (gaps < np.diff(days).astype(int)).any()
+        return gaps if skips_weekends else None
 
     @cached_property
     def uneven(self) -> int | None:
@@ -138,12 +137,8 @@ class Timeline:
 
 def _point(value: Any, kind: str, like: Any) -> float:
     """`value` on the scale of periods of this kind, of which `like` is one."""
-    if kind == "durations":
-        return (
-            pd.Timedelta(value) / pd.Timedelta(seconds=1)
-            if isinstance(value, DURATIONS)
-            else np.nan
-        )
+    if kind == "durations" and isinstance(value, DURATIONS):
+        return pd.Timedelta(value) / pd.Timedelta(seconds=1)
     if kind == "numbers":  # Stata's value labels make text of them
         number = words.numeral(value) if isinstance(value, str) else value
         return float(number) if isinstance(number, Real) else np.nan
