@@ -43,7 +43,7 @@ def _with_same_levels(
     with np.errstate(invalid="ignore"):
         changes = (np.abs(np.diff(ordered, axis=0)) > 0).sum(axis=0)
     steady = np.flatnonzero(changes <= 0.2 * len(seen) + len(np.unique(seen)))
-    # A column that the arm settles is a copy. One that a dose settles may describe its group.
+    # A function of the arm is a copy. A function of a dose may only describe that dose's group.
     both_ways = not variable.levels
     for position, column in probe.columns(steady).items():
         if _same_levels(column, seen, both_ways, slack=3) and _same_levels(
@@ -126,7 +126,7 @@ def _resolution(values: Array) -> float:
 
 
 def _robust_line(x: Array, y: Array) -> tuple[float, float]:
-    """The median slope between distant rows, refined by least squares on the rows near it."""
+    """Theil's median slope between distant rows, refined by least squares on the rows near it."""
     order, half = np.argsort(x), len(x) // 2
     low, high = order[:half], order[len(x) - half :]
     apart = x[high] > x[low]

@@ -95,9 +95,8 @@ def _slices(sample: Sample, rows: Positions) -> Iterator[Positions]:
     probe = rows[probe_rows(len(rows), 256)]
     variety = {-1: 2 * _distinct(sample.y[probe])}  # no join makes the outcome differ
     if sample.X is not None and variety[-1] < len(probe):
-        some = tables.take_columns(
-            tables.take_rows(sample.X, probe), range(min(sample.X.shape[1], MOST_COLUMNS))
-        )
+        first = range(min(sample.X.shape[1], MOST_COLUMNS))
+        some = tables.take_columns(tables.take_rows(sample.X, probe), first)
         variety |= {j: _distinct(column) for j, column in enumerate(_as_numbers(some).T)}
     order = sorted(variety, key=lambda j: -variety[j])
     # The most varied covariate may be the one that the join added.
@@ -181,12 +180,12 @@ def _beyond_coincidence(cells: Hashes, joined: list[int]) -> bool:
         if _distinct(rest) < len(counts) / 10 or len(rest) - len(counts) > 3 * by_coincidence:
             return True
     sizes = np.array([_distinct(column) for column in columns])
-    if _settles(rest, outcome, shuffle):
-        # An outcome without noise is also settled by the covariates, but those fill a small grid.
+    if _determines(rest, outcome, shuffle):
+        # An outcome without noise is also determined by the covariates, but those fill a small grid.
         is_fine = sizes.max() > max(len(counts) / 2, 100)
         if not is_fine and np.log(sizes).sum() <= np.log(20 * len(counts)):
             return False
-    elif _distinct(rest) <= COARSE or not _settles(outcome, rest, shuffle):
+    elif _distinct(rest) <= COARSE or not _determines(outcome, rest, shuffle):
         return False
     # Where rows agree by coincidence, about as many agree in all columns but one. Only the most
     # varied column may be all that tells the original rows apart.
@@ -208,7 +207,7 @@ def _has_spike(counts: Positions) -> bool:
     return bool((np.maximum(roots[k] - margin, 0) ** 2 > bound).any())
 
 
-def _settles(first: Array, second: Array, shuffle: Positions) -> bool:
+def _determines(first: Array, second: Array, shuffle: Positions) -> bool:
     """Whether rows that agree in `first` agree in `second`, as shuffled rows would not."""
     expected = _mixed(first, second[shuffle])
     return expected >= 20 and _mixed(first, second) <= 0.05 * expected

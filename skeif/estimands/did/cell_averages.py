@@ -1,4 +1,4 @@
-"""The averages of cells. The cohorts' sizes are estimates too, and the chain rule counts their error.
+"""The averages of cells. The cohorts' sizes are estimates too, and the delta method counts their error.
 
 Each average is held as its value and its derivatives in the cells and the sizes. So it costs what its
 cells do, and no influence values are added up until someone asks for them.

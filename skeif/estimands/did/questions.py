@@ -70,7 +70,7 @@ def _never_treated(sample: Study) -> str:
         return f"{count}, where {long['treatment'].name} is never on"
     given = long["first_treated"]
     codes = given.values if sample.panel is None else given.values[sample.panel.first_rows]
-    ways = []
+    spelled = []
     for rows, remark in (
         (sample.start == NEVER, ""),
         (sample.start < NEVER, " (after the last period)"),
@@ -79,5 +79,5 @@ def _never_treated(sample: Study) -> str:
         if spellings := sorted(
             period_text(given.levels[j]) if j >= 0 else "missing" for j in found
         ):
-            ways.append(listed(spellings, 3, " or ") + remark)
-    return f"{count}, where {given.name} is {' or '.join(ways)}"
+            spelled.append(listed(spellings, 3, " or ") + remark)
+    return f"{count}, where {given.name} is {' or '.join(spelled)}"
