@@ -81,15 +81,17 @@ class EffectCurve(ArmsEstimand):
         regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
         scores = arms.scores(regressions, weights)
         others = {code: arms.variable.levels[code] for code in arms.variable.others}
+        gammas = {code: scores[code] - scores[reference] for code in others}
         bandwidth = self.bandwidth or min(
-            _bandwidth(sample, scores[code] - scores[reference]) for code in others
+            choose_bandwidth(values, gamma, sample.weights, sample.design.n_units)
+            for gamma in gammas.values()
         )
         divisors = np.where(sample.weights > 0, sample.weights, 1) / len(sample)
 
         curve, plug_in, grid = {}, [], self._grid(sample)
         for code, level in others.items():
             for point in grid:
-                gamma = scores[code] - scores[reference]
+                gamma = gammas[code]
                 shares, residuals = local_parabola(values, gamma, sample.weights, point, bandwidth)
                 if self.method == "tmle":  # along this point's own weights
                     moved = arms.scores(regressions, weights, directions=shares / divisors)
@@ -142,7 +144,7 @@ def _default_grid(sample: Sample) -> list[float]:
     return list(grid.tolist())
 
 
-def _check_modifier(sample: Sample) -> bool:
+def _check_modifier(sample: Sample) -> None:
     first, *others = columns = sample.variables["modifiers"]
     if others:
         raise ValueError(
@@ -155,12 +157,6 @@ def _check_modifier(sample: Sample) -> bool:
             f"{'categories' if first.levels else 'only two'}. Use SubgroupEffect, or convert numbers "
             "with pd.to_numeric."
         )
-    return True
-
-
-def _bandwidth(sample: Sample, gamma: Array) -> float:
-    units = sample.design.n_units
-    return choose_bandwidth(_values(sample), gamma, sample.weights, units)
 
 
 def _leaving(sample: Sample, point: float, reach: float) -> str | None:

@@ -105,7 +105,7 @@ class SubgroupEffect(ProjectionEstimand):
         return [other - terms[0] for other in terms[1:]]
 
 
-def _check_cells(sample: Sample) -> bool:
+def _check_cells(sample: Sample) -> None:
     arms, groups = sample["treatment"], sample["subgroup"]
     width = len(arms.levels)
     cells = (width * groups.values.astype(int) + arms.values)[sample.weights > 0]
@@ -119,7 +119,6 @@ def _check_cells(sample: Sample) -> bool:
         raise ValueError(f"{found}, so its effect is unknown. Merge it with another, or drop it.")
     if counts.min() < FEW_ROWS:
         warn(f"{found}, too few for a reliable interval. Merge it with another.", OverlapWarning)
-    return True
 
 
 class EffectModification(ProjectionEstimand):
@@ -159,7 +158,7 @@ class EffectModification(ProjectionEstimand):
         return terms[1:]
 
 
-def _check_rank(basis: dict[Hashable, np.ndarray], weights: Array) -> bool:
+def _check_rank(basis: dict[Hashable, np.ndarray], weights: Array) -> None:
     V = np.column_stack(list(basis.values())) * np.sqrt(weights)[:, None]
     if len(V) <= len(basis):
         raise ValueError(
@@ -171,4 +170,3 @@ def _check_rank(basis: dict[Hashable, np.ndarray], weights: Array) -> bool:
             f"The modifier {list(basis)[new.argmin()]!r} is a linear combination of the intercept "
             "and the modifiers before it, so its slope is not defined. Leave it out."
         )
-    return True

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from skeif.data import Sample
+from skeif.inference import Estimate
 from skeif.utils.arrays import Array, Positions
 
 ROUNDING = 1e-12
@@ -51,10 +52,9 @@ class Ranking:
         return min(int(np.searchsorted(self.ends, share)), len(self.ends) - 1)
 
     def members(self, share: float) -> Array:
-        """1 for a row in the top share, 0 outside it, and a fraction in the block on its edge."""
-        edge = self.block_at(share)
-        members = 1.0 * (self.block < edge)
-        members[self.block == edge] = min((share - self.starts[edge]) / self.mass[edge], 1)
+        """Each block's part in the top share: 1 or 0, and a fraction for the block on its edge."""
+        edge, members = self.block_at(share), np.zeros(len(self.mass))
+        members[:edge], members[edge] = 1, min((share - self.starts[edge]) / self.mass[edge], 1)
         return members
 
     def block_means(self, scores: Array) -> Array:
@@ -71,15 +71,8 @@ class Ranking:
         inside = np.minimum(self.ends[near], upper) - np.maximum(self.starts[near], lower)
         return float(np.average(means[near], weights=inside))
 
-    def top_weights(self, share: float) -> Array:
-        """The weights that compare the top share with all the rows."""
-        return self.members(share) / share - 1
-
-    def area_weights(self, weight: RankWeight) -> Array:
-        """w, the mean of h over each row's block."""
-        return self._block_weights(weight)[self.block]
-
-    def _block_weights(self, weight: RankWeight) -> Array:
+    def block_weights(self, weight: RankWeight) -> Array:
+        """w, the mean of h over each block."""
         means = (weight.integral(self.ends) - weight.integral(self.starts)) / self.mass
         # The difference keeps no digits in a block that holds next to none of the weight.
         return np.where(self.mass < 1e-8 * self.ends, weight.at(self.ends), means)
@@ -89,12 +82,58 @@ class Ranking:
 
         φ = w (Γ − g_b) + Σ_c (g_c − g_c+1) h(t_c) (1{b ≤ c} − t_c)    for a row of block b.
         """
-        means, own, ends = self.block_means(scores), self._block_weights(weight), self.ends[:-1]
+        means, own, ends = self.block_means(scores), self.block_weights(weight), self.ends[:-1]
         # A small block's g is mostly its rows' own noise, which enters ψ with the weight w.
         heights = np.where(self.sizes[:-1] < LARGE_BLOCK[0], own[:-1], weight.at(ends))
         steps, w = -np.diff(means) * heights, own[self.block]
         ranks = np.append(np.cumsum(steps[::-1])[::-1], 0) - steps @ ends
         return self.weights @ (w * scores) + w * (scores - means[self.block]) + ranks[self.block]
+
+
+class Ranks:
+    """The rankings of one sample together. Arrays here hold every row, with 0 for one not ranked.
+
+    If the priority is not `informative`, the order is a random one, and gives only the noise.
+    """
+
+    def __init__(self, sample: Sample, parts: list[Ranking], informative: bool = True) -> None:
+        self.sample, self.parts, self.informative = sample, parts, informative
+        # Parts and their blocks are numbered from 1, which leaves 0 for the rows in none.
+        self.part, self.block = np.zeros((2, len(sample)), int)
+        for number, part in enumerate(parts, start=1):
+            self.part[part.rows], self.block[part.rows] = number, self.block.max() + 1 + part.block
+        self.ranked = 1.0 * (self.part > 0)
+        self.share = sample.average(self.ranked)
+
+    def top(self, share: float) -> Array:
+        """1{top share q} / q − 1."""
+        blocks = (part.members(share) / share - 1 for part in self.parts)
+        return np.concatenate([[0], *blocks])[self.block]
+
+    def weights(self, weight: RankWeight) -> Array:
+        """h(u) for each row's rank u."""
+        return np.concatenate([[0], *(part.block_weights(weight) for part in self.parts)])[
+            self.block
+        ]
+
+    def edge_means(self, scores: Array, shares: list[float]) -> Array:
+        """m_q, in a line for each share q."""
+        means = [(part, part.block_means(scores[part.rows])) for part in self.parts]
+        edges = [[0, *(part.edge_mean(own, q) for part, own in means)] for q in shares]
+        return np.take(edges, self.part, axis=1)
+
+    def weighted(self, scores: Array, weight: RankWeight) -> Array:
+        """h(u) times the scores, with the term for estimated ranks."""
+        terms = np.zeros(len(scores))
+        for part in self.parts:
+            terms[part.rows] = part.area(scores[part.rows], weight)
+        return terms
+
+    def excess(self, terms: Array, labels: list[float] | None = None) -> Estimate:
+        """The mean over the ranked rows of each line of terms, which is zero for a random order."""
+        value = self.sample.average(terms.T) / self.share
+        influence = (terms - np.multiply.outer(value, self.ranked)) / self.share
+        return self.sample.estimate(self.informative * value, influence.T, labels).against(0)
 
 
 def rankings(sample: Sample, priority: Array, fold: Positions | None = None) -> list[Ranking]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,19 +14,18 @@ from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import effects, questions
 from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
 from skeif.estimands.who_benefits.goals import Goal
-from skeif.estimands.who_benefits.ranking import AUTOC, QINI, Ranking, rankings
+from skeif.estimands.who_benefits.ranking import AUTOC, QINI, Ranks, rankings
 from skeif.exceptions import OverlapWarning, warn
 
 SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-AREAS = AUTOC, QINI
 FEW_ROWS = 5
 
 
 class RankingCurve(EffectModelEstimand):
     """How much larger than average the effect is in the top share q of the rows, by a priority.
 
-    This is the targeting operator characteristic (TOC), and its areas are rank-weighted average
-    treatment effects (RATE):
+    This is the targeting operator characteristic (TOC) of Yadlowsky and others, and its areas are
+    their rank-weighted average treatment effects (RATE):
 
         ψ_q = E[Γ | top share q] − E[Γ],    φ = (Γ − m_q) (1{top share q} / q − 1) − ψ_q,
 
@@ -111,42 +109,28 @@ class RankingCurve(EffectModelEstimand):
         return [*super().nuisances(sample), *learned]
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
-        arms, shares = self.arms(sample), self._shares()
-        ranked, informative = _rank(sample, predicted)
+        arms, shares, ranks = self.arms(sample), self._shares(), _rank(sample, predicted)
         regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
 
-        # One column for each share, then the two areas and the average. Each is E[direction · Γ].
-        directions = np.zeros((len(sample), len(shares) + 3), order="F")
-        for ranking in ranked:
-            tops = map(ranking.top_weights, shares)
-            for column, each in enumerate(chain(tops, map(ranking.area_weights, AREAS))):
-                directions[ranking.rows, column] = each
-            directions[ranking.rows, -1] = 1
+        # Each estimate is E[w Γ], where w depends on u, the share of rows that rank higher.
+        top = np.array([ranks.top(q) for q in shares])  # 1{u < q} / q − 1
+        directions = None
+        if self.method == "tmle":  # it moves the regressions along every w
+            directions = np.vstack([top, ranks.weights(AUTOC), ranks.weights(QINI), ranks.ranked]).T
         gamma = arms.against_reference(arms.scores(regressions, weights, directions=directions))
 
-        terms = directions * gamma[:, None]  # to become ψ + φ, with the terms for estimated ranks
-        for ranking in ranked:
-            rows, means = ranking.rows, ranking.block_means(gamma[ranking.rows])
-            for column, share in enumerate(shares):
-                terms[rows, column] -= ranking.edge_mean(means, share) * directions[rows, column]
-            for column, weight in enumerate(AREAS, start=len(shares)):
-                terms[rows, column] = ranking.area(gamma[rows], weight)
+        # Taking off m_q changes no mean, and accounts for the estimated edge of the top share.
+        toc = ranks.excess(top * (gamma - ranks.edge_means(gamma, shares)), shares)
+        extras["autoc_"] = ranks.excess(ranks.weighted(gamma, AUTOC))  # w = −log u − 1
+        extras["qini_"] = ranks.excess(ranks.weighted(gamma, QINI))  # w = 1/2 − u
+        extras["average_effect_"] = sample.mean_within(gamma, ranks.ranked).against(0)
 
-        counted = directions[:, -1:]
-        share_counted = sample.average(counted)
-        values = sample.average(terms) / share_counted
-        influence = (terms - counted * values) / share_counted
-        values[:-1] *= informative
-        plug_in = informative * (sample.weights * arms.against_reference(regressions)) @ directions
-        plug_in /= len(sample) * share_counted
-
-        for column, name in enumerate(("autoc_", "qini_", "average_effect_"), start=len(shares)):
-            extras[name] = sample.estimate(values[column], influence[:, column]).against(0)
-        curve = sample.estimate(values[:-3], influence[:, :-3], shares).against(0)
+        fitted = sample.weights * arms.against_reference(regressions)
+        plug_in = ranks.informative * (top @ fitted) / (len(sample) * ranks.share)
         learned = () if "priority" in sample else ("result_", "autoc_", "qini_")
         if self.shares is not None and not np.ndim(self.shares):
-            return Solution(curve[shares[0]], plug_in[0], extras, learned)
-        return Solution(curve, plug_in[:-3], extras, learned)
+            return Solution(toc[shares[0]], plug_in[0], extras, learned)
+        return Solution(toc, plug_in, extras, learned)
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
@@ -161,14 +145,14 @@ class RankingCurve(EffectModelEstimand):
             )
 
 
-def _rank(sample: Sample, predicted: OutOfFold) -> tuple[list[Ranking], bool]:
-    """The rankings to judge, and whether they come from a priority that tells rows apart."""
+def _rank(sample: Sample, predicted: OutOfFold) -> Ranks:
     if "priority" in sample:
-        return rankings(sample, sample["priority"].values), True
+        return Ranks(sample, rankings(sample, sample["priority"].values))
     arms = sample["treatment"]
     priority = predicted[effects.effect_name(Goal(arms), arms.others[0])]
     ranked = rankings(sample, priority, predicted.fold)
     if any(len(each.priorities) > 1 for each in ranked):
-        return ranked, True
+        return Ranks(sample, ranked)
     # A standard error of zero would read as proof that the effect is the same for all.
-    return rankings(sample, np.random.default_rng(0).random(len(sample)), predicted.fold), False
+    shuffled = np.random.default_rng(0).random(len(sample))
+    return Ranks(sample, rankings(sample, shuffled, predicted.fold), informative=False)

@@ -117,7 +117,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
             budget, cutoff_term = float(self.budget or 1), np.zeros(len(sample))
             difference = score(best) - score(reference)
             for ranking in limited:
-                rows, members = ranking.rows, ranking.members(budget)
+                rows, members = ranking.rows, ranking.members(budget)[ranking.block]
                 at_cutoff = ranking.edge_mean(ranking.block_means(difference[rows]), budget)
                 treated[rows], cutoff_term[rows] = members, at_cutoff * (members - budget)
             own = score(best, treated) + score(reference, 1 - treated) - cutoff_term
