@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import result_of
 from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.estimates_plot import plot_estimates
 from skeif.diagnostics.offers import offers
-from skeif.inference import Estimate
 from skeif.inference.display import level_text, number_text
 
 
@@ -29,9 +29,7 @@ def plot_ranking(
     -------
     matplotlib Axes
     """
-    curve = _ranking_of(fit, "plot_ranking")
-    title = canvas.heading(f"Ranking curve, {_area(fit.autoc_)}", fit)
-    return _draw_shares(ax, curve, alpha, joint, title, "effect in the share, less the average")
+    return _draw_shares(fit, ax, alpha, joint, qini=False)
 
 
 def plot_qini(fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, joint: bool = True) -> Axes:
@@ -51,37 +49,25 @@ def plot_qini(fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, joint: b
     -------
     matplotlib Axes
     """
-    curve = _ranking_of(fit, "plot_qini")
-    title = canvas.heading(f"Qini curve, {_area(fit.qini_)}", fit)
-    gain = curve * np.array(curve.labels)
-    return _draw_shares(ax, gain, alpha, joint, title, "gain per row over a random choice", True)
+    return _draw_shares(fit, ax, alpha, joint, qini=True)
 
 
-def _ranking_of(fit: Any, plot: str) -> Estimate:
+def _draw_shares(fit: Any, ax: Axes | None, alpha: float, joint: bool, qini: bool) -> Axes:
+    plot = "plot_qini" if qini else "plot_ranking"
     if not offers(fit, "ranking"):
         raise ValueError(f"{plot} does not apply to this {type(fit).__name__}. Fit a RankingCurve.")
     if fit.labels_ is None:
         raise ValueError(f"{plot} needs a curve, but the fit has one share. Give shares a list.")
-    return fit.result_[sorted(fit.labels_)]
-
-
-def _area(area: Estimate) -> str:
+    curve = fit.result_[sorted(fit.labels_)]
+    name, area, y_label = "Ranking", fit.autoc_, "effect in the share, less the average"
+    if qini:
+        curve = curve * np.array(curve.labels)
+        name, area, y_label = "Qini", fit.qini_, "gain per row over a random choice"
     value, stderr = (number_text(each, area.stderr) for each in (area.value, area.stderr))
-    return f"area {value} (stderr {stderr})"
-
-
-def _draw_shares(
-    ax: Axes | None,
-    curve: Estimate,
-    alpha: float,
-    joint: bool,
-    title: list[str],
-    y_label: str,
-    from_zero: bool = False,
-) -> Axes:
-    # Both curves end at zero, where the top share is everyone.
+    title = canvas.heading(f"{name} curve, area {value} (stderr {stderr})", fit)
+    # Both curves end at zero, where the top share is everyone. The Qini curve starts there too.
     table = np.column_stack([curve.labels, curve.value, curve.conf_int(alpha, joint=joint)])
-    table = np.vstack([*[np.zeros(4)] * from_zero, table, [1, 0, 0, 0]])
+    table = np.vstack([*[np.zeros(4)] * qini, table, [1, 0, 0, 0]])
     ax = canvas.axes(ax)
     drawn = canvas.curve(ax, table[:, 0], table[:, 1], table[:, 2:])
     ax.axhline(0, **canvas.GUIDE)
@@ -107,7 +93,8 @@ def plot_effect_curve(
     -------
     matplotlib Axes
     """
-    if not offers(fit, "effect curve"):
+    result_of(fit)
+    if fit.description_.question.along != "modifiers":
         raise ValueError(
             f"plot_effect_curve does not apply to this {type(fit).__name__}. Fit an EffectCurve, "
             "or use plot_estimates."

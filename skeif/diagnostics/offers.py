@@ -20,7 +20,6 @@ READS = {
     "curve": "labels_",
     "components": "components_",
     "ranking": "autoc_",
-    "effect curve": "bandwidth_",
     "smoothing": "bandwidth_",
     "homogeneity": "homogeneity_pvalue_",
 }

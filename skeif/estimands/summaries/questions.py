@@ -1,5 +1,6 @@
 """What each summary of a distribution asks, in words."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from skeif.base.words import Words
@@ -9,32 +10,35 @@ from skeif.inference.display import label_text, quantile_text
 UNADJUSTED = "Nothing is adjusted for, so this shows an effect only if {} was assigned at random."
 
 
+def _described(
+    title: str, quantity: str, entries: Sequence[str] = (), text: str = "", **details: Any
+) -> Question:
+    """A question that makes no causal claim. By default it asks for one number, the `quantity`."""
+    text, entries = text or f"What is the {quantity}?", entries or [f"The {quantity}"]
+    return Question(title, text, quantity, entries, assumptions={}, **details)
+
+
 def mean(fit: Any, words: Words) -> Question:
-    text = f"What is the {words.mean}?"
-    return Question("Mean", text, words.mean, [f"The {words.mean}"], assumptions={})
+    return _described("Mean", words.mean)
 
 
 def covariance(fit: Any, words: Words) -> Question:
-    quantity = f"covariance of {words.treatment} and {words.y}"
-    return Question(
+    return _described(
         "Covariance",
-        f"Do {words.treatment} and {words.y} rise and fall together?",
-        quantity,
-        [f"The {quantity}"],
-        assumptions={},
+        f"covariance of {words.treatment} and {words.y}",
+        text=f"Do {words.treatment} and {words.y} rise and fall together?",
         note=UNADJUSTED.format(words.treatment),
     )
 
 
 def conditional_mean(fit: Any, words: Words) -> Question:
-    return Question(
+    return _described(
         "Mean by group",
-        f"What is the {words.mean} at each level of {words.treatment}?",
         f"{words.mean}, unadjusted",
         [f"Among those with {words.arm(level)}, the {words.mean}" for level in words.labels or ()],
+        text=f"What is the {words.mean} at each level of {words.treatment}?",
         population=f"those at each level of {words.treatment}",
         labels=words.treatment,
-        assumptions={},
         note=UNADJUSTED.format(words.treatment),
     )
 
@@ -45,15 +49,8 @@ def below(words: Words, at: Any = None) -> str:
 
 def cdf(fit: Any, words: Words) -> Question:
     quantity = below(words, None if words.labels else fit.at)
-    return Question(
-        "Distribution function (CDF)",
-        f"What is the {quantity}?",
-        quantity,
-        [f"The {below(words, at)}" for at in words.points(fit.at)],
-        labels=words.y,
-        assumptions={},
-        along="y",
-    )
+    entries = [f"The {below(words, at)}" for at in words.points(fit.at)]
+    return _described("Distribution function (CDF)", quantity, entries, labels=words.y, along="y")
 
 
 def levels_and_values(fit: Any, words: Words) -> tuple[list[tuple[Any, Any]], str, Any]:
@@ -66,14 +63,13 @@ def levels_and_values(fit: Any, words: Words) -> tuple[list[tuple[Any, Any]], st
 
 def conditional_cdf(fit: Any, words: Words) -> Question:
     pairs, quantity, labels = levels_and_values(fit, words)
-    return Question(
+    return _described(
         "Distribution function (CDF) by group",
-        f"At each level of {words.treatment}, what is the {quantity}?",
         quantity,
         [f"Among those with {words.arm(level)}, the {below(words, at)}" for level, at in pairs],
+        text=f"At each level of {words.treatment}, what is the {quantity}?",
         population=f"those at each level of {words.treatment}",
         labels=labels,
-        assumptions={},
         note=UNADJUSTED.format(words.treatment),
         along="y",
     )
@@ -83,14 +79,13 @@ def tail_mean(fit: Any, words: Words) -> Question:
     side = f"{words.y} {'at or below' if fit.side == 'lower' else 'above'}"
     whom = f"those with {side} {'each threshold' if words.labels else label_text(fit.threshold)}"
     points = map(label_text, words.points(fit.threshold))
-    return Question(
+    return _described(
         "Tail mean",
-        f"What is the mean {words.y} among {whom}?",
         f"mean {words.y} in the {fit.side} tail",
         [f"Among those with {side} {point}, the mean {words.y}" for point in points],
+        text=f"What is the mean {words.y} among {whom}?",
         population=whom,
         labels=f"threshold on {words.y}",
-        assumptions={},
         along="y",
     )
 
@@ -98,37 +93,32 @@ def tail_mean(fit: Any, words: Words) -> Question:
 def quantile(fit: Any, words: Words) -> Question:
     each = f"{words.y} at each quantile"
     quantity = each if words.labels else f"{quantile_text(fit.q)} of {words.y}"
-    return Question(
+    return _described(
         "Quantile",
-        f"What is the {'value of ' * bool(words.labels)}{quantity}?",
         quantity,
         [f"The {quantile_text(q)} of {words.y}" for q in words.points(fit.q)],
+        text=f"What is the {'value of ' * bool(words.labels)}{quantity}?",
         labels=f"quantile of {words.y}",
-        assumptions={},
     )
 
 
 def density(fit: Any, words: Words) -> Question:
-    quantity = f"average density of {words.y}"
-    return Question(
+    return _described(
         "Average density",
-        f"How concentrated is the distribution of {words.y}?",
-        quantity,
-        [f"The {quantity}"],
-        assumptions={},
+        f"average density of {words.y}",
+        text=f"How concentrated is the distribution of {words.y}?",
         note="It is the mean height of the density, and is larger the closer together the values lie.",
     )
 
 
 def importance(fit: Any, words: Words) -> Question:
     quantity = f"share of the variance of {words.y}"
-    return Question(
+    return _described(
         "Variable importance",
-        f"How much worse is {words.y} predicted without each feature?",
         f"{quantity} that only this feature explains",
         [f"The {quantity} that only {label_text(each)} explains" for each in words.labels or ()],
+        text=f"How much worse is {words.y} predicted without each feature?",
         labels="feature",
-        assumptions={},
         note="It is about prediction. Features that stand in for each other are unimportant one at "
         "a time, and an estimate near zero can be negative.",
     )

@@ -62,7 +62,7 @@ class EffectCurve(ArmsEstimand):
 
     roles: ClassVar = {**ANY_ARMS, "modifiers": Role("columns", covariate=True)}
     question = questions.effect_curve
-    _offers = ("effect curve", "smoothing")
+    _offers = ("smoothing",)
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -25,23 +25,27 @@ def conditional_effect(fit: Any, words: Words) -> Question:
     )
 
 
-def subgroup_effect(fit: Any, words: Words) -> Question:
-    groups = words.name("subgroup")
+def _effect_at_each(fit: Any, words: Words, title: str, role: str, point: str) -> Question:
+    """The average effect among those with each level or value of a role."""
+    name = words.name(role)
     return Question(
-        "Average treatment effect by subgroup (GATE)",
-        f"At each level of {groups}, how would the {words.mean} differ with {words.versus()}?",
+        title,
+        f"At each {point} of {name}, how would the {words.mean} differ with {words.versus()}?",
         f"difference in {words.mean}",
         [
-            f"With {words.versus(level)}, the {words.mean} among those with "
-            f"{words.arm(group, 'subgroup')}"
-            for level, group in words.levels_and_points()
+            f"With {words.versus(level)}, the {words.mean} among those with {words.arm(at, role)}"
+            for level, at in words.levels_and_points()
         ],
         reading="change",
-        population=words.population(fit, f"those at each level of {groups}"),
-        labels=words.by_level_and(groups),
-        assumptions=words.ignorable(fit) | _fixed_before(words, "subgroup"),
-        estimator=AIPW,
+        population=words.population(fit, f"those at each {point} of {name}"),
+        labels=words.by_level_and(name),
+        assumptions=words.ignorable(fit) | _fixed_before(words, role),
     )
+
+
+def subgroup_effect(fit: Any, words: Words) -> Question:
+    title = "Average treatment effect by subgroup (GATE)"
+    return replace(_effect_at_each(fit, words, title, "subgroup", "level"), estimator=AIPW)
 
 
 def modification(fit: Any, words: Words) -> Question:
@@ -66,22 +70,11 @@ def modification(fit: Any, words: Words) -> Question:
 
 
 def effect_curve(fit: Any, words: Words) -> Question:
-    modifier = words.name("modifiers")
+    title, modifier = "Effect curve (CATE along one covariate)", words.name("modifiers")
+    question = _effect_at_each(fit, words, title, "modifiers", "value")
     smooth = {"Smoothness": f"The effect must have no jump or sharp bend in {modifier}."}
-    return Question(
-        "Effect curve (CATE along one covariate)",
-        f"At each value of {modifier}, how would the {words.mean} differ with {words.versus()}?",
-        f"difference in {words.mean}",
-        [
-            f"With {words.versus(level)}, the {words.mean} among those with "
-            f"{words.arm(point, 'modifiers')}"
-            for level, point in words.levels_and_points()
-        ],
-        reading="change",
-        population=words.population(fit, f"those at each value of {modifier}"),
-        labels=words.by_level_and(modifier),
-        assumptions=words.ignorable(fit) | _fixed_before(words, "modifiers") | smooth,
-        along="modifiers",
+    return replace(
+        question, assumptions={**(question.assumptions or {}), **smooth}, along="modifiers"
     )
 
 

@@ -103,9 +103,7 @@ class RankingCurve(EffectModelEstimand):
                 "the curve. Use cv=2 or more, or pass a priority= that was fixed beforehand."
             )
         learners = self.outcome_model, self.propensity_model, self.effect_model
-        learned = effects.from_earlier_folds(
-            self.arms(sample), Goal(sample["treatment"]), *learners
-        )
+        learned = effects.from_earlier_folds(self.arms(sample), self.goal(sample), *learners)
         return [*super().nuisances(sample), *learned]
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:

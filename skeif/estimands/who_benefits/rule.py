@@ -151,7 +151,8 @@ class OptimalRuleValue(LearnedEffectEstimand):
         The threshold keeps the training rows within the budget, and so about that share of rows
         like them. Among rows that tie at it, as in a tree's leaf, a seeded lottery spends what is
         left of the budget. A row's ticket is made from its covariates, so its decision is the same
-        in any call. If very many rows have the same covariates, their index labels decide.
+        in any call, unless they are rounded to fewer than about ten significant digits on the way.
+        If very many rows have the same covariates, their index labels decide.
         """
         table, benefits = self._serve(X)
         best, benefit = goals.best_treatment(benefits)
