@@ -60,6 +60,15 @@ def through_csv(X):
     return pd.read_csv(io.StringIO(X.to_csv(index=False)))
 
 
+def test_the_lottery_survives_files_that_keep_the_digits_and_the_budget_survives_rounding():
+    X = PEOPLE.assign(ratio=np.random.default_rng(2).uniform(size=N) / 977)
+    rule = budgeted(X)
+    precise, rounded = (pd.read_json(io.StringIO(X.to_json(double_precision=d))) for d in (15, 10))
+    for again in (through_csv(X), precise):
+        assert np.array_equal(rule.predict(again), rule.predict(X))
+    assert rule.predict(rounded).mean() == pytest.approx(0.3, abs=0.05)
+
+
 def effects(X, model=None):
     fit = skeif.ConditionalEffect(model, None, model, cv=2, random_state=0)
     return fit.fit(X, Y, A, propensity=0.5)
