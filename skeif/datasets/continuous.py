@@ -1,13 +1,13 @@
 """Simulators for the average density, and for the estimands of a continuous treatment."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.stats import norm
 
-from skeif.datasets.simulation import Simulation, draw_covariates, expectation, generator
+from skeif.datasets.simulation import Columns, Simulation, begin_study, expectation, generator
 from skeif.utils.arrays import Array
 
 SHARES, MEANS, DEVIATIONS = np.array([[0.6, 0.4], [-1.0, 1.5], [0.6, 1.0]])
@@ -15,13 +15,6 @@ SHARES, MEANS, DEVIATIONS = np.array([[0.6, 0.4], [-1.0, 1.5], [0.6, 1.0]])
 
 def make_density(n: int = 1000, *, random_state: Any = None) -> Simulation:
     """An outcome with two modes of different widths, and no covariates.
-
-    Parameters
-    ----------
-    n : int, default 1000
-        The number of rows.
-    random_state : int, Generator, RandomState or None, default None
-        Seeds the draw.
 
     Returns
     -------
@@ -44,13 +37,6 @@ def make_continuous_treatment(n: int = 1000, *, random_state: Any = None) -> Sim
 
     The confounding is not linear: `x0` acts on both through a sine, and `x1` through a bell.
 
-    Parameters
-    ----------
-    n : int, default 1000
-        The number of rows.
-    random_state : int, Generator, RandomState or None, default None
-        Seeds the draw.
-
     Returns
     -------
     Simulation
@@ -58,9 +44,7 @@ def make_continuous_treatment(n: int = 1000, *, random_state: Any = None) -> Sim
         smooth `weight(treatment, X)` that reads at most `x0`, `x1` and `x2`, `shift_effect(shift)`
         and `dose_response(dose)`.
     """
-    rng = generator(n, random_state)
-    X = draw_covariates(n, rng)
-    x = {name: X[name].to_numpy() for name in X}
+    rng, X, x = begin_study(n, random_state)
     dose = _dose(x, rng.standard_normal(n))
     truth = {
         "average_derivative": _over_doses(_slope),
@@ -71,21 +55,21 @@ def make_continuous_treatment(n: int = 1000, *, random_state: Any = None) -> Sim
     return Simulation(X, _outcome(dose, x) + rng.standard_normal(n), {"treatment": dose}, truth)
 
 
-def _dose(x: Mapping[str, Array], noise: Any) -> Array:
+def _dose(x: Columns, noise: Any) -> Array:
     centre = 0.5 * np.sin(1.5 * x["x0"]) + np.exp(-(x["x1"] ** 2)) + 0.3 * x["x2"] - 0.75
     return centre + (0.9 + 0.2 * x["x2"]) * noise
 
 
-def _outcome(dose: Any, x: Mapping[str, Array]) -> Array:
+def _outcome(dose: Any, x: Columns) -> Array:
     baseline = np.sin(1.5 * x["x0"]) + 1.5 * np.exp(-(x["x1"] ** 2)) + 0.5 * x["x2"]
     return baseline + np.sin(dose) + (0.3 + 0.2 * x["x0"]) * dose
 
 
-def _slope(dose: Array, x: Mapping[str, Array]) -> Array:
+def _slope(dose: Array, x: Columns) -> Array:
     return np.cos(dose) + 0.3 + 0.2 * x["x0"]
 
 
-def _over_doses(function: Callable[[Array, Mapping[str, Array]], Array]) -> float:
+def _over_doses(function: Callable[[Array, Columns], Array]) -> float:
     """The population mean of a smooth function of the dose and the covariates."""
     nodes, weights = hermegauss(24)
     pairs = list(zip(nodes, weights / weights.sum(), strict=True))

@@ -1,16 +1,22 @@
 """Simulated studies with a binary treatment, or with none, and their true values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr, ndtri
+from scipy.stats import norm
 
-from skeif.datasets.simulation import Simulation, draw_covariates, expectation, generator
+from skeif.datasets.simulation import (
+    Columns,
+    Simulation,
+    begin_study,
+    draw_covariates,
+    expectation,
+    generator,
+)
 from skeif.utils.arrays import Array
-
-Columns = Mapping[str, Array]
 
 
 def _chance(x: Columns) -> Array:
@@ -29,8 +35,8 @@ def _regression(x: Columns, level: Any) -> Array:
     return _baseline(x) + level * _effect(x)
 
 
-def _normal_density(z: Any) -> Any:
-    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+def _weighted_mean(function: Callable[[Columns], Array], weight: Callable[[Columns], Any]) -> float:
+    return expectation(lambda x: weight(x) * function(x)) / expectation(weight)
 
 
 def make_two_groups(n: int = 1000, *, random_state: Any = None) -> Simulation:
@@ -51,9 +57,7 @@ def make_two_groups(n: int = 1000, *, random_state: Any = None) -> Simulation:
         return float(0.6 * ndtr(at) + 0.4 * ndtr(at - 1))
 
     def lower_tail_mean(t: float) -> float:
-        return float(0.4 * (ndtr(t - 1) - _normal_density(t - 1)) - 0.6 * _normal_density(t)) / cdf(
-            t
-        )
+        return float(0.4 * (ndtr(t - 1) - norm.pdf(t - 1)) - 0.6 * norm.pdf(t)) / cdf(t)
 
     truth = {
         "mean": 0.4,
@@ -90,9 +94,7 @@ def make_binary_treatment(
         `conditional_effect(X)` and `propensity(X)`. A continuous outcome adds
         `potential_outcome_cdf(level, at)` and `quantile_effect(q)`.
     """
-    rng = generator(n, random_state)
-    X = draw_covariates(n, rng)
-    x = {name: X[name].to_numpy() for name in X}
+    rng, X, x = begin_study(n, random_state)
     treatment = rng.binomial(1, _chance(x))
     y: Array = _regression(x, treatment) + rng.standard_normal(n)
     if binary_outcome:
@@ -110,9 +112,6 @@ def _mean_truths(binary_outcome: bool) -> dict[str, Any]:
     def effect(x: Columns) -> Array:
         return regression(x, 1) - regression(x, 0)
 
-    def weighted(weight: Any) -> float:
-        return expectation(lambda x: weight(x) * effect(x)) / expectation(weight)
-
     def variance(x: Columns) -> Array:
         return _chance(x) * (1 - _chance(x))
 
@@ -125,13 +124,13 @@ def _mean_truths(binary_outcome: bool) -> dict[str, Any]:
 
     return {
         "average_effect": expectation(effect),
-        "effect_on_treated": weighted(_chance),
-        "effect_on_control": weighted(lambda x: 1 - _chance(x)),
-        "partially_linear_effect": weighted(variance),
+        "effect_on_treated": _weighted_mean(effect, _chance),
+        "effect_on_control": _weighted_mean(effect, lambda x: 1 - _chance(x)),
+        "partially_linear_effect": _weighted_mean(effect, variance),
         "conditional_covariance": expectation(lambda x: variance(x) * effect(x)),
         "potential_outcome_mean": lambda level: expectation(lambda x: regression(x, level)),
         "incremental_effect": incremental,
-        "subgroup_effect": lambda x2: weighted(lambda x: x["x2"] == x2),
+        "subgroup_effect": lambda x2: _weighted_mean(effect, lambda x: x["x2"] == x2),
         "regression": regression,
         "conditional_effect": effect,
         "propensity": _chance,
@@ -172,9 +171,7 @@ def make_instrument(
     """
     if not 0 <= strength <= 1:
         raise ValueError(f"strength must be from 0 to 1, got {strength!r}.")
-    rng = generator(n, random_state)
-    X = draw_covariates(n, rng)
-    x = {name: X[name].to_numpy() for name in X}
+    rng, X, x = begin_study(n, random_state)
 
     def compliance(x: Columns) -> Array:
         return 0.3 + 0.5 * expit(x["x0"])
@@ -184,13 +181,10 @@ def make_instrument(
     treatment = 1 * (reluctance < always + strength * instrument * compliance(x))
     y = _regression(x, treatment) + 2 * (0.5 - reluctance) + rng.standard_normal(n)
 
-    def weighted(weight: Any) -> float:
-        return expectation(lambda x: weight(x) * _effect(x)) / expectation(weight)
-
     truth = {
-        "local_effect": weighted(compliance),
-        "partially_linear_effect": weighted(
-            lambda x: compliance(x) * _chance(x) * (1 - _chance(x))
+        "local_effect": _weighted_mean(_effect, compliance),
+        "partially_linear_effect": _weighted_mean(
+            _effect, lambda x: compliance(x) * _chance(x) * (1 - _chance(x))
         ),
     }
     return Simulation(X, y, {"treatment": treatment, "instrument": instrument}, truth)
@@ -204,9 +198,7 @@ def make_mediation(n: int = 1000, *, random_state: Any = None) -> Simulation:
     Simulation
         Its truths are `direct`, `indirect`, `total` and `cross_world_mean`.
     """
-    rng = generator(n, random_state)
-    X = draw_covariates(n, rng)
-    x = {name: X[name].to_numpy() for name in X}
+    rng, X, x = begin_study(n, random_state)
 
     def means(x: Columns, level: Any) -> tuple[Array, Array]:
         return 0.6 * level + 0.5 * np.tanh(x["x0"]), expit(0.8 * level - 0.4 + 0.5 * x["x1"])

@@ -11,10 +11,15 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from skeif.utils.arrays import Array
 
+Columns = Mapping[str, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """A simulated study. Fit it with `estimand.fit(data.X, data.y, **data.roles)`.
+
+    Every simulator takes its size `n`, and a `random_state` that seeds the draw: an int, a
+    Generator, a RandomState or None.
 
     Attributes
     ----------
@@ -48,7 +53,13 @@ def draw_covariates(n: int, rng: np.random.Generator) -> pd.DataFrame:
     return X.assign(x2=(X["x2"] > 0).astype(float))
 
 
-def expectation(function: Callable[[Mapping[str, Array]], Any]) -> float:
+def begin_study(n: int, random_state: Any) -> tuple[np.random.Generator, pd.DataFrame, Columns]:
+    """The generator, and the covariates that it draws first: as a frame, and as arrays by name."""
+    X = draw_covariates(n, rng := generator(n, random_state))
+    return rng, X, {name: X[name].to_numpy() for name in X}
+
+
+def expectation(function: Callable[[Columns], Any]) -> float:
     """The population mean of a smooth function of `x0`, `x1` and `x2`, by quadrature."""
     nodes, weights = hermegauss(80)
     x0, x1, x2 = np.meshgrid(nodes, nodes, [0.0, 1.0], indexing="ij")

@@ -1,13 +1,12 @@
 """A simulator for difference in differences."""
 
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from skeif.datasets.simulation import Simulation, draw_covariates, expectation, generator
+from skeif.datasets.simulation import Columns, Simulation, draw_covariates, expectation, generator
 from skeif.utils.arrays import Array
 
 
@@ -63,7 +62,7 @@ def _bell(x: Array) -> Array:
     return np.exp(-(x**2))
 
 
-def _probabilities(x: Mapping[str, Array], cohorts: Array) -> Array:
+def _probabilities(x: Columns, cohorts: Array) -> Array:
     """Those of never and of each cohort, along the first axis. Earlier cohorts are more selected."""
     score = 0.6 * np.sin(2 * x["x0"]) + 1.2 * (_bell(x["x1"]) - 0.45) + 0.4 * (x["x2"] - 0.5)
     strengths = np.linspace(1, 0.5, len(cohorts))
@@ -71,7 +70,7 @@ def _probabilities(x: Mapping[str, Array], cohorts: Array) -> Array:
     return softmax(np.array([0 * score, *odds]), axis=0)
 
 
-def _effect(x: Mapping[str, Array], cohort: Any, period: Any, n_periods: int) -> Array:
+def _effect(x: Columns, cohort: Any, period: Any, n_periods: int) -> Array:
     return 1 + 0.5 * (period - cohort) + 2 * (n_periods - cohort) / n_periods + 0.5 * x["x0"]
 
 

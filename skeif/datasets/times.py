@@ -1,6 +1,5 @@
 """A simulated study of a censored time to an event, and its true values."""
 
-from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,10 +8,8 @@ from numpy.polynomial.legendre import leggauss
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from skeif.datasets.simulation import Simulation, draw_covariates, expectation, generator
+from skeif.datasets.simulation import Columns, Simulation, begin_study, expectation
 from skeif.utils.arrays import Array
-
-Columns = Mapping[str, Any]
 
 CLOSING_TIME = 3.0
 NODES, MASSES = (each / 2 for each in leggauss(24))
@@ -113,8 +110,7 @@ def make_survival(
     """
     if not 0 <= dropout <= 0.9:
         raise ValueError(f"dropout must be a share from 0 to 0.9, got {dropout!r}.")
-    rng = generator(n, random_state)
-
+    rng, X, x = begin_study(n, random_state)
     propensity = _even if randomised else _propensity
     survival = partial(_survival, competing=competing)
     rate = _dropout_rate(float(dropout), bool(competing), bool(randomised))
@@ -125,8 +121,6 @@ def make_survival(
 
         return expectation(lambda x: _over_time(lambda t: density(x, t), at)) if at else 0.0
 
-    X = draw_covariates(n, rng)
-    x = {name: X[name].to_numpy() for name in X}
     arm = rng.binomial(1, propensity(x))
     waits = rng.exponential(size=(3, n))
     never = np.full(n, np.inf)

@@ -1,13 +1,13 @@
 """A simulated study whose effect varies by as much as is asked for, and its true values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.integrate import quad
 from scipy.special import expit, log_ndtr, ndtr, ndtri
 
-from skeif.datasets.simulation import Simulation, draw_covariates, generator
+from skeif.datasets.simulation import Columns, Simulation, begin_study
 from skeif.utils.arrays import Array
 
 AVERAGE_EFFECT = 0.25
@@ -42,15 +42,13 @@ def make_varying_effect(
         `effect_curve(x0)`; and with `x0` as the priority, `ranking_curve(share)`, `autoc` and `qini`.
     """
 
-    def effect(x: Mapping[str, Array]) -> Array:
+    def effect(x: Columns) -> Array:
         return AVERAGE_EFFECT + variation * (_curve(x["x0"]) + 0.5 * (x["x2"] - 0.5))
 
-    def propensity(x: Mapping[str, Array]) -> Array:
+    def propensity(x: Columns) -> Array:
         return expit(0.4 * x["x0"] - 0.4 * x["x1"])
 
-    rng = generator(n, random_state)
-    X = draw_covariates(n, rng)
-    x = {name: X[name].to_numpy() for name in X}
+    rng, X, x = begin_study(n, random_state)
     treatment = rng.binomial(1, propensity(x))
     baseline = 0.5 * x["x0"] + np.sin(x["x1"]) + 0.5 * x["x2"]
     truth = {

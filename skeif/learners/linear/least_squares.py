@@ -15,7 +15,7 @@ from skeif.learners.linear.blocks import Blocks
 from skeif.learners.linear.spread import Spread, spreads
 from skeif.learners.linear.sums import add_spreads, blocks_of
 from skeif.learners.linear.whitening import whitening_basis
-from skeif.learners.linear.wide import sparse_least_squares
+from skeif.learners.linear.wide import SparseDesign
 
 
 class LeastSquares(RegressorMixin, LinearLearner):
@@ -130,11 +130,15 @@ def _solve(spread: Spread, alpha: float) -> np.ndarray:
 
 
 def _iterate(blocks: Blocks, alpha: float) -> np.ndarray:
-    solution, converged = sparse_least_squares(blocks, alpha)
+    """The same for one set of a wide sparse X."""
+    design = SparseDesign(blocks, alpha)
+    mean = np.average(design.chunk.y, weights=design.chunk.weight)
+    slopes, converged = design.regress(design.chunk.y - mean, design.inverse_scale)
     if not converged:
         warn(
             "LeastSquares did not converge: the columns of this wide sparse X are nearly "
             f"collinear. Raise alpha, now {alpha:g}, or drop columns.",
             LearnerWarning,
         )
-    return solution
+    slopes = design.shortest(slopes)
+    return np.r_[mean - design.mean @ slopes, slopes]

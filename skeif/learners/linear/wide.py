@@ -62,10 +62,8 @@ class SparseDesign:
 
         operator = LinearOperator((n_rows + n_columns, n_columns), forward, backward, dtype=float)
         target = np.concatenate([root_weight * y, np.zeros(n_columns)])
-        limit = 1000 + 4 * min(n_rows, n_columns)
-        scaled, reason = lsqr(operator, target, atol=1e-13, btol=1e-13, conlim=0, iter_lim=limit)[
-            :2
-        ]
+        most = 1000 + 4 * min(n_rows, n_columns)
+        scaled, reason, *_ = lsqr(operator, target, atol=1e-13, btol=1e-13, conlim=0, iter_lim=most)
         return factor * scaled, reason < 6
 
     def shortest(self, slopes: np.ndarray) -> np.ndarray:
@@ -76,16 +74,6 @@ class SparseDesign:
         shorter, _ = self.regress(fitted, self.live)
         same = np.abs(self.times(shorter) - fitted).max() <= 1e-9 * np.abs(fitted).max()
         return shorter if same else slopes
-
-
-def sparse_least_squares(blocks: Blocks, alpha: float) -> tuple[np.ndarray, bool]:
-    """The intercept followed by the slopes, and whether they converged."""
-    design = SparseDesign(blocks, alpha)
-    y = design.chunk.y.astype(float)
-    mean = np.average(y, weights=design.chunk.weight)
-    slopes, converged = design.regress(y - mean, design.inverse_scale)
-    slopes = design.shortest(slopes)
-    return np.r_[mean - design.mean @ slopes, slopes], converged
 
 
 class SparseNewton(Newton):
