@@ -5,7 +5,7 @@ from scipy.special import expit, logit
 
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask
-from skeif.utils.newton import Step, minimize
+from skeif.utils.newton import NewtonStep, minimize
 
 __all__ = ["fluctuate"]
 
@@ -75,17 +75,17 @@ def _logistic_step(offset: Array, target: Array, weights: Array, basis: Array) -
     def loss(position: Array) -> float:
         return weights @ (np.logaddexp(0, position) - target * position)
 
-    def propose(point: Array) -> Step | None:
+    def propose(point: Array) -> NewtonStep | None:
         position, pull = offset + basis @ point, score(point)
         if np.abs(pull).max(initial=0) < TOLERANCE:
             return None
         curvature = (basis.T * (weights * expit(position) * expit(-position))) @ basis
         change = np.linalg.solve(curvature + 1e-14 * np.eye(len(point)), pull)
         move, gain = basis @ change, float(pull @ change)
-        return Step(change, np.abs(move).max(), lambda t: loss(position + t * move), gain)
+        return NewtonStep(change, np.abs(move).max(), lambda t: loss(position + t * move), gain)
 
     step = np.zeros(basis.shape[1])
-    minimize(propose, step, max_steps=200, settled=1e-9, longest=LONGEST_STEP, negligible=1e-14)
+    minimize(propose, step, max_steps=200, tolerance=1e-9, longest=LONGEST_STEP, negligible=1e-14)
     if np.abs(score(step)).max(initial=0) > 1e-7:
         warn("The TMLE fluctuation did not converge. Compare with method='one_step'.")
     return step

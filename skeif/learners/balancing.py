@@ -1,4 +1,4 @@
-"""The Riesz representer for a treatment with many ties, which has no density to estimate."""
+"""The Riesz representer as balancing weights, for a treatment with many ties and so no density."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from sklearn.dummy import DummyRegressor
 from skeif.adapters import estimators
 from skeif.learners import line
 from skeif.learners.default import DefaultClassifier
-from skeif.learners.last_column import LastColumnLearner, Rows, lent, predict, split_last
+from skeif.learners.last_column import LastColumnLearner, Rows, predict, safe_input, split_last
 from skeif.learners.ratios import nearest
 from skeif.learners.tuning import or_default
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
@@ -197,5 +197,5 @@ class BalancingRiesz(LastColumnLearner):
 
 def _predict(model: Any, X: Any) -> Array:
     if estimators.classifies(model):
-        return estimators.class_probabilities(model, lent(model, X), 2)[:, 1]
+        return estimators.class_probabilities(model, safe_input(model, X), 2)[:, 1]
     return predict(model, X)

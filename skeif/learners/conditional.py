@@ -12,7 +12,7 @@ from skeif.utils.arrays import Array, Positions, effective_size
 from skeif.utils.quantiles import centre_and_spread, quantiles
 
 
-class Placed(NamedTuple):
+class LocationScale(NamedTuple):
     """Each row's treatment, with the centre and the scale that its covariates predict."""
 
     values: Array
@@ -23,11 +23,11 @@ class Placed(NamedTuple):
     def residuals(self) -> Array:
         return (self.values - self.centres) / self.scales
 
-    def moved(self, distance: Any) -> "Placed":
+    def moved(self, distance: Any) -> "LocationScale":
         return self._replace(values=self.values + distance)
 
-    def take(self, rows: Positions) -> "Placed":
-        return Placed(*(each[rows] for each in self))
+    def take(self, rows: Positions) -> "LocationScale":
+        return LocationScale(*(each[rows] for each in self))
 
 
 class ConditionalDensity(TunesDefaults, LastColumnLearner):
@@ -50,23 +50,23 @@ class ConditionalDensity(TunesDefaults, LastColumnLearner):
 
     def _fit(self, rows: Rows) -> None:
         """Fit the three parts, and the marginal density that they imply."""
-        placed, weights = self.fit_parts(rows), rows.weights
-        few = line.thinned(placed.centres, weights, 1000)
-        even = np.linspace(placed.values.min(), placed.values.max(), 60)
-        self._doses = np.union1d(even, quantiles(placed.values, weights, np.linspace(0, 1, 60)))
-        everywhere = placed.take(few)._replace(values=self._doses[:, None])
+        located, weights = self.fit_parts(rows), rows.weights
+        few = line.thinned(located.centres, weights, 1000)
+        even = np.linspace(located.values.min(), located.values.max(), 60)
+        self._doses = np.union1d(even, quantiles(located.values, weights, np.linspace(0, 1, 60)))
+        everywhere = located.take(few)._replace(values=self._doses[:, None])
         shares = weights[few] / weights[few].sum()
         self._log_marginal = np.log(np.exp(self.log_density(everywhere)) @ shares)
 
     def predict(self, X: Any) -> Array:
         """Two columns: log f(A | X), and the weight f(A) / f(A | X) that unties A from X."""
-        placed = self.place(X)
-        conditional = self.log_density(placed)
-        marginal = np.interp(placed.values, self._doses, self._log_marginal)
+        located = self.locate(X)
+        conditional = self.log_density(located)
+        marginal = np.interp(located.values, self._doses, self._log_marginal)
         return np.column_stack([conditional, self.capped(marginal - conditional)])
 
-    def fit_parts(self, rows: Rows) -> Placed:
-        """Fit the centre, the scale and the shape. Return the rows as new ones would be placed."""
+    def fit_parts(self, rows: Rows) -> LocationScale:
+        """Fit the centre, the scale and the shape. Return the rows located as new ones would be."""
         values, weights = rows.values, rows.weights
         if not np.ptp(values[weights > 0]):
             raise ValueError(
@@ -88,17 +88,17 @@ class ConditionalDensity(TunesDefaults, LastColumnLearner):
         self.scale_model_ = rows.fit(learner, np.log(padded))
         logarithms = predict(self.scale_model_, rows.covariates)
         self._limits = quantiles(logarithms, weights, [0.002, 0.998])
-        placed = Placed(values, centres, self._scales(logarithms))
-        self._shape = LogSpline(placed.residuals, weights, effective_size(weights, rows.clusters))
-        return placed
+        located = LocationScale(values, centres, self._scales(logarithms))
+        self._shape = LogSpline(located.residuals, weights, effective_size(weights, rows.clusters))
+        return located
 
-    def place(self, X: Any) -> Placed:
+    def locate(self, X: Any) -> LocationScale:
         covariates, values = split_last(X)
         scales = self._scales(predict(self.scale_model_, covariates))
-        return Placed(values, predict(self.treatment_model_, covariates), scales)
+        return LocationScale(values, predict(self.treatment_model_, covariates), scales)
 
-    def log_density(self, placed: Placed) -> Array:
-        return self._shape.log_density(placed.residuals) - np.log(placed.scales)
+    def log_density(self, located: LocationScale) -> Array:
+        return self._shape.log_density(located.residuals) - np.log(located.scales)
 
     def capped(self, log_ratio: Array) -> Array:
         """A ratio of densities, no larger than the training rows could show one to be."""

@@ -82,9 +82,6 @@ class KernelDensity(DensityMixin, LastColumnLearner):
     def __init__(self, *, adjust: float = 1.0) -> None:
         self.adjust = adjust
 
-    def _split(self, X: Any) -> tuple[None, Array]:
-        return None, self._column(X, reset=True)
-
     def _fit(self, rows: Rows) -> None:
         check_scalar(self.adjust, "adjust", Real, min_val=0, include_boundaries="neither")
         kept = rows.weights > 0
@@ -102,7 +99,7 @@ class KernelDensity(DensityMixin, LastColumnLearner):
         resolution = 0.0
         if len(values) > MAX_MEAN_COPIES * len(distinct):  # rounded: do not resolve the rounding
             resolution = float(np.median(np.diff(distinct)))
-        elif clusters is None:  # copies of a row must not vouch for each other
+        elif clusters is None:  # copies of a row must be held out together
             clusters = ties
         ranks = line.unit_ranks(values, clusters)
         if not ranks.any():
@@ -120,7 +117,7 @@ class KernelDensity(DensityMixin, LastColumnLearner):
     def score_samples(self, X: Any) -> Array:
         """The logarithm of the density at each row of X, which is finite everywhere."""
         check_is_fitted(self)
-        values, axis = self._standardised(self._column(X, reset=False)), self._axis
+        values, axis = self._standardised(self._split(X, reset=False)[1]), self._axis
         positions = axis.positions(values)
         inside = (positions >= -0.5) & (positions <= axis.size - 0.5)
         stretch = axis.step * np.hypot(axis.unit, values - axis.origin)
@@ -138,14 +135,14 @@ class KernelDensity(DensityMixin, LastColumnLearner):
     def _standardised(self, values: Array) -> Array:
         return self._sign * (values - self._centre) / self._spread
 
-    def _column(self, X: Any, reset: bool) -> Array:
+    def _split(self, X: Any, reset: bool = True) -> tuple[None, Array]:
         table = validate_data(self, X, reset=reset, dtype=np.float64)
         if table.shape[1] != 1:
             raise ValueError(
                 f"KernelDensity takes one column, but X has {table.shape[1]}. For a joint density "
                 "use scikit-learn's KernelDensity or GaussianMixture."
             )
-        return table[:, 0]
+        return None, table[:, 0]
 
 
 def _axes(values: Array, units: float) -> Iterator[Axis]:
@@ -171,7 +168,7 @@ def _axes(values: Array, units: float) -> Iterator[Axis]:
 def _try(
     axis: Axis, values: Array, weights: Array, folds: Positions, resolution: float
 ) -> tuple[float, float, Axis, Array]:
-    """The least held-out loss on an axis, the bandwidth in cells that gives it, and the bins."""
+    """Least-squares cross-validation on an axis: the least loss, its bandwidth in cells, the bins."""
     positions = np.clip(axis.positions(values), 0, axis.size - 1) + folds * axis.size
     held_out = line.bin_linearly(positions, weights, N_FOLDS * axis.size).reshape(N_FOLDS, -1)
     mass, shares = held_out.sum(axis=0), held_out.sum(axis=1)
@@ -187,7 +184,7 @@ def _try(
 
 
 def _smooth(mass: Array, widths: Array) -> Array:
-    """The bias-corrected share of each cell, for kernels of `widths` cells."""
+    """Each cell's share for kernels of `widths` cells, corrected as by Jones, Linton and Nielsen."""
     size = mass.shape[-1]
     damping = np.exp(-0.5 * (np.pi * np.arange(size) / size * widths) ** 2)
     pilot = np.maximum(idct(damping * dct(mass)), 1e-12)

@@ -57,7 +57,7 @@ class Rows(NamedTuple):
     def fit(self, learner: Any, target: Array) -> Any:
         """A clone of the learner, fitted to the target on the covariates."""
         metadata = {"sample_weight": self.sample_weight, "groups": self.clusters}
-        table = lent(learner, self.covariates)
+        table = safe_input(learner, self.covariates)
         return routing.fit_learner(clone_learner(learner), table, target.copy(), metadata)
 
     def held_out(self, learner: Any, model: Any, target: Array, predicted: Array) -> Array:
@@ -141,7 +141,7 @@ def split_last(X: Any) -> tuple[Any, Array]:
     return covariates if covariates.shape[1] else np.empty((len(values), 0)), values
 
 
-def lent(learner: Any, table: Any) -> Any:
+def safe_input(learner: Any, table: Any) -> Any:
     """The table, or a copy if the learner might write into it."""
     if leaves_input_alone(learner) or isinstance(learner, DefaultRegressor | DummyRegressor):
         return table
@@ -149,7 +149,7 @@ def lent(learner: Any, table: Any) -> Any:
 
 
 def predict(learner: Any, covariates: Any) -> Array:
-    found = np.array(learner.predict(lent(learner, covariates)), dtype=float)
+    found = np.array(learner.predict(safe_input(learner, covariates)), dtype=float)
     return found.reshape(covariates.shape[0])
 
 

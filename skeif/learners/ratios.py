@@ -11,7 +11,7 @@ from skeif import tables
 from skeif.adapters.estimators import class_probabilities, classifies
 from skeif.learners.checks import weight_shares
 from skeif.learners.conditional import largest_ratio
-from skeif.learners.last_column import lent, predict, split_last
+from skeif.learners.last_column import predict, safe_input, split_last
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.quantiles import centre_and_spread
 
@@ -23,7 +23,7 @@ class _Ratio(BaseEstimator):
         self.shift = shift
 
     def _fit_one(self, X: Any, target: np.ndarray, **keywords: Any) -> Any:
-        return clone(self.estimator).fit(lent(self.estimator, X), target.copy(), **keywords)
+        return clone(self.estimator).fit(safe_input(self.estimator, X), target.copy(), **keywords)
 
 
 class ClassifiedRatio(_Ratio):
@@ -54,7 +54,9 @@ class ClassifiedRatio(_Ratio):
         return self
 
     def predict(self, X: Any) -> Array:
-        shares = [class_probabilities(each, lent(each, X), 2)[:, 1] for each in self.estimators_]
+        shares = [
+            class_probabilities(each, safe_input(each, X), 2)[:, 1] for each in self.estimators_
+        ]
         limit = self._largest / (1 + self._largest)
         if self.shift is None:
             return logit(np.clip(shares[0], 1 - limit, limit)) / (2 * self._step)
@@ -95,7 +97,7 @@ class LevelRatio(_Ratio):
         shares = np.zeros((len(values), len(self.levels)))
         if self._at_once:
             shares[:, self._seen] = class_probabilities(
-                self.estimators_[0], lent(self.estimator, covariates), len(self._seen)
+                self.estimators_[0], safe_input(self.estimator, covariates), len(self._seen)
             )
         else:
             shares[:, self._seen] = np.column_stack(

@@ -1,4 +1,7 @@
-"""The Riesz representer of a shift in, or a derivative along, a table's last column."""
+"""The Riesz representer of a shift in, or a derivative along, a table's last column.
+
+The correction is the Riesz regression of Chernozhukov, Newey, Quintas-Martínez and Syrgkanis.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeif.learners import line
 from skeif.learners.checks import AnyTable, weight_shares
-from skeif.learners.conditional import ConditionalDensity, Placed
+from skeif.learners.conditional import ConditionalDensity, LocationScale
 from skeif.learners.last_column import LastColumnLearner, Rows
 from skeif.learners.tuning import TunesDefaults
 from skeif.utils.arrays import Array, Positions
@@ -22,7 +25,7 @@ MAX_ROWS = 50_000
 BLOCK_ROWS = 16_384
 BUMPS = np.linspace(-1.8, 1.8, 7)
 STEP = 1e-3  # of a difference quotient, in units of the row's scale
-# Twice the unbiased price, so that noise is rarely taken for a flaw in the first guess.
+# Twice Mallows's penalty, so that noise is rarely taken for a flaw in the first guess.
 PRICE_OF_NOISE = 4.0
 
 
@@ -83,60 +86,60 @@ class RieszRegressor(AnyTable, TunesDefaults, LastColumnLearner):
         law = self._law = ConditionalDensity(
             self.treatment_model, self.scale_model, random_state=self.random_state
         )
-        placed, weights = law.fit_parts(rows), rows.weights
-        self._standards = [centre_and_spread(each, weights) for each in _inputs(placed)]
-        few = line.thinned(placed.residuals, weights, MAX_ROWS)
-        placed, weights = placed.take(few), weights[few] / weights[few].sum()
+        located, weights = law.fit_parts(rows), rows.weights
+        self._standards = [centre_and_spread(each, weights) for each in _inputs(located)]
+        few = line.thinned(located.residuals, weights, MAX_ROWS)
+        located, weights = located.take(few), weights[few] / weights[few].sum()
         clusters = None if rows.clusters is None else rows.clusters[few]
-        self._corrections = [self._correct(placed, weights, clusters, d) for d in self._shifts]
+        self._corrections = [self._correct(located, weights, clusters, d) for d in self._shifts]
         self.treatment_model_, self.scale_model_ = law.treatment_model_, law.scale_model_
         self.n_features_in_ = rows.covariates.shape[1] + 1
 
     def predict(self, X: Any) -> Array:
         """α at each row of X: of shape (n_rows,), or (n_rows, k) for a list of k shifts."""
-        placed = self._place(X)
-        columns = [self._representer(placed, j) for j in range(len(self._shifts))]
+        located = self._locate(X)
+        columns = [self._representer(located, j) for j in range(len(self._shifts))]
         return np.column_stack(columns) if np.ndim(self.shift) else columns[0]
 
     def score(self, X: Any, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """Minus the Riesz loss on the rows of X, averaged over the shifts: higher is better."""
-        placed = self._place(X)
+        located = self._locate(X)
         gains = [
-            2 * _apply(partial(self._representer, position=j), placed, shift)
-            - self._representer(placed, j) ** 2
+            2 * _apply(partial(self._representer, position=j), located, shift)
+            - self._representer(located, j) ** 2
             for j, shift in enumerate(self._shifts)
         ]
         return float(np.mean(gains, axis=0) @ weight_shares(sample_weight, len(gains[0])))
 
-    def _place(self, X: Any) -> Placed:
+    def _locate(self, X: Any) -> LocationScale:
         check_is_fitted(self)
         if np.shape(X)[1:] != (self.n_features_in_,):
             raise ValueError(
                 f"X has shape {np.shape(X)}, but RieszRegressor is expecting "
                 f"{self.n_features_in_} features as input, the treatment last."
             )
-        return self._law.place(X)
+        return self._law.locate(X)
 
     @one_thread()
-    def _representer(self, placed: Placed, position: int) -> Array:
+    def _representer(self, located: LocationScale, position: int) -> Array:
         shift, correction = self._shifts[position], self._corrections[position]
-        values = self._guess(placed, shift)
+        values = self._guess(located, shift)
         for start in range(0, len(values), BLOCK_ROWS) if correction.any() else ():
             rows = np.arange(start, min(start + BLOCK_ROWS, len(values)))
-            values[rows] += correction @ self._basis(placed.take(rows), shift)
+            values[rows] += correction @ self._basis(located.take(rows), shift)
         return values if shift is None else np.maximum(values, 0)
 
-    def _guess(self, placed: Placed, shift: float | None) -> Array:
+    def _guess(self, located: LocationScale, shift: float | None) -> Array:
         log_density = self._law.log_density
         if shift is None:
-            return -_apply(log_density, placed, None)
-        return self._law.capped(log_density(placed.moved(-shift)) - log_density(placed))
+            return -_apply(log_density, located, None)
+        return self._law.capped(log_density(located.moved(-shift)) - log_density(located))
 
-    def _basis(self, placed: Placed, shift: float | None) -> Array:
+    def _basis(self, located: LocationScale, shift: float | None) -> Array:
         """Bounded functions, one to a row, that let the shape vary with centre, scale and dose."""
         residual, value, centre, scale = (
             np.arcsinh((each - middle) / spread) if spread > 1e-9 * abs(middle) else 0 * each
-            for each, (middle, spread) in zip(_inputs(placed), self._standards, strict=True)
+            for each, (middle, spread) in zip(_inputs(located), self._standards, strict=True)
         )
         shapes, doses = (
             np.vstack(
@@ -145,15 +148,19 @@ class RieszRegressor(AnyTable, TunesDefaults, LastColumnLearner):
             for each in (residual, value)
         )
         basis = np.vstack([shapes, shapes * np.tanh(centre), shapes * np.tanh(scale), doses[1:]])
-        return basis / placed.scales if shift is None else basis
+        return basis / located.scales if shift is None else basis
 
     def _correct(
-        self, placed: Placed, weights: Array, clusters: Positions | None, shift: float | None
+        self,
+        located: LocationScale,
+        weights: Array,
+        clusters: Positions | None,
+        shift: float | None,
     ) -> Array:
         """The ridge coefficients with the least estimated loss on new rows, which may be zero."""
-        basis = self._basis(placed, shift)
-        applied = _apply(partial(self._basis, shift=shift), placed, shift)
-        guess = self._guess(placed, shift)
+        basis = self._basis(located, shift)
+        applied = _apply(partial(self._basis, shift=shift), located, shift)
+        guess = self._guess(located, shift)
         imbalances = applied - guess * basis
         imbalance = imbalances @ weights
         errors = ((imbalances - imbalance[:, None]) * weights).T
@@ -166,7 +173,7 @@ class RieszRegressor(AnyTable, TunesDefaults, LastColumnLearner):
         if shift is not None:
             # A tail that no row reached looks like a flaw without noise. E[α² b²] is also
             # E[α(A + d) b(A + d)²], which the shifted rows do reach.
-            landed = self._guess(placed.moved(shift), shift)
+            landed = self._guess(located.moved(shift), shift)
             unseen = landed * (rotation.T @ applied) ** 2 - (guess * (rotation.T @ basis)) ** 2
             noise += np.maximum(unseen @ weights**2, 0)
         inverses = 1 / (sizes + sizes.max() * np.geomspace(10, 1e-4, 16)[:, None])
@@ -176,16 +183,18 @@ class RieszRegressor(AnyTable, TunesDefaults, LastColumnLearner):
         return rotation @ (inverses[gains.argmax()] * signal) * (gains.max() > 0)
 
 
-def _inputs(placed: Placed) -> list[Array]:
-    return [placed.residuals, placed.values, placed.centres, placed.scales]
+def _inputs(located: LocationScale) -> list[Array]:
+    return [located.residuals, located.values, located.centres, located.scales]
 
 
-def _apply(function: Callable[[Placed], Array], placed: Placed, shift: float | None) -> Array:
+def _apply(
+    function: Callable[[LocationScale], Array], located: LocationScale, shift: float | None
+) -> Array:
     """The function at the shifted treatment, or its slope in the treatment."""
     if shift is not None:
-        return function(placed.moved(shift))
-    step = STEP * placed.scales
-    return (function(placed.moved(step)) - function(placed.moved(-step))) / (2 * step)
+        return function(located.moved(shift))
+    step = STEP * located.scales
+    return (function(located.moved(step)) - function(located.moved(-step))) / (2 * step)
 
 
 def _read_shifts(shift: Any) -> list[float | None]:

@@ -1,4 +1,4 @@
-"""Newton's method, with steps cut short until they are safe."""
+"""Newton's method, with a limit on a step's length and Armijo's backtracking."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from skeif.utils.arrays import Array
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A full Newton step. Its `length` is on whatever scale suits the problem.
 
     `loss` gives the loss after a fraction of the step, and `gain` the rate at which it starts to
@@ -22,14 +22,14 @@ class Step(NamedTuple):
 
 
 def minimize(
-    propose: Callable[[Array], Step | None],
+    propose: Callable[[Array], NewtonStep | None],
     point: Array,
     max_steps: int,
-    settled: float,
+    tolerance: float,
     longest: float = np.inf,
     negligible: float = 0.0,
 ) -> bool:
-    """Improve `point` in place, and tell whether a step shorter than `settled` was reached.
+    """Improve `point` in place, and tell whether a step shorter than `tolerance` was reached.
 
     `propose` returns None to stop where it is. A `negligible` change in the loss is only rounding.
     """
@@ -38,7 +38,7 @@ def minimize(
         step = propose(point)
         if step is None or stalled == 5:
             break
-        if step.length < settled:
+        if step.length < tolerance:
             point += step.change
             return True
         fraction = min(1.0, longest / step.length)
@@ -46,7 +46,7 @@ def minimize(
             before = (step.loss(0.0) if loss is None else loss) + negligible
             while not (loss := step.loss(fraction)) <= before - 1e-4 * fraction * step.gain:
                 fraction /= 2
-                if not fraction * step.length > settled / 1000:
+                if not fraction * step.length > tolerance / 1000:
                     return False
         point += fraction * step.change
         stalled = stalled + 1 if step.gain < negligible else 0

@@ -24,7 +24,7 @@ class NormalEquations:
     """(own − shared′ shared) x = b, for a singular matrix with a block of `sizes` per effect.
 
     Conjugate gradients take about as many steps as lie between the two most distant levels. Where
-    those are many, the graph is a narrow chain, so a factorisation is cheap and guides the steps.
+    those are many, the graph is a narrow chain, so a factorisation is a cheap preconditioner.
     """
 
     def __init__(self, own: Matrix, shared: Matrix, sizes: Sequence[int]) -> None:
@@ -34,7 +34,7 @@ class NormalEquations:
             self.own, self.shared = matrix, shared[:0]
         blocks = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
         together = self._factored(matrix)
-        self._guides = (
+        self._preconditioners = (
             [(slice(None), together)] if together else [(b, self._alone(b)) for b in blocks]
         )
 
@@ -46,8 +46,8 @@ class NormalEquations:
         for _ in range(MOST_STEPS):
             if np.linalg.norm(left) <= tolerance:
                 return found
-            guided = self._guide(left)
-            direction, before = guided + (left @ guided) / before * direction, left @ guided
+            scaled = self._precondition(left)
+            direction, before = scaled + (left @ scaled) / before * direction, left @ scaled
             moved = self._times(direction)
             step = before / (direction @ moved)
             found, left = found + step * direction, left - step * moved
@@ -56,8 +56,8 @@ class NormalEquations:
     def _times(self, levels: Array) -> Array:
         return self.own @ levels - self.shared.T @ (self.shared @ levels) + ROUNDING * levels
 
-    def _guide(self, sums: Array) -> Array:
-        return np.concatenate([solve(sums[block]) for block, solve in self._guides])
+    def _precondition(self, sums: Array) -> Array:
+        return np.concatenate([solve(sums[block]) for block, solve in self._preconditioners])
 
     def _alone(self, block: slice) -> Solve:
         """The inverse of one effect's block, or of its thin part, or else of its diagonal."""

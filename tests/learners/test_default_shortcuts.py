@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from skeif.learners import DefaultRegressor
-from skeif.learners.default.basis import CURVE, LINE, Shape, Shapes, Step, evaluate
+from skeif.learners.default.basis import CURVE, LINE, Ramp, Shape, Shapes, evaluate
 from skeif.learners.default.boosting import Trees
 from skeif.learners.default.prior import Family, Group
 from skeif.learners.default.response import Response
@@ -45,15 +45,15 @@ def test_a_ridge_whose_terms_came_and_went_is_the_optimum_for_those_left(binary)
     ridge = Ridge(shapes, response)
     ridge.add([Group(((Shape(j, LINE),),), family) for j in range(5)], shrinkage=0.1)
     ridge.fit(1)
-    ridge.add([Group(((Step(1, 0.5, 0.6),),), family)], shrinkage=0.1)
+    ridge.add([Group(((Ramp(1, 0.5, 0.6),),), family)], shrinkage=0.1)
     ridge.fit(1)
     ridge.keep(np.arange(7) != 3)
-    ridge.replace(5, (Step(1, -0.1, 0.1),))
+    ridge.replace(5, (Ramp(1, -0.1, 0.1),))
     for _ in range(8):
         ridge.fit(0)
 
     design = (evaluate(ridge.terms, shapes) - ridge.centre[:, None]) / ridge.scale[:, None]
-    assert ridge.terms[-1] == (Step(1, -0.1, 0.1),)
+    assert ridge.terms[-1] == (Ramp(1, -0.1, 0.1),)
 
     def loss(coef):
         margin = coef @ design

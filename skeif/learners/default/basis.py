@@ -30,7 +30,7 @@ class Shape(NamedTuple):
         return shapes[self.column][self.position]
 
 
-class Step(NamedTuple):
+class Ramp(NamedTuple):
     """0 up to `start`, 1 from `end`, and a ramp between. It falls if `end` is below `start`."""
 
     column: int
@@ -41,11 +41,11 @@ class Step(NamedTuple):
         ramp = (shapes[self.column][LINE] - self.start) / (self.end - self.start)
         return ramp.clip(0, 1, out=ramp)
 
-    def flipped(self) -> "Step":
-        return Step(self.column, self.end, self.start)
+    def flipped(self) -> "Ramp":
+        return Ramp(self.column, self.end, self.start)
 
 
-Term = tuple[Shape | Step, ...]
+Term = tuple[Shape | Ramp, ...]
 
 
 def evaluate(terms: list[Term], shapes: Columns) -> np.ndarray:
@@ -208,7 +208,7 @@ def _principal_curves(
 
 
 class Basis:
-    """The shapes of a table's `width` columns, followed by those of blends of them."""
+    """The shapes of a table's `width` columns, followed by those of blends: weighted sums of terms."""
 
     def fit_transform(
         self, X: np.ndarray, extremes: tuple[np.ndarray, np.ndarray], may_bend: np.ndarray

@@ -10,10 +10,10 @@ from skeif.learners.default.link import Link
 from skeif.learners.default.pairs import PairSearch
 from skeif.learners.default.prior import Family, Group
 from skeif.learners.default.response import Response
-from skeif.learners.default.ridge import TRUSTED_LEVERAGE, Ridge, inverse_root, rein_in
-from skeif.learners.default.rows import blocks
+from skeif.learners.default.ridge import TRUSTED_LEVERAGE, Ridge, inverse_root, shrink_to_fallback
+from skeif.learners.default.rows import dense_blocks
 from skeif.learners.default.search import Search, column_strength, curve_group
-from skeif.utils.newton import Step, minimize
+from skeif.utils.newton import NewtonStep, minimize
 
 MAX_MODIFIERS = 40
 # A pass that gains less has found no more than searching finds by chance.
@@ -70,9 +70,9 @@ class Expansion:
         # This map takes the terms' values to the standardised design.
         self.standardise = np.diag(1 / ridge.scale)
         self.standardise[:, 0] -= ridge.centre / ridge.scale
-        self.coef, self.caution = ridge.coef, ridge.caution
+        self.coef, self.noise_ratio = ridge.coef, ridge.noise_ratio
         self.linear_coef = np.pad(linear_coef, (0, len(self.coef) - len(linear_coef)))
-        self.reach = ridge.root @ self.standardise * np.sqrt(ridge.information / len(searched))
+        self.whitening = ridge.root @ self.standardise * np.sqrt(ridge.information / len(searched))
         self.penalty, self.information = ridge.penalty, ridge.response.information
         if len(searched) == X.shape[0]:
             return ridge.held_out
@@ -80,7 +80,7 @@ class Expansion:
         shift = response.constant_margin - ridge.response.constant_margin
         self.coef[0] += shift
         self.linear_coef[0] += shift
-        self._widen(response.information)
+        self._ease_penalties(response.information)
         self._refit(X, response)
         return None
 
@@ -94,12 +94,12 @@ class Expansion:
     def margin_at(self, values: np.ndarray) -> np.ndarray:
         margin = self.coef @ self.standardise @ values
         # This bound on the leverage is cheap, and in a large table clears nearly every row.
-        bound = (np.linalg.norm(self.reach, axis=0) @ np.abs(values)) ** 2
+        bound = (np.linalg.norm(self.whitening, axis=0) @ np.abs(values)) ** 2
         unusual = np.flatnonzero(bound > TRUSTED_LEVERAGE)
         values = values[:, unusual]
-        whitened, linear = self.reach @ values, self.linear_coef @ self.standardise @ values
+        whitened, linear = self.whitening @ values, self.linear_coef @ self.standardise @ values
         leverage = np.einsum("ji,ji->i", whitened, whitened)
-        margin[unusual] = rein_in(margin[unusual], linear, leverage, self.caution)
+        margin[unusual] = shrink_to_fallback(margin[unusual], linear, leverage, self.noise_ratio)
         return margin
 
     def correction(
@@ -111,7 +111,7 @@ class Expansion:
         even among those, the correction fades to zero.
         """
         other = copy(self)
-        other._widen(growth * self.information)
+        other._ease_penalties(growth * self.information)
         other.coef = other._step(share * self.coef, count, score, gram)
         other.linear_coef = np.zeros_like(self.coef)
         return other
@@ -145,7 +145,7 @@ class Expansion:
             groups += [Group(((Shape(j, LINE), Shape(k, LINE)),), modifiers) for k in partners]
         ridge.add(groups, shrinkage=1.0)
 
-    def _widen(self, information: float) -> None:
+    def _ease_penalties(self, information: float) -> None:
         """Ease the penalties for more rows: an effect too weak to show so far may be clear there."""
         self.penalty = 1 / (1 / self.penalty + max(1 / self.information - 1 / information, 0))
         self.information = information
@@ -153,26 +153,26 @@ class Expansion:
     def _step(
         self, coef: np.ndarray, count: int, score: np.ndarray, gram: np.ndarray
     ) -> np.ndarray:
-        """Newton's step from `coef`, given sums over the terms' values. It renews `reach` too."""
+        """Newton's step from `coef`, given sums over the terms' values. It renews `whitening` too."""
         root = inverse_root(self.standardise @ gram @ self.standardise.T + np.diag(self.penalty))
-        self.reach = root @ self.standardise * np.sqrt(gram[0, 0] / count)
+        self.whitening = root @ self.standardise * np.sqrt(gram[0, 0] / count)
         return root.T @ (root @ (self.standardise @ score - self.penalty * coef))
 
     def _refit(self, X: Matrix, response: Response) -> None:
         """Newton steps on all rows."""
 
-        def propose(coef: np.ndarray) -> Step:
+        def propose(coef: np.ndarray) -> NewtonStep:
             gram, score = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
-            for rows, block in blocks(X):
+            for rows, block in dense_blocks(X):
                 values = self.values(block)
                 gradient, curvature = response.slopes(coef @ self.standardise @ values, rows)
                 score += values @ gradient
                 values *= np.sqrt(curvature)
                 gram += values @ values.T
             change = self._step(coef, X.shape[0], score, gram)
-            return Step(change, np.abs(change).max() if response.binary else 0.0)
+            return NewtonStep(change, np.abs(change).max() if response.binary else 0.0)
 
-        minimize(propose, self.coef, max_steps=8, settled=0.1, longest=1.0)
+        minimize(propose, self.coef, max_steps=8, tolerance=0.1, longest=1.0)
 
 
 def _undersmooth(ridge: Ridge) -> None:

@@ -1,4 +1,4 @@
-"""Curves in the linear fit itself: one link function saves many interactions."""
+"""A single-index model: one curve in the linear fit itself saves many interactions."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Link:
         terms = ridge.terms
         rows = [row for row, term in enumerate(terms) if term and term[0].column not in focus]
         coef = (ridge.coef / ridge.scale)[rows]
-        self.doubt = ridge.typical_noise * ridge.variance[rows]
+        self.coef_variance = ridge.typical_noise * ridge.variance[rows]
         basis.add_blend(ridge.shapes, [terms[row] for row in rows], coef)
 
         spread = basis.spread[self.column, :N_LINK_CURVES]
@@ -50,7 +50,7 @@ class Link:
         nudge = 1e-3 * index.std()
         steepness = (link(index + nudge) - link(index - nudge)) / (2 * nudge)
         slopes = lines * steepness.astype(np.float32)
-        prior = np.diag(ridge.typical_noise / (self.doubt + self.doubt.mean()))
+        prior = np.diag(ridge.typical_noise / (self.coef_variance + self.coef_variance.mean()))
         try:
             root = inverse_root(ridge.novel_information(slopes)[0] + prior)
         except np.linalg.LinAlgError:  # the fit is exact, and only rounding is left to explain

@@ -1,4 +1,4 @@
-"""When two columns interact, look for a better description than a heap of products.
+"""When two columns interact, look for a simpler model than a sum of many products.
 
 Often it is one curve or step in a blend of the two: their sum, difference or product. Otherwise it
 may be a smooth surface. Each is weighed by its marginal likelihood against the terms it replaces.
@@ -24,10 +24,10 @@ VARIANCES = np.logspace(0, 7, 15)[:, None, None]
 N_CELLS = 32
 
 # Twice the log marginal likelihood, the groups, and the blend that they need, if any.
-Offer = tuple[float, list[Group], tuple[list[Term], np.ndarray] | None]
+Proposal = tuple[float, list[Group], tuple[list[Term], np.ndarray] | None]
 
 
-class Remainder:
+class PartialResiduals:
     """What is left to explain once some terms are taken out of the ridge."""
 
     def __init__(self, ridge: Ridge, removed: np.ndarray) -> None:
@@ -68,14 +68,14 @@ class PairSearch:
         self.search, self.ridge, self.basis = search, search.ridge, search.basis
         self.family = Family(0, 0.7)
         self.tried: set[tuple[int, ...]] = set()
-        self.waves: dict[int, np.ndarray] = {}
+        self.cosines: dict[int, np.ndarray] = {}
 
     def improve(self) -> bool:
-        """Redescribe the strongest interactions not yet tried, and say whether any changed."""
+        """Remodel the strongest interactions not yet tried, and say whether any changed."""
         changed = False
         for pair in self._interacting()[:PAIRS_PER_PASS]:
             self.tried.add(pair)
-            changed |= self._redescribe(pair)
+            changed |= self._replace_terms(pair)
         return changed
 
     def _interacting(self) -> list[tuple[int, ...]]:
@@ -85,44 +85,44 @@ class PairSearch:
         columns = columns[(columns < self.basis.width) & ~self.basis.is_binary[columns]]
         if len(columns) < 2:
             return []
-        waves = np.concatenate([self._waves(column) for column in columns])
+        cosines = np.concatenate([self._cosines(column) for column in columns])
         is_joint = np.array([len(_columns(term)) > 1 for term in ridge.terms])
         is_joint &= np.repeat(
             [group.family is not self.family for group in ridge.prior.groups], ridge.prior.sizes
         )
-        gradient = Remainder(ridge, is_joint).gradient if is_joint.any() else ridge.gradient
-        scored = waves * gradient
-        scores = (scored @ waves.T).astype(float) ** 2 / (scored**2 @ (waves**2).T + 1e-30)
+        gradient = PartialResiduals(ridge, is_joint).gradient if is_joint.any() else ridge.gradient
+        scored = cosines * gradient
+        scores = (scored @ cosines.T).astype(float) ** 2 / (scored**2 @ (cosines**2).T + 1e-30)
         scores = scores.reshape(len(columns), 3, len(columns), 3)
-        # The first of the nine is much like a plain product, which needs no better description.
+        # The first of the nine is much like a plain product, which needs no other model.
         tests = np.triu(scores.sum(axis=(1, 3)) - 0.9 * scores[:, 0, :, 0], 1)
         best = largest(tests - (18 + 2 * np.log(len(columns))), tests.size)
         pairs = [(columns[i], columns[j]) for i, j in best]
         return [pair for pair in pairs if pair not in self.tried]
 
-    def _waves(self, column: int) -> np.ndarray:
+    def _cosines(self, column: int) -> np.ndarray:
         """Three cosines of the ranks: bounded, so that no few rows can drive a test."""
-        if column not in self.waves:
+        if column not in self.cosines:
             splits = self.search.splits(column)
             n = len(splits.order)
             is_first = np.append(True, splits.ordered[1:] > splits.ordered[:-1])
             ranks = np.empty(n, np.float32)
             ranks[splits.order] = np.maximum.accumulate(is_first * np.arange(n)) / n
-            waves = np.cos(np.outer(np.pi * np.arange(1, 4, dtype=np.float32), ranks))
-            self.waves[column] = waves - waves.mean(axis=1, keepdims=True)
-        return self.waves[column]
+            cosines = np.cos(np.outer(np.pi * np.arange(1, 4, dtype=np.float32), ranks))
+            self.cosines[column] = cosines - cosines.mean(axis=1, keepdims=True)
+        return self.cosines[column]
 
-    def _redescribe(self, pair: tuple[int, ...]) -> bool:
+    def _replace_terms(self, pair: tuple[int, ...]) -> bool:
         ridge = self.ridge
         is_old = np.array([_columns(group.terms[0]) == pair for group in ridge.prior.groups])
         removed = np.repeat(is_old, ridge.prior.sizes)
-        remainder = Remainder(ridge, removed)
+        residuals = PartialResiduals(ridge, removed)
         old = 0.0
         if removed.any():
-            old = remainder.evidence(ridge.design[None, removed], np.ones((1, removed.sum())))[0]
+            old = residuals.evidence(ridge.design[None, removed], np.ones((1, removed.sum())))[0]
         for group in np.compress(is_old, [group.family for group in ridge.prior.groups]):
             old -= 2 * np.log(max(group.size / self.search.pairs.size, 1))
-        gain, groups, blend = max(self._offers(pair, remainder), key=lambda offer: offer[0])
+        gain, groups, blend = max(self._proposals(pair, residuals), key=lambda each: each[0])
         if gain < max(old + 2, 2 * np.log(self.search.pairs.size)):
             return False
         if blend:
@@ -132,13 +132,13 @@ class PairSearch:
         ridge.fit(2)
         return True
 
-    def _offers(self, pair: tuple[int, ...], remainder: Remainder) -> Iterator[Offer]:
-        yield from self._surfaces(pair, remainder)
-        yield self._curve(pair, remainder)
+    def _proposals(self, pair: tuple[int, ...], residuals: PartialResiduals) -> Iterator[Proposal]:
+        yield from self._surfaces(pair, residuals)
+        yield self._curve(pair, residuals)
         if not self.search.in_focus[list(pair)].any():
-            yield self._step(pair, remainder)
+            yield self._step(pair, residuals)
 
-    def _surfaces(self, pair: tuple[int, ...], remainder: Remainder) -> Iterator[Offer]:
+    def _surfaces(self, pair: tuple[int, ...], residuals: PartialResiduals) -> Iterator[Proposal]:
         first, second = (np.append(1, self.basis.spread[column]) for column in pair)
         k, m = np.nonzero(np.outer(first, second))
         k, m = k[k + m < SURFACES[-1][0]], m[k + m < SURFACES[-1][0]]
@@ -146,16 +146,16 @@ class PairSearch:
             (Shape(pair[0], LINE + i), Shape(pair[1], LINE + j))
             for i, j in zip(k.tolist(), m.tolist(), strict=True)
         ]
-        information, scores = remainder.products(evaluate(terms, self.ridge.shapes)[None])
+        information, scores = residuals.products(evaluate(terms, self.ridge.shapes)[None])
         for order, decay in SURFACES:
             used = np.flatnonzero(k + m < order)
             spread = (0.5 ** (np.sign(k) + np.sign(m)) * (first[k] * second[m]) ** decay)[used]
-            (gain,) = remainder.weigh(
+            (gain,) = residuals.weigh(
                 information[:, used][..., used], scores[:, used], spread[None]
             )
             yield gain, [Group(tuple(terms[i] for i in used), self.family, tuple(spread))], None
 
-    def _curve(self, pair: tuple[int, ...], remainder: Remainder) -> Offer:
+    def _curve(self, pair: tuple[int, ...], residuals: PartialResiduals) -> Proposal:
         lines, raws = ([Shape(column, position) for column in pair] for position in (LINE, RAW))
         terms: list[Term] = [*((factor,) for factor in lines + raws), tuple(raws)]
         coefs = np.zeros((len(CURVE_ANGLES) + 1, 5))
@@ -166,37 +166,37 @@ class PairSearch:
         blends = Shapes()
         shapes = blends.fit_transform((coefs @ evaluate(terms, self.ridge.shapes)).T)
         spread = np.column_stack([np.ones(len(coefs)), blends.spread])
-        values = np.zeros((*spread.shape, len(remainder.gradient)), np.float32)
+        values = np.zeros((*spread.shape, len(residuals.gradient)), np.float32)
         for stack, own in zip(values, shapes, strict=True):
             stack[: len(own) - LINE] = own[LINE:]
         # The angles are screened as if their curves had nothing in common with the fit.
         information = self.ridge.information * np.eye(spread.shape[1])
-        rough = remainder.weigh(information, values @ remainder.gradient, spread)
+        rough = residuals.weigh(information, values @ residuals.gradient, spread)
         tried = np.append(np.argsort(-rough[:-1])[:2], len(CURVE_ANGLES))
         gains = np.full(len(coefs), -np.inf)
-        gains[tried] = remainder.evidence(values[tried], spread[tried])
+        gains[tried] = residuals.evidence(values[tried], spread[tried])
         best, column = int(np.argmax(gains)), len(self.ridge.shapes)
         groups = [curve_group(column, blends.spread[best], self.family)]
         if best == len(CURVE_ANGLES):
             groups.append(Group(((Shape(column, LINE),),), self.family))
         return gains[best] - 2 * np.log(len(coefs)), groups, (terms, coefs[best])
 
-    def _step(self, pair: tuple[int, ...], remainder: Remainder) -> Offer:
+    def _step(self, pair: tuple[int, ...], residuals: PartialResiduals) -> Proposal:
         terms: list[Term] = [(Shape(column, LINE),) for column in pair]
         coefs = np.column_stack([np.cos(STEP_ANGLES), np.sin(STEP_ANGLES)])
         lines = evaluate(terms, self.ridge.shapes)
         found = []
-        for angle in np.argsort(-_rough_slants(lines, coefs, remainder.gradient))[:4]:
+        for angle in np.argsort(-_rough_slants(lines, coefs, residuals.gradient))[:4]:
             blend = coefs[angle] @ lines
             blend = (blend - blend.mean()) / (blend.std() or 1)
             splits = Splits(blend)
-            found.append((*splits.best(remainder.gradient), angle, blend, splits))
+            found.append((*splits.best(residuals.gradient), angle, blend, splits))
         gain, place, best, blend, splits = max(found, key=lambda each: each[0])
         if not gain:
             return -np.inf, [], None
         step = splits.step(len(self.ridge.shapes), place, place)
         values = (blend > step.start).astype(np.float32)
-        gain = remainder.evidence((values / values.std())[None, None], np.ones((1, 1)))[0]
+        gain = residuals.evidence((values / values.std())[None, None], np.ones((1, 1)))[0]
         return gain - 2 * np.log(100), [Group(((step,),), self.search.steps)], (terms, coefs[best])
 
 

@@ -1,4 +1,4 @@
-"""The prior on the ridge's coefficients, which is estimated from the data.
+"""The prior on the ridge's coefficients, by empirical Bayes: Stephens's adaptive shrinkage.
 
 Terms come in groups (a column's curves) and groups in families (lines, products, steps). A group's
 prior variance is one of a grid of values, zero included, with probabilities that its family shares
@@ -22,7 +22,7 @@ POWERS = np.linspace(0, 1, N_VARIANCES - 1)
 class Family:
     """Groups that are alike before the data are seen.
 
-    `size` counts those that a search passed over too: that is the price of having searched.
+    `size` counts those that a search passed over too: that corrects for the multiple tests.
     `share` is the expected share with an effect. Families that are not `searched` are never pruned.
     """
 
@@ -59,7 +59,7 @@ class Prior:
         self.counts[:, 0] = PRIOR_GROUPS * (1 - share) + passed_over
 
     def shrinkage(self, estimate: np.ndarray, variance: np.ndarray, smallest: float) -> np.ndarray:
-        """Learn from each term's unshrunk estimate, and return the share lost over the share kept.
+        """Learn from each term's unshrunk estimate, and return its penalty over its precision.
 
         `smallest` is the least variance worth telling from zero.
         """

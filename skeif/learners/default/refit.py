@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from skeif import tables
-from skeif.learners.default.rows import blocks
+from skeif.learners.default.rows import dense_blocks
 from skeif.learners.default.stack import Stack
 
 
@@ -57,7 +57,7 @@ def _sums(
         if not len(train := train[weight[train] > 0]):
             continue
         stacks = list(zip(learner._stacks, learner._later_targets(y[train]), strict=True))
-        for rows, block in blocks(learner._encoder.transform(tables.take_rows(X, train))):
+        for rows, block in dense_blocks(learner._encoder.transform(tables.take_rows(X, train))):
             own = weight[train[rows]]
             for number, (stack, target) in enumerate(stacks):
                 if stack is not None:

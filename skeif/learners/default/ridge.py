@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack
 from skeif.learners.default.basis import Columns, Term, evaluate
 from skeif.learners.default.prior import N_VARIANCES, Group, Prior
 from skeif.learners.default.response import Response
-from skeif.utils.newton import Step, minimize
+from skeif.utils.newton import NewtonStep, minimize
 
 BLOCK_ROWS = 4000
 # The rounding error of a sum of products, as a share of the largest. Smaller penalties drown in it.
@@ -42,7 +42,7 @@ class Ridge:
         self._move(self._margin(self.coef))
         self._renew_curvature()
         self.noise = 1.0
-        # Margins of a simpler fit, for rows so unusual that this one would be guessing.
+        # Margins of a simpler fit, for rows so unusual that this one would be extrapolating.
         self.fallback: np.ndarray | None = None
 
     @property
@@ -199,8 +199,8 @@ class Ridge:
             deviance = self.response.loss(self.margin + t * move).sum()
             return deviance + self.penalty @ (before + t * change) ** 2
 
-        step = Step(change, np.abs(move).max(), loss, 0.0)
-        is_full = minimize(lambda _: step, self.coef, max_steps=1, settled=2.0)
+        step = NewtonStep(change, np.abs(move).max(), loss, 0.0)
+        is_full = minimize(lambda _: step, self.coef, max_steps=1, tolerance=2.0)
         self._move(self.margin + move if is_full else self._margin(self.coef))
         self._score = self.design @ self.gradient
 
@@ -214,7 +214,7 @@ class Ridge:
     def _validate(self) -> None:
         """Each row's margin from a fit without its cluster, and the noise that this reveals.
 
-        Exact for squared error with single rows or copies of a row, else a close approximation.
+        Exact for squared error with single rows or copies of a row, else Pregibon's one-step formula.
         """
         response = self.response
         self.active = self._active_terms()
@@ -234,9 +234,11 @@ class Ridge:
         rest = np.maximum(1 - leverage, 1e-3)
         self.held_out = self.margin - pull / rest
         if self.fallback is not None:
-            gap = self.margin - self.fallback
-            self.caution = self.noise / (self.information / len(gap) * max(np.mean(gap**2), 1e-12))
-            self.held_out = rein_in(self.held_out, self.fallback, leverage / rest, self.caution)
+            gap = max(np.mean((self.margin - self.fallback) ** 2), 1e-12)
+            self.noise_ratio = self.noise / (self.information / len(self.margin) * gap)
+            self.held_out = shrink_to_fallback(
+                self.held_out, self.fallback, leverage / rest, self.noise_ratio
+            )
         errors = response.gradient(self.held_out)
         if not response.binary:
             # Held-out residuals overstate the noise by the factor that fitted ones understate it.
@@ -249,7 +251,7 @@ class Ridge:
     def variance_inflation(self, values: np.ndarray, information: np.ndarray) -> np.ndarray:
         """The sandwich variance of each row's score over the model's `information`, at least 1.
 
-        This is how outliers, uneven noise, weights and clusters make a term harder to believe.
+        With Huber and White's variance, outliers, uneven noise, weights and clusters raise a penalty.
         """
         scores = self.response.totals(values * self._unit_errors)
         return np.maximum(row_products(scores, scores) / np.maximum(information, 1e-30), 1)
@@ -265,16 +267,16 @@ class Ridge:
         self.penalty = np.where(self.prior.is_free, self.penalty, damped)
 
 
-def rein_in(
-    margin: np.ndarray, fallback: np.ndarray, leverage: np.ndarray, caution: float
+def shrink_to_fallback(
+    margin: np.ndarray, fallback: np.ndarray, leverage: np.ndarray, noise_ratio: float
 ) -> np.ndarray:
     """Move towards the fallback where a margin's variance exceeds that of one observation.
 
-    Products of curves swing wildly in the empty corners of the data. `caution` is an observation's
+    Products of curves swing wildly in the empty corners of the data. `noise_ratio` is an observation's
     variance over the fallback's squared error, so that the two are weighted by their precision.
     """
     excess = np.maximum(leverage - TRUSTED_LEVERAGE, 0)
-    return fallback + (margin - fallback) / (1 + 3 * caution * excess)
+    return fallback + (margin - fallback) / (1 + 3 * noise_ratio * excess)
 
 
 def row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

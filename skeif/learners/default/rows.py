@@ -12,7 +12,7 @@ MAX_MEAN_COPIES = 5
 BLOCK_ROWS = 8000
 
 
-def blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
+def dense_blocks(matrix: Matrix) -> Iterator[tuple[slice, np.ndarray]]:
     """Dense blocks of rows, so that memory for the work on them does not grow with the table."""
     for start in range(0, matrix.shape[0], BLOCK_ROWS):
         rows = slice(start, start + BLOCK_ROWS)
@@ -25,9 +25,9 @@ def arrange(
     """The positions of the rows to train on, their weights with mean 1, and their cluster codes.
 
     If equal rows of X always have equal targets, and are few, they are copies and no coincidence.
-    Each then becomes one row with their total weight, so that a copy cannot vouch for another.
+    Each then becomes one row with their total weight, so that no held-out row has a copy in training.
     """
-    key = np.concatenate([_fingerprint(block) for _, block in blocks(X)])
+    key = np.concatenate([_fingerprint(block) for _, block in dense_blocks(X)])
     order = np.argsort(key)
     if not np.diff(key[order]).all():
         order = np.lexsort((weight, y, key))

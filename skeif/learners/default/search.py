@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skeif.learners.default.basis import CURVE, LINE, Basis, Shape, Step, Term, evaluate
+from skeif.learners.default.basis import CURVE, LINE, Basis, Ramp, Shape, Term, evaluate
 from skeif.learners.default.prior import Family, Group
 from skeif.learners.default.ridge import Ridge, row_products
 from skeif.learners.default.splits import Splits, rough_gains
@@ -33,7 +33,7 @@ def column_strength(ridge: Ridge, min_freedom: float = 0) -> np.ndarray:
 
 
 class Search:
-    """Scores every candidate roughly, a shortlist exactly, and adds the convincing ones."""
+    """Adds terms as Friedman's MARS does, scoring all candidates roughly and a shortlist exactly."""
 
     def __init__(self, ridge: Ridge, basis: Basis, n_focus: int) -> None:
         self.ridge, self.basis, width = ridge, basis, basis.width
@@ -150,7 +150,7 @@ class Search:
 
         parents: list[Term] = []
         for term in self._found(max_factors=3):
-            if any(isinstance(factor, Step) for factor in term):
+            if any(isinstance(factor, Ramp) for factor in term):
                 relatives = _relatives(term)
                 candidates += [
                     (relative, self.rules)
@@ -164,13 +164,13 @@ class Search:
             if not self.basis.is_binary[column]:
                 parents.append((Shape(column, LINE),))
             elif np.ptp(line := self.ridge.shapes[column][LINE]):
-                level = Step(column, float(line.min()), float(line.max()))
+                level = Ramp(column, float(line.min()), float(line.max()))
                 parents += [(level,), (level.flipped(),)]
         for parent, step in self._best_steps(parents[:n_parents], leading[free[leading]]):
             candidates += [((*parent, side), self.rules) for side in (step, step.flipped())]
         return candidates
 
-    def _best_steps(self, parents: list[Term], columns: np.ndarray) -> list[tuple[Term, Step]]:
+    def _best_steps(self, parents: list[Term], columns: np.ndarray) -> list[tuple[Term, Ramp]]:
         if not (parents and len(columns)):
             return []
         values = evaluate(parents, self.ridge.shapes)
@@ -195,9 +195,9 @@ class Search:
         information, shared = ridge.novel_information(values)
         scores = (values @ ridge.gradient).astype(float)
         floor = 1e-4 * (information.diagonal() + row_products(shared, shared)) + 1e-9
-        # The sandwich variance is dear and can only lower a gain, so only leaders are given one.
+        # The sandwich variance is costly and can only lower a gain, so only leaders are given one.
         noise, is_checked = np.full(len(values), ridge.noise), np.zeros(len(values), bool)
-        price = 2 * np.log([family.size + 3 for _, family in candidates])
+        price = 2 * np.log([family.size + 3 for _, family in candidates])  # Foster and George's RIC
         chosen: list[Candidate] = []
         first = 0.0
         while len(chosen) < SHORTLIST:
@@ -205,7 +205,7 @@ class Search:
             gain = np.where(own > floor, scores**2 / (noise * np.maximum(own, floor)), 0) - price
             # Of candidates that tie but for rounding, the first is taken.
             best = int(np.argmax(gain >= gain.max() * (1 - 1e-4)))
-            # While large effects are unexplained, small ones are mostly their shadows.
+            # While large effects are unexplained, small gains come mostly from correlation with them.
             if gain[best] <= 0.05 * first:
                 break
             if not is_checked[best]:
@@ -222,12 +222,12 @@ class Search:
         return chosen
 
     def refine_steps(self) -> None:
-        """Move each step to where the residuals now put it, as a ramp as wide as the doubt."""
+        """Make each step a ramp across a credible interval for its change point."""
         ridge = self.ridge
         for position, row in enumerate(ridge.prior.starts):
             term = ridge.terms[row]
             for i, step in enumerate(term):
-                if isinstance(step, Step) and not self.basis.is_binary[step.column]:
+                if isinstance(step, Ramp) and not self.basis.is_binary[step.column]:
                     rest = term[:i] + term[i + 1 :]
                     height = evaluate([rest], ridge.shapes)[0]
                     height *= ridge.coef[row] / ridge.scale[row]
@@ -236,7 +236,7 @@ class Search:
                         term = (*term[:i], moved, *term[i + 1 :])
                         ridge.replace(position, term)
 
-    def _moved(self, step: Step, height: np.ndarray, noise: float) -> Step:
+    def _moved(self, step: Ramp, height: np.ndarray, noise: float) -> Ramp:
         ridge, column = self.ridge, step.column
         rises = step.end > step.start
         # The log likelihood gained by switching a row from off to on.
@@ -256,7 +256,7 @@ def _relatives(term: Term) -> list[Term]:
     """The term, then its siblings and parents in a tree: one step flipped, or one factor less."""
     relatives = [term]
     for i, factor in enumerate(term):
-        if isinstance(factor, Step):
+        if isinstance(factor, Ramp):
             relatives.append((*term[:i], factor.flipped(), *term[i + 1 :]))
         if len(term) > 1:
             relatives.append(term[:i] + term[i + 1 :])

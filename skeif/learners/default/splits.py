@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from skeif.learners.default.basis import Step
+from skeif.learners.default.basis import Ramp
 
 N_BINS = 48
 MIN_ROWS = 5
@@ -37,10 +37,10 @@ class Splits:
         gains = self.sums(scores) ** 2 * self.weight
         return (gains.max(), int(gains.argmax())) if len(gains) else (0.0, 0)
 
-    def step(self, column: int, first: int, last: int) -> Step:
+    def step(self, column: int, first: int, last: int) -> Ramp:
         """A ramp from one place to another."""
         start, end = self.ordered[self.below[first] - 1], self.ordered[self.below[last]]
-        return Step(column, float(start), float(end))
+        return Ramp(column, float(start), float(end))
 
 
 def rough_gains(scores: np.ndarray, columns: list[Splits]) -> np.ndarray:

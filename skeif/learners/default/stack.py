@@ -1,4 +1,4 @@
-"""The ridge, trees on its residuals and trees alone, combined by their held-out error."""
+"""The ridge, trees on its residuals and trees alone, stacked on held-out error as in Breiman."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from skeif.learners.default.boosting import Bins, Trees
 from skeif.learners.default.encoding import Matrix, dense
 from skeif.learners.default.expansion import Expansion
 from skeif.learners.default.response import Response
-from skeif.learners.default.rows import blocks
+from skeif.learners.default.rows import dense_blocks
 
 MIN_UNITS_FOR_TREES = 60
 ROWS_FOR_ONE_SPLIT = 5_000
@@ -49,7 +49,7 @@ class Stack:
         if n >= ROWS_FOR_A_TRIAL and not self._is_promising(X, response, fold, rng):
             return self
         codes = _by_block(self.bins, X)
-        if ridge is None:  # With so many rows, none has a say in its own margin.
+        if ridge is None:  # With so many rows, each has next to no leverage.
             ridge = _by_block(self.expansion.margin, X)
         boosted = self.on_residuals.fit_held_out(codes, response, ridge, fold)
         # Where trees find nothing that the ridge has missed, they would not beat it alone.
@@ -122,7 +122,7 @@ class Stack:
 
 
 def _by_block(function: Callable[[np.ndarray], np.ndarray], X: Matrix) -> np.ndarray:
-    return np.concatenate([function(block) for _, block in blocks(X)])
+    return np.concatenate([function(block) for _, block in dense_blocks(X)])
 
 
 def _sample(response: Response, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,10 +12,10 @@ from sklearn.utils import assert_all_finite
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
-from skeif.learners.linear.spread import Spread, spreads
-from skeif.learners.linear.sums import add_spreads, blocks_of
+from skeif.learners.linear.scatter import Scatter, scatters
+from skeif.learners.linear.sums import add_scatters, blocks_of
 from skeif.learners.linear.whitening import whitening_basis
-from skeif.learners.linear.wide import SparseDesign
+from skeif.learners.linear.wide import SparseColumns
 
 
 class LeastSquares(RegressorMixin, LinearLearner):
@@ -66,7 +66,7 @@ class LeastSquares(RegressorMixin, LinearLearner):
         if blocks.table.is_wide_sparse:
             solutions = [_iterate(blocks.alone(index), alpha) for index in range(blocks.n_sets)]
         else:
-            solutions = [_solve(spread, alpha) for spread in spreads(blocks, with_y=True)]
+            solutions = [_solve(scatter, alpha) for scatter in scatters(blocks, with_y=True)]
         for model, solution in zip(models, solutions, strict=True):
             model._keep(solution)
 
@@ -80,27 +80,27 @@ class LeastSquaresSums:
 
     def __init__(self, template: LeastSquares, n_sets: int) -> None:
         self.template, self.n_sets = template, n_sets
-        self.spreads: dict[int, Spread] = {}
+        self.scatters: dict[int, Scatter] = {}
 
     def request(self) -> Callable[..., Any] | None:
-        return None if self.spreads else partial(_spreads_with_y, self.template)
+        return None if self.scatters else partial(_scatters_with_y, self.template)
 
-    def add(self, found: dict[int, Spread]) -> None:
-        add_spreads(self.spreads, found)
+    def add(self, found: dict[int, Scatter]) -> None:
+        add_scatters(self.scatters, found)
 
     def models(self) -> list[LeastSquares]:
         alpha = float(self.template.alpha)
-        solutions = (_solve(self.spreads[index], alpha) for index in range(self.n_sets))
+        solutions = (_solve(self.scatters[index], alpha) for index in range(self.n_sets))
         return [copy(self.template)._keep(solution) for solution in solutions]
 
 
-def _spreads_with_y(
+def _scatters_with_y(
     learner: Any, X: Any, y: Any, trains: Sequence[np.ndarray], weight: np.ndarray | None
-) -> dict[int, Spread]:
-    found: dict[int, Spread] = {}
+) -> dict[int, Scatter]:
+    found: dict[int, Scatter] = {}
     for sets, blocks in blocks_of(learner, X, y, dict(enumerate(trains)), weight):
         blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]
-        found |= zip(sets, spreads(blocks, with_y=True), strict=True)
+        found |= zip(sets, scatters(blocks, with_y=True), strict=True)
     return found
 
 
@@ -118,27 +118,27 @@ def _numbers(y: np.ndarray) -> np.ndarray:
     return y
 
 
-def _solve(spread: Spread, alpha: float) -> np.ndarray:
+def _solve(scatter: Scatter, alpha: float) -> np.ndarray:
     """The intercept followed by the slopes."""
-    x, y = spread.root[:, :-1], spread.root[:, -1]
-    basis = whitening_basis(spread, x.shape[1], alpha)
+    x, y = scatter.root[:, :-1], scatter.root[:, -1]
+    basis = whitening_basis(scatter, x.shape[1], alpha)
     whitened, slopes = x @ basis, np.zeros(x.shape[1])
     # The first round solves the normal equations, and the second removes its rounding error.
     for _ in range(2):
         slopes += basis @ ((y - x @ slopes) @ whitened - alpha * slopes @ basis)
-    return np.r_[spread.mean[-1] - spread.mean[:-1] @ slopes, slopes]
+    return np.r_[scatter.mean[-1] - scatter.mean[:-1] @ slopes, slopes]
 
 
 def _iterate(blocks: Blocks, alpha: float) -> np.ndarray:
     """The same for one set of a wide sparse X."""
-    design = SparseDesign(blocks, alpha)
-    mean = np.average(design.chunk.y, weights=design.chunk.weight)
-    slopes, converged = design.regress(design.chunk.y - mean, design.inverse_scale)
+    columns = SparseColumns(blocks, alpha)
+    mean = np.average(columns.chunk.y, weights=columns.chunk.weight)
+    slopes, converged = columns.regress(columns.chunk.y - mean, columns.inverse_scale)
     if not converged:
         warn(
             "LeastSquares did not converge: the columns of this wide sparse X are nearly "
             f"collinear. Raise alpha, now {alpha:g}, or drop columns.",
             LearnerWarning,
         )
-    slopes = design.shortest(slopes)
-    return np.r_[mean - design.mean @ slopes, slopes]
+    slopes = columns.shortest(slopes)
+    return np.r_[mean - columns.mean @ slopes, slopes]

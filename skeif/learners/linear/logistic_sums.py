@@ -16,10 +16,10 @@ import numpy as np
 from sklearn.base import clone
 
 from skeif.learners.linear import likelihood
-from skeif.learners.linear.newton import newton_step
+from skeif.learners.linear.newton import truncated_step
 from skeif.learners.linear.passes import Passes, Sums
-from skeif.learners.linear.spread import Spread, spreads
-from skeif.learners.linear.sums import add_spreads, blocks_of
+from skeif.learners.linear.scatter import Scatter, scatters
+from skeif.learners.linear.sums import add_scatters, blocks_of
 from skeif.learners.linear.table import Table
 from skeif.learners.linear.whitening import projected, whitening_basis
 
@@ -44,14 +44,14 @@ class Descent:
         self.loss, self.length, self.step = np.inf, 0.0, np.zeros_like(point)
         self.idle, self.converged, self.moved = 0, False, np.inf
 
-    def begin(self, spread: Spread, reach: np.ndarray) -> None:
+    def begin(self, scatter: Scatter, reach: np.ndarray) -> None:
         """Confine the point and the steps to the directions in which this set's own rows vary."""
-        basis, self.reach = whitening_basis(spread, len(self.centre), self.alpha), reach
-        self.point = projected(self.point, spread, basis, self.alpha, self.centre)
-        directions = likelihood.with_constant(basis * np.sqrt(spread.weight))
-        directions[0, 1:] = (self.centre - spread.mean) @ directions[1:, 1:]
+        basis, self.reach = whitening_basis(scatter, len(self.centre), self.alpha), reach
+        self.point = projected(self.point, scatter, basis, self.alpha, self.centre)
+        directions = likelihood.with_constant(basis * np.sqrt(scatter.weight))
+        directions[0, 1:] = (self.centre - scatter.mean) @ directions[1:, 1:]
         self.basis = np.kron(np.eye(len(self.point)), directions)
-        self.row_weight = spread.weight / spread.n_rows
+        self.row_weight = scatter.weight / scatter.n_rows
 
     def advance(self, sums: Sums) -> bool:
         """Take a step from the sums at `point`, and tell whether another is needed."""
@@ -65,7 +65,7 @@ class Descent:
             return True
         gradient = (sums.gradient.ravel() + pull) @ self.basis
         hessian = self.basis.T @ (self.hessian + self.penalty) @ self.basis
-        change, is_whole = newton_step(hessian, gradient)
+        change, is_whole = truncated_step(hessian, gradient)
         self.step = (self.basis @ change).reshape(self.point.shape)
         self.point = self.point + self.step
         before, length = self.length, float((np.abs(self.step) * self.reach).max())
@@ -91,14 +91,14 @@ class LogisticSums:
         self.centre, start = _start(template, X, y, weight, n_classes)
         self.descents = [Descent(start, self.centre, float(template.alpha)) for _ in range(n_sets)]
         self.sums = {index: Sums() for index in range(n_sets)}  # of the sets that are still going
-        self.spreads: dict[int, Spread] = {}
+        self.scatters: dict[int, Scatter] = {}
         self.passes = 0
 
     def request(self) -> Callable[..., Any] | None:
         reach: Any = 0.0
-        while self.spreads:  # from the first pass
-            index, spread = self.spreads.popitem()
-            self.descents[index].begin(spread, self.sums[index].reach)
+        while self.scatters:  # from the first pass
+            index, scatter = self.scatters.popitem()
+            self.descents[index].begin(scatter, self.sums[index].reach)
         if self.passes:
             going = [
                 index for index, sums in self.sums.items() if self.descents[index].advance(sums)
@@ -115,9 +115,9 @@ class LogisticSums:
         curved = any(self.descents[index].moved > STALE for index in points)
         return partial(_sums, self.template, self.centre, points, anchor, curved, self.passes == 1)
 
-    def add(self, found: tuple[dict[int, Sums], dict[int, Spread]]) -> None:
+    def add(self, found: tuple[dict[int, Sums], dict[int, Scatter]]) -> None:
         self.sums |= {index: self.sums[index].plus(sums) for index, sums in found[0].items()}
-        add_spreads(self.spreads, found[1])
+        add_scatters(self.scatters, found[1])
 
     def models(self) -> list[Any]:
         if not all(each.converged for each in self.descents):
@@ -158,15 +158,15 @@ def _sums(
     y: np.ndarray,
     trains: Sequence[np.ndarray],
     weight: np.ndarray | None,
-) -> tuple[dict[int, Sums], dict[int, Spread]]:
-    """One part's sums for each set, and on the first pass the spread of its columns."""
+) -> tuple[dict[int, Sums], dict[int, Scatter]]:
+    """One part's sums for each set, and on the first pass the scatter of its columns."""
     found: dict[int, Sums] = {}
-    own_spreads: dict[int, Spread] = {}
+    own_scatters: dict[int, Scatter] = {}
     for sets, blocks in blocks_of(learner, X, y, {j: trains[j] for j in points}, weight):
         if is_first:
-            own_spreads |= zip(sets, spreads(blocks), strict=True)
+            own_scatters |= zip(sets, scatters(blocks), strict=True)
         stack = np.array([points[j] for j in sets])
         passes = Passes(blocks, np.arange(1 + stack.shape[1]), centre)
         sums = passes.by_set(stack, blocks.member, curved, anchor, with_loss=True)
         found |= zip(sets, map(Sums, *sums), strict=True)
-    return found, own_spreads
+    return found, own_scatters

@@ -7,12 +7,12 @@ import numpy as np
 
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks, Chunk
-from skeif.learners.linear.spread import spreads
+from skeif.learners.linear.scatter import scatters
 from skeif.learners.linear.whitening import whitening_basis
-from skeif.utils.newton import Step, minimize
+from skeif.utils.newton import NewtonStep, minimize
 
 # Convergence is quadratic, so the error left after a step this small is far smaller still.
-SETTLED = 1e-7
+TOLERANCE = 1e-7
 # A longer step could leap to where separated rows round to certainty, and go unnoticed there.
 LONGEST_STEP = 2.0
 # A change in the loss, per unit of weight, that is lost in rounding.
@@ -22,7 +22,7 @@ FLAT = 1e-14
 
 
 class Newton(ABC):
-    """The loss. A subclass says how the columns are held and how a step is solved for."""
+    """The penalised loss. A subclass says how the columns are held and a step is solved for."""
 
     coefficients: np.ndarray
 
@@ -52,19 +52,23 @@ class Newton(ABC):
         """Improve the coefficients, and tell whether they reached a maximum of the likelihood.
 
         Under separation the loss stops falling while some rows' log odds march on. So it is the
-        log odds that must settle. For a rough fit, stop once a step gains less than `enough`.
+        log odds that must converge. For a rough fit, stop once a step gains less than `enough`.
         """
         solved = False
 
-        def propose(_: np.ndarray) -> Step:
+        def propose(_: np.ndarray) -> NewtonStep:
             nonlocal solved
             gradient, step, solved = self.propose()
             gain, (full, move) = -np.vdot(gradient, step), self._try(step)
             length = 0.0 if gain < enough else move
-            return Step(step, length, lambda t: full if t == 1 else self._try(t * step)[0], gain)
+            return NewtonStep(
+                step, length, lambda t: full if t == 1 else self._try(t * step)[0], gain
+            )
 
         rounding = NEGLIGIBLE * self.weight
-        return minimize(propose, self.coefficients, 200, SETTLED, LONGEST_STEP, rounding) and solved
+        return (
+            minimize(propose, self.coefficients, 200, TOLERANCE, LONGEST_STEP, rounding) and solved
+        )
 
     def _try(self, step: np.ndarray) -> tuple[float, float]:
         """The penalised loss after a step, and the largest relative move in a row's log odds."""
@@ -82,9 +86,9 @@ class WhitenedNewton(Newton):
     def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float) -> None:
         super().__init__(blocks.chunks, classes, alpha)
         self.table = blocks.table
-        (self.spread,) = spreads(blocks)
-        self.centre = self.spread.mean
-        self.basis = whitening_basis(self.spread, len(self.centre), alpha) * np.sqrt(self.weight)
+        (self.scatter,) = scatters(blocks)
+        self.centre = self.scatter.mean
+        self.basis = whitening_basis(self.scatter, len(self.centre), alpha) * np.sqrt(self.weight)
         self.start(self.basis.shape[1])
         self._flat = False
         self._kept_design: np.ndarray | None = None
@@ -108,7 +112,7 @@ class WhitenedNewton(Newton):
             self._whiten_again(self._over_classes(hessian))
             gradient, hessian = self._derivatives()
             self._flat = _least_eigenvalue(self._over_classes(hessian)) < FLAT
-        step, is_whole = newton_step(hessian, gradient.ravel())
+        step, is_whole = truncated_step(hessian, gradient.ravel())
         return gradient, step.reshape(gradient.shape), is_whole
 
     def _design(self, chunk: Chunk) -> np.ndarray:
@@ -145,9 +149,9 @@ class WhitenedNewton(Newton):
         total, shift = 0.0, np.zeros_like(self.centre)
         for chunk, log_odds in self.log_odds(self.coefficients):
             chance = likelihood.probabilities(log_odds)
-            doubt = chunk.weight * (chance * (1 - chance)).sum(axis=0)
-            total += doubt.sum()
-            shift += doubt @ (self.table.take(chunk.rows) - self.centre)
+            curvature = chunk.weight * (chance * (1 - chance)).sum(axis=0)
+            total += curvature.sum()
+            shift += curvature @ (self.table.take(chunk.rows) - self.centre)
         centre = self.centre + shift / total
         self.coefficients[:, 0] += self.slopes(self.coefficients) @ (centre - self.centre)
 
@@ -158,7 +162,7 @@ class WhitenedNewton(Newton):
         self.centre, self.basis, self._kept_design = centre, self.basis @ vectors / deviation, None
 
 
-def newton_step(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+def truncated_step(hessian: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
     """The step in the directions that are not flat, and whether those are all."""
     values, vectors = np.linalg.eigh(hessian)
     curved = values > FLAT * values[-1]

@@ -16,9 +16,9 @@ from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks
 from skeif.learners.linear.newton import WhitenedNewton
 from skeif.learners.linear.passes import Passes, Sums
-from skeif.learners.linear.spread import spreads
+from skeif.learners.linear.scatter import scatters
 from skeif.learners.linear.whitening import projected, whitening_basis
-from skeif.utils.newton import Step, minimize
+from skeif.utils.newton import NewtonStep, minimize
 
 SUBSAMPLE_ROWS = 15_000
 MAX_ANCHORS = 8
@@ -52,7 +52,7 @@ def fit_together(
         pilot.run(enough=pilot.weight / subsample.n_rows * pilot.coefficients.size)
 
         # Centring costs time, and saves digits only for a column that lies far from zero.
-        mean, root = pilot.spread.mean, pilot.spread.root
+        mean, root = pilot.scatter.mean, pilot.scatter.root
         is_far = pilot.weight * mean**2 > 4 * (root**2).sum(axis=0)
         centre = np.where(is_far, mean, 0.0)
         passes, anchor = Passes(blocks, classes, centre), pilot.solution(centre)
@@ -62,24 +62,24 @@ def fit_together(
             growth = sum(chunk.weight.sum() for chunk in blocks.chunks) / pilot.weight
             gradient = passes.by_block(anchor, curved=False).gradient
             mixed = few._replace(gradient=gradient, hessian=growth * few.hessian)
-            first = _Expansion(anchor, mixed, penalty).step(pilot.basis)
+            first = _Quadratic(anchor, mixed, penalty).step(pilot.basis)
             anchor = anchor + first.change if first and first.length < FAR else anchor
 
         # Each set needs a basis of its own only if columns are collinear. The last is the union's.
-        own_spreads = spreads(blocks.with_union()) if pilot.basis.shape[1] < len(mean) else []
-        bases = [whitening_basis(spread, len(mean), alpha) for spread in own_spreads]
+        own_scatters = scatters(blocks.with_union()) if pilot.basis.shape[1] < len(mean) else []
+        bases = [whitening_basis(scatter, len(mean), alpha) for scatter in own_scatters]
         bases = bases or [np.eye(len(mean))] * (blocks.n_sets + 1)
-        expansion = _expand_near_fit(anchor, passes, penalty, bases[-1])
-        if expansion is None:
+        quadratic = _quadratic_near_fit(anchor, passes, penalty, bases[-1])
+        if quadratic is None:
             return {}
-        found = _descend(expansion, passes, {index: bases[index] for index in sets})
+        found = _descend(quadratic, passes, {index: bases[index] for index in sets})
     for index, point in found.items():
         if bases[index].shape[1] < len(mean):
-            found[index] = projected(point, own_spreads[index], bases[index], alpha, centre)
+            found[index] = projected(point, own_scatters[index], bases[index], alpha, centre)
     return {index: likelihood.uncentred(point, centre) for index, point in found.items()}
 
 
-class _Expansion:
+class _Quadratic:
     """The penalised loss to second order about one anchor, from each block's sums there."""
 
     def __init__(self, anchor: np.ndarray, sums: Sums, penalty: np.ndarray) -> None:
@@ -109,57 +109,57 @@ class _Expansion:
         penalised = gradients.reshape(column) + self.penalty @ points.reshape(column)
         return -(inverses @ penalised).reshape(points.shape)
 
-    def step(self, basis: np.ndarray) -> Step | None:
+    def step(self, basis: np.ndarray) -> NewtonStep | None:
         """The step from the anchor for all the blocks together."""
         if (inverse := self.inverse_hessian(slice(None), basis)) is None:
             return None
         change = self.steps(inverse, self.anchor, self.sums.gradient.sum(axis=0))
-        return Step(change, float(self.length(change)))
+        return NewtonStep(change, float(self.length(change)))
 
 
-def _expand_near_fit(
+def _quadratic_near_fit(
     anchor: np.ndarray, passes: Passes, penalty: np.ndarray, basis: np.ndarray
-) -> _Expansion | None:
+) -> _Quadratic | None:
     """Take Newton steps on all the rows, if need be, until the anchor is near their fit."""
-    expansion = None
+    quadratic = None
 
-    def propose(point: np.ndarray) -> Step | None:
-        nonlocal expansion
-        expansion = _Expansion(point.copy(), passes.by_block(point), penalty)
-        return expansion.step(basis)
+    def propose(point: np.ndarray) -> NewtonStep | None:
+        nonlocal quadratic
+        quadratic = _Quadratic(point.copy(), passes.by_block(point), penalty)
+        return quadratic.step(basis)
 
-    is_near = minimize(propose, anchor, max_steps=MAX_ANCHORS, settled=NEAR, longest=FAR / 2)
-    return expansion if is_near else None
+    is_near = minimize(propose, anchor, max_steps=MAX_ANCHORS, tolerance=NEAR, longest=FAR / 2)
+    return quadratic if is_near else None
 
 
 def _descend(
-    expansion: _Expansion, passes: Passes, bases: dict[int, np.ndarray]
+    quadratic: _Quadratic, passes: Passes, bases: dict[int, np.ndarray]
 ) -> dict[int, np.ndarray]:
     """The chord method: step each set to its own optimum, keeping its Hessian at the anchor."""
-    member, anchor = passes.blocks.member, expansion.anchor
+    member, anchor = passes.blocks.member, quadratic.anchor
     # The fewer the rows, the less another pass costs, and the more digits are worth having.
     tolerance = np.clip(TOLERANCE * (passes.blocks.n_rows / 1e6) ** 2, 1e-11, TOLERANCE)
     solvable = {
         index: inverse
         for index, basis in bases.items()
-        if (inverse := expansion.inverse_hessian(member[index], basis)) is not None
+        if (inverse := quadratic.inverse_hessian(member[index], basis)) is not None
     }
     if not solvable:
         return {}
     sets, inverses = np.array(list(solvable)), np.array(list(solvable.values()))
-    gradients = np.array([expansion.sums.gradient[member[index]].sum(axis=0) for index in sets])
-    steps = expansion.steps(inverses, np.array([anchor] * len(sets)), gradients)
-    points, lengths = anchor + steps, expansion.length(steps)
+    gradients = np.array([quadratic.sums.gradient[member[index]].sum(axis=0) for index in sets])
+    steps = quadratic.steps(inverses, np.array([anchor] * len(sets)), gradients)
+    points, lengths = anchor + steps, quadratic.length(steps)
     going = np.arange(len(sets))
     found: dict[int, np.ndarray] = {}
     for _ in range(MAX_PASSES):
-        going = going[expansion.length(points[going] - anchor) < FAR]
+        going = going[quadratic.length(points[going] - anchor) < FAR]
         if not len(going):
             break
         gradients = passes.by_set(points[going], member[sets[going]]).gradient
-        steps = expansion.steps(inverses[going], points[going], gradients)
+        steps = quadratic.steps(inverses[going], points[going], gradients)
         points[going] += steps
-        length = expansion.length(steps)
+        length = quadratic.length(steps)
         # The steps shrink geometrically, so this ratio foretells the error that is left.
         ratio, lengths[going] = length / lengths[going], length
         is_done = (length < tolerance) | ((length < 1e-4) & (2 * ratio * length < tolerance))

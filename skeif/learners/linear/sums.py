@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skeif.learners.linear.blocks import Blocks, batches
-from skeif.learners.linear.spread import Spread, triangle
+from skeif.learners.linear.scatter import Scatter, triangle
 from skeif.tables import as_numbers
 
 
@@ -30,8 +30,8 @@ def blocks_of(
         done += blocks.n_sets
 
 
-def add_spreads(totals: dict[int, Spread], found: dict[int, Spread]) -> None:
-    """Add one part's spreads to each set's. Stacking their roots squares no condition number."""
+def add_scatters(totals: dict[int, Scatter], found: dict[int, Scatter]) -> None:
+    """Add a part's by Chan, Golub and LeVeque's update. On roots it squares no condition number."""
     for index, new in found.items():
         if (old := totals.get(index)) is None:
             totals[index] = new
@@ -39,4 +39,4 @@ def add_spreads(totals: dict[int, Spread], found: dict[int, Spread]) -> None:
             weight, gap = old.weight + new.weight, new.mean - old.mean
             root = triangle([old.root, new.root, np.sqrt(old.weight * new.weight / weight) * gap])
             mean = old.mean + new.weight / weight * gap
-            totals[index] = Spread(old.n_rows + new.n_rows, weight, mean, root)
+            totals[index] = Scatter(old.n_rows + new.n_rows, weight, mean, root)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from skeif.learners.linear.spread import Spread
+from skeif.learners.linear.scatter import Scatter
 
 EPSILON = np.finfo(float).eps
 # A singular value this far below the largest is the decomposition's own rounding error.
@@ -15,22 +15,22 @@ def varies(deviation: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return deviation > 32 * EPSILON * np.abs(mean)
 
 
-def whitening_basis(spread: Spread, n_columns: int, alpha: float) -> np.ndarray:
+def whitening_basis(scatter: Scatter, n_columns: int, alpha: float) -> np.ndarray:
     """A matrix B, with a row per column of X, such that ``B.T @ (scatter + alpha I) @ B = I``.
 
     Slopes are sought in the span of B. Where collinearity leaves many that fit equally well, that
     span holds the shortest, which is scikit-learn's choice and the limit of ridge regression.
     """
-    root, mean = spread.root[:, :n_columns], spread.mean[:n_columns]
+    root, mean = scatter.root[:, :n_columns], scatter.mean[:n_columns]
     length = np.hypot.reduce(root, axis=0, initial=0.0)
-    live = varies(length / np.sqrt(spread.weight), mean)
+    live = varies(length / np.sqrt(scatter.weight), mean)
     if not live.any():
         return np.zeros((n_columns, 0))
     root = root[:, live]
     # How much of each column may be only the rounding of its values.
-    rounding = 4 * EPSILON * np.abs(mean[live]) * np.sqrt(spread.weight)
+    rounding = 4 * EPSILON * np.abs(mean[live]) * np.sqrt(scatter.weight)
 
-    if spread.n_rows <= live.sum():
+    if scatter.n_rows <= live.sum():
         # With so many columns, nothing of size p by p is formed.
         singular, directions, real = _singular_directions(root, rounding)
         live_basis = directions[:, real] / np.hypot(singular[real], np.sqrt(alpha))
@@ -52,12 +52,12 @@ def whitening_basis(spread: Spread, n_columns: int, alpha: float) -> np.ndarray:
 
 
 def projected(
-    coefficients: np.ndarray, spread: Spread, basis: np.ndarray, alpha: float, centre: np.ndarray
+    coefficients: np.ndarray, scatter: Scatter, basis: np.ndarray, alpha: float, centre: np.ndarray
 ) -> np.ndarray:
     """Intercepts and slopes for ``X - centre``, less what a set's own rows say nothing about."""
-    slopes, root = coefficients[:, 1:], spread.root
+    slopes, root = coefficients[:, 1:], scatter.root
     kept = (slopes @ root.T @ (root @ basis) + alpha * slopes @ basis) @ basis.T
-    return np.column_stack([coefficients[:, 0] + (slopes - kept) @ (spread.mean - centre), kept])
+    return np.column_stack([coefficients[:, 0] + (slopes - kept) @ (scatter.mean - centre), kept])
 
 
 def _singular_directions(

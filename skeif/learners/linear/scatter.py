@@ -12,7 +12,7 @@ from skeif.learners.linear.blocks import Blocks, Chunk
 LEAST_EIGENVALUE = 1e-6
 
 
-class Spread(NamedTuple):
+class Scatter(NamedTuple):
     """``root.T @ root`` is the weighted sum of products of the columns about their mean.
 
     Where y is the last column, its own sum of squares is not kept: no fit needs it.
@@ -33,11 +33,12 @@ class _Centre(NamedTuple):
     shift: np.ndarray
 
 
-def spreads(blocks: Blocks, *, with_y: bool = False) -> list[Spread]:
-    """The spread of X, or of X and y side by side, in each set.
+def scatters(blocks: Blocks, *, with_y: bool = False) -> list[Scatter]:
+    """The scatter of X, or of X and y side by side, in each set.
 
-    Sums of products are tried first, as the fastest. They square the condition number, so a set
-    with collinear, far-off or extreme columns is done again by QR decomposition, which does not.
+    Sums of products are tried first. They square the condition number, so a set with collinear,
+    far-off or extreme columns is done again by QR decomposition, which does not, but which takes
+    six times as long for 100,000 rows.
     """
     n_columns = blocks.table.n_columns
     block_sizes = np.zeros(blocks.n_blocks, dtype=int)
@@ -45,16 +46,16 @@ def spreads(blocks: Blocks, *, with_y: bool = False) -> list[Spread]:
         block_sizes[chunk.block] += len(chunk.rows)
     sizes = blocks.member @ block_sizes
 
-    found: dict[int, Spread] = {}
+    found: dict[int, Scatter] = {}
     if sizes.max() > n_columns:
         with np.errstate(all="ignore"):
             centres, products = _sum_products(blocks, with_y)
             for index, member in enumerate(blocks.member):
                 weight, mean, between = _pool(centres, member)
-                scatter = products[member].sum(axis=0) + between.T @ between
-                root = _safe_root(scatter, weight, mean, n_columns)
+                matrix = products[member].sum(axis=0) + between.T @ between
+                root = _safe_root(matrix, weight, mean, n_columns)
                 if root is not None:
-                    found[index] = Spread(sizes[index], weight, mean, root)
+                    found[index] = Scatter(sizes[index], weight, mean, root)
 
     left = [index for index in range(blocks.n_sets) if index not in found]
     if left:
@@ -63,7 +64,7 @@ def spreads(blocks: Blocks, *, with_y: bool = False) -> list[Spread]:
             member = blocks.member[index]
             weight, mean, between = _pool(centres, member)
             within = [root for block in np.flatnonzero(member) for root in roots[block]]
-            found[index] = Spread(sizes[index], weight, mean, triangle([*within, between]))
+            found[index] = Scatter(sizes[index], weight, mean, triangle([*within, between]))
     return [found[index] for index in range(blocks.n_sets)]
 
 
@@ -89,15 +90,15 @@ def _sum_products(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], np.ndarr
     return centres, products
 
 
-def _safe_root(scatter: np.ndarray, weight: float, mean: np.ndarray, p: int) -> np.ndarray | None:
+def _safe_root(matrix: np.ndarray, weight: float, mean: np.ndarray, p: int) -> np.ndarray | None:
     """The Cholesky root of the scatter, or None if rounding may have spoilt it."""
-    scale = np.sqrt(np.diag(scatter))
+    scale = np.sqrt(np.diag(matrix))
     # Below this scale the squares underflow.
-    if not np.isfinite(scatter).all() or scale.min() < 1e-140:
+    if not np.isfinite(matrix).all() or scale.min() < 1e-140:
         return None
     # The chunks' means are rounded too, the more so the farther they lie from zero.
     offset = np.max(np.abs(mean) * np.sqrt(weight) / scale)
-    correlation = scatter / scale / scale[:, None]
+    correlation = matrix / scale / scale[:, None]
     least = LEAST_EIGENVALUE * max(1, offset / 10)
     try:  # it fails if an eigenvalue is smaller, and costs a tenth of finding them
         np.linalg.cholesky(correlation[:p, :p] - least * np.eye(p))
