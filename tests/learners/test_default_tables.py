@@ -207,3 +207,10 @@ def test_iso_text_is_read_as_the_dates_that_it_spells(form):
     )
     np.testing.assert_allclose(text, dates)
     assert text[99] - text[0] > 2
+
+
+def test_numpys_dates_as_objects_are_read_in_the_units_of_a_column_of_dates():
+    days = np.datetime64("2020-01-01") + np.arange(100)
+    dates, objects = pd.DataFrame({"seen": days}), pd.DataFrame({"seen": list(days)}, dtype=object)
+    model = DefaultRegressor(random_state=0).fit(dates, np.arange(100.0))
+    assert_allclose(model.predict(objects), model.predict(dates))
