@@ -64,11 +64,7 @@ class Sensitivity:
         else:
             bounds = np.atleast_1d(effect.value)[:, None] + np.outer(biases, SIDES)
         self.bounds = bounds[0] if self.labels is None else bounds
-        gap = (
-            np.reshape([each.gap for each in ratios], np.shape(effect.value))
-            if ratios
-            else effect.value
-        )
+        gap = np.reshape([each.gap for each in ratios] or effect.value, np.shape(effect.value))
         self.robustness_value = _equal_share(np.abs(gap) / np.where(scale.value, scale.value, 1))
 
     def at(self, outcome_share: float, treatment_share: float) -> "Sensitivity":

@@ -86,9 +86,8 @@ def plot_estimates(
         points = (question and question.label_parts[-1]) or parameter or "point"
         return canvas.finish(ax, title, points, scale, legend)
 
-    rows, rows_name, sizes = result.labels or ["estimate"], "quantity", []
-    if not bare:
-        (result, rows, rows_name), sizes = forest.rows_of(fit), forest.sizes_of(fit)
+    shown = (result, result.labels or ["estimate"], "quantity", []) if bare else forest.rows_of(fit)
+    result, rows, rows_name, sizes = shown
     intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
     ax = canvas.axes(ax, rows, widen=True)
     beside = forest.draw_forest(ax, result, intervals, sizes)

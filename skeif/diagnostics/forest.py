@@ -15,37 +15,31 @@ from skeif.utils.arrays import Array
 COMPONENTS = ["total", "direct", "indirect"]
 
 
-def rows_of(fit: Any) -> tuple[Estimate, list[Any], str]:
-    """What a fit's forest shows: the estimates, a label for each, and what those labels are."""
-    description, names = fit.description_, fit.description_.names
+def rows_of(fit: Any) -> tuple[Estimate, list[Any], str, list[str]]:
+    """What a fit's forest shows: the estimates, their labels, what those are, and the groups' sizes."""
+    description, question = fit.description_, fit.description_.question
     if offers(fit, "components"):
-        return fit.components_[COMPONENTS], list(COMPONENTS), "effect"
+        return fit.components_[COMPONENTS], list(COMPONENTS), "effect", []
     if fit.labels_ is not None:
-        return fit.result_, fit.labels_, description.question.label_name or "quantity"
-    if arms := _two_arms(fit):
-        return fit.result_, [" vs ".join(map(label_text, arms))], names["treatment"]
-    return fit.result_, [names["y"]], "outcome"
+        return fit.result_, fit.labels_, question.label_name or "quantity", _sizes(fit)
+    arms = description.sizes.get("treatment", {})
+    if len(arms) != 2 or question.reading == "level":
+        return (
+            fit.result_,
+            [description.names["y"]],
+            "outcome",
+            [f"{description.design['counted']:,}"],
+        )
+    compared = [*(each for each in arms if each != fit.reference_), fit.reference_]
+    label = " vs ".join(map(label_text, compared))
+    sizes = " vs ".join(f"{arms[a]:,}" for a in compared)
+    return fit.result_, [label], description.names["treatment"], [sizes]
 
 
-def _two_arms(fit: Any) -> tuple[Any, Any] | None:
-    """The arm and the reference, if the fit's one number compares them."""
-    others = [
-        each for each in fit.description_.sizes.get("treatment", ()) if each != fit.reference_
-    ]
-    compares = len(others) == 1 and fit.description_.question.reading != "level"
-    return (others[0], fit.reference_) if compares else None
-
-
-def sizes_of(fit: Any) -> list[str]:
-    """For each entry, the rows in the group that it is about. Empty if entries have no groups."""
+def _sizes(fit: Any) -> list[str]:
+    """For each label, the rows in the group that it is about. Empty if labels have no groups."""
     description = fit.description_
     question, arms = description.question, description.sizes.get("treatment", {})
-    if offers(fit, "components"):
-        return []
-    if fit.labels_ is None:
-        compared = _two_arms(fit)
-        counts = [arms[each] for each in compared] if compared else [description.design["counted"]]
-        return [" vs ".join(f"{count:,}" for count in counts)]
     parts = [each if isinstance(each, tuple) else (each,) for each in fit.labels_]
     if groups := description.sizes.get("subgroup"):
         return [f"{groups[each[-1]]:,}" for each in parts]
