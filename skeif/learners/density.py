@@ -84,9 +84,8 @@ class KernelDensity(DensityMixin, LastColumnLearner):
 
     def _fit(self, rows: Rows) -> None:
         check_scalar(self.adjust, "adjust", Real, min_val=0, include_boundaries="neither")
-        kept = rows.weights > 0
-        values, weights = rows.values[kept], rows.weights[kept]
-        clusters = None if rows.clusters is None else pd.factorize(rows.clusters[kept])[0]
+        _, values, weights, _, clusters = rows.take(np.flatnonzero(rows.weights))
+        clusters = None if clusters is None else pd.factorize(clusters)[0]
         if not np.ptp(values):
             raise ValueError(
                 f"A density needs at least two distinct values, got {len(values)} sample(s) of one."
@@ -135,14 +134,14 @@ class KernelDensity(DensityMixin, LastColumnLearner):
     def _standardised(self, values: Array) -> Array:
         return self._sign * (values - self._centre) / self._spread
 
-    def _split(self, X: Any, reset: bool = True) -> tuple[None, Array]:
+    def _split(self, X: Any, reset: bool = True) -> tuple[Array, Array]:
         table = validate_data(self, X, reset=reset, dtype=np.float64)
         if table.shape[1] != 1:
             raise ValueError(
                 f"KernelDensity takes one column, but X has {table.shape[1]}. For a joint density "
                 "use scikit-learn's KernelDensity or GaussianMixture."
             )
-        return None, table[:, 0]
+        return table[:, :0], table[:, 0]
 
 
 def _axes(values: Array, units: float) -> Iterator[Axis]:

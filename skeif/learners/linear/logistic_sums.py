@@ -4,7 +4,7 @@ A fit to a few rows gives the start, so that three passes are usually enough. It
 a set begins: each ends at a zero of its own gradient. `sums.py` describes the protocol.
 
 The passes are those of `shared.py`, but no careful solver stands behind them, so they also sum the
-loss and renew the Hessian. In memory that would take twice as long, from 1,000 rows to a million.
+loss and renew the Hessian. In memory that takes 2 to 2.4 times as long, for 1,000 rows to a million.
 """
 
 from collections.abc import Callable, Sequence
