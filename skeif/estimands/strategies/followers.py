@@ -1,55 +1,53 @@
 """Who followed each strategy, and the period in which too few were left to stand for everyone."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from skeif.estimands.strategies.periods import Step
-from skeif.estimands.strategies.recursion import Recursion
+from skeif.estimands.strategies.stages import Stages
 from skeif.exceptions import OverlapWarning, warn
 from skeif.utils.arrays import Array, effective_size
 
 FEW_FOLLOWERS = 20  # in effective size: below it, the standard error is itself a guess
 FEW_CLUSTERS = 10
 UNLIKELY = 0.02  # of the usual probability of following through a period
-# Shares of the population: for which a step is impossible, unlikely, and that no follower stands for.
+# Shares of the population: for which a stage is impossible, unlikely, and that no follower stands for.
 MOST_IMPOSSIBLE, MOST_UNLIKELY, MOST_UNREPRESENTED = 0.02, 0.05, 0.25
 
 
-def followers_table(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step]]) -> pd.DataFrame:
+def followers_table(strategies: Sequence[Stages]) -> pd.DataFrame:
     """`followers_`: a row for each strategy, period and unit at risk that has followed so far."""
-    sample, parts = recursion.sample, []
-    for code, own in enumerate(steps.values()):
-        # A period with two steps is shown at its first, where its outcome is seen.
-        every = slice(None, None, recursion.steps_per_period)
-        pairs = zip(own[every], recursion.followers(own)[every], strict=True)
-        for period, (step, followers) in enumerate(pairs):
-            kept = step.at_risk[followers.units]
-            units, probability = followers.units[kept], followers.probability[kept]
-            weight = followers.inverse[kept] * sample.weights[units]
-            place = np.full(len(units), code), np.full(len(units), period), units
-            parts.append((*place, probability, probability < followers.floor, weight))
+    sample, parts = strategies[0].sample, []
+    for code, stages in enumerate(strategies):
+        units, followed, probability, floor = followers = stages.followers()
+        # A period with two stages is shown at its first, where its outcome is seen.
+        shown = (followed & stages.at_risk[: len(floor), units])[:: stages.per_period]
+        period, column = np.nonzero(shown)
+        own = stages.per_period * period, column
+        place = np.full(len(period), code), period, units[column]
+        clipped = probability < floor[:, None]
+        parts.append((*place, probability[own], clipped[own], followers.weights[own]))
     strategy, time, units, probability, clipped, weight = map(
         np.concatenate, zip(*parts, strict=True)
     )
-    names = pd.Index(list(steps), dtype=object, tupleize_cols=False)
+    names = pd.Index(list(sample.assigned), dtype=object, tupleize_cols=False)
     columns = {
         "strategy": pd.Categorical.from_codes(strategy, names),
         "period": pd.Categorical.from_codes(time, pd.Index(sample.panel.periods), ordered=True),
         "propensity": probability,
         "clipped": clipped,
-        "weight": weight,
+        "weight": weight * sample.weights[units],
     }
     return pd.DataFrame(columns, index=sample.panel.units[units])
 
 
-def warn_of_support(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step]]) -> None:
+def warn_of_support(strategies: Sequence[Stages]) -> None:
     """Warn once, with the first period in which each strategy lacks support."""
     found = [
-        f"The support of the strategy {name!r} runs out in period {text}."
-        for name, own in steps.items()
-        if (text := _shortfall(recursion, own))
+        f"The support of the strategy {stages.strategy!r} runs out in period {text}."
+        for stages in strategies
+        if (text := _shortfall(stages))
     ]
     if found:
         warn(
@@ -60,17 +58,17 @@ def warn_of_support(recursion: Recursion, steps: Mapping[Hashable, Sequence[Step
         )
 
 
-def _shortfall(recursion: Recursion, steps: Sequence[Step]) -> str | None:
+def _shortfall(stages: Stages) -> str | None:
     """The first period without support, and the reason."""
-    sample, impossible, unlikely = recursion.sample, 0.0, 0.0
+    sample, impossible, unlikely = stages.sample, 0.0, 0.0
     before: Array = np.array(sample.weights)
-    for number, (step, weight) in enumerate(zip(steps, recursion.weights(steps), strict=True)):
-        period = recursion.periods[number // recursion.steps_per_period]
-        weight = weight * sample.weights
-        own = weight[step.at_risk & (weight > 0)]
+    for t, weight in enumerate(stages.weights()):
+        period = stages.periods[t // stages.per_period]
+        follows, probability, at_risk = stages.follows[t], stages.probability[t], stages.at_risk[t]
+        own = weight[at_risk & (weight > 0)]
         size = effective_size(own) if len(own) else 0.0
         # Where most have had their event, few followers are needed for the rest.
-        needed = FEW_FOLLOWERS * (1 - sample.average(step.follows & ~step.at_risk))
+        needed = FEW_FOLLOWERS * (1 - sample.average(follows & ~at_risk))
         if not len(own):
             return f"{period.text}: no unit has followed it that far"
         if size < needed:
@@ -82,10 +80,10 @@ def _shortfall(recursion: Recursion, steps: Sequence[Step]) -> str | None:
             held, count = sample.design.n_units_among(weight > 0), sample.design.n_units
             if held < max(min(FEW_CLUSTERS, count / 3), 2):
                 return f"{period.text}: its followers lie in only {held} of the {count} clusters"
-        facing = before * step.at_risk / before.sum()
-        usual = facing @ step.follows / facing.sum()
-        impossible += facing @ (step.probability == 0)
-        unlikely += facing @ (step.probability < UNLIKELY * usual)
+        facing = before * at_risk / before.sum()
+        usual = facing @ follows / facing.sum()
+        impossible += facing @ (probability == 0)
+        unlikely += facing @ (probability < UNLIKELY * usual)
         if impossible > MOST_IMPOSSIBLE or unlikely > MOST_UNLIKELY + 1 / np.sqrt(len(sample)):
             return (
                 f"{period.text}: by then it asks of {min(unlikely, 1):.0%} of the units what next to "

@@ -61,7 +61,7 @@ class Histories:
         ignored = panel.present & ~unbroken
         if of_events:  # rows that go on with no outcome show no return
             ignored &= (ignored & ~np.isnan(outcomes)).any(axis=1)[:, None]
-        long.check_once("gaps", lambda: _warn_of_gaps(whole, panel, ignored, of_events))
+        long.check_once("skips", lambda: _warn_of_skips(whole, panel, ignored, of_events))
         kept = replace(panel, rows=np.asfortranarray(np.where(unbroken, panel.rows, -1)))
         long.check_once("padding", lambda: _warn_of_padding(kept))
         returned = np.asarray(ignored.any(axis=1))
@@ -71,26 +71,25 @@ class Histories:
     def last(self) -> int:
         return len(self.panel.periods) - 1
 
-    def reads_outcome(self, period: int) -> bool:
-        return self.of_events or period == self.last
+    @property
+    def at_risk(self) -> Mask:
+        return self.panel.present
 
-    def at_risk(self, period: int) -> Mask:
-        """The units with a row in the period at this position."""
-        return self.panel.present[:, period]
+    @cached_property
+    def observed(self) -> Mask:
+        """Those at risk who have the period's outcome, if it is read."""
+        is_read = self.of_events | (np.arange(self.last + 1) == self.last)
+        return self.at_risk & ~(is_read & np.isnan(self.outcomes))
 
-    def observed(self, period: int) -> Mask:
-        """Those at risk who have the period's outcome, if it is needed."""
-        if self.reads_outcome(period):
-            return ~np.isnan(self.outcomes[:, period])
-        return self.at_risk(period)
-
-    def event_free(self, period: int) -> Mask:
+    @cached_property
+    def event_free(self) -> Mask:
         """Those observed who could go on to another period."""
-        return self.observed(period) & ~self.had_event[:, period]
+        return self.observed & ~self.had_event
 
-    def stays(self, period: int) -> Mask:
+    @cached_property
+    def stays(self) -> Mask:
         """Those who go on to the next period or, from the last, who finish."""
-        return self.event_free(period) if period == self.last else self.at_risk(period + 1)
+        return np.hstack([self.at_risk[:, 1:], self.event_free[:, -1:]])
 
     @cached_property
     def had_event(self) -> Mask:
@@ -114,7 +113,8 @@ class Histories:
     @cached_property
     def carried(self) -> dict[int, Positions]:
         """For each covariate in which earlier rows fill blanks: the row that each row is read from."""
-        carried, (units, periods), found = Carried(self.panel), self.panel.present.nonzero(), {}
+        found: dict[int, Positions] = {}
+        carried, (units, periods) = Carried(self.panel), self.at_risk.nonzero()
         own = self.panel.rows[units, periods]
         for position in carried.sources:
             if (own != (read := carried.rows(position, units, periods, periods))).any():
@@ -124,7 +124,7 @@ class Histories:
 
     def endings(self) -> str:
         """For a read-back: how many histories ended in each way."""
-        events, finished = self.had_event[:, -1].sum(), self.stays(self.last).sum()
+        events, finished = self.had_event[:, -1].sum(), self.stays[:, -1].sum()
         dropouts, returned = len(self.y) - events - finished, self.returned.sum()
         late = len(self.panel.long["unit"].levels) - len(self.y)
         parts = [f"{finished:,} complete", *[f"{events:,} ended by the event"] * self.of_events]
@@ -133,14 +133,12 @@ class Histories:
 
     def counts(self) -> pd.DataFrame:
         """`attrition_`: what became of the units in each period."""
-        rows = []
-        for period in range(self.last + 1):
-            at_risk = self.at_risk(period)
-            events = at_risk & self.had_event[:, period]
-            lost = at_risk & ~events & ~self.stays(period)
-            rows.append([each.sum() for each in (at_risk, events, lost, lost & self.returned)])
+        events = self.at_risk & self.had_event
+        lost = self.at_risk & ~events & ~self.stays
+        found = {"units": self.at_risk, "events": events, "dropped_out": lost}
+        found["returned_later"] = lost & self.returned[:, None]
         index = pd.Index(self.panel.periods, name=self.panel.long["time"].name)
-        table = pd.DataFrame(rows, index, ["units", "events", "dropped_out", "returned_later"])
+        table = pd.DataFrame({name: each.sum(axis=0) for name, each in found.items()}, index)
         return table if self.of_events else table.drop(columns="events")
 
 
@@ -217,7 +215,7 @@ def _warn_of_padding(panel: Panel) -> None:
             return
 
 
-def _warn_of_gaps(whole: Panel, panel: Panel, ignored: Mask, of_events: bool) -> None:
+def _warn_of_skips(whole: Panel, panel: Panel, ignored: Mask, of_events: bool) -> None:
     if (late := ~whole.present[:, 0]).any():
         warn(
             f"{late.sum()} of {len(late)} units have no row, or no treatment, in the first period, "

@@ -1,6 +1,6 @@
 """One period of a treatment that changes over time: its arms, and what to learn about them."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,8 +24,8 @@ from skeif.utils.arrays import Array, Mask, Positions, is_constant, pick
 Rows = Positions | slice
 
 
-class Step(NamedTuple):
-    """One step of the recursion for one strategy, with an entry per unit.
+class Stage(NamedTuple):
+    """One stage of the recursion for one strategy, with an entry per unit.
 
     After its event a unit is not `at_risk`: it follows for certain, and its regression is 1.
     """
@@ -38,12 +38,12 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The period at `position`. `options` are the estimand's parameters that `Arms` takes."""
+    """The period at `position`. `first` are the first period's arms, with the parameters of all."""
 
     sample: StrategySample
     position: int
     lags: Lags
-    options: Mapping[str, Any]
+    first: Arms
 
     @property
     def text(self) -> str:
@@ -52,14 +52,14 @@ class Period:
     def name(self, nuisance: str) -> str:
         return column_name(nuisance, self.text, self.sample.panel.long["time"].name)
 
-    def later(self, strategy: Hashable) -> str:
+    def _later_name(self, strategy: Hashable) -> str:
         """The name of the regression of what comes after this period, under a strategy."""
         return self.name(f"later_outcome[{level_text(strategy)}]")
 
     @cached_property
     def arms(self) -> Arms:
         treatment = self.sample.histories.treatments[self.position]
-        return Arms(self.sample, treatment, name=self.name("propensity"), **self.options)
+        return replace(self.first, variable=treatment, name=self.name("propensity"))
 
     # What the data settle, so that nothing is fitted.
 
@@ -84,13 +84,13 @@ class Period:
         return np.where(self.at_risk, found[self._previous], -1)
 
     @cached_property
-    def free(self) -> Mask | None:
+    def modelled(self) -> Mask | None:
         """The units whose treatment has to be modelled, or None if the fit had none."""
         free = self.at_risk & (self.forced < 0)
-        return free if self._ever("free", free) else None
+        return free if self._occurs("choice of treatment", free) else None
 
     @cached_property
-    def hurdles(self) -> dict[str, tuple[Mask, Mask]]:
+    def dropouts(self) -> dict[str, tuple[Mask, Mask]]:
         """Each way to drop out that some unit took: who faced it, and who got past it.
 
         A unit can leave only if it had no event. Were the two ways one, an event would count as
@@ -98,18 +98,18 @@ class Period:
         """
         histories, period = self.sample.histories, self.position
         both = {
-            "observed": (self.at_risk, histories.observed(period)),
-            "stays": (histories.event_free(period), histories.stays(period)),
+            "observed": (self.at_risk, histories.observed[:, period]),
+            "stays": (histories.event_free[:, period], histories.stays[:, period]),
         }
-        return {name: (a, b) for name, (a, b) in both.items() if self._ever(name, a & ~b)}
+        return {name: (a, b) for name, (a, b) in both.items() if self._occurs(name, a & ~b)}
 
-    def _ever(self, question: str, found: Mask) -> bool:
-        weights, key = self.sample.weights, (question, self.position)
+    def _occurs(self, what: str, found: Mask) -> bool:
+        weights, key = self.sample.weights, (what, self.position)
         return self.sample.chosen_in_fit(key, lambda: bool(weights[found].any()))
 
     @property
     def at_risk(self) -> Mask:
-        return self.sample.histories.at_risk(self.position)
+        return self.sample.histories.at_risk[:, self.position]
 
     @cached_property
     def codes(self) -> dict[Hashable, list[int]]:
@@ -143,7 +143,7 @@ class Period:
         # There are hundreds of small fits, and checking a frame takes a linear model longer than one.
         return self._matrix if is_linear_model(learner) else self._features
 
-    def _whole(self, name: str, learner: Any, target: Any, rows: Mask, **more: Any) -> Nuisance:
+    def _nuisance(self, name: str, learner: Any, target: Any, rows: Mask, **more: Any) -> Nuisance:
         asked = None if self.at_risk.all() else self.at_risk
         more |= {"rows": rows, "predict_rows": asked, "small_cells": True}
         return Nuisance(name, learner, target, self._features_for(learner), **more)
@@ -154,13 +154,15 @@ class Period:
         if together.pool == "auto" and self.sample.histories.last:
             # Too few leave in one period to be split by arm.
             together = replace(together, pool=True)
-        for name, (faced, passed) in self.hurdles.items():
+        for name, (faced, passed) in self.dropouts.items():
             if censoring_model is not None:
                 require_probabilities(censoring_model, "censoring_model")
-            whole = self._whole(self.name(name), censoring_model, 1.0 * passed, faced, binary=True)
+            whole = self._nuisance(
+                self.name(name), censoring_model, 1.0 * passed, faced, binary=True
+            )
             declared += together.regressions(whole, self._all_codes, divided_by=True)
-        if self.free is not None:
-            arms, rows = self.arms, None if self.free.all() else self.free
+        if self.modelled is not None:
+            arms, rows = self.arms, None if self.modelled.all() else self.modelled
             declared.append(
                 replace(
                     arms.propensity(propensity_model),
@@ -176,28 +178,32 @@ class Period:
     def outcome(self, learner: Any) -> list[Nuisance]:
         """The regression of the period's own outcome, if it is read. All strategies share it."""
         histories = self.sample.histories
-        if not histories.reads_outcome(self.position):
+        if not histories.of_events and self.position < histories.last:
             return []
         y = histories.outcomes[:, self.position].copy() if histories.of_events else self.sample.y
-        whole = self._whole(self.name("outcome"), learner, y, histories.observed(self.position))
+        whole = self._nuisance(
+            self.name("outcome"), learner, y, histories.observed[:, self.position]
+        )
         return self.arms.regressions(whole, self._all_codes)
 
     def later_outcome(
         self, strategy: Hashable, learner: Any, target: Nested, needs: Sequence[Nuisance]
     ) -> list[Nuisance]:
         """The regression of the next period's `target` among those who stay."""
-        stays, names = self.sample.histories.stays(self.position), tuple(n.name for n in needs)
+        stays, names = self.sample.histories.stays[:, self.position], tuple(n.name for n in needs)
         # It has no loss: a few large weights in its target would say nothing about the learner.
-        whole = self._whole(self.later(strategy), learner, target, stays, needs=names, losses={})
+        whole = self._nuisance(
+            self._later_name(strategy), learner, target, stays, needs=names, losses={}
+        )
         return self.arms.regressions(whole, self.codes[strategy])
 
     # What a formula reads.
 
-    def adjusted(self, predicted: Predictions) -> Iterator[tuple[str, Array]]:
+    def calibrated(self, predicted: Predictions) -> Iterator[tuple[str, Array]]:
         """The columns of out-of-fold probabilities that calibration, or having one period, moves."""
         arms, weights = self.arms, self.sample.weights
 
-        def calibrated(columns: list[Array], events: Sequence[Mask], rows: Mask) -> list[Array]:
+        def isotonic(columns: list[Array], events: Sequence[Mask], rows: Mask) -> list[Array]:
             columns = [each.copy() for each in columns]
             if arms.calibrate and not is_constant(events[-1], rows & (weights > 0)):
                 among = [each[rows] for each in columns], [each[rows] for each in events]
@@ -206,21 +212,19 @@ class Period:
                     column[rows] = values
             return columns
 
-        if self.free is not None:
-            found = calibrated(arms.read(predicted, arms.name), arms.variable.masks, self.free)
+        if self.modelled is not None:
+            found = isotonic(arms.read(predicted, arms.name), arms.variable.masks, self.modelled)
             # A product of one factor is bounded as any propensity is.
             found = found if self.sample.histories.last else arms.floored(found)
             yield from zip(arms.columns(arms.name), found, strict=True)
-        for name, (faced, passed) in self.hurdles.items():
+        for name, (faced, passed) in self.dropouts.items():
+            columns = arms.columns(self.name(name))
             for code in self._all_codes:
-                column, rows = (
-                    arms.columns(self.name(name))[code],
-                    faced & arms.variable.masks[code],
-                )
+                column, rows = columns[code], faced & arms.variable.masks[code]
                 both = [1 - predicted[column], predicted[column]]
-                yield column, calibrated(both, [~passed, passed], rows)[1]
+                yield column, isotonic(both, [~passed, passed], rows)[1]
 
-    def _at(self, name: str, strategy: Hashable, predicted: Predictions, rows: Rows) -> Array:
+    def _assigned(self, name: str, strategy: Hashable, predicted: Predictions, rows: Rows) -> Array:
         """A nuisance at the level that the strategy gives each unit."""
         columns, codes = self.arms.columns(name), self.codes[strategy]
         given = self.sample.assigned[strategy][self.position][rows]
@@ -230,39 +234,43 @@ class Period:
         """Q before the period's treatment and, if events can come midway, Q once that is known."""
         histories, period = self.sample.histories, self.position
         last = period == histories.last
-        name = self.name("outcome") if last else self.later(strategy)
-        later = self._at(name, strategy, predicted, rows)
+        name = self.name("outcome") if last else self._later_name(strategy)
+        later = self._assigned(name, strategy, predicted, rows)
         if not histories.of_events:
             return [later]
         by_now = histories.had_event[rows, period]
         before = by_now & ~self.at_risk[rows]
         if last:
             return [np.where(before, 1.0, later)]
-        hazard = self._at(self.name("outcome"), strategy, predicted, rows)
+        hazard = self._assigned(self.name("outcome"), strategy, predicted, rows)
         return [np.where(before, 1.0, hazard + (1 - hazard) * later), np.where(by_now, 1.0, later)]
 
-    def steps(self, strategy: Hashable, predicted: Predictions, rows: Rows) -> list[Step]:
-        """The period's steps for the units in `rows`, which `predicted` is about."""
+    def stages(self, strategy: Hashable, predicted: Predictions, rows: Rows) -> list[Stage]:
+        """The period's stages for the units in `rows`, which `predicted` is about."""
         histories, period = self.sample.histories, self.position
         given, forced = self.sample.assigned[strategy][period][rows], self.forced[rows]
         at_risk, had_event = self.at_risk[rows], histories.had_event[rows, period]
         takes = 1.0 * (given == forced)
-        if self.free is not None:
-            takes = np.where(forced < 0, self._at(self.arms.name, strategy, predicted, rows), takes)
+        if self.modelled is not None:
+            takes = np.where(
+                forced < 0, self._assigned(self.arms.name, strategy, predicted, rows), takes
+            )
         observed, stays = (
-            self._at(self.name(name), strategy, predicted, rows) if name in self.hurdles else 1.0
+            self._assigned(self.name(name), strategy, predicted, rows)
+            if name in self.dropouts
+            else 1.0
             for name in ("observed", "stays")
         )
-        follows = (self.arms.variable.values[rows] == given) & histories.observed(period)[rows]
+        follows = (self.arms.variable.values[rows] == given) & histories.observed[rows, period]
         follows |= had_event & ~at_risk
         probability = np.where(at_risk, takes * observed, 1.0)
-        goes_on = histories.stays(period)[rows] | had_event
+        goes_on = histories.stays[rows, period] | had_event
         first, *second = self.regressions(strategy, predicted, rows)
         if not second:
             probability = probability * np.where(at_risk, stays, 1.0)
-            return [Step(first, follows & goes_on, probability, at_risk)]
-        event_free = histories.event_free(period)[rows]
+            return [Stage(first, follows & goes_on, probability, at_risk)]
+        event_free = histories.event_free[rows, period]
         return [
-            Step(first, follows, probability, at_risk),
-            Step(second[0], goes_on, np.where(event_free, stays, 1.0), event_free),
+            Stage(first, follows, probability, at_risk),
+            Stage(second[0], goes_on, np.where(event_free, stays, 1.0), event_free),
         ]

@@ -43,8 +43,7 @@ class StrategySample(UnitSample):
         for period, treatment in enumerate(histories.treatments):
             when = period_text(self.panel.periods[period])
             last = period == histories.last
-            seen = histories.observed(period) if last else histories.stays(period)
-            seen = seen & (self.weights > 0)
+            seen = (histories.observed if last else histories.stays)[:, period] & (self.weights > 0)
             if seen.sum() < 2:
                 raise ValueError(
                     f"{seen.sum()} unit(s) are followed without a gap from the first period "
@@ -85,7 +84,7 @@ def _assign(name: Hashable, strategy: Any, histories: Histories) -> list[Positio
         )
     assigned = []
     for period, given in enumerate(strategy if listed else [strategy] * len(periods)):
-        at_risk = histories.at_risk(period)
+        at_risk = histories.at_risk[:, period]
         subject = f"In period {period_text(periods[period])}, the strategy {name!r}"
         codes = np.full(len(at_risk), -1, treatment.values.dtype)
         if not callable(given):
@@ -98,7 +97,7 @@ def _assign(name: Hashable, strategy: Any, histories: Histories) -> list[Positio
 
 def _rows_of(histories: Histories, period: int) -> pd.DataFrame:
     """What a rule sees: its own copy of the period's covariates and time, indexed by unit."""
-    panel, at_risk = histories.panel, histories.at_risk(period)
+    panel, at_risk = histories.panel, histories.at_risk[:, period]
     X, time = panel.long.X, panel.long["time"].name
     frame = pd.DataFrame(index=range(at_risk.sum()))
     if X is not None:

@@ -1,9 +1,13 @@
 """The mean outcome under strategies for a treatment that changes over time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
+
+from skeif.adapters.estimators import classifies
 from skeif.base import Solution, parameters
 from skeif.base.arms import ArmsEstimand
 from skeif.base.long_tables import UNIT_AND_TIME, LongTableEstimand
@@ -11,28 +15,46 @@ from skeif.base.results import mean_limits
 from skeif.base.words import Words
 from skeif.checks.sample import warn_of_gaps
 from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.nuisance import Outputs
 from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
 from skeif.data.carried import Carried
 from skeif.data.panel import period_text, periods_read
 from skeif.estimands.strategies.followers import followers_table, warn_of_support
+from skeif.estimands.strategies.lags import Lags
+from skeif.estimands.strategies.periods import Period
 from skeif.estimands.strategies.plans import StrategySample, check_strategies
-from skeif.estimands.strategies.recursion import Recursion
+from skeif.estimands.strategies.stages import Stages
 from skeif.exceptions import warn
 from skeif.inference.description import Question
 from skeif.inference.display import label_text, listed
 from skeif.inference.labels import gather
+from skeif.utils.arrays import Array, Positions
 
 LONGEST_HISTORY = 60  # periods, beyond which all of the past is slow to learn from
+
+
+def pseudo_outcome(stages: Stages, t: int) -> Array:
+    """Z_t = Q_t + Σ_(k ≥ t) r_t···r_k · (Q_(k+1) − Q_k), with Y as the last Q.
+
+    It is the sequentially doubly robust transformation (Luedtke and others, 2017; Díaz and others,
+    2023). The recursion is unrolled, so that the floor can be put on each product of probabilities.
+    """
+    followers = stages.followers(t)  # for all other units, r_t is 0
+    r = followers.weights
+    q = stages.regression[t : t + len(r) + 1, followers.units]
+    z = stages.regression[t].copy()
+    z[followers.units] += np.sum(r * (q[1:] - q[:-1]), axis=0)
+    return z
 
 
 class StrategyMean(LongTableEstimand, ArmsEstimand):
     """The mean outcome if everyone followed a strategy for treatment, and nobody dropped out.
 
-        Z_t = Q_t(d_t, H_t) + r_t · [Z_(t+1) − Q_t(A_t, H_t)],    ψ = E[Z_1],    φ = Z_1 − ψ,
+        ψ = E[Z_1],    φ = Z_1 − ψ,    Z_t = Q_t + Σ_(k ≥ t) r_t···r_k · (Q_(k+1) − Q_k),
 
-    from Z_(T+1) = Y back. H_t is the history before the treatment A_t, d_t is the strategy's level,
-    Q_t regresses Z_(t+1) on (A_t, H_t) among those who stay, and
+    with Q_(T+1) = Y. H_t is the history before the treatment A_t, d_t is the strategy's level,
+    Q_t regresses Z_(t+1) on (A_t, H_t) among those who stay, and is read at d_t, and
     r_t = 1{A_t = d_t, stays} / P(A_t = d_t, stays | H_t). After an event, Z is 1.
 
     The table has a row per `unit` and `time`: the period's covariates, the treatment that followed
@@ -105,37 +127,56 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
     def fold_levels(self, sample: Sample) -> Variable | None:
         return levels_to_spread(sample["treatment"], self.cv)
 
-    def recursion(self, sample: Any) -> Recursion:
-        """The periods and their arms, with this estimand's parameters."""
-        own = {name: getattr(self, name) for name in ("clip", "calibrate", "pool", "method")}
-        return Recursion.of(sample, self.history, **own)
+    def _periods(self, sample: Any) -> list[Period]:
+        lags, first = Lags(sample.histories, self.history), self.arms(sample)
+        return [Period(sample, t, lags, first) for t in range(len(sample.panel.periods))]
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
-        if self.history is None and (count := len(sample.panel.periods)) > LONGEST_HISTORY:
-            sample.check_once("long history", lambda: _warn_of_long_history(count))
-        learners = self.outcome_model, self.propensity_model, self.censoring_model
-        return self.recursion(sample).nuisances(*learners)
+        """Every model, last period first. A classifier leaves the pseudo-outcomes to the default."""
+        periods, learner = self._periods(sample), self.outcome_model
+        if self.history is None and len(periods) > LONGEST_HISTORY:
+            sample.check_once("long history", lambda: _warn_of_long_history(len(periods)))
+        regressor = None if learner is None or classifies(learner) else learner
+        declared: list[Nuisance] = []
+        needs: dict[Hashable, list[Nuisance]] = {}
+        for period in reversed(periods):
+            probabilities = period.probabilities(self.propensity_model, self.censoring_model)
+            own = period.outcome(learner)
+            declared += [*own, *probabilities]
+            for strategy in sample.assigned:
+                later = []
+                if strategy in needs:
+                    target = partial(_target, periods, strategy, period.position + 1)
+                    later = period.later_outcome(strategy, regressor, target, needs[strategy])
+                declared += later
+                needs[strategy] = [*own, *later, *(() if self.method == "tmle" else probabilities)]
+        return declared
+
+    def _stages(self, sample: Any, predicted: Predictions) -> list[Stages]:
+        """Each strategy's stages, from out-of-fold predictions."""
+        periods = self._periods(sample)
+        moved = dict(each for period in periods for each in period.calibrated(predicted))
+        strategies = [Stages(periods, name, slice(None)) for name in sample.assigned]
+        for stages in strategies:
+            stages.read({**predicted, **moved})
+        return strategies
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        recursion, means, plug_ins = self.recursion(sample), {}, {}
-        for name, steps in recursion.steps(predicted).items():
-            # Z_1 = Q_1 + Σ r_1···r_t · (Q_(t+1) − Q_t), with Y as the last Q.
-            later, correction = recursion.y, 0.0
-            for step, weight in zip(steps[::-1], recursion.weights(steps)[::-1], strict=True):
-                q = recursion.targeted(step, weight, later)  # only TMLE moves it
-                later, correction = q, correction + weight * (later - q)
-            means[name] = sample.mean(later + correction)
-            plug_ins[name] = sample.average(steps[0].regression)
-        limits = recursion.bounds if self.outcome == "event" else mean_limits(sample)
+        means, plug_ins = {}, {}
+        for stages in self._stages(sample, predicted):
+            plug_ins[stages.strategy] = sample.average(stages.regression[0])
+            if self.method == "tmle":
+                stages.target()
+            means[stages.strategy] = sample.mean(pseudo_outcome(stages, 0))
+        limits = (0.0, 1.0) if self.outcome == "event" else mean_limits(sample)
         return Solution(gather(means).within(limits), gather(plug_ins))
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        recursion = self.recursion(sample)
-        steps = recursion.steps(repeats[0])
-        self.attrition_ = recursion.sample.histories.counts()
-        self.followers_ = followers_table(recursion, steps)
+    def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
+        strategies = self._stages(sample, repeats[0])
+        self.attrition_ = sample.histories.counts()
+        self.followers_ = followers_table(strategies)
         self.description_.facts["treatment"] += " in the first period"
-        warn_of_support(recursion, steps)
+        warn_of_support(strategies)
         warn_of_gaps(sample)  # in the first period: no later one has a gap that it lacks
 
     def read_back(self, sample: Any) -> Mapping[str, str]:
@@ -175,6 +216,33 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
             estimator="the sequentially doubly robust (SDR) estimator",
             assumptions=assumptions | words.well_defined(),
         )
+
+
+def _target(
+    periods: Sequence[Period], strategy: Hashable, start: int, rows: Positions, earlier: Predictions
+) -> Array:
+    """Z of the period `start`, or for TMLE its Q, from the models of one training set."""
+    if not isinstance(earlier, Outputs):
+        # Stored predictions are matched to their data by Q, which no method or floor changes.
+        return periods[start].regressions(strategy, earlier, rows)[0]
+    # The whole training set is predicted once, or time would grow with the periods squared.
+    training = earlier.training
+    assert training is not None
+    units = training.block.rows
+    if periods[start].arms.method == "tmle":
+        target = periods[start].regressions(strategy, training, units)[0]
+    else:
+        stages = training.once(("stages", strategy), lambda: Stages(periods, strategy, units))
+        stages.read(training, since=start)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = partial(pseudo_outcome, stages, stages.per_period * start)
+            target = training.once(("Z", strategy, start), z)
+    if not np.isfinite(target).all():
+        raise ValueError(
+            f"a unit that followed the strategy {strategy!r} was given a probability of zero "
+            'of doing so, which cannot be divided by. Use clip="auto".'
+        )
+    return target[np.searchsorted(units, rows)]
 
 
 def _warn_of_long_history(periods: int) -> None:
