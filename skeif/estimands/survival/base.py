@@ -2,26 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from sklearn.isotonic import isotonic_regression
 
 from skeif.base import large, parameters
 from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.survival import endings, events, hazards, rounding
-from skeif.estimands.survival.follow_up import FollowUp
+from skeif.estimands.survival.endings import CENSORED, ENDINGS, EVENT
+from skeif.estimands.survival.events import TimedSample
 from skeif.estimands.survival.hazards import Hazards
-from skeif.estimands.survival.life_table import WAYS
 from skeif.estimands.survival.lifelines import adapted
 from skeif.exceptions import OverlapWarning, warn
-from skeif.inference import Estimate
 from skeif.inference.display import label_text
-from skeif.inference.estimate import on_logit_scale
 from skeif.nuisances import propensity
 from skeif.utils.arrays import Array, Mask
 
@@ -31,15 +28,6 @@ EVENTS_FOR_A_BAND, MOST_STEPS_LEFT_OUT = 20, 6
 FEW_AT_RISK = 10
 HEAVY_CENSORING_WEIGHT = 2.0
 HEAVY_LAST_ROW = 0.02  # the share of an arm that its last row may stand for
-
-
-@dataclass(frozen=True)
-class Followed:
-    """Each arm's value at each time of `at`, the same before debiasing, and further attributes."""
-
-    values: dict[Any, list[Estimate]]
-    plug_ins: dict[Any, list[float]]
-    extras: dict[str, Any]
 
 
 class TimeToEventEstimand(ArmsEstimand):
@@ -59,7 +47,7 @@ class TimeToEventEstimand(ArmsEstimand):
         "skeif.diagnostics.overlap shows the details."
     )
     _offers: ClassVar[tuple[str, ...]] = ("survival curves",)
-
+    _contrasts: ClassVar[tuple[str, ...]] = ("difference", "ratio", "odds_ratio")
     _classifiers = ("outcome_model", "propensity_model", "censoring_model")
 
     def check_parameters(self) -> None:
@@ -71,6 +59,7 @@ class TimeToEventEstimand(ArmsEstimand):
         endings.named_levels(self.censored)
         if self.at is not None:
             self._times()
+        parameters.check_choice("contrast", self.contrast, self._contrasts)
 
     def _hazard_models(self) -> tuple[Any, Any]:
         return adapted(self.outcome_model), adapted(self.censoring_model)
@@ -90,15 +79,13 @@ class TimeToEventEstimand(ArmsEstimand):
         return (time * events.DAY).round("us") if self._coding.durations else time
 
     def _as_columns(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
-        if not events.is_paired(arguments["y"]):
-            return arguments
-        time, event = events.unpaired(arguments["y"], None)
-        return {**arguments, "y": time, "event": event}
+        return events.unpaired(arguments)
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         if arguments.get("y") is None:
             return super()._read(X, arguments, new_rows)  # which refuses it
         self.check_parameters()
+        is_paired = events.is_paired(arguments["y"])
         like, cause = self._coding if new_rows else None, getattr(self, "cause", None)
         table, arguments, coding = events.read_events(
             *large.opened(self, X, arguments), self.censored, cause, like
@@ -107,7 +94,7 @@ class TimeToEventEstimand(ArmsEstimand):
         sample = events.checked_times(super()._read(table, arguments, new_rows), coding, points)
         if not new_rows:
             self._coding: events.Coding = coding
-            if coding.paired:  # so that `score` does not look for the events elsewhere
+            if is_paired:  # so that `score` does not look for the events elsewhere
                 del sample.schema.levels["event"]
         return sample
 
@@ -122,16 +109,16 @@ class TimeToEventEstimand(ArmsEstimand):
         return {"censored": self._coding.endings.censored}
 
     def hazards(self, sample: Any) -> Hazards:
-        part = Hazards(self.arms(sample), max(self._times()), self._coding.endings.event)
-        return part.as_stored(sample.given)
+        arms, horizon, cause = self.arms(sample), max(self._times()), self._coding.endings.event
+        return Hazards(arms, sample.y, sample.endings, horizon, cause).as_stored(sample.given)
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
+    def nuisances(self, sample: Any) -> list[Nuisance]:
         sample.check_once("follow-up", lambda: self._check_follow_up(sample))
         part = self.hazards(sample)
         learned = part.nuisances(*self._hazard_models())
         return [*learned, part.arms.propensity(self.propensity_model)]
 
-    def _check_follow_up(self, sample: Sample) -> None:
+    def _check_follow_up(self, sample: TimedSample) -> None:
         arms = sample["treatment"]
         masks = [mask & (sample.weights > 0) for mask in arms.masks]
         longest = [sample.y[mask].max() for mask in masks]
@@ -151,7 +138,7 @@ class TimeToEventEstimand(ArmsEstimand):
                 if self._coding.durations
                 else f"at={self.at!r} has a unit, but y holds plain numbers. Give at in y's unit."
             )
-        censored = sample["event"].values == endings.CENSORED
+        censored = sample.endings == CENSORED
         for level, mask, last in zip(arms.levels, masks, longest, strict=True):
             if horizon > last and (mask & censored & (sample.y == last)).any():
                 raise ValueError(
@@ -162,7 +149,7 @@ class TimeToEventEstimand(ArmsEstimand):
 
     def _grid(self, sample: Any) -> tuple[dict[float, Any], list[float]]:
         """The times to stop at with their labels, in order, and those of them that `curves_` has."""
-        asked, seen = self._times(), sample["event"].values == endings.EVENT
+        asked, seen = self._times(), sample.endings == EVENT
         even = np.linspace(0, max(asked), GRID_STEPS + 1)
         # Each keeps its label, but stops at an observed time that only rounding parts it from.
         error = 2 * np.abs(sample.y - sample.given).max()
@@ -176,47 +163,11 @@ class TimeToEventEstimand(ArmsEstimand):
         start = min(max(enough, default=0.0), max(asked) * (MOST_STEPS_LEFT_OUT + 0.5) / GRID_STEPS)
         return stops, [time for time in stops if time >= start or time in asked]
 
-    def follow(self, sample: Sample, predicted: Predictions, value: str) -> Followed:
-        """Each arm's "survival", "incidence" or "area" at the times of `at`."""
-        part, asked, levels = self.hazards(sample), self._times(), sample["treatment"].levels
-        inverses, extras = part.arms.weights(predicted)
-        (stops, shown), curve = self._grid(sample), value if value == "incidence" else "survival"
-        labels = [(level, stops[time]) for level in levels for time in shown]
-        scores, censoring = np.empty((len(labels), len(sample))), np.zeros(len(sample))
-        found = Followed({a: [] for a in asked.values()}, {a: [] for a in asked.values()}, extras)
-        lost, means = [], []
-        for code, inverse in enumerate(inverses):
-            arm = FollowUp(part, predicted, code, inverse, timed=value == "area")
-            for time in arm.through(list(stops)):
-                means.append(arm.average(getattr(arm.score, curve)))
-                if time in shown:
-                    position = code * len(shown) + shown.index(time)
-                    scores[position] = arm.in_row_order(getattr(arm.score, curve))
-                if time in asked:
-                    found.plug_ins[asked[time]].append(arm.average(getattr(arm.plug_in, value)))
-                if time in asked and value == "area":
-                    area = sample.mean(arm.in_row_order(arm.score.area)).within((0, time))
-                    found.values[asked[time]].append(area.with_value(np.clip(area.value, 0, time)))
-            censoring += arm.censoring_weights()
-            lost.append(arm.share_lost())
-
-        scores -= sample.average(scores.T)[:, None]
-        scores[np.ptp(scores, axis=1) == 0] = 0  # a weighted mean of ones need not be exactly 1
-        banded = np.isin(list(stops), shown)
-        possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
-        curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), scores.T, labels))
-        for label in asked.values() if value == curve else ():
-            found.values[label] = [curves[level, label] for level in levels]
-        weighting = extras["weighting_"].assign(censoring_weight=censoring)
-        extras |= {"curves_": curves, "curve_values_": possible, "weighting_": weighting}
-        extras["_share_lost"] = np.array(lost)
-        return found
-
     def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, stops = sample["treatment"], self._grid(sample)[0]
         part = self.hazards(sample)
-        masks, periods = part.masks, map(part.periods, WAYS)
+        masks, periods = part.masks, map(part.periods, ENDINGS)
         # New rows' times are rounded as the fit's were, and fall on the same side of a period's end.
         edges = [time for each in periods for time in each.ends + each.middles]
         self._edges: Array = np.union1d(edges, sample.y[sample.y != sample.given])
@@ -235,8 +186,8 @@ class TimeToEventEstimand(ArmsEstimand):
         self._warn_of_no_events(sample, masks)
         self._warn_of_follow_up(sample, masks)
 
-    def _warn_of_rounding(self, sample: Sample) -> None:
-        seen, times = sample["event"].values != endings.CENSORED, self._times()
+    def _warn_of_rounding(self, sample: TimedSample) -> None:
+        seen, times = sample.endings != CENSORED, self._times()
         reaches = rounding.doubtful_reach(sample.y, list(times))
         for (time, label), reach in zip(times.items(), reaches, strict=True):
             late = sample.y[seen & (sample.y > time) & (sample.y <= time + reach)]
@@ -249,9 +200,9 @@ class TimeToEventEstimand(ArmsEstimand):
                 )
                 return
 
-    def _warn_of_no_events(self, sample: Sample, masks: Sequence[Mask]) -> None:
+    def _warn_of_no_events(self, sample: TimedSample, masks: Sequence[Mask]) -> None:
         """Where no arm has had an event, the standard error is zero and has its own warning."""
-        arms, seen = sample["treatment"], sample["event"].values == endings.EVENT
+        arms, seen = sample["treatment"], sample.endings == EVENT
         firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in masks])
         times = [time for time in self._times() if firsts.min() <= time < firsts.max()]
         if times:
@@ -316,12 +267,3 @@ class TimeToEventEstimand(ArmsEstimand):
                 sample, None, weights, rows, known, self.clip, what, advice
             ):
                 return
-
-
-def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
-    """The nearest monotone probabilities, which are never further from the truth.
-
-    The times that have too few events for a band give way to the others.
-    """
-    shape = {"sample_weight": np.where(banded, 1, 1e-12), "increasing": increasing}
-    return np.array([isotonic_regression(each, y_min=0.0, y_max=1.0, **shape) for each in curves])

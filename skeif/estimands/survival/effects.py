@@ -1,18 +1,25 @@
 """Effects on a time to an event: survival, the restricted mean, and the incidence of one cause."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
+from sklearn.isotonic import isotonic_regression
 
-from skeif.base import Solution, parameters
+from skeif.base import Solution
 from skeif.crossfit import Predictions
 from skeif.data import Sample
 from skeif.estimands.average_effects.average_effect import CONTRASTS
 from skeif.estimands.survival import questions
-from skeif.estimands.survival.base import Followed, TimeToEventEstimand
+from skeif.estimands.survival.base import TimeToEventEstimand
+from skeif.estimands.survival.endings import EVENT
+from skeif.estimands.survival.follow_up import FollowUp, Interval
+from skeif.inference.estimate import on_logit_scale
 from skeif.inference.labels import by_level_and_point, gather
+from skeif.utils.arrays import Array, Mask
+
+ByTime = dict[Any, list[Any]]  # for each time of `at`, each arm's value
 
 SHARED_DOC = """
     It is causal if X holds every common cause of treatment and event, and of censoring and event,
@@ -51,14 +58,54 @@ SHARED_DOC = """
 EVERY_CONTRAST = '{"difference", "ratio", "odds_ratio"}'
 
 
+class Scores:
+    """Each row's Z, F and A up to now. Their means are an arm's survival, incidence and area."""
+
+    def __init__(self, arm: FollowUp) -> None:
+        self.arm, size = arm, len(arm.inverse)
+        self.survival, self.incidence, self.area = np.ones(size), np.zeros(size), np.zeros(size)
+
+    def advance(self, k: Interval) -> None:
+        z = self.survival
+        if self.arm.timed:
+            h, events, exposure = k.timing
+            self.area += k.length * z - (h * (k.early * z - exposure) + events)
+        for cause, d in enumerate(
+            [h * (z - exposure) + events for h, events, exposure in k.causes]
+        ):
+            self.survival -= d
+            if cause == EVENT:
+                self.incidence += d
+        if k.is_last:  # rounding must not leave a trace for the logit scale
+            self.survival[:] = 0
+            if not self.arm.has_competing:
+                self.incidence[:] = 1
+
+
+def follow(arm: FollowUp, times: Sequence[float]) -> Iterator[tuple[float, Scores, Scores]]:
+    """Each of `times` in order, with the scores and the plug-in there."""
+    scores, plug_in, targeted = Scores(arm), Scores(arm), Scores(arm)
+    for k in arm.intervals(times):
+        plug_in.advance(k.expected)
+        if arm.hazards.arms.method == "tmle":
+            k = arm.targeted(k, targeted.survival - scores.survival) if k.causes else k
+            targeted.advance(k.expected)
+        scores.advance(k)
+        if k.end in times:
+            yield k.end, scores, plug_in
+
+
 class SurvivalEffect(TimeToEventEstimand):
     """The effect on the probability of being event-free after a time.
 
-        ψ_a = E[S(t)],    φ = S(t) − Σ_k W(k) · S(t) / S(k) · dM(k) − ψ_a,
+        ψ_a = E[Z(t)],    φ = Z(t) − ψ_a,    Z(t) = 1 − Σ_k D(k),
+        D(k) = h(k) · [Z(k − 1) − R(k)] + N(k),
 
-    summed over the distinct times k ≤ t. Given X and arm a, h is the hazard, S the survival, and G
-    the probability of not yet being censored. W(k) = 1{A = a} / (π_a · G(k − 1)), and
-    dM(k) = 1{at risk at k} · (1{event at k} − h(k)).
+    summed over the distinct times k ≤ t. Given X and arm a, h is the hazard, and G the probability
+    of not yet being censored. N(k) = W(k) · 1{event at k} and R(k) = W(k) · 1{at risk at k}, with
+    W(k) = 1{A = a} / (π_a · G(k − 1)). Unrolled, Z(t) is the usual score of augmented inverse
+    probability weighting, S(t) − Σ_k S(t) / S(k) · [N(k) − h(k) · R(k)], where S is the survival.
+    Neighbouring times are taken together, as an interval whose shape is that of the arm's life table.
     """
 
     __doc__ = (__doc__ or "") + SHARED_DOC.format(
@@ -67,20 +114,16 @@ class SurvivalEffect(TimeToEventEstimand):
 
     question = questions.survival
 
-    def check_parameters(self) -> None:
-        super().check_parameters()
-        parameters.check_choice("contrast", self.contrast, tuple(CONTRASTS))
-
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        return _compared(self, sample, self.follow(sample, predicted, "survival"))
+        return _solve(self, sample, predicted, "survival")
 
 
 class RestrictedMeanEffect(TimeToEventEstimand):
     """The effect on the mean event-free time up to a limit, in the unit of `y` or else in days.
 
-        ψ_a = E[min(T, t) under arm a] = ∫ E[S(u)] du,    φ = ∫ φ_u du,
+        ψ_a = E[min(T, t) under arm a] = E[A(t)],    φ = A(t) − ψ_a,    A(t) = ∫ Z(u) du,
 
-    over 0 ≤ u ≤ t, where S and φ_u are those of `SurvivalEffect` at the time u.
+    over 0 ≤ u ≤ t, where Z is that of `SurvivalEffect`.
     """
 
     __doc__ = (__doc__ or "") + SHARED_DOC.format(
@@ -88,22 +131,19 @@ class RestrictedMeanEffect(TimeToEventEstimand):
     )
 
     question = questions.restricted_mean
-
-    def check_parameters(self) -> None:
-        super().check_parameters()
-        parameters.check_choice("contrast", self.contrast, ("difference", "ratio"))
+    _contrasts = ("difference", "ratio")
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        return _compared(self, sample, self.follow(sample, predicted, "area"))
+        return _solve(self, sample, predicted, "area")
 
 
 class CumulativeIncidenceEffect(TimeToEventEstimand):
     """The effect on the probability of one cause by a time, where other causes compete with it.
 
-        ψ_a = E[F_j(t)],    φ = F_j(t) + Σ_k W(k) · [dM_j(k) − R(k) · dM(k)] − ψ_a,
+        ψ_a = E[F(t)],    φ = F(t) − ψ_a,    F(t) = Σ_k D_j(k),
 
-    with W and dM as in `SurvivalEffect`, for any cause. dM_j is that of cause j alone, and R(k) is
-    the probability of cause j by t for a row that is event-free after k.
+    where D_j is the D of `SurvivalEffect` with the hazard and the events of cause j alone, and Z
+    loses the D of every cause.
     """
 
     __doc__ = (__doc__ or "") + SHARED_DOC.format(
@@ -120,20 +160,69 @@ class CumulativeIncidenceEffect(TimeToEventEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        parameters.check_choice("contrast", self.contrast, tuple(CONTRASTS))
         if self.cause is None or not isinstance(self.cause, Hashable):
             raise ValueError(f"cause must be one of the values of event, got {self.cause!r}.")
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        return _compared(self, sample, self.follow(sample, predicted, "incidence"))
+        return _solve(self, sample, predicted, "incidence")
 
 
-def _compared(estimand: TimeToEventEstimand, sample: Sample, arms: Followed) -> Solution:
+def _solve(fit: TimeToEventEstimand, sample: Sample, predicted: Predictions, of: str) -> Solution:
+    """Follow each arm, keep its curve, and read its "survival", "incidence" or "area" at `at`."""
+    hazards, asked, levels = fit.hazards(sample), fit._times(), sample["treatment"].levels
+    inverses, extras = hazards.arms.weights(predicted)
+    (stops, shown), curve = fit._grid(sample), of if of == "incidence" else "survival"
+    labels = [(level, stops[time]) for level in levels for time in shown]
+    rows, censoring = np.empty((len(labels), len(sample))), np.zeros(len(sample))
+    values: Any = {}
+    plug_ins: Any = {}
+    means, lost = [], []
+    for code, (level, inverse) in enumerate(zip(levels, inverses, strict=True)):
+        arm = FollowUp(hazards, predicted, code, inverse, timed=of == "area")
+        for time, scores, plug_in in follow(arm, list(stops)):
+            means.append(arm.average(getattr(scores, curve)))
+            if time in shown:
+                position = code * len(shown) + shown.index(time)
+                rows[position] = arm.in_row_order(getattr(scores, curve))
+            if time in asked:
+                plug_ins[level, asked[time]] = arm.average(getattr(plug_in, of))
+            if time in asked and of == "area":
+                area = sample.mean(arm.in_row_order(scores.area)).within((0, time))
+                values[level, asked[time]] = area.with_value(np.clip(area.value, 0, time))
+        censoring += arm.censoring_weights()
+        lost.append(arm.share_lost(plug_in.survival))
+
+    rows -= sample.average(rows.T)[:, None]
+    rows[np.ptp(rows, axis=1) == 0] = 0  # a weighted mean of ones need not be exactly 1
+    banded = np.isin(list(stops), shown)
+    possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
+    curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), rows.T, labels))
+    extras |= {"curves_": curves, "curve_values_": possible, "_share_lost": np.array(lost)}
+    extras["weighting_"] = extras["weighting_"].assign(censoring_weight=censoring)
+    values, plug_ins = (
+        {label: [each[level, label] for level in levels] for label in asked.values()}
+        for each in (values or curves, plug_ins)
+    )
+    return _compared(fit, sample, values, plug_ins, extras)
+
+
+def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
+    """The nearest monotone probabilities, which are never further from the truth.
+
+    The times that have too few events for a band give way to the others.
+    """
+    shape = {"sample_weight": np.where(banded, 1, 1e-12), "increasing": increasing}
+    return np.array([isotonic_regression(each, y_min=0.0, y_max=1.0, **shape) for each in curves])
+
+
+def _compared(
+    estimand: TimeToEventEstimand, sample: Sample, arms: ByTime, plug_ins: ByTime, extras: Any
+) -> Solution:
     """Each arm against the reference at each time. One time, or one pair of arms, is left unnamed."""
     treatment, single = sample["treatment"], np.ndim(estimand.at) == 0
     contrast, is_ratio = CONTRASTS[estimand.contrast], estimand.contrast != "difference"
     upper = 1 - 1e-12 if estimand.contrast == "odds_ratio" else np.inf
-    for time, values in arms.values.items() if is_ratio else ():
+    for time, values in arms.items() if is_ratio else ():
         for level, each in zip(treatment.levels, values, strict=True):
             if not 1e-12 * each.limits[1] < each.value < upper:
                 raise ValueError(
@@ -142,7 +231,7 @@ def _compared(estimand: TimeToEventEstimand, sample: Sample, arms: Followed) -> 
                     f'{time} is {each.value:.4g}. Use contrast="difference", or another time.'
                 )
 
-    def compare(by_time: dict[Any, list[Any]]) -> Any:
+    def compare(by_time: ByTime) -> Any:
         pairs = {
             time: [contrast(values[code], values[treatment.reference]) for code in treatment.others]
             for time, values in by_time.items()
@@ -151,6 +240,6 @@ def _compared(estimand: TimeToEventEstimand, sample: Sample, arms: Followed) -> 
             return gather({time: only for time, (only,) in pairs.items()}, single)
         return by_level_and_point([treatment.levels[c] for c in treatment.others], pairs, single)
 
-    effect = compare(arms.values).against(float(is_ratio), log_scale=is_ratio)
-    means = by_level_and_point(treatment.levels, arms.values, single)
-    return Solution(effect, compare(arms.plug_ins), {"means_": means, **arms.extras})
+    effect = compare(arms).against(float(is_ratio), log_scale=is_ratio)
+    means = by_level_and_point(treatment.levels, arms, single)
+    return Solution(effect, compare(plug_ins), {"means_": means, **extras})

@@ -12,9 +12,10 @@ from skeif.data import gaps, meanings, ordering, words
 from skeif.data.variables import MAX_LEVELS, shown
 from skeif.exceptions import warn
 from skeif.inference.display import label_text, listed
-from skeif.utils.arrays import Array
+from skeif.utils.arrays import Positions
 
-CENSORED, EVENT, COMPETING = 0, 1, 2  # the values of the role "event" in a sample
+# How follow-up can end, in the order in which they count at a tie.
+EVENT, COMPETING, CENSORED = ENDINGS = (0, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def named_levels(censored: Any) -> list[Any]:
 
 def read_endings(
     given: pd.Series, censored: Any, cause: Any, like: Endings | None
-) -> tuple[Array, Endings]:
+) -> tuple[Positions, Endings]:
     """Each row's code, and the reading. New rows are read `like` those of the fit.
 
     With a `cause`, the other causes compete with it. With none, there may be only one.
@@ -86,7 +87,7 @@ def read_endings(
         endings = Endings([0], 1, counts)
     else:
         endings = _decide(given, counts, named, cause)
-    return np.array([endings.code(level) for level in levels], float)[positions], endings
+    return np.array([endings.code(level) for level in levels], int)[positions], endings
 
 
 def _value(level: Any) -> Any:

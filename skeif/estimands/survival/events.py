@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import cached_property
 from typing import Any
 
 import narwhals as nw
@@ -17,10 +18,10 @@ from skeif.data.sample import Sample
 from skeif.data.taking import Inputs
 from skeif.data.variables import shown
 from skeif.estimands.survival import rounding
-from skeif.estimands.survival.endings import EVENT, Endings, read_endings
+from skeif.estimands.survival.endings import Endings, read_endings
 from skeif.exceptions import warn
 from skeif.partitions.partitioned import Partitioned
-from skeif.utils.arrays import Array
+from skeif.utils.arrays import Array, Positions
 
 MOST_STATUSES, FEWEST_TO_SETTLE = 10, 20
 DAY = pd.Timedelta(days=1)
@@ -28,14 +29,10 @@ DAY = pd.Timedelta(days=1)
 
 @dataclass(frozen=True)
 class Coding:
-    """How `fit` read its times and events, so that new rows are read alike.
-
-    `paired` is for a structured array.
-    """
+    """How `fit` read its events and whether its times were durations, for reading new rows alike."""
 
     endings: Endings
     durations: bool
-    paired: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +41,16 @@ class TimedSample(Sample):
 
     given: Array = field(kw_only=True)
 
+    @cached_property
+    def endings(self) -> Positions:
+        return (self["event"].values.astype(np.int8) - 1) % 3
+
 
 def read_events(
     X: Any, arguments: Mapping[str, Any], censored: Any, cause: Any, like: Coding | None
 ) -> tuple[tables.Table, dict[str, Any], Coding]:
     """The table and the arguments of `fit`, with `y` and `event` as plain numbers."""
-    arguments, inputs = dict(arguments), Inputs(X)
-    if paired := is_paired(arguments["y"]):
-        arguments["y"], arguments["event"] = unpaired(arguments["y"], arguments.get("event"))
+    arguments, inputs = unpaired(arguments), Inputs(X)
     times = inputs.column("y", arguments["y"])
     if arguments.get("event") is None:
         raise ValueError(
@@ -64,8 +63,9 @@ def read_events(
     if like is not None and like.durations != (days is not None):
         raise ValueError(f"y must hold {'timedeltas' if like.durations else 'numbers'}, as in fit.")
     codes, endings = read_endings(events, censored, cause, like.endings if like else None)
-    table = inputs.table
-    for name, series, values in (("y", times, days), ("event", events, codes)):
+    # The checks for copies among the covariates need the usual status: 0 censored, 1 the event.
+    table, status = inputs.table, (codes + 1.0) % 3
+    for name, series, values in (("y", times, days), ("event", events, status)):
         if values is not None and name in inputs.named:
             table = _with_column(table, inputs.positions[name][0], values)
         elif values is not None:
@@ -73,7 +73,7 @@ def read_events(
             arguments[name] = (
                 pd.Series(values, series.index, name=series.name) if indexed else values
             )
-    return table, arguments, Coding(endings, days is not None, paired)
+    return table, arguments, Coding(endings, days is not None)
 
 
 def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> TimedSample:
@@ -100,22 +100,20 @@ def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> Ti
 def warn_of_sources(sample: Sample) -> None:
     """Warn of a covariate whose few values settle the event, as the status that it was made from."""
     sample = kept_sample(sample)
-    event = sample["event"].values
+    event = sample["event"].values == 1
     if sample.X is None or sparse.issparse(sample.X):
         return
-    if min(np.count_nonzero(event == EVENT), np.count_nonzero(event != EVENT)) < FEWEST_TO_SETTLE:
+    if min(event.sum(), (~event).sum()) < FEWEST_TO_SETTLE:
         return
     rows = probe_rows(len(sample), 512)
     probe = tables.take_rows(sample.X, rows)
 
-    def settles(column: pd.Series, values: Array) -> bool:
-        codes = level_codes(column) + 1
+    def settles(table: tables.Table, position: int, values: Array) -> bool:
+        codes = level_codes(tables.get_column(table, position)) + 1
         return codes.max() <= MOST_STATUSES and not varies_within(values, codes).any()
 
     for j in range(sample.X.shape[1]):
-        if settles(tables.get_column(probe, j), event[rows] == EVENT) and settles(
-            tables.get_column(sample.X, j), event == EVENT
-        ):
+        if settles(probe, j, event[rows]) and settles(sample.X, j, event):
             warn(
                 f"Column {column_name(sample.X, j)} of X tells without fail which rows had the "
                 "event. If the event was made from it, drop it from X: adjusting for it erases what "
@@ -132,10 +130,12 @@ def is_paired(y: Any) -> bool:
     return isinstance(y, np.ndarray) and bool(y.dtype.names)
 
 
-def unpaired(y: np.ndarray, event: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The times and the events of a structured array."""
-    names = y.dtype.names or ()
-    if event is not None:
+def unpaired(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit`, with a structured `y` split into the times and the events."""
+    if not is_paired(y := arguments["y"]):
+        return dict(arguments)
+    names = y.dtype.names
+    if arguments.get("event") is not None:
         raise ValueError("y is a structured array, which holds the events. Leave out event=.")
     if len(names) != 2 or [y.dtype[name].kind for name in names].count("b") != 1:
         raise ValueError(
@@ -143,7 +143,7 @@ def unpaired(y: np.ndarray, event: Any) -> tuple[np.ndarray, np.ndarray]:
             "the time as y, and the event or its cause as event=."
         )
     time, flag = sorted(names, key=lambda name: y.dtype[name].kind == "b")
-    return y[time], y[flag]
+    return {**arguments, "y": y[time], "event": y[flag]}
 
 
 def _days(times: pd.Series) -> Array | None:

@@ -1,34 +1,16 @@
-"""Follow one arm through time, and give each row's score for its survival, incidence and mean time.
+"""Follow one arm through time, and give each interval's hazards, weighted events and exposures."""
 
-In a step of time, a row whose score for being event-free is M adds to its score for cause j
-
-    p_j·M + W(T)·1{cause j at T} − p_j·(its exposure, weighted by W),
-
-and takes the same from M. p_j is its probability of cause j in the step, and
-W(k) = 1{A = a} / (π_a·G(k − 1)). This is the efficient score, with its sum over the distinct times
-taken forwards. Its mean is right if either p or W is.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skeif.crossfit import Predictions
-from skeif.estimands.survival.hazards import Hazards
-from skeif.estimands.survival.life_table import (
-    CENSORING,
-    COMPETING,
-    EVENT,
-    FARTHEST,
-    OUTLASTS,
-    WAYS,
-    LifeTable,
-    probability,
-    root,
-)
+from skeif.estimands.survival.endings import CENSORED, COMPETING, ENDINGS, EVENT
+from skeif.estimands.survival.hazards import OUTLASTS, Hazards
+from skeif.estimands.survival.life_table import FARTHEST, LifeTable, probability, root
 from skeif.exceptions import warn
 from skeif.nuisances import propensity
 from skeif.utils.arrays import Array
@@ -36,34 +18,33 @@ from skeif.utils.arrays import Array
 MOST_ROUNDS = 50
 
 
-@dataclass
-class Course:
-    """For each row, up to now: being event-free, having had the event, and the time event-free."""
+class Terms(NamedTuple):
+    """One cause's h, N and R in an interval, for each row. `SurvivalEffect` defines them."""
 
-    survival: Array
-    incidence: Array
-    area: Array
+    hazard: Any = 0.0
+    events: Any = 0.0
+    exposure: Any = 0.0
 
-    @classmethod
-    def start(cls, size: int) -> "Course":
-        return cls(np.ones(size), np.zeros(size), np.zeros(size))
 
-    def leave(self, shares: Sequence[Array], early: Array) -> None:
-        """Take out these shares, by cause. `early` is the time that they lose within the step."""
-        self.incidence += shares[EVENT]
-        self.area -= early
-        for share in shares:
-            self.survival -= share
+class Interval(NamedTuple):
+    """The time up to `end`, with the terms of the event and of any competing cause.
 
-    def end(self, competing: bool) -> None:
-        """Nobody is event-free any more. Rounding must not leave a trace for the logit scale."""
-        self.survival[:] = 0
-        if not competing:
-            self.incidence[:] = 1
+    In `timing`, each of the event's times counts by how much of the interval is left after it, which
+    is `early` on average. An interval `is_last` if nobody is event-free after it.
+    """
 
-    def expect(self, risks: Sequence[Array], early: float) -> None:
-        shares = [self.survival * risk for risk in risks]
-        self.leave(shares, early * shares[EVENT])
+    end: float
+    length: float
+    causes: Sequence[Terms] = ()
+    timing: Terms = Terms()
+    early: float = 0.0
+    is_last: bool = False
+
+    @property
+    def expected(self) -> "Interval":
+        """The hazards alone, which give a plug-in."""
+        causes = [Terms(each.hazard) for each in self.causes]
+        return self._replace(causes=causes, timing=Terms(self.timing.hazard))
 
 
 @dataclass
@@ -71,43 +52,37 @@ class FollowUp:
     """One arm, whose rows have the weights `inverse`, 1{A = a} / π_a.
 
     Rows are held with the arm's own last and by their times, so that those at risk are a slice.
-    With `timed`, the time event-free is followed too. `targeted` is TMLE's plug-in, whose mean is
-    that of `score`.
+    With `timed`, an interval has its `timing` too.
     """
 
     hazards: Hazards
     predicted: Predictions
     code: int
     inverse: Array
-    timed: bool = False
-    _risks: dict[int, tuple[int, Array]] = field(default_factory=dict)
+    timed: bool
 
     def __post_init__(self) -> None:
-        arms, ways, mask = self.hazards.arms, self.hazards.ways, self.hazards.masks[self.code]
-        time = np.where(ways == OUTLASTS, np.inf, arms.sample.y)
-        self._order = np.argsort(np.where(mask, time, -1), kind="stable")
-        self._time, self._ways = np.where(mask, time, -1)[self._order], ways[self._order]
+        arms, mask = self.hazards.arms, self.hazards.masks[self.code]
+        endings = self.hazards.endings_at(arms.sample.y)
+        time = np.where(mask, np.where(endings == OUTLASTS, np.inf, arms.sample.y), -1)
+        self._order = np.argsort(time, kind="stable")
+        self._time, self._endings = time[self._order], endings[self._order]
         self._weights, self._inverse = arms.sample.weights[self._order], self.inverse[self._order]
         self._first = len(mask) - int(np.count_nonzero(mask))
+        self.has_competing = COMPETING in self._endings[self._first :]
         reaching = mask & (arms.sample.y >= min(self.hazards.horizon, arms.sample.y[mask].max()))
         self.floor = propensity.floor_for(arms.clip, arms.sample, reaching, given=mask)
         least = propensity.floor_for("auto", arms.sample, reaching, given=mask)
         self._small = max(self.floor, least, 0.02 * reaching.sum() / mask.sum())
-        self.score, self.plug_in = Course.start(len(mask)), Course.start(len(mask))
-        self.targeted = Course.start(len(mask)) if arms.method == "tmle" else None
         self._uncensored, self._exit_weights = np.ones(len(mask)), np.zeros(len(mask))
+        self._risks: dict[int, tuple[int, Array]] = {}
         self._unsolved = 0.0
 
-    def through(self, times: Sequence[float]) -> Iterator[float]:
-        """Move on to each of `times` in order, where `score` and `plug_in` can be read."""
-        ends = {end for way in WAYS for end in self.hazards.periods(way).ends}.union(times)
-        now = 0.0
-        for end in sorted(ends):
-            for course in filter(None, (self.score, self.plug_in, self.targeted) * self.timed):
-                course.area += (end - now) * course.survival
-            self._step(now := end)
-            if end in times:
-                yield end
+    def intervals(self, times: Sequence[float]) -> Iterator[Interval]:
+        """The intervals in order. They end at `times`, and where a hazard's period does."""
+        ends = sorted(set(times).union(*(self.hazards.periods(each).ends for each in ENDINGS)))
+        for start, end in zip([0.0, *ends], ends, strict=False):
+            yield self._interval(end, end - start)
         if self._unsolved > 1e-6:
             warn("The TMLE fluctuation did not converge. Compare with method='one_step'.")
 
@@ -125,115 +100,90 @@ class FollowUp:
         weights[self._first :] = self._inverse_uncensored(slice(self._first, None))
         return self.in_row_order(weights)
 
-    def share_lost(self) -> float:
+    def share_lost(self, survival: Array) -> float:
         """The share of rows that would be event-free now, but almost surely censored."""
-        return self.average(self.plug_in.survival * (self._uncensored < self._small))
+        return self.average(survival * (self._uncensored < self._small))
 
     def _inverse_uncensored(self, rows: slice) -> Array:
         # Without a floor, a row that is censored for certain would give 0 · ∞.
         return 1 / np.maximum(self._uncensored[rows], self.floor or 1e-100)
 
-    def _risk(self, way: int, end: float) -> Array:
-        period = int(np.searchsorted(self.hazards.periods(way).ends, end))
-        if self._risks.get(way, (-1,))[0] != period:
-            risk = self.hazards.relative_risk(self.predicted, way, self.code, period)
-            self._risks[way] = period, risk[self._order]
-        return self._risks[way][1]
+    def _risk(self, ending: int) -> Array:
+        period = int(np.searchsorted(self.hazards.periods(ending).ends, self._end))
+        if self._risks.get(ending, (-1,))[0] != period:
+            risk = self.hazards.relative_risk(self.predicted, ending, self.code, period)
+            self._risks[ending] = period, risk[self._order]
+        return self._risks[ending][1]
 
-    def _step(self, end: float) -> None:
+    def _hazards(self, levels: dict[int, float]) -> list[Array]:
+        """Each cause's h in the current interval, at these log baseline hazards."""
+        each = {ending: probability(level, self._risk(ending)) for ending, level in levels.items()}
+        event = each[EVENT] if EVENT in each else np.zeros(len(self._order))
+        return self._table.crude(event, each.get(COMPETING))
+
+    def _interval(self, end: float, length: float) -> Interval:
         first, last = self._first, int(np.searchsorted(self._time, end, "right"))
         if first == last:
-            return
-        at_risk, leaving, self._first = slice(first, None), slice(first, last), last
-        table = LifeTable(self._time[leaving], self._ways[leaving], self._weights[at_risk], end)
-        seen = [way for way in WAYS if table.cases[way]]
-        levels = {way: table.level(way, self._risk(way, end)[at_risk]) for way in seen}
+            return Interval(end, length)
+        at_risk, leaving, self._first, self._end = slice(first, None), slice(first, last), last, end
+        time, endings = self._time[leaving], self._endings[leaving]
+        table = self._table = LifeTable(time, endings, self._weights[at_risk], end)
+        seen = [each for each in ENDINGS if table.cases[each]]
+        levels = self._levels = {e: table.level(e, self._risk(e)[at_risk]) for e in seen}
 
         before = after = self._inverse_uncensored(at_risk)
-        if CENSORING in seen:
-            self._uncensored *= np.exp(-np.exp(levels.pop(CENSORING)) * self._risk(CENSORING, end))
+        if CENSORED in seen:
+            self._uncensored *= np.exp(-np.exp(levels.pop(CENSORED)) * self._risk(CENSORED))
             after = self._inverse_uncensored(at_risk)
-        self._exit_weights[leaving] = np.where(
-            table.way == CENSORING, 0, table.weight_at_exit(before, after)
-        )
+        self._exit_weights[leaving] = (endings != CENSORED) * table.weight_at_exit(before, after)
         # The last rows all had an event, so its hazard is 1 whatever a row's relative risk.
-        if ended := last == len(self._time) and table.last_way != CENSORING:
-            levels[table.last_way] = FARTHEST
-        if levels:
-            self._score(table, levels, first, end, (before, after))
-        for course in filter(None, (self.score, self.plug_in, self.targeted) * ended):
-            course.end(competing=COMPETING in self._ways[self._time >= 0])
+        if is_last := last == len(self._time) and table.last_ending != CENSORED:
+            levels[table.last_ending] = FARTHEST
+        if not levels:
+            return Interval(end, length)
 
-    def _score(
-        self,
-        table: LifeTable,
-        levels: dict[int, float],
-        first: int,
-        end: float,
-        inverse_uncensored: tuple[Array, Array],
-    ) -> None:
-        """Add a step's events to the scores. `levels` holds each cause's log baseline hazard."""
-        at_risk, leaving = slice(first, None), slice(first, first + table.leaving)
+        def terms(hazard: Array, counts: Array, shape: Array) -> Terms:
+            events, exposure = np.zeros((2, len(self._order)))
+            events[leaving] = self._inverse[leaving] * self._exit_weights[leaving] * counts
+            exposure[at_risk] = self._inverse[at_risk] * table.exposure(shape, before, after)
+            return Terms(hazard, events, exposure)
 
-        def exposure(shape: Array) -> Array:
-            values = np.zeros(len(self._order))
-            values[at_risk] = self._inverse[at_risk] * table.exposure(shape, *inverse_uncensored)
-            return values
+        hazards = self._hazards(levels)
+        causes = [terms(h, endings == j, table.risk_shapes[j]) for j, h in enumerate(hazards)]
+        if not self.timed:
+            return Interval(end, length, causes, is_last=is_last)
+        timing = terms(hazards[EVENT], (endings == EVENT) * (end - time), table.early_shape)
+        return Interval(end, length, causes, timing, table.early_shape[0], is_last)
 
-        def risks(levels: dict[int, float]) -> list[Array]:
-            each = {way: probability(level, self._risk(way, end)) for way, level in levels.items()}
-            event = each[EVENT] if EVENT in each else np.zeros(len(self._order))
-            return table.crude(event, each.get(COMPETING))
+    def targeted(self, k: Interval, gap: Array) -> Interval:
+        """TMLE: move each cause's baseline hazard until the plug-in loses to it what the scores do.
 
-        fitted, early = risks(levels), table.early_shape[0] * self.timed
-        self.plug_in.expect(fitted, early)
-        weight = self._inverse[leaving] * self._exit_weights[leaving]
-        cases = [weight * (table.way == way) for way in range(len(fitted))]
-        exposures = [exposure(shape) for shape in table.risk_shapes[: len(fitted)]]
-        if self.targeted is not None:
-            ahead = self.targeted.survival - self.score.survival
-            totals = [self._weights[leaving] @ each for each in cases]
-            fitted = self._target(risks, levels, [ahead + each for each in exposures], totals)
-
-        shares = [p * (self.score.survival - e) for p, e in zip(fitted, exposures, strict=True)]
-        for share, each in zip(shares, cases, strict=True):
-            share[leaving] += each
-        lost = np.zeros(len(self._order))
-        if self.timed:
-            lost = fitted[EVENT] * (early * self.score.survival - exposure(table.early_shape))
-            observed = cases[EVENT] * (end - self._time[leaving])
-            if self.targeted is not None:  # when in the step the events fall is targeted too
-                expected = self._weights @ (fitted[EVENT] * early * self.targeted.survival - lost)
-                factor = self._weights[leaving] @ observed / expected if expected > 0 else 1.0
-                lost, early = factor * lost, factor * early
-            lost[leaving] += observed
-        self.score.leave(shares, lost)
-        if self.targeted is not None:
-            self.targeted.expect(fitted, early)
-
-    def _target(
-        self,
-        risks: Callable[[dict[int, float]], list[Array]],
-        levels: dict[int, float],
-        exposures: Sequence[Array],
-        totals: Sequence[float],
-    ) -> list[Array]:
-        """Move each cause's baseline hazard until the plug-in loses to it what the scores do.
-
-        The two then agree at the end of every step, so the whole curve is a plug-in.
+        `gap` is the targeted plug-in minus the score, at the start of the current interval `k`. The
+        two then agree on average at the end of every interval, so the whole curve is a plug-in.
         """
-        free = [way for way in levels if levels[way] < FARTHEST]
-        weighted = {way: self._weights * exposures[way] / totals[way] for way in free}
+        levels = self._levels
+        free = [cause for cause in levels if levels[cause] < FARTHEST]
+        totals = {cause: self._weights @ k.causes[cause].events for cause in free}
+        weighted = {j: self._weights * (gap + k.causes[j].exposure) / totals[j] for j in free}
 
-        def excess(way: int, level: float) -> float:
-            return float(weighted[way] @ risks(levels | {way: level})[way]) - 1
+        def excess(cause: int, level: float) -> float:
+            return float(weighted[cause] @ self._hazards(levels | {cause: level})[cause]) - 1
 
         for _ in range(MOST_ROUNDS if len(free) > 1 else 1):
             previous = dict(levels)
-            for way in free:
-                levels[way] = root(partial(excess, way), levels[way])
-            if all(abs(levels[way] - previous[way]) < 1e-9 for way in levels):
+            for cause in free:
+                levels[cause] = root(partial(excess, cause), levels[cause])
+            if all(abs(levels[cause] - previous[cause]) < 1e-9 for cause in levels):
                 break
-        gaps = (abs(excess(way, levels[way])) * totals[way] / len(self._order) for way in free)
-        self._unsolved = max([self._unsolved, *gaps])
-        return risks(levels)
+        left = (abs(excess(j, levels[j])) * totals[j] / len(self._order) for j in free)
+        self._unsolved = max([self._unsolved, *left])
+        hazards = self._hazards(levels)
+        causes = [each._replace(hazard=h) for each, h in zip(k.causes, hazards, strict=True)]
+        if not self.timed:
+            return k._replace(causes=causes)
+        # When in the interval the events fall is targeted too.
+        _, events, exposure = k.timing
+        expected = self._weights @ (hazards[EVENT] * (k.early * gap + exposure))
+        factor = self._weights @ events / expected if expected > 0 else 1.0
+        timing = Terms(hazards[EVENT], events, factor * exposure)
+        return k._replace(causes=causes, timing=timing, early=factor * k.early)

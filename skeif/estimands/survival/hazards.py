@@ -1,10 +1,10 @@
 """The hazards of a time to an event: what to learn about them, and each row's relative risk.
 
-Follow-up can end in three ways, which at a tie count in this order: the event, a competing event,
-and censoring. Each has a hazard of its own, among the rows that the earlier ways left.
+Follow-up has three endings, which at a tie count in this order: the event, a competing event, and
+censoring. Each has a hazard of its own, among the rows that the earlier ones left.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,9 +14,9 @@ import numpy as np
 from skeif.adapters import estimators, routing
 from skeif.checks.quality import LOG_RATIO, LossWithBaseline
 from skeif.crossfit import Features, Nuisance, Predictions
-from skeif.crossfit.fitted import Fitted
+from skeif.crossfit.fitted import Fitted, Settings
 from skeif.data.variables import level_text
-from skeif.estimands.survival import endings
+from skeif.estimands.survival.endings import CENSORED, COMPETING, ENDINGS, EVENT
 from skeif.estimands.survival.learners import (
     ClassifierHazards,
     Periods,
@@ -24,14 +24,13 @@ from skeif.estimands.survival.learners import (
     is_survival_learner,
     signed_times,
 )
-from skeif.estimands.survival.life_table import CENSORING, COMPETING, EVENT, OUTLASTS, WAYS
-from skeif.estimands.survival.matrices import matrix_outputs
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import DefaultClassifier
 from skeif.nuisances.arms import Arms, pools
 from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Mask, Positions
 
+OUTLASTS = len(ENDINGS)  # in place of an ending, for a row that is still followed at the horizon
 EDGE = 1e-15  # keeps the relative risk of a hazard of 0 or 1 finite and positive
 # One period's in the loss, relative to the baseline's. A forest's hazard of zero would otherwise be
 # most of the loss, although no formula divides by a hazard.
@@ -42,13 +41,14 @@ SMALLEST_LIKELIHOOD = 0.03
 class Hazards:
     """The hazards of each arm up to `horizon`. `cause` names the event where others compete.
 
-    `times` are those that the hazards are learned from, if not the sample's own.
+    They are learned from `times`, which are the sample's own but for `as_stored`.
     """
 
     arms: Arms
+    times: Array
+    endings: Positions
     horizon: float
-    cause: Any = None
-    times: Array | None = None
+    cause: Any
 
     def as_stored(self, given: Array) -> "Hazards":
         """These hazards, or those of the `given` times if the supplied predictions were fitted so.
@@ -58,58 +58,45 @@ class Hazards:
         sample = self.arms.sample
 
         def supplied(part: Hazards) -> int:
-            names = (part.columns(way, code) for way in WAYS for code in range(len(self.masks)))
+            names = (
+                part.columns(ending, code) for ending in ENDINGS for code in range(len(self.masks))
+            )
             return len(sample.schema.supplied & set().union(*names))
 
-        if not sample.schema.supplied:
-            return self
         other = replace(self, times=given)
-        return other if supplied(other) > supplied(self) else self
+        return other if sample.schema.supplied and supplied(other) > supplied(self) else self
 
-    @cached_property
-    def ways(self) -> Positions:
-        """How each row's follow-up ended. Censoring at the horizon itself hides nothing."""
-        return self._ways_at(self.arms.sample.y)
-
-    @cached_property
-    def _learned(self) -> tuple[Array, Positions]:
-        if self.times is None:
-            return self.arms.sample.y, self.ways
-        return self.times, self._ways_at(self.times)
-
-    def _ways_at(self, time: Array) -> Positions:
-        code = self.arms.sample["event"].values
-        ways = np.select([code == endings.EVENT, code == endings.COMPETING], WAYS[:2], CENSORING)
-        later = np.where(ways == CENSORING, time >= self.horizon, time > self.horizon)
-        return np.where(later, OUTLASTS, ways)
+    def endings_at(self, times: Array) -> Positions:
+        """How each row's follow-up ended by the horizon. Censoring at it hides nothing."""
+        later = np.where(self.endings == CENSORED, times >= self.horizon, times > self.horizon)
+        return np.where(later, OUTLASTS, self.endings)
 
     @cached_property
     def masks(self) -> list[Mask]:
         """Each arm's rows that have any weight."""
         return [mask & (self.arms.sample.weights > 0) for mask in self.arms.variable.masks]
 
-    def _plan(self, way: int) -> tuple[str, Periods, list[int]]:
-        """A way's name, its periods, and the arms in which it is learned: those that show it."""
+    def _plan(self, ending: int) -> tuple[str, Periods, list[int]]:
+        """An ending's name, its periods, and the arms in which it is learned: those that show it."""
         sample = self.arms.sample
 
         def decide() -> tuple[str, Periods, list[int]]:
-            name = "censoring" if way == CENSORING else "event"
-            if way != CENSORING and (sample["event"].values == endings.COMPETING).any():
-                name = f"{'not ' * (way == COMPETING)}cause {level_text(self.cause)}"
-            times, ways = self._learned
-            cases = (ways == way) & (sample.weights > 0)
+            name = "censoring" if ending == CENSORED else "event"
+            if ending != CENSORED and (self.endings == COMPETING).any():
+                name = f"{'not ' * (ending == COMPETING)}cause {level_text(self.cause)}"
+            cases = (self.endings_at(self.times) == ending) & (sample.weights > 0)
             codes = [code for code, mask in enumerate(self.masks) if (mask & cases).any()]
-            periods = Periods.of(times[cases], sample.weights[cases], self.horizon)
+            periods = Periods.of(self.times[cases], sample.weights[cases], self.horizon)
             return name, periods, codes
 
-        return sample.chosen_in_fit(("hazard", way, self.times is None), decide)
+        return sample.chosen_in_fit(("hazard", ending, self.times is sample.y), decide)
 
-    def periods(self, way: int) -> Periods:
-        return self._plan(way)[1]
+    def periods(self, ending: int) -> Periods:
+        return self._plan(ending)[1]
 
-    def columns(self, way: int, code: int) -> list[str]:
-        """The names of one arm's hazards, one per period. Empty if it never shows that way."""
-        name, periods, codes = self._plan(way)
+    def columns(self, ending: int, code: int) -> list[str]:
+        """The names of one arm's hazards, one per period. Empty if it never shows that ending."""
+        name, periods, codes = self._plan(ending)
         ends = [level_text(end) for end in periods.ends] if code in codes else []
         head = column_name(name, self.arms.variable.levels[code])
         return [f"{head} {a} to {b}" for a, b in zip(["up", *ends], ends, strict=False)]
@@ -117,31 +104,31 @@ class Hazards:
     # What to learn.
 
     def nuisances(self, outcome: Any, censoring: Any) -> list[Nuisance]:
-        """The hazard of each way in each arm, by these learners."""
-        learners = {EVENT: outcome, COMPETING: outcome, CENSORING: censoring}
-        declared = [each for way in WAYS for each in self._declare(way, learners[way])]
+        """The hazard of each ending in each arm, by these learners."""
+        learners = {EVENT: outcome, COMPETING: outcome, CENSORED: censoring}
+        declared = [each for ending in ENDINGS for each in self._declare(ending, learners[ending])]
         if self.arms.sample.sample_weight is not None and self.arms.sample.X is not None:
             self.arms.sample.check_once("unweighted", lambda: _warn_if_unweighted(declared))
         return declared
 
-    def _declare(self, way: int, learner: Any) -> list[Nuisance]:
+    def _declare(self, ending: int, learner: Any) -> list[Nuisance]:
         sample, arms = self.arms.sample, self.arms.variable
-        name, periods, codes = self._plan(way)
-        # A row that left in an earlier way was no longer at risk at its own time.
-        times, ways = self._learned
-        time = np.minimum(np.where(ways < way, np.nextafter(times, -1), times), self.horizon)
-        target, at_risk = signed_times(time, ways == way), time >= 0
+        name, periods, codes = self._plan(ending)
+        # A row that left by an earlier ending was no longer at risk at its own time.
+        times, endings = self.times, self.endings_at(self.times)
+        time = np.minimum(np.where(endings < ending, np.nextafter(times, -1), times), self.horizon)
+        target, at_risk = signed_times(time, endings == ending), time >= 0
         pooled = pools(self.arms.pool, learner) and len(codes) > 1 and sample.X is not None
 
         def nuisance(title: str, among: list[int]) -> Nuisance:
             outputs: dict[str, Any] = {}
             losses: dict[str, Any] = {}
             for code in among:
-                columns, rows = self.columns(way, code), arms.masks[code] & at_risk
+                columns, rows = self.columns(ending, code), arms.masks[code] & at_risk
                 cases, exposed = periods.counts(target, sample.weights * rows)
                 shares = cases / np.where(exposed > 0, exposed, 1)
-                read = partial(_hazards, arms.features(code) if pooled else None, shares)
-                outputs |= matrix_outputs(columns, read)
+                read = partial(_hazard, code, arms.features(code) if pooled else None, shares)
+                outputs |= {column: partial(read, j) for j, column in enumerate(columns)}
                 loss = _loss(columns, *periods.followed(target), shares, rows, sample.weights)
                 losses[column_name(name, arms.levels[code])] = loss
             features = Features(sample.X, arms.features() if pooled else {})
@@ -157,10 +144,10 @@ class Hazards:
 
     # What a formula reads.
 
-    def relative_risk(self, predicted: Predictions, way: int, code: int, period: int) -> Array:
+    def relative_risk(self, predicted: Predictions, ending: int, code: int, period: int) -> Array:
         """Each row's cumulative hazard over one period, if given one arm. Its scale is not used."""
-        if not (columns := self.columns(way, code)):
-            return np.ones(len(self.ways))
+        if not (columns := self.columns(ending, code)):
+            return np.ones(len(self.times))
         hazard = predicted[columns[period]]
         if hazard.min() < 0 or hazard.max() > 1:
             raise ValueError(
@@ -189,11 +176,14 @@ def _wrapped(learner: Any, periods: Periods) -> Any:
     return ClassifierHazards(learner, periods)
 
 
-def _hazards(at: Mapping[str, Any] | None, shares: Array, fitted: Fitted) -> Array:
+def _hazard(code: int, at: Settings | None, shares: Array, period: int, fitted: Fitted) -> Array:
+    """One arm's hazard in one period. All its periods are predicted together, once per fold."""
+    learner = fitted.learner
     # With no covariates, or a target that never varies, the engine fits a constant in its place.
-    if not hasattr(fitted.learner, "predict_hazards"):
-        return np.tile(shares, (len(fitted.rows), 1))
-    return fitted.learner.predict_hazards(fitted.table(at))
+    if not hasattr(learner, "predict_hazards"):
+        return np.full(len(fitted.rows), shares[period])
+    every = fitted.once(code, lambda: np.asfortranarray(learner.predict_hazards(fitted.table(at))))
+    return every[:, period]
 
 
 def _loss(

@@ -80,14 +80,15 @@ class Periods:
         return np.bincount(count, weights * event, size)[1:], at_risk[1:]
 
 
+@dataclass(eq=False, repr=False)
 class _Hazards(BaseEstimator):
     """Only the ratios between rows matter: the level in each period is later taken from the data.
 
     So a period in which no training row had the event, or every one, borrows a neighbour's.
     """
 
+    estimator: Any
     periods: Periods
-    estimator_: Any
 
     def fit(
         self, X: Any, y: Array, sample_weight: Any = None, groups: Any = None, focus: Any = None
@@ -95,7 +96,7 @@ class _Hazards(BaseEstimator):
         rows = np.arange(len(y)) if sample_weight is None else np.flatnonzero(sample_weight)
         events, at_risk = self.periods.counts(y[rows])
         self.used_ = np.flatnonzero((events > 0) & (events < at_risk))
-        self.estimator_ = None
+        self.estimator_: Any = None
         if events[self.used_].sum() >= FEWEST_EVENTS:
             self._fit(X, y, rows, {"sample_weight": sample_weight, "groups": groups}, focus)
             return self
@@ -118,6 +119,7 @@ class _Hazards(BaseEstimator):
         raise NotImplementedError
 
 
+@dataclass(eq=False, repr=False)
 class ClassifierHazards(_Hazards):
     """A classifier of the event, fitted on a row for each row and period at risk.
 
@@ -137,18 +139,10 @@ class ClassifierHazards(_Hazards):
     random_state : int, optional
     """
 
-    def __init__(
-        self,
-        estimator: Any,
-        periods: Periods,
-        *,
-        numbered: bool = False,
-        most_rows: int = 200_000,
-        per_event: float = 3.0,
-        random_state: Any = None,
-    ) -> None:
-        self.estimator, self.periods, self.numbered = estimator, periods, numbered
-        self.most_rows, self.per_event, self.random_state = most_rows, per_event, random_state
+    numbered: bool = False
+    most_rows: int = 200_000
+    per_event: float = 3.0
+    random_state: Any = None
 
     def _fit(self, X: Any, y: Array, rows: Positions, per_row: dict[str, Any], focus: Any) -> None:
         count, event = self.periods.followed(y[rows])
@@ -218,9 +212,6 @@ class SurvivalHazards(_Hazards):
         `predict_survival_function` gives a function for each row. Its fitted clone is `estimator_`.
     periods : Periods
     """
-
-    def __init__(self, estimator: Any, periods: Periods) -> None:
-        self.estimator, self.periods = estimator, periods
 
     def _fit(self, X: Any, y: Array, rows: Positions, per_row: dict[str, Any], focus: Any) -> None:
         time = np.abs(y[rows])

@@ -1,7 +1,7 @@
-"""What one arm's observed times say within a short step of time, with no covariates.
+"""What one arm's observed times say within a short interval of time, with no covariates.
 
-A row's probability of leaving in the step comes from its relative risk. When in the step it would
-leave is taken from this table, so sums over the distinct times are made once for all rows.
+A row's probability of leaving in the interval comes from its relative risk. When in it the row
+would leave is taken from this table, so sums over the distinct times are made once for all rows.
 """
 
 from collections.abc import Callable
@@ -10,31 +10,29 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
+from skeif.estimands.survival.endings import CENSORED, COMPETING, EVENT
 from skeif.utils.arrays import Array, Positions
 
-# The ways in which follow-up ends, in the order in which they count at a tie.
-EVENT, COMPETING, CENSORING = WAYS = (0, 1, 2)
-OUTLASTS = 3
 FARTHEST = 100.0  # a log baseline hazard that carries any probability to 0 or 1
 
 
 class LifeTable:
-    """The rows at risk at the start of a step that closes at `end`.
+    """The rows at risk at the start of an interval that closes at `end`.
 
-    `time` and `way` describe those that leave in the step, which come first in `weights`. A `shape`
-    has a value before each distinct time, and 0 after the last.
+    `time` and `endings` describe those that leave in the interval, which come first in `weights`.
+    A `shape` has a value before each distinct time, and 0 after the last.
     """
 
-    def __init__(self, time: Array, way: Positions, weights: Array, end: float) -> None:
+    def __init__(self, time: Array, endings: Positions, weights: Array, end: float) -> None:
         times, self.index = np.unique(time, return_inverse=True)
-        self.way, self.weights, self.leaving, size = way, weights, len(time), len(times)
-        self.last_way = int(way[self.index == size - 1].max())
-        counts = np.bincount(3 * self.index + way, weights[: self.leaving], 3 * size)
+        self.endings, self.weights, self.leaving, size = endings, weights, len(time), len(times)
+        self.last_ending = int(endings[self.index == size - 1].max())
+        counts = np.bincount(3 * self.index + endings, weights[: self.leaving], 3 * size)
         at_risk = weights[self.leaving :].sum() + counts[::-1].cumsum()[::-1]
         hazards = (counts / np.where(at_risk > 0, at_risk, 1)).reshape(size, 3).T
         self.cases = counts.reshape(size, 3).sum(axis=0)
 
-        # Kaplan and Meier's risk of each way over the rest of the step, were it the only one.
+        # Kaplan and Meier's risk of each ending over the rest of the interval, were it the only one.
         alone = [1 - np.append(np.cumprod(1 - each[::-1])[::-1], 1) for each in hazards]
         self._passed = [1 - each / (each[0] or 1) for each in alone]
         # Aalen and Johansen's, in which the event and the competing one remove each other's rows.
@@ -50,13 +48,13 @@ class LifeTable:
         both = alone[EVENT][0] * alone[COMPETING][0]
         self._overtaken = np.clip((alone[EVENT][0] - risks[EVENT][0]) / (both or 1), 0, 1)
 
-    def level(self, way: int, risk: Array) -> float:
+    def level(self, ending: int, risk: Array) -> float:
         """The log baseline hazard at which rows of these relative risks expect the cases seen."""
-        if not self.cases[way]:
+        if not self.cases[ending]:
             return -np.inf
-        passed = self._passed[way][self.index + (self.way > way)]
-        exposure = self.weights / self.cases[way]
-        exposure[: self.leaving] *= np.where(self.way == way, 1, passed)
+        passed = self._passed[ending][self.index + (self.endings > ending)]
+        exposure = self.weights / self.cases[ending]
+        exposure[: self.leaving] *= np.where(self.endings == ending, 1, passed)
         return root(lambda level: exposure @ probability(level, risk) - 1, -np.log(exposure @ risk))
 
     def crude(self, event: Array, competing: Array | None) -> list[Array]:
@@ -67,27 +65,27 @@ class LifeTable:
         return [event - self._overtaken * both, competing - (1 - self._overtaken) * both]
 
     def weight_at_exit(self, before: Array, after: Array) -> Array:
-        """The weights of the rows that leave, from all rows' at the step's start and at its end."""
+        """The weights of the rows that leave, from all rows' at the interval's start and at its end."""
         start, end = before[: self.leaving], after[: self.leaving]
-        return start + (end - start) * self._passed[CENSORING][self.index]
+        return start + (end - start) * self._passed[CENSORED][self.index]
 
     def exposure(self, shape: Array, before: Array, after: Array) -> Array:
         """How much of `shape` each row was exposed to, weighted by 1 / G.
 
-        A row that is never censored in the step counts in full, whether or not it has an event.
+        A row that is never censored in the interval counts in full, whether or not it has an event.
         Each rise of its weight adds what was left of the shape then, and censoring takes that away.
         """
-        rises = np.append(0, np.cumsum(np.diff(self._passed[CENSORING]) * shape[1:]))
+        rises = np.append(0, np.cumsum(np.diff(self._passed[CENSORED]) * shape[1:]))
         risen = np.full(len(before), rises[-1])
         risen[: self.leaving] = rises[self.index]
         exposure = before * shape[0] + (after - before) * risen
-        unseen = np.where(self.way == CENSORING, shape[self.index + 1], 0)
+        unseen = np.where(self.endings == CENSORED, shape[self.index + 1], 0)
         exposure[: self.leaving] -= self.weight_at_exit(before, after) * unseen
         return exposure
 
 
 def probability(level: float, risk: Array) -> Array:
-    """The probability of leaving in a step, at a log baseline hazard and these relative risks."""
+    """The probability of leaving in an interval, at a log baseline hazard and these relative risks."""
     return -np.expm1(-np.exp(level) * risk)
 
 

@@ -11,7 +11,8 @@ from sklearn.tree import DecisionTreeClassifier
 
 from skeif import CumulativeIncidenceEffect, RestrictedMeanEffect, SurvivalEffect
 from skeif.datasets import make_survival
-from skeif.estimands.survival import base
+from skeif.estimands.survival import effects
+from skeif.estimands.survival.learners import ClassifierHazards
 from skeif.learners import Logistic
 
 KINDS = [SurvivalEffect, RestrictedMeanEffect, CumulativeIncidenceEffect]
@@ -108,6 +109,16 @@ class StratifiedKaplanMeier(BaseEstimator):
         return [lambda points, x=x: curve(x, tuple(points)) for x in X["x"]]
 
 
+def test_the_hazards_are_predicted_once_per_arm_and_fold(monkeypatch):
+    calls, original = [], ClassifierHazards.predict_hazards
+    monkeypatch.setattr(
+        ClassifierHazards, "predict_hazards", lambda *a: calls.append(1) or original(*a)
+    )
+    fit = fitted(SurvivalEffect, discrete(SurvivalEffect), DecisionTreeClassifier(), pool=True)
+    assert fit.predictions_.shape[1] > 10
+    assert len(calls) == 4  # the event and censoring, in two arms
+
+
 def test_a_survival_learner_gives_the_same_as_a_classifier():
     kind, learner = CumulativeIncidenceEffect, StratifiedKaplanMeier()
     table, tree = discrete(kind), DecisionTreeClassifier()
@@ -161,20 +172,19 @@ def test_either_the_hazards_or_the_weights_may_be_wrong(kind, method, wrong):
 
 @every_kind
 def test_tmle_is_a_plug_in_that_leaves_no_mean_influence(kind, monkeypatch):
-    arms, original = [], base.FollowUp
-    monkeypatch.setattr(
-        base, "FollowUp", lambda *a, **k: arms.append(original(*a, **k)) or arms[-1]
-    )
+    made, original = [], effects.Scores
+    monkeypatch.setattr(effects, "Scores", lambda arm: made.append(original(arm)) or made[-1])
     data = make_survival(600, competing=kind is CumulativeIncidenceEffect, random_state=0)
     fit = kind(Logistic(), Logistic(), Logistic(), at=2.0, method="tmle", random_state=0)
     fit.fit(data.X, data.y, **data.roles)
     name = ["survival", "area", "incidence"][KINDS.index(kind)]
-    for arm, value in zip(arms, fit.means_.value, strict=True):
-        rows = getattr(arm.targeted, name)
+    arms = np.reshape(made, (-1, 3))
+    for (score, plug_in, targeted), value in zip(arms, fit.means_.value, strict=True):
+        rows = getattr(targeted, name)
         assert 0 <= rows.min() < rows.max() <= fit.means_.limits[1][0]
         assert rows.mean() == pytest.approx(value, abs=1e-8)
-        assert getattr(arm.score, name).mean() == pytest.approx(value, abs=1e-8)
-        assert abs(getattr(arm.plug_in, name).mean() - value) > 1e-4
+        assert getattr(score, name).mean() == pytest.approx(value, abs=1e-8)
+        assert abs(getattr(plug_in, name).mean() - value) > 1e-4
 
 
 @every_kind
