@@ -16,6 +16,7 @@ ALWAYS, WIDEST_DOUBLE, WIDEST_SINGLE = 1e-11, 1e-7, 1e-3
 WIDEST = 4e-3  # in any unit, so that whole and half days stay apart
 # Wider gaps are rounding only if there are several, and all the others are far wider still.
 FEWEST_GAPS, GULF = 3, 20
+WIDEST_RUN = 4  # of such gaps in a row, in multiples of the widest
 NEAR_SINGLE = 1e-5  # relative to a time that is asked for
 
 
@@ -52,9 +53,15 @@ def _tolerance(distinct: Array, relative: float) -> float:
         return 0.0
     scale = float(np.median(positive))
     widest = min(scale * relative, WIDEST)
-    gaps = np.append(np.sort(np.diff(distinct)), np.inf)[FEWEST_GAPS - 1 :]
+    gaps = np.append(np.sort(steps := np.diff(distinct)), np.inf)[FEWEST_GAPS - 1 :]
     below_gulf = gaps[:-1][(gaps[:-1] <= widest) & (gaps[1:] > GULF * gaps[:-1])]
-    return float(below_gulf.max(initial=min(ALWAYS * scale, WIDEST)))
+
+    def is_narrow(gap: float) -> bool:
+        """In a large table true times lie close together too, but they join into long runs."""
+        widths = np.bincount(np.cumsum(steps > gap), steps * (steps <= gap))
+        return bool(widths.max() <= WIDEST_RUN * widest)
+
+    return float(max([min(ALWAYS * scale, WIDEST), *filter(is_narrow, below_gulf)]))
 
 
 def _is_single(values: Array) -> bool:

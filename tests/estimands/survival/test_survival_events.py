@@ -252,17 +252,28 @@ def test_ties_agree_with_r():
         STEPS + 1e-5 * EVENT,
         3e4 * STEPS + 0.5 * EVENT,
         1e12 * STEPS + EVENT,
+        single(np.random.default_rng(0).uniform(0, 2, 50_000)).astype(float),
+        single(np.append(np.random.default_rng(0).uniform(0, 2, 50_000), 9)).astype(float),
     ],
 )
 def test_times_that_truly_differ_stay_apart(times):
     assert_array_equal(rounding.rejoined(times, [0.0]), times)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_dense_times_of_a_large_table_are_no_rounding(dtype):
+    time, arm = np.linspace(0.001, 2, 20_000).astype(dtype), np.arange(20_000) % 2
+    fit = SurvivalEffect(at=0.5, cv=1).fit(None, time, arm, event=np.ones(len(time)))
+    assert_allclose(fit.means_.value, [np.mean(time[arm == a] > 0.5) for a in (0, 1)])
+    assert fit.warnings_ == []
+
+
 def test_predictions_that_were_fitted_to_split_times_serve(monkeypatch):
     time = TENTHS["single ages"]
     with monkeypatch.context() as patch:
         patch.setattr(rounding, "rejoined", lambda times, _: times)
-        stored = adjusted(SurvivalEffect, at=0.6).fit(X, time, ARM, event=EVENT).predictions_
+        with pytest.warns(SkeifWarning, match="count as later"):
+            stored = adjusted(SurvivalEffect, at=0.6).fit(X, time, ARM, event=EVENT).predictions_
     fresh = adjusted(SurvivalEffect, at=0.6).fit(X, time, ARM, event=EVENT)
     assert set(stored) != set(fresh.predictions_)
     for table in (stored, fresh.predictions_):
