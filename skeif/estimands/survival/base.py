@@ -98,6 +98,10 @@ class TimeToEventEstimand(ArmsEstimand):
                 del sample.schema.levels["event"]
         return sample
 
+    def prepare(self, sample: Sample) -> Sample:
+        prepared = super().prepare(sample)  # no hazard has a use for the groups' levels of y
+        return replace(sample, X=prepared.X, design=prepared.design)
+
     def read_back(self, sample: Any) -> Mapping[str, str]:
         lines = self._coding.endings.read_back(sample["event"].name)
         if (moved := np.abs(sample.y - sample.given)).any():

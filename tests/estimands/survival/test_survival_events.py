@@ -282,6 +282,14 @@ def test_predictions_that_were_fitted_to_split_times_serve(monkeypatch):
         assert_allclose(fit.means_.value, fresh.means_.value, atol=0.005)
 
 
+def test_fixed_effects_whose_groups_differ_much_in_their_times():
+    groups = np.arange(N) // 6
+    time, arm = AGE / 40 + groups % 7, np.arange(N) % 2
+    fit = SurvivalEffect(at=4, cv=2, random_state=0)
+    fit.fit(X, time, arm, event=np.ones(N), fixed_effects=groups)
+    assert_allclose(fit.means_.value, [np.mean(time[arm == a] > 4) for a in (0, 1)], atol=0.02)
+
+
 def test_an_arm_that_died_out_agrees_with_r():
     veteran = dataset("veteran")
     roles = {"treatment": veteran["trt"], "event": veteran["status"]}
