@@ -52,10 +52,6 @@ class Period:
     def name(self, nuisance: str) -> str:
         return column_name(nuisance, self.text, self.sample.panel.long["time"].name)
 
-    def _later_name(self, strategy: Hashable) -> str:
-        """The name of the regression of what comes after this period, under a strategy."""
-        return self.name(f"later_outcome[{level_text(strategy)}]")
-
     @cached_property
     def arms(self) -> Arms:
         treatment = self.sample.histories.treatments[self.position]
@@ -64,24 +60,19 @@ class Period:
     # What the data settle, so that nothing is fitted.
 
     @cached_property
-    def _previous(self) -> Positions:
-        """Each unit's level in the period before. In the first, all have the same."""
-        if not self.position:
-            return np.zeros(len(self.sample), int)
-        return self.sample.histories.treatments[self.position - 1].values
-
-    @cached_property
     def forced(self) -> Positions:
         """The one level that ever follows a unit's previous level in this period, or else -1."""
+        earlier = self.sample.histories.treatments[max(self.position - 1, 0)].values
+        previous = earlier if self.position else np.zeros_like(earlier)  # all start alike
 
         def successors() -> Positions:
             size, counted = len(self.arms.variable.levels), self.at_risk & (self.sample.weights > 0)
             seen = np.zeros((size, size), bool)
-            seen[self._previous[counted], self.arms.variable.values[counted]] = True
+            seen[previous[counted], self.arms.variable.values[counted]] = True
             return np.where(seen.sum(axis=1) == 1, seen.argmax(axis=1), -1)
 
         found = self.sample.chosen_in_fit(("successors", self.position), successors)
-        return np.where(self.at_risk, found[self._previous], -1)
+        return np.where(self.at_risk, found[previous], -1)
 
     @cached_property
     def modelled(self) -> Mask | None:
@@ -143,10 +134,11 @@ class Period:
         # There are hundreds of small fits, and checking a frame takes a linear model longer than one.
         return self._matrix if is_linear_model(learner) else self._features
 
-    def _nuisance(self, name: str, learner: Any, target: Any, rows: Mask, **more: Any) -> Nuisance:
-        asked = None if self.at_risk.all() else self.at_risk
-        more |= {"rows": rows, "predict_rows": asked, "small_cells": True}
-        return Nuisance(name, learner, target, self._features_for(learner), **more)
+    def _regression(self, name: str, learner: Any, target: Any, rows: Mask) -> Nuisance:
+        """A regression on the history, before it is split by arm. Only those at risk are predicted."""
+        asked, features = None if self.at_risk.all() else self.at_risk, self._features_for(learner)
+        options: Any = {"rows": rows, "predict_rows": asked, "small_cells": True}
+        return Nuisance(self.name(name), learner, target, features, **options)
 
     def probabilities(self, propensity_model: Any, censoring_model: Any) -> list[Nuisance]:
         """The models of treatment and of dropout, which all strategies share."""
@@ -157,8 +149,8 @@ class Period:
         for name, (faced, passed) in self.dropouts.items():
             if censoring_model is not None:
                 require_probabilities(censoring_model, "censoring_model")
-            whole = self._nuisance(
-                self.name(name), censoring_model, 1.0 * passed, faced, binary=True
+            whole = replace(
+                self._regression(name, censoring_model, 1.0 * passed, faced), binary=True
             )
             declared += together.regressions(whole, self._all_codes, divided_by=True)
         if self.modelled is not None:
@@ -181,9 +173,7 @@ class Period:
         if not histories.of_events and self.position < histories.last:
             return []
         y = histories.outcomes[:, self.position].copy() if histories.of_events else self.sample.y
-        whole = self._nuisance(
-            self.name("outcome"), learner, y, histories.observed[:, self.position]
-        )
+        whole = self._regression("outcome", learner, y, histories.observed[:, self.position])
         return self.arms.regressions(whole, self._all_codes)
 
     def later_outcome(
@@ -191,11 +181,9 @@ class Period:
     ) -> list[Nuisance]:
         """The regression of the next period's `target` among those who stay."""
         stays, names = self.sample.histories.stays[:, self.position], tuple(n.name for n in needs)
+        whole = self._regression(_later(strategy), learner, target, stays)
         # It has no loss: a few large weights in its target would say nothing about the learner.
-        whole = self._nuisance(
-            self._later_name(strategy), learner, target, stays, needs=names, losses={}
-        )
-        return self.arms.regressions(whole, self.codes[strategy])
+        return self.arms.regressions(replace(whole, needs=names, losses={}), self.codes[strategy])
 
     # What a formula reads.
 
@@ -224,9 +212,9 @@ class Period:
                 both = [1 - predicted[column], predicted[column]]
                 yield column, isotonic(both, [~passed, passed], rows)[1]
 
-    def _assigned(self, name: str, strategy: Hashable, predicted: Predictions, rows: Rows) -> Array:
+    def _under(self, name: str, strategy: Hashable, predicted: Predictions, rows: Rows) -> Array:
         """A nuisance at the level that the strategy gives each unit."""
-        columns, codes = self.arms.columns(name), self.codes[strategy]
+        columns, codes = self.arms.columns(self.name(name)), self.codes[strategy]
         given = self.sample.assigned[strategy][self.position][rows]
         return pick([predicted[columns[code]] for code in codes], np.searchsorted(codes, given))
 
@@ -234,15 +222,14 @@ class Period:
         """Q before the period's treatment and, if events can come midway, Q once that is known."""
         histories, period = self.sample.histories, self.position
         last = period == histories.last
-        name = self.name("outcome") if last else self._later_name(strategy)
-        later = self._assigned(name, strategy, predicted, rows)
+        later = self._under("outcome" if last else _later(strategy), strategy, predicted, rows)
         if not histories.of_events:
             return [later]
         by_now = histories.had_event[rows, period]
         before = by_now & ~self.at_risk[rows]
         if last:
             return [np.where(before, 1.0, later)]
-        hazard = self._assigned(self.name("outcome"), strategy, predicted, rows)
+        hazard = self._under("outcome", strategy, predicted, rows)
         return [np.where(before, 1.0, hazard + (1 - hazard) * later), np.where(by_now, 1.0, later)]
 
     def stages(self, strategy: Hashable, predicted: Predictions, rows: Rows) -> list[Stage]:
@@ -253,12 +240,10 @@ class Period:
         takes = 1.0 * (given == forced)
         if self.modelled is not None:
             takes = np.where(
-                forced < 0, self._assigned(self.arms.name, strategy, predicted, rows), takes
+                forced < 0, self._under("propensity", strategy, predicted, rows), takes
             )
         observed, stays = (
-            self._assigned(self.name(name), strategy, predicted, rows)
-            if name in self.dropouts
-            else 1.0
+            self._under(name, strategy, predicted, rows) if name in self.dropouts else 1.0
             for name in ("observed", "stays")
         )
         follows = (self.arms.variable.values[rows] == given) & histories.observed[rows, period]
@@ -274,3 +259,8 @@ class Period:
             Stage(first, follows, probability, at_risk),
             Stage(second[0], goes_on, np.where(event_free, stays, 1.0), event_free),
         ]
+
+
+def _later(strategy: Hashable) -> str:
+    """The name of the regression of what comes after a period, under a strategy."""
+    return f"later_outcome[{level_text(strategy)}]"

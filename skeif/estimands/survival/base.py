@@ -20,7 +20,7 @@ from skeif.estimands.survival.lifelines import adapted
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.display import label_text
 from skeif.nuisances import propensity
-from skeif.utils.arrays import Array, Mask
+from skeif.utils.arrays import Array
 
 GRID_STEPS = 20
 # A band rests on the normal approximation at each of its times, which a few events do not support.
@@ -114,7 +114,7 @@ class TimeToEventEstimand(ArmsEstimand):
 
     def hazards(self, sample: Any) -> Hazards:
         arms, horizon, cause = self.arms(sample), max(self._times()), self._coding.endings.event
-        return Hazards(arms, sample.y, sample.endings, horizon, cause).as_stored(sample.given)
+        return Hazards(sample, arms, sample.y, horizon, cause).as_stored()
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
         sample.check_once("follow-up", lambda: self._check_follow_up(sample))
@@ -123,8 +123,7 @@ class TimeToEventEstimand(ArmsEstimand):
         return [*learned, part.arms.propensity(self.propensity_model)]
 
     def _check_follow_up(self, sample: TimedSample) -> None:
-        arms = sample["treatment"]
-        masks = [mask & (sample.weights > 0) for mask in arms.masks]
+        arms, masks = sample["treatment"], sample.masks
         longest = [sample.y[mask].max() for mask in masks]
         followed = "The longest follow-up is " + ", ".join(
             f"{label_text(self._label(time))} for {arms.name} = {level!r}"
@@ -160,9 +159,7 @@ class TimeToEventEstimand(ArmsEstimand):
         near = rounding.onto(even, np.union1d(sample.y, list(asked)), error)
         labelled = dict(zip(near.tolist(), map(self._label, even.tolist()), strict=True))
         stops = dict(sorted((labelled | asked).items()))
-        by_arm = (
-            sample.y[mask & seen & (sample.weights > 0)] for mask in sample["treatment"].masks
-        )
+        by_arm = (sample.y[mask & seen] for mask in sample.masks)
         enough = [np.sort(each)[:EVENTS_FOR_A_BAND][-1] for each in by_arm if len(each)]
         start = min(max(enough, default=0.0), max(asked) * (MOST_STEPS_LEFT_OUT + 0.5) / GRID_STEPS)
         return stops, [time for time in stops if time >= start or time in asked]
@@ -170,12 +167,11 @@ class TimeToEventEstimand(ArmsEstimand):
     def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         arms, stops = sample["treatment"], self._grid(sample)[0]
-        part = self.hazards(sample)
-        masks, periods = part.masks, map(part.periods, ENDINGS)
+        periods = map(self.hazards(sample).periods, ENDINGS)
         # New rows' times are rounded as the fit's were, and fall on the same side of a period's end.
         edges = [time for each in periods for time in each.ends + each.middles]
         self._edges: Array = np.union1d(edges, sample.y[sample.y != sample.given])
-        times: list[Array] = [np.sort(sample.y[mask]) for mask in masks]
+        times: list[Array] = [np.sort(sample.y[mask]) for mask in sample.masks]
         self.at_risk_ = pd.DataFrame(
             [len(each) - np.searchsorted(each, list(stops)) for each in times],
             pd.Index(arms.levels, name=arms.name, tupleize_cols=False),
@@ -187,8 +183,8 @@ class TimeToEventEstimand(ArmsEstimand):
             self.description_.settings["event"] = event
         events.warn_of_sources(sample)
         self._warn_of_rounding(sample)
-        self._warn_of_no_events(sample, masks)
-        self._warn_of_follow_up(sample, masks)
+        self._warn_of_no_events(sample)
+        self._warn_of_follow_up(sample)
 
     def _warn_of_rounding(self, sample: TimedSample) -> None:
         seen, times = sample.endings != CENSORED, self._times()
@@ -204,14 +200,14 @@ class TimeToEventEstimand(ArmsEstimand):
                 )
                 return
 
-    def _warn_of_no_events(self, sample: TimedSample, masks: Sequence[Mask]) -> None:
+    def _warn_of_no_events(self, sample: TimedSample) -> None:
         """Where no arm has had an event, the standard error is zero and has its own warning."""
         arms, seen = sample["treatment"], sample.endings == EVENT
-        firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in masks])
+        firsts = np.array([sample.y[mask & seen].min(initial=np.inf) for mask in sample.masks])
         times = [time for time in self._times() if firsts.min() <= time < firsts.max()]
         if times:
             code, time = int(firsts.argmax()), max(times)
-            count = np.count_nonzero(masks[code] & (sample.y >= time))
+            count = np.count_nonzero(sample.masks[code] & (sample.y >= time))
             warn(
                 f"No row with {arms.name} = {arms.levels[code]!r} has had the event by "
                 f"{label_text(self._times()[time])}, so that arm adds nothing to the standard error, "
@@ -220,12 +216,10 @@ class TimeToEventEstimand(ArmsEstimand):
                 "that, or choose a later time."
             )
 
-    def _warn_of_follow_up(self, sample: Sample, masks: Sequence[Mask]) -> None:
-        name, last = sample["treatment"].name, label_text(self.at_risk_.columns[-1])
+    def _warn_of_follow_up(self, sample: TimedSample) -> None:
+        arms, last = sample["treatment"], label_text(self.at_risk_.columns[-1])
         counts, weights = self.at_risk_.to_numpy(), self.weighting_["censoring_weight"].to_numpy()
-        rows = zip(
-            self.at_risk_.index, masks, counts[:, -1], vars(self)["_share_lost"], strict=True
-        )
+        rows = zip(arms.levels, sample.masks, counts[:, -1], vars(self)["_share_lost"], strict=True)
         for level, mask, left, lost in rows:
             size = np.count_nonzero(mask)
             if not left:  # all have had an event, which is in doubt only if many were censored
@@ -233,15 +227,17 @@ class TimeToEventEstimand(ArmsEstimand):
                 if weight < max(HEAVY_CENSORING_WEIGHT, HEAVY_LAST_ROW * size):
                     continue
                 cause = (
-                    f"no row with {name} = {level!r} reaches at={last}. The last had an event, so "
+                    f"no row with {arms.name} = {level!r} reaches at={last}. The last had an event, so "
                     f"nobody is taken to be event-free, but it stands for {weight:.0f} of the "
                     f"{size} rows, since others were censored"
                 )
             elif left < np.clip(size / 50, FEW_AT_RISK, 3 * FEW_AT_RISK):
-                cause = f"only {left} of the {size} rows with {name} = {level!r} reach at={last}"
+                cause = (
+                    f"only {left} of the {size} rows with {arms.name} = {level!r} reach at={last}"
+                )
             elif lost > 0.05 + 1 / np.sqrt(len(sample)):
                 cause = (
-                    f"with {name} = {level!r}, {lost:.0%} of rows would be event-free at {last}, "
+                    f"with {arms.name} = {level!r}, {lost:.0%} of rows would be event-free at {last}, "
                     "but had almost no probability of being followed so long"
                 )
             else:

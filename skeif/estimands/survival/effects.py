@@ -19,8 +19,6 @@ from skeif.inference.estimate import on_logit_scale
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.utils.arrays import Array, Mask
 
-ByTime = dict[Any, list[Any]]  # for each time of `at`, each arm's value
-
 SHARED_DOC = """
     It is causal if X holds every common cause of treatment and event, and of censoring and event,
     and if each row had some probability of each arm and of being followed until `at`. In `fit`, `y`
@@ -174,13 +172,13 @@ def _solve(fit: TimeToEventEstimand, sample: Sample, predicted: Predictions, of:
     (stops, shown), curve = fit._grid(sample), of if of == "incidence" else "survival"
     labels = [(level, stops[time]) for level in levels for time in shown]
     rows, censoring = np.empty((len(labels), len(sample))), np.zeros(len(sample))
-    values: Any = {}
+    areas: Any = {}
     plug_ins: Any = {}
-    means, lost = [], []
+    heights, lost = [], []
     for code, (level, inverse) in enumerate(zip(levels, inverses, strict=True)):
         arm = FollowUp(hazards, predicted, code, inverse, timed=of == "area")
         for time, scores, plug_in in follow(arm, list(stops)):
-            means.append(arm.average(getattr(scores, curve)))
+            heights.append(arm.average(getattr(scores, curve)))
             if time in shown:
                 position = code * len(shown) + shown.index(time)
                 rows[position] = arm.in_row_order(getattr(scores, curve))
@@ -188,22 +186,19 @@ def _solve(fit: TimeToEventEstimand, sample: Sample, predicted: Predictions, of:
                 plug_ins[level, asked[time]] = arm.average(getattr(plug_in, of))
             if time in asked and of == "area":
                 area = sample.mean(arm.in_row_order(scores.area)).within((0, time))
-                values[level, asked[time]] = area.with_value(np.clip(area.value, 0, time))
+                areas[level, asked[time]] = area.with_value(np.clip(area.value, 0, time))
         censoring += arm.censoring_weights()
         lost.append(arm.share_lost(plug_in.survival))
 
     rows -= sample.average(rows.T)[:, None]
     rows[np.ptp(rows, axis=1) == 0] = 0  # a weighted mean of ones need not be exactly 1
     banded = np.isin(list(stops), shown)
-    possible = _possible(np.reshape(means, (len(levels), -1)), banded, curve == "incidence")
+    possible = _possible(np.reshape(heights, (len(levels), -1)), banded, curve == "incidence")
     curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), rows.T, labels))
     extras |= {"curves_": curves, "curve_values_": possible, "_share_lost": np.array(lost)}
     extras["weighting_"] = extras["weighting_"].assign(censoring_weight=censoring)
-    values, plug_ins = (
-        {label: [each[level, label] for level in levels] for label in asked.values()}
-        for each in (values or curves, plug_ins)
-    )
-    return _compared(fit, sample, values, plug_ins, extras)
+    means = {(level, at): (areas or curves)[level, at] for level in levels for at in asked.values()}
+    return _compared(fit, sample, means, plug_ins, extras)
 
 
 def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
@@ -216,30 +211,30 @@ def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
 
 
 def _compared(
-    estimand: TimeToEventEstimand, sample: Sample, arms: ByTime, plug_ins: ByTime, extras: Any
+    fit: TimeToEventEstimand, sample: Sample, means: Any, plug_ins: Any, extras: dict[str, Any]
 ) -> Solution:
     """Each arm against the reference at each time. One time, or one pair of arms, is left unnamed."""
-    treatment, single = sample["treatment"], np.ndim(estimand.at) == 0
-    contrast, is_ratio = CONTRASTS[estimand.contrast], estimand.contrast != "difference"
-    upper = 1 - 1e-12 if estimand.contrast == "odds_ratio" else np.inf
-    for time, values in arms.items() if is_ratio else ():
-        for level, each in zip(treatment.levels, values, strict=True):
-            if not 1e-12 * each.limits[1] < each.value < upper:
-                raise ValueError(
-                    f"contrast={estimand.contrast!r} needs every arm's value to be "
-                    f"{'between 0 and 1' if upper < 1 else 'positive'}, but that of {level!r} at "
-                    f'{time} is {each.value:.4g}. Use contrast="difference", or another time.'
-                )
+    arms, times, single = sample["treatment"], fit._times().values(), np.ndim(fit.at) == 0
+    contrast, is_ratio = CONTRASTS[fit.contrast], fit.contrast != "difference"
+    upper = 1 - 1e-12 if fit.contrast == "odds_ratio" else np.inf
+    for (level, time), mean in means.items():
+        if is_ratio and not 1e-12 * mean.limits[1] < mean.value < upper:
+            raise ValueError(
+                f"contrast={fit.contrast!r} needs every arm's value to be "
+                f"{'between 0 and 1' if upper < 1 else 'positive'}, but that of {level!r} at "
+                f'{time} is {mean.value:.4g}. Use contrast="difference", or another time.'
+            )
+    others = [arms.levels[code] for code in arms.others]
 
-    def compare(by_time: ByTime) -> Any:
+    def compare(values: Any) -> Any:
+        base = arms.levels[arms.reference]
         pairs = {
-            time: [contrast(values[code], values[treatment.reference]) for code in treatment.others]
-            for time, values in by_time.items()
+            t: [contrast(values[level, t], values[base, t]) for level in others] for t in times
         }
-        if len(treatment.others) == 1:
+        if len(others) == 1:
             return gather({time: only for time, (only,) in pairs.items()}, single)
-        return by_level_and_point([treatment.levels[c] for c in treatment.others], pairs, single)
+        return by_level_and_point(others, pairs, single)
 
-    effect = compare(arms).against(float(is_ratio), log_scale=is_ratio)
-    means = by_level_and_point(treatment.levels, arms, single)
-    return Solution(effect, compare(plug_ins), {"means_": means, **extras})
+    effect = compare(means).against(float(is_ratio), log_scale=is_ratio)
+    labelled = gather({key[0] if single else key: mean for key, mean in means.items()})
+    return Solution(effect, compare(plug_ins), {"means_": labelled, **extras})

@@ -21,7 +21,7 @@ from skeif.estimands.survival import rounding
 from skeif.estimands.survival.endings import Endings, read_endings
 from skeif.exceptions import warn
 from skeif.partitions.partitioned import Partitioned
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 
 MOST_STATUSES, FEWEST_TO_SETTLE = 10, 20
 DAY = pd.Timedelta(days=1)
@@ -44,6 +44,11 @@ class TimedSample(Sample):
     @cached_property
     def endings(self) -> Positions:
         return (self["event"].values.astype(np.int8) - 1) % 3
+
+    @cached_property
+    def masks(self) -> list[Mask]:
+        """Each arm's rows that have any weight."""
+        return [mask & (self.weights > 0) for mask in self["treatment"].masks]
 
 
 def read_events(

@@ -62,7 +62,7 @@ class FollowUp:
     timed: bool
 
     def __post_init__(self) -> None:
-        arms, mask = self.hazards.arms, self.hazards.masks[self.code]
+        arms, mask = self.hazards.arms, self.hazards.sample.masks[self.code]
         endings = self.hazards.endings_at(arms.sample.y)
         time = np.where(mask, np.where(endings == OUTLASTS, np.inf, arms.sample.y), -1)
         self._order = np.argsort(time, kind="stable")

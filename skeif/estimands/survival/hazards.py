@@ -6,7 +6,7 @@ censoring. Each has a hazard of its own, among the rows that the earlier ones le
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted, Settings
 from skeif.data.variables import level_text
 from skeif.estimands.survival.endings import CENSORED, COMPETING, ENDINGS, EVENT
+from skeif.estimands.survival.events import TimedSample
 from skeif.estimands.survival.learners import (
     ClassifierHazards,
     Periods,
@@ -44,48 +45,47 @@ class Hazards:
     They are learned from `times`, which are the sample's own but for `as_stored`.
     """
 
+    sample: TimedSample
     arms: Arms
     times: Array
-    endings: Positions
     horizon: float
     cause: Any
 
-    def as_stored(self, given: Array) -> "Hazards":
+    def as_stored(self) -> "Hazards":
         """These hazards, or those of the `given` times if the supplied predictions were fitted so.
 
         Columns are named by their periods, which a table may have cut at times that rounding split.
         """
-        sample = self.arms.sample
+        sample = self.sample
 
         def supplied(part: Hazards) -> int:
             names = (
-                part.columns(ending, code) for ending in ENDINGS for code in range(len(self.masks))
+                part.columns(ending, code)
+                for ending in ENDINGS
+                for code in range(len(sample.masks))
             )
             return len(sample.schema.supplied & set().union(*names))
 
-        other = replace(self, times=given)
+        other = replace(self, times=sample.given)
         return other if sample.schema.supplied and supplied(other) > supplied(self) else self
 
     def endings_at(self, times: Array) -> Positions:
         """How each row's follow-up ended by the horizon. Censoring at it hides nothing."""
-        later = np.where(self.endings == CENSORED, times >= self.horizon, times > self.horizon)
-        return np.where(later, OUTLASTS, self.endings)
-
-    @cached_property
-    def masks(self) -> list[Mask]:
-        """Each arm's rows that have any weight."""
-        return [mask & (self.arms.sample.weights > 0) for mask in self.arms.variable.masks]
+        later = np.where(
+            self.sample.endings == CENSORED, times >= self.horizon, times > self.horizon
+        )
+        return np.where(later, OUTLASTS, self.sample.endings)
 
     def _plan(self, ending: int) -> tuple[str, Periods, list[int]]:
         """An ending's name, its periods, and the arms in which it is learned: those that show it."""
-        sample = self.arms.sample
+        sample = self.sample
 
         def decide() -> tuple[str, Periods, list[int]]:
             name = "censoring" if ending == CENSORED else "event"
-            if ending != CENSORED and (self.endings == COMPETING).any():
+            if ending != CENSORED and (sample.endings == COMPETING).any():
                 name = f"{'not ' * (ending == COMPETING)}cause {level_text(self.cause)}"
             cases = (self.endings_at(self.times) == ending) & (sample.weights > 0)
-            codes = [code for code, mask in enumerate(self.masks) if (mask & cases).any()]
+            codes = [code for code, mask in enumerate(sample.masks) if (mask & cases).any()]
             periods = Periods.of(self.times[cases], sample.weights[cases], self.horizon)
             return name, periods, codes
 
@@ -107,12 +107,12 @@ class Hazards:
         """The hazard of each ending in each arm, by these learners."""
         learners = {EVENT: outcome, COMPETING: outcome, CENSORED: censoring}
         declared = [each for ending in ENDINGS for each in self._declare(ending, learners[ending])]
-        if self.arms.sample.sample_weight is not None and self.arms.sample.X is not None:
-            self.arms.sample.check_once("unweighted", lambda: _warn_if_unweighted(declared))
+        if self.sample.sample_weight is not None and self.sample.X is not None:
+            self.sample.check_once("unweighted", lambda: _warn_if_unweighted(declared))
         return declared
 
     def _declare(self, ending: int, learner: Any) -> list[Nuisance]:
-        sample, arms = self.arms.sample, self.arms.variable
+        sample, arms = self.sample, self.arms.variable
         name, periods, codes = self._plan(ending)
         # A row that left by an earlier ending was no longer at risk at its own time.
         times, endings = self.times, self.endings_at(self.times)
