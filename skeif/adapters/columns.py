@@ -95,11 +95,6 @@ def _among_rest(hidden: Sequence[int], selector: Any, table: tables.Table) -> An
         return selector
 
 
-def loses_change(learner: Any, before: tables.Table, after: tables.Table) -> bool:
-    """Whether a column transformer in a fitted pipeline makes two different tables the same."""
-    return holds(losing_step(learner, before, after), ColumnTransformer)
-
-
 def losing_step(learner: Any, before: tables.Table, after: tables.Table) -> Any:
     """The step of a fitted pipeline, however wrapped, that makes two tables the same, or None."""
     if not isinstance(learner, Pipeline):

@@ -15,19 +15,16 @@ MAX_INDICATORS = 100
 KNOWN_LIBRARIES = ("sklearn.", "sksurv.", "skeif.")
 
 
-def coder_for(
-    learner: Any, covariates: tables.Table, columns: tuple[int, ...] | None
-) -> Coder | None:
-    """What to apply to each of the learner's tables, if anything."""
-    if not tables.is_frame(covariates):
+def coder_for(learner: Any, table: tables.Table) -> Coder | None:
+    """What to apply to each of the learner's tables, if anything, given its covariates."""
+    if not tables.is_frame(table):
         return None
     options = estimators.candidates(learner) or [learner]
     lightgbm = any(
         boosters.library(e) == "lightgbm" for each in options for e in boosters.facing(each)
     )
-    if columns == () or not (lightgbm or _takes_numbers_only(learner)):
+    if not (lightgbm or _takes_numbers_only(learner)):
         return None
-    table = covariates if columns is None else tables.take_columns(covariates, columns)
     positions = boosters.label_positions(table)
     if lightgbm:
         return partial(_as_categories, positions) if positions else None

@@ -17,9 +17,11 @@ from skeif.base.results import Results, Solution
 from skeif.base.words import Words, unknown_question
 from skeif.checks.adjustment import check_adjustment
 from skeif.checks.sample import check_roles, check_sample, warn_of_gaps
+from skeif.checks.training import warn_before_fitting
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
-from skeif.crossfit.engine import Models, chains, cross_fit
+from skeif.crossfit.engine import chains, cross_fit
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
+from skeif.crossfit.plan import Models, Plan
 from skeif.crossfit.training_rows import TrainingRows
 from skeif.data import Role, Sample, Variable
 from skeif.data.column_types import ColumnTypes
@@ -399,15 +401,10 @@ class CrossFitEstimand(BaseEstimand):
                 f"{len(self._partitions)}. Make them agree, or pass one repeat: predictions[0]."
             )
         held = list(held or [{}])
-        fresh, self._models = cross_fit(
-            reuse.left_to_fit(nuisances, held[0]),
-            sample,
-            self._partitions,
-            seed=self._seed,
-            keep_models=self.keep_models,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
+        left = reuse.left_to_fit(nuisances, held[0])
+        plan = Plan(left, sample, self._partitions, self._seed, self.keep_models)
+        warn_before_fitting(plan.trainers.values())
+        fresh, self._models = cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
         columns = [column for nuisance in nuisances for column in nuisance.columns]
         merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
         return [

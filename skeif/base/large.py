@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from skeif.crossfit.large import by_collection
-from skeif.crossfit.large.engine import Training
-from skeif.crossfit.progress import Progress
+from skeif.crossfit.large.fits import Training
 from skeif.data import Sample
 from skeif.data.large import is_on_dask, open_table, refuse_dask
+from skeif.utils.progress import Progress
 
 
 def opened(estimand: Any, X: Any, arguments: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
@@ -22,15 +22,11 @@ def opened(estimand: Any, X: Any, arguments: Mapping[str, Any]) -> tuple[Any, Ma
         if hasattr(value, "fit"):
             by_collection.check_learner(name, value)
     verbose = getattr(estimand, "verbose", "auto")
-    return open_table(X, arguments, partial(_bar, verbose, time.monotonic()))
+    return open_table(X, arguments, partial(Progress, verbose=verbose, since=time.monotonic()))
 
 
 def refuse_to_resample(X: Any) -> None:
     refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
-
-
-def _bar(verbose: bool | str, since: float, total: int, description: str, unit: str) -> Progress:
-    return Progress(total, verbose, description=description, unit=unit, since=since)
 
 
 def record(estimand: Any, sample: Sample) -> None:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skeif.base.describing import describe, notebook_tables
 from skeif.checks import quality, result_checks
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
-from skeif.crossfit.engine import Models
+from skeif.crossfit.plan import Models
 from skeif.data import Sample
 from skeif.design.folds import Partition
 from skeif.inference import Estimate, display

@@ -12,8 +12,8 @@ from skeif.checks.factors import MANY_LEVELS, Factor, find_factors, looks_like_c
 from skeif.checks.lost_columns import warn_of_displaced_columns, warn_of_lost_columns
 from skeif.checks.misread import numbers_in_text
 from skeif.checks.unexplained import Leftovers
-from skeif.crossfit.engine import Models
 from skeif.crossfit.nuisance import Nuisance, Predictions
+from skeif.crossfit.plan import Models
 from skeif.crossfit.reports import reporters
 from skeif.data import Sample
 from skeif.data.large import kept_sample

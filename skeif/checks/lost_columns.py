@@ -1,8 +1,6 @@
 """Find a column that a pipeline throws away: one that skeif added, or one that it displaced."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from sklearn.feature_selection import SelectorMixin
@@ -11,12 +9,11 @@ from sklearn.pipeline import Pipeline
 from skeif import tables
 from skeif.adapters import columns
 from skeif.adapters.estimators import holds
-from skeif.crossfit.added import FEW_ROWS, added_positions
-from skeif.crossfit.engine import Models
-from skeif.crossfit.fitted import Block, Features, Model
+from skeif.crossfit.added import added_positions, first_rows, losing_steps
+from skeif.crossfit.fitted import Features, Model
 from skeif.crossfit.nuisance import Nuisance
+from skeif.crossfit.plan import Models
 from skeif.data import Sample
-from skeif.data.large import kept_table
 from skeif.data.probe import column_list
 from skeif.exceptions import LearnerWarning, warn
 
@@ -39,9 +36,7 @@ def _displaced(nuisance: Nuisance) -> str | None:
     features, learner = nuisance.features, nuisance.learner
     if not features.roles or not (transformers := list(columns.facing(learner))):
         return None
-    features = replace(features, covariates=kept_table(features.covariates))
-    few = Block(np.arange(min(features.covariates.shape[0], FEW_ROWS)))
-    table = few.table(features, features.names_for(learner))
+    table = first_rows(features, features.names_for(learner))
     own = tables.take_columns(table, range(table.shape[1] - len(features.roles)))
     meant = {j for each in transformers for j in columns.kept_columns(each, own) or ()}
     kept = {j for each in transformers for j in columns.kept_columns(each, table) or meant}
@@ -66,7 +61,7 @@ def warn_of_lost_columns(sample: Sample, nuisances: Sequence[Nuisance], models: 
 
 
 def _lost(nuisance: Nuisance, model: Model, sample: Sample) -> list[str]:
-    features, lost = nuisance.features, []
+    features = nuisance.features
     width = 0 if features.covariates is None else features.covariates.shape[1]
     trained = np.arange(len(sample)) if nuisance.rows is None else np.flatnonzero(nuisance.rows)
     added = [j for j in added_positions(features, sample) if j < width]
@@ -75,12 +70,6 @@ def _lost(nuisance: Nuisance, model: Model, sample: Sample) -> list[str]:
     roles = {str(names[j]): tables.get_column(features.covariates, j).to_numpy() for j in added}
     roles = tables.merged(roles, features.roles)
     kept = tuple(range(added[0])) if added else features.columns
-    features, few = Features(features.covariates, roles, kept), Block(trained[:5])
-    for name, values in roles.items():
-        ends = values[trained].min(), values[trained].max()
-        low, high = (model.prepared(few.table(features, model.names, {name: e})) for e in ends)
-        with suppress(ValueError):  # an encoder that never saw the value does read the column
-            step = columns.losing_step(model.learner, low, high) if ends[0] < ends[1] else None
-            # A selector weighed the column, and found it of no use.
-            lost += [name] * (step is not None and not holds(step, SelectorMixin))
-    return lost
+    steps = losing_steps(model, Features(features.covariates, roles, kept), trained)
+    # A selector weighed the column, and found it of no use.
+    return [name for name, step in steps if not holds(step, SelectorMixin)]

@@ -3,40 +3,19 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.large import engine as on_dask
+from skeif.crossfit.large.engine import InStep
 from skeif.crossfit.nuisance import Nuisance, Outputs
-from skeif.crossfit.reports import reports_only
-from skeif.crossfit.training import Trainer, naming, warn_before_fitting
+from skeif.crossfit.plan import Models, Plan
+from skeif.crossfit.training import Trainer, naming
 from skeif.crossfit.workers import Workers
-from skeif.data import Sample
-from skeif.design.folds import Partition, fold_text
 from skeif.utils.arrays import Array
 from skeif.utils.process import process_preserved
-
-Models = dict[str, list[Model | None]]
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything that the tasks share. It is sent to each worker once."""
-
-    nuisances: Mapping[str, Nuisance]
-    trainers: Mapping[str, Trainer]
-    partitions: Sequence[Partition]
-    keep_models: bool
-
-    def cost(self, names: Sequence[str]) -> float:
-        """The rows that these nuisances train on, in units of the whole sample."""
-        masks = [self.nuisances[name].rows for name in names]
-        return sum(1.0 if rows is None else float(rows.mean()) for rows in masks)
-
-    def place(self, repeat: int, fold: int | None = None) -> str:
-        return fold_text(self.partitions, repeat, fold)
 
 
 @dataclass(frozen=True)
@@ -50,33 +29,17 @@ class Task:
 
 
 def cross_fit(
-    nuisances: Sequence[Nuisance],
-    sample: Sample,
-    partitions: Sequence[Partition],
-    *,
-    seed: int,
-    keep_models: bool,
-    n_jobs: int | None,
-    verbose: bool | str,
+    plan: Plan, *, n_jobs: int | None, verbose: bool | str
 ) -> tuple[list[dict[str, Array]], Models]:
-    """Each repeat's out-of-fold predictions by column, and each nuisance's models by fold.
-
-    Without `keep_models`, a model holds only what its learner reported.
-    """
-    if on_dask.is_needed(nuisances):
-        return on_dask.cross_fit(nuisances, sample, partitions, seed, keep_models)
-    trainers = {each.name: Trainer(each, sample, seed) for each in nuisances if not each.known}
-    for trainer in trainers.values():
-        for partition in partitions:
-            trainer.check_rows(partition)
-    warn_before_fitting(list(trainers.values()))
-    plan = Plan({each.name: each for each in nuisances}, trainers, partitions, keep_models)
-    predictions = [
-        {column: np.empty(len(sample)) for each in nuisances for column in each.columns}
-        for _ in partitions
-    ]
+    """Each repeat's out-of-fold predictions by column, and each nuisance's models by fold."""
+    trainers, partitions = plan.trainers, plan.partitions
+    columns = [column for each in plan.nuisances.values() for column in each.columns]
+    predictions = [{c: np.empty(len(each.fold_of)) for c in columns} for each in partitions]
+    if any(each.nuisance.features.on_dask for each in trainers.values()):
+        with process_preserved():
+            return predictions, InStep(trainers.values()).cross_fit(plan, predictions)
     models: Models = {name: [] for name in trainers}
-    total = len(trainers) * sum(partition.size for partition in partitions)
+    total = len(trainers) * len(plan.folds)
     with Workers(plan, n_jobs=n_jobs if trainers else 1, verbose=verbose, total=total) as workers:
         workers.limit_threads([trainer.learner for trainer in trainers.values()])
         tasks = _tasks(plan, workers)
@@ -101,15 +64,22 @@ def _tasks(plan: Plan, workers: Workers) -> list[Task]:
     # Alone, a worker takes a whole fold, so that its rows are copied once.
     groups = [list(plan.nuisances)]
     if workers.is_parallel:  # long tasks first, so that no worker is left with one at the end
-        groups = sorted(chains(list(plan.nuisances.values())), key=plan.cost, reverse=True)
+        groups = sorted(
+            chains(list(plan.nuisances.values())), key=partial(_cost, plan), reverse=True
+        )
     return [
         Task(
             repeat, fold, names, {n: ready[repeat, n][fold] for n in names if (repeat, n) in ready}
         )
         for names in groups
-        for repeat, partition in enumerate(plan.partitions)
-        for fold in range(partition.size)
+        for repeat, fold in plan.folds
     ]
+
+
+def _cost(plan: Plan, names: Sequence[str]) -> float:
+    """The rows that these nuisances train on, in units of the whole sample."""
+    masks = [plan.nuisances[name].rows for name in names]
+    return sum(1.0 if rows is None else float(rows.mean()) for rows in masks)
 
 
 def chains(nuisances: Sequence[Nuisance]) -> list[list[str]]:
@@ -129,7 +99,7 @@ def chains(nuisances: Sequence[Nuisance]) -> list[list[str]]:
 
 def _fit_all_folds(plan: Plan, task: tuple[int, str], count: Callable[[int], Any]) -> list[Model]:
     repeat, name = task
-    with naming(plan.nuisances[name], plan.place(repeat)):
+    with naming(plan.nuisances[name].label(plan.place(repeat))):
         models = plan.trainers[name].fit_folds(plan.partitions[repeat])
     count(len(models))
     return models
@@ -151,12 +121,12 @@ def _fit_fold(
     kept = {}
     for nuisance, key in keys.items():
         model = task.ready.get(nuisance.name)
-        with naming(nuisance, plan.place(task.repeat, fold)):
+        with naming(nuisance.label(plan.place(task.repeat, fold))):
             if model is None and not nuisance.known:
                 if key not in trained:
                     rows = partition.train(fold, nuisance.rows, nuisance.sequential)
                     trained[key] = Outputs(models, Block(rows), fold, training)
-                if len(trained[key].block.rows):
+                if len(trained[key].block.rows) and not plan.is_idle(nuisance, task.repeat, fold):
                     model = plan.trainers[nuisance.name].fit(trained[key].block, trained[key])
                 count(1)
             models[nuisance] = model
@@ -168,21 +138,18 @@ def _fit_fold(
         if training is not None:
             training.release()
         if not nuisance.known:
-            dropped = model and not plan.keep_models and Model(reports_only(model.learner))
-            kept[nuisance.name] = dropped or model
+            kept[nuisance.name] = plan.kept(model)
         if nuisance.name not in needed:
             del models[nuisance]
     return outputs, kept
 
 
-def fit_everywhere(nuisance: Nuisance, sample: Sample, seed: int) -> Model:
-    """Fit one nuisance on all its rows, for a model that is to serve new ones."""
-    if on_dask.is_needed([nuisance]):
-        return on_dask.fit_everywhere(nuisance, sample, seed)
-    trainer = Trainer(nuisance, sample, seed)
-    warn_before_fitting([trainer])
-    block = Block(
-        np.arange(len(sample)) if nuisance.rows is None else np.flatnonzero(nuisance.rows)
-    )
-    with process_preserved(), naming(nuisance, "on all rows"):
-        return trainer.fit(block, Outputs({}, block, 0))
+def fit_everywhere(trainer: Trainer, count: int) -> Model:
+    """Fit one nuisance on all its rows, of `count`, for a model that is to serve new ones."""
+    nuisance, place = trainer.nuisance, "on all rows"
+    rows = np.arange(count) if nuisance.rows is None else np.flatnonzero(nuisance.rows)
+    with process_preserved():
+        if nuisance.features.on_dask:
+            return InStep([trainer]).fit_rows(trainer, rows, place)
+        with naming(nuisance.label(place)):
+            return trainer.fit_rows(rows)

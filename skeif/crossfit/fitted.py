@@ -10,6 +10,7 @@ from skeif import tables
 from skeif.adapters.columns import accepted_names
 from skeif.adapters.estimators import class_probabilities, leaves_input_alone
 from skeif.adapters.labels import Coder
+from skeif.partitions.partitioned import Partitioned
 from skeif.utils.arrays import Array, Positions
 
 Settings = Mapping[str, Any]
@@ -41,6 +42,16 @@ class Features:
     def empty(self) -> bool:
         return not self.roles and (self.covariates is None or self.columns == ())
 
+    @property
+    def on_dask(self) -> bool:
+        return isinstance(self.covariates, Partitioned)
+
+    @property
+    def selected(self) -> tables.Table:
+        """The covariates that a learner sees, before any role is added."""
+        table, columns = self.covariates, self.columns
+        return table if table is None or columns is None else tables.take_columns(table, columns)
+
     def names_for(self, learner: Any) -> list[str] | None:
         """The column names to give this learner, or None to leave them as they are."""
         names = tables.column_names(self.covariates)
@@ -69,25 +80,12 @@ class Features:
 
 @dataclass
 class Model:
-    """A fitted learner, with its column names, the values of its classes and its coder of text.
-
-    A fit that may never be needed is `pending`, with no learner yet: it holds the models of its
-    fold, and a function that makes the fit.
-    """
+    """A fitted learner, with its column names, the values of its classes and its coder of text."""
 
     learner: Any
     names: list[str] | None = None
     classes: tuple[float, ...] | None = None
     coder: Coder | None = None
-    pending: tuple[object, Callable[[], "Model"]] | None = None
-
-    def fit_pending(self, models: object) -> None:
-        """Make the pending fit, if it is asked for within its own fold."""
-        if self.pending is not None and self.pending[0] is models:
-            vars(self).update(vars(self.pending[1]()))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"pending": None}
 
     def prepared(self, table: tables.Table) -> tables.Table:
         return table if self.coder is None else self.coder(table)

@@ -96,7 +96,7 @@ class Nuisance:
         The rows to train on. All by default.
     predict_rows : boolean array of shape (n,), optional
         The rows to predict. All by default. The learner is never asked about the others, whose
-        outputs are 0. A fold with none of them fits nothing, unless a later nuisance reads this one.
+        outputs are 0. A fold with none of them fits nothing, unless a later nuisance needs this one.
     outputs : mapping from column name to callable, optional
         Each callable takes a `Fitted` and returns one number per row that it faces, as
         `lambda fitted: fitted.predict(at={"dose": dose + 1})`. By default, the prediction.
@@ -173,6 +173,13 @@ class Nuisance:
             return np.asarray(self.target(rows, earlier), dtype=float)
         return None if self.target is None else self.target[rows]
 
+    def fit_params_at(self, rows: Positions, earlier: Predictions) -> dict[str, Any]:
+        return dict(self.fit_params(rows, earlier)) if self.fit_params else {}
+
+    def label(self, place: str) -> str:
+        """How the message of an error in its learner begins."""
+        return f"{type(self.learner).__name__} failed on the nuisance {self.name!r} {place}"
+
 
 def both(one: Mask | None, other: Mask | None) -> Mask | None:
     """The rows in both masks, where None is all rows."""
@@ -242,9 +249,7 @@ class Outputs(Mapping[str, Array]):
             return nuisance.known[column][rows]
         if model is None and nuisance.sequential:
             return np.zeros(len(rows))
-        if model is not None and model.learner is None:
-            model.fit_pending(self.models)
-        if model is None or model.learner is None:
+        if model is None:
             raise ValueError(
                 f"fold {self.fold + 1} has no model of {nuisance.name!r} for these rows: it had none "
                 "to train on, or none to predict. Use fewer folds."

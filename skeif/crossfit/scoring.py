@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skeif.crossfit.engine import Models
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.large.answers import read_outputs
+from skeif.crossfit.large.calls import read_outputs
 from skeif.crossfit.nuisance import Loss, Nuisance, Outputs, Predictions
+from skeif.crossfit.plan import Models
 from skeif.crossfit.training import naming
 from skeif.data import Sample
 from skeif.utils.arrays import Array, Mask, is_constant
@@ -131,7 +131,7 @@ def held_out_score(
         predicted: dict[str, np.ndarray] = {}
         for nuisance in (available[name] for name in wanted):
             if nuisance in observed or nuisance.known or fitted[nuisance] is not None:
-                with naming(nuisance, "while scoring"):
+                with naming(nuisance.label("while scoring")):
                     predicted |= {column: outputs[column] for column in nuisance.columns}
         return predicted
 

@@ -4,7 +4,7 @@ A nuisance opts in with `small_cells=True`. If any fold leaves it too few rows, 
 constant, so that all rows are weighted alike. Among several classes, only the rare ones do.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -15,7 +15,6 @@ from skeif.crossfit.fitted import Model
 from skeif.crossfit.nuisance import Nuisance
 from skeif.data import Variable
 from skeif.design.folds import Partition
-from skeif.exceptions import LearnerWarning, warn
 from skeif.utils.arrays import Array, Mask, Positions
 
 # Enough for a learner that tunes itself on five folds of its own.
@@ -52,7 +51,7 @@ class Shares:
         return f"Shares({np.round(self.shares, 6).tolist()})"
 
 
-class Cell:
+class RowCounts:
     """The rows that a nuisance trains on, and whether the folds leave enough of them."""
 
     def __init__(self, nuisance: Nuisance, usable: Mask | None, weights: Array | None) -> None:
@@ -88,6 +87,11 @@ class Cell:
         return bool(self.sizes.any() and (self.fewest < self.least).any())
 
     @property
+    def gets_constant(self) -> bool:
+        """Whether one constant serves all folds. A nested target gets one in each fold."""
+        return self.is_small and not self.nested
+
+    @property
     def loses_covariates(self) -> bool:
         """Whether the constant stands for something that a learner might have found."""
         if not self.is_small or self.nuisance.features.empty:
@@ -115,23 +119,6 @@ class Cell:
         rows = np.isin(target, common) & (True if self.usable is None else self.usable)
         fitted = (fit(among, partition.train(fold, rows)) for fold in range(partition.size))
         return [Model(Shares(shares, common, m), m.names, self.nuisance.classes) for m in fitted]
-
-
-def warn_of_small_cells(cells: Sequence[Cell]) -> None:
-    if not (small := [cell for cell in cells if cell.loses_covariates]):
-        return
-    listed = ", ".join(
-        f"{cell.nuisance.name} ({cell.sizes[cell.sizes > 0].min()}"
-        f"{' in its rarest class' if cell.by_class else ' in all'})"
-        for cell in small[:5]
-    )
-    more = f" and {len(small) - 5} more" if len(small) > 5 else ""
-    warn(
-        f"Too few rows to train a learner for {listed}{more}. Each fold must leave {FEWEST_ROWS} "
-        f"rows, or {FEWEST_OF_A_CLASS} of each class. A constant takes the learner's place there, so "
-        "only the other models adjust for the covariates. Merge small groups, or accept this.",
-        LearnerWarning,
-    )
 
 
 def levels_to_spread(variable: Variable, cv: Any) -> Variable | None:

@@ -1,10 +1,9 @@
 """Check a nuisance's learner, and fit it on some rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn import config_context
@@ -13,20 +12,21 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from skeif import tables
 from skeif.adapters import boosters, cloning, columns, estimators, labels, routing
-from skeif.crossfit.fitted import Block, Model
+from skeif.crossfit.added import first_rows, losing_steps
+from skeif.crossfit.fitted import Block, Features, Model
 from skeif.crossfit.nuisance import Nuisance, Outputs, both
-from skeif.crossfit.small_cells import Cell, warn_of_small_cells
+from skeif.crossfit.small_cells import RowCounts
 from skeif.data import Sample
+from skeif.data.large import kept_table
 from skeif.design.folds import Partition
-from skeif.exceptions import LearnerWarning, warn
-from skeif.utils.arrays import Mask, Positions, is_constant
+from skeif.utils.arrays import Array, Mask, Positions, is_constant
 
 
 class Trainer:
     """Fits one nuisance. Everything that can be checked beforehand is checked when it is made."""
 
     def __init__(self, nuisance: Nuisance, sample: Sample, seed: int) -> None:
-        self.nuisance = nuisance
+        self.nuisance, self.seed = nuisance, seed
         self.weights, self.clusters = sample.sample_weight, sample.clusters
         self.counted = None if self.weights is None or self.weights.all() else self.weights > 0
         if self.weights is not None and self.counted is not None:
@@ -34,7 +34,7 @@ class Trainer:
             self.weights = self.weights * self.counted.mean()
         self.learner, self.names = nuisance.learner, None
         self.selects = self._has_fitted = False
-        self.cell = Cell(nuisance, self.usable, self.weights)
+        self.counts = RowCounts(nuisance, self.usable, self.weights)
         if nuisance.features.empty:  # nothing to learn from but the target's mean
             self.learner = DummyClassifier() if nuisance.n_classes else DummyRegressor()
         _check_kind(nuisance)
@@ -43,35 +43,32 @@ class Trainer:
         self.classes = nuisance.classes if estimators.classifies(self.learner) else None
         if not nuisance.features.empty:
             self.names = nuisance.features.names_for(nuisance.learner)
-            self._refuse_dropped_roles(len(sample))
+            self._refuse_dropped_roles()
             if any(map(boosters.library, estimators.parts(self.learner))):
                 boosters.follow_columns(self.learner, nuisance.features.moves(self.names))
-        self.coder = labels.coder_for(
-            self.learner, nuisance.features.covariates, nuisance.features.columns
-        )
+        self.coder = None
+        if tables.is_frame(nuisance.features.covariates):
+            self.coder = labels.coder_for(self.learner, kept_table(nuisance.features.selected))
 
     @property
     def usable(self) -> Mask | None:
         """The nuisance's rows that have a positive weight, or None for all."""
         return both(self.nuisance.rows, self.counted)
 
-    def _refuse_dropped_roles(self, count: int) -> None:
+    def _refuse_dropped_roles(self) -> None:
         roles = list(self.nuisance.features.roles)
         if not roles or not estimators.holds(self.learner, ColumnTransformer):
             return
-        table = Block(np.arange(min(count, 20))).table(self.nuisance.features, self.names)
+        table = first_rows(self.nuisance.features, self.names)
         for position, role in enumerate(roles, start=table.shape[1] - len(roles)):
             if columns.dropping(self.learner, table, position):
                 raise self._dropped(role)
         self.selects = True
 
-    def _refuse_lost_roles(self, learner: Any, rows: Positions) -> None:
+    def _refuse_lost_roles(self, model: Model, rows: Positions) -> None:
         """What only a fitted learner shows: a transformer that selects among another's outputs."""
-        features, few = self.nuisance.features, Block(rows[:5])
-        for role, values in features.roles.items():
-            ends = values[rows].min(), values[rows].max()
-            lowest, highest = (few.table(features, self.names, {role: end}) for end in ends)
-            if ends[0] < ends[1] and columns.loses_change(learner, lowest, highest):
+        for role, step in losing_steps(model, self.nuisance.features, rows):
+            if estimators.holds(step, ColumnTransformer):
                 raise self._dropped(role)
 
     def _dropped(self, role: str) -> ValueError:
@@ -85,9 +82,9 @@ class Trainer:
         """Raise if some fold leaves nothing to train on, or no example of a class."""
         nuisance, usable = self.nuisance, self.usable
         if nuisance.small_cells:
-            self.cell.count(partition)
-        if self.cell.is_small:
-            if not self.cell.nested:
+            self.counts.count(partition)
+        if self.counts.is_small:
+            if self.counts.gets_constant:
                 return
             self.learner = DummyRegressor() if self.classes is None else DummyClassifier()
             self._copy, self.selects = cloning.copier(self.learner), False
@@ -110,61 +107,105 @@ class Trainer:
                 )
 
     def fit(self, block: Block, earlier: Outputs) -> Model:
-        """Fit a clone on the rows of `block`: with `predict_rows`, once one of them is read."""
-        if self.nuisance.predict_rows is None:
-            return self._fit(block, earlier)
-        return Model(None, pending=(earlier.models, partial(self._fit, block, earlier)))
+        """Fit a clone on the rows of `block`, for which `earlier` holds other nuisances' outputs."""
+        target = self.nuisance.target_at(block.rows, earlier)
+        if (model := self.constant(target, block.rows)) is not None:
+            return model
+        return self.fit_to(block, target, self.nuisance.fit_params_at(block.rows, earlier))
 
-    def _fit(self, block: Block, earlier: Outputs) -> Model:
-        nuisance, rows = self.nuisance, block.rows
-        target = nuisance.target_at(rows, earlier)
-        if target is not None and not nuisance.n_classes:
-            counted = target if self.counted is None else target[self.counted[rows]]
-            if counted.min() == counted.max():
-                constant = DummyRegressor(strategy="constant", constant=counted[0])
-                return Model(constant.fit(np.zeros((1, 1)), counted[:1]))
-        model = Model(self._copy(self.learner), self.names, self.classes, self.coder)
-        shared = estimators.leaves_input_alone(self.learner)
-        table = model.prepared(block.table(nuisance.features, self.names, shared=shared))
-        extra = dict(nuisance.fit_params(rows, earlier)) if nuisance.fit_params else {}
-        weights = extra.pop("sample_weight", None)
-        if weights is not None and routing.unweighted(self.learner, by_choice=True):
+    def fit_rows(self, rows: Positions) -> Model:
+        """Fit a nuisance that needs no other."""
+        return self.fit(block := Block(rows), Outputs({}, block, 0))
+
+    def constant(self, target: np.ndarray | None, rows: Positions) -> Model | None:
+        """The model of a target that does not vary in these rows, or None for any other."""
+        if target is None or self.nuisance.n_classes:
+            return None
+        counted = target if self.counted is None else target[self.counted[rows]]
+        if counted.min() != counted.max():
+            return None
+        constant = DummyRegressor(strategy="constant", constant=counted[0])
+        return Model(constant.fit(np.zeros((1, 1)), counted[:1]))
+
+    def weights_at(self, rows: Positions, extra: Mapping[str, Any]) -> Array | None:
+        """The sampling weights, times any among the nuisance's own arguments of `fit`."""
+        own = extra.get("sample_weight")
+        if own is not None and routing.unweighted(self.learner, by_choice=True):
             raise TypeError(
                 "it must be fitted with weights. Use a learner that takes sample_weight."
             )
-        if self.weights is not None:
-            weights = self.weights[rows] * (1.0 if weights is None else weights)
+        return own if self.weights is None else self.weights[rows] * (1.0 if own is None else own)
+
+    def model(self, learner: Any) -> Model:
+        return Model(learner, self.names, self.classes, self.coder)
+
+    def fit_to(self, block: Block, target: np.ndarray | None, extra: Mapping[str, Any]) -> Model:
+        """Fit a clone to the target of the rows of `block`, with further arguments of `fit`."""
+        nuisance, rows, model = self.nuisance, block.rows, self.model(self._copy(self.learner))
+        shared = estimators.leaves_input_alone(self.learner)
+        table = model.prepared(block.table(nuisance.features, self.names, shared=shared))
         width, features = table.shape[1], nuisance.features
         n_focus = 0 if shared else len(features.roles) * features.focus  # linear models take none
         metadata = {
-            "sample_weight": weights,
             "groups": None if self.clusters is None else self.clusters[rows],
             "focus": list(range(width - n_focus, width)) or None,
+            **extra,
+            "sample_weight": self.weights_at(rows, extra),
         }
         # A copy, since a nested target may be another nuisance's output itself.
-        target = None if target is None else self._coded(target).copy()
+        target = None if target is None else self.coded(target).copy()
         # scikit-learn's check of the parameters is a tenth of a small linear fit, and once is enough.
         with config_context(skip_parameter_validation=(shared and self._has_fitted) or None):
-            routing.fit_learner(model.learner, table, target, metadata | extra)
+            routing.fit_learner(model.learner, table, target, metadata)
         self._has_fitted = True
         if self.selects:
-            self._refuse_lost_roles(model.learner, rows)
+            self._refuse_lost_roles(model, rows)
         return model
 
-    def _fit_other(self, nuisance: Nuisance, rows: Positions) -> Model:
-        other, block = copy(self), Block(rows)
-        other.nuisance, other.classes = nuisance, nuisance.classes
-        return other._fit(block, Outputs({}, block, 0))
+    def of(self, nuisance: Nuisance) -> Self:
+        """A copy that trains the same learner for another nuisance."""
+        other = copy(self)
+        other.nuisance = nuisance
+        return other
 
-    def _coded(self, target: np.ndarray) -> np.ndarray:
+    def portable(self, rows: Positions) -> Self:
+        """A copy to send to a worker: with the numbers of these rows only, and no covariates."""
+        own = self.nuisance
+        roles = {name: values[rows] for name, values in own.features.roles.items()}
+        features = Features(None, roles, focus=own.features.focus)
+        local = self.of(Nuisance(own.name, None, None, features, n_classes=own.n_classes))
+        del local.counts
+        for name in ("weights", "clusters", "counted"):
+            if (values := getattr(local, name)) is not None:
+                setattr(local, name, values[rows])
+        return local
+
+    def constants(
+        self, partition: Partition, fit_rows: Callable[[Self, Positions], Model]
+    ) -> list[Model]:
+        """Each fold's model of a small cell. A learner may still tell its common classes apart."""
+
+        def fit(common: Nuisance, rows: Positions) -> Model:
+            other = self.of(common)
+            other.classes = common.classes
+            return fit_rows(other, rows)
+
+        return self.counts.models(partition, fit)
+
+    def table(self) -> tables.Table:
+        """The learner's table for every row, but for the coding of text."""
+        table = tables.append_columns(self.nuisance.features.selected, self.nuisance.features.roles)
+        return table if self.names is None else tables.rename_columns(table, self.names)
+
+    def coded(self, target: np.ndarray) -> np.ndarray:
         if self.classes is None:
             return target.astype(float, copy=False)
         return (target if self.nuisance.n_classes else target == self.classes[1]).astype(int)
 
     def shares_work(self, partition: Partition) -> bool:
         """Whether the learner offers to fit all folds at once, and this nuisance allows it."""
-        if self.cell.is_small:
-            return not self.cell.nested
+        if self.counts.is_small:
+            return self.counts.gets_constant
         nuisance, target = self.nuisance, self.nuisance.target
         grouped = self.clusters is not None and routing.takes(self.learner, "groups")
         plain = not (nuisance.fit_params or nuisance.sequential or grouped)
@@ -182,17 +223,10 @@ class Trainer:
 
     def fit_folds(self, partition: Partition) -> list[Model]:
         """Fit every fold of a partition through the learner's `fit_folds`."""
-        if self.cell.is_small:
-            return self.cell.models(partition, self._fit_other)
-        features = self.nuisance.features
-        table = features.covariates
-        if table is not None and features.columns is not None:
-            table = tables.take_columns(table, features.columns)
-        table = tables.append_columns(table, features.roles)
-        if self.names is not None:
-            table = tables.rename_columns(table, self.names)
-        table = table if self.coder is None else self.coder(table)
-        target = self._coded(self.nuisance.target)  # type: ignore[arg-type]
+        if self.counts.gets_constant:
+            return self.constants(partition, Trainer.fit_rows)
+        table = self.table() if self.coder is None else self.coder(self.table())
+        target = self.coded(self.nuisance.target)  # type: ignore[arg-type]
         weighted = self.weights is not None and routing.takes(self.learner, "sample_weight")
         table, target, weights = map(
             self._lent, (table, target, self.weights if weighted else None)
@@ -200,7 +234,7 @@ class Trainer:
         trains = TrainingSets(partition, self.nuisance.rows)
         keywords = {"sample_weight": weights} if weighted else {}
         learners = self.learner.fit_folds(table, target, trains, **keywords)
-        return [Model(learner, self.names, self.classes, self.coder) for learner in learners]
+        return [self.model(learner) for learner in learners]
 
     def _lent(self, values: Any) -> Any:
         if values is not None and not estimators.leaves_input_alone(self.learner):
@@ -253,36 +287,13 @@ def _check_kind(nuisance: Nuisance) -> None:
         )
 
 
-def warn_before_fitting(trainers: Sequence[Trainer]) -> None:
-    """Warn of cells too small for their learners, and of learners that ignore the weights."""
-    warn_of_small_cells([trainer.cell for trainer in trainers])
-    found = {
-        trainer.nuisance.name: parts
-        for trainer in trainers
-        if trainer.weights is not None and (parts := routing.unweighted(trainer.learner))
-    }
-    if found:
-        described = dict.fromkeys(part for parts in found.values() for part in parts)
-        warn(
-            f"{', '.join(described)} cannot take sample_weight, and will be fitted unweighted for "
-            f"{', '.join(found)}. "
-            "The estimate and its standard error are still weighted, and valid if the weights "
-            "depend only on the features. Otherwise use a learner that takes weights.",
-            LearnerWarning,
-        )
-
-
 @contextmanager
-def naming(nuisance: Nuisance, place: str) -> Iterator[None]:
-    """Let a learner's error through, as its own type, with the nuisance and the fold named."""
+def naming(label: str) -> Iterator[None]:
+    """Let a learner's error through, as its own type, with a nuisance's label before its message."""
     try:
         yield
     except Exception as error:
-        message = (
-            f"{type(nuisance.learner).__name__} failed on the nuisance {nuisance.name!r} {place}: "
-            f"{error}"
-        )
-        raise _reworded(error, message) from error
+        raise _reworded(error, f"{label}: {error}") from error
 
 
 def _reworded(error: Exception, message: str) -> Exception:

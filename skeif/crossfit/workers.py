@@ -14,9 +14,9 @@ from sklearn import config_context, get_config
 
 from skeif.adapters import estimators
 from skeif.crossfit import dask_workers
-from skeif.crossfit.progress import Progress
 from skeif.exceptions import record, recorded
 from skeif.utils.process import Warned, process_preserved, recorded_warnings
+from skeif.utils.progress import Progress
 from skeif.utils.threads import thread_limit
 
 Work = Callable[[Any, Any, Callable[[int], Any]], Any]
@@ -29,7 +29,6 @@ class Report(NamedTuple):
     """What a worker sends back."""
 
     result: Any
-    fits: int
     warned: list[Warned]
     recorded: list[Warning]
 
@@ -80,11 +79,12 @@ class Workers:
             return
         # joblib limits the threads of its default workers itself, as the user has set it to.
         limited = getattr(self._backend, "supports_inner_max_num_threads", False)
-        run = partial(_run, work, get_config(), _process(), None if limited else self._threads)
-        seen: dict[Any, Any] = {}
+        sender = Sender(None if limited else self._threads)
+        run = sender.wrap(partial(_counting, work))
         for report in (self._dask.map if self._dask else self._map_with_joblib)(run, tasks):
-            self._progress.advance(report.fits)
-            yield _received(report, seen)
+            result, fits = sender.unwrap(report)
+            self._progress.advance(fits)
+            yield result
 
     def _map_with_joblib(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Report]:
         run = partial(run, self._shared)
@@ -103,48 +103,40 @@ class Workers:
 
 
 class Sender:
-    """Makes tasks for Dask that use one thread and this process's settings, and keep warnings."""
+    """Has functions run elsewhere with this process's settings, and brings their warnings back."""
 
-    def __init__(self) -> None:
-        self._run = partial(_run, _call, get_config(), _process(), 1)
+    def __init__(self, threads: int | None = 1) -> None:
+        self._run = partial(_run, get_config(), _process(), threads)
         self._seen: dict[Any, Any] = {}
 
     def wrap(self, function: Callable[..., Any]) -> Callable[..., Report]:
-        return partial(_run_with, self._run, function)
+        return partial(self._run, function)
 
     def unwrap(self, report: Report) -> Any:
-        return _received(report, self._seen)
-
-
-def _run_with(run: Callable[..., Report], function: Callable[..., Any], *arguments: Any) -> Report:
-    return run(function, arguments)
-
-
-def _call(function: Callable[..., Any], arguments: tuple[Any, ...], _: Any) -> Any:
-    return function(*arguments)
-
-
-def _received(report: Report, seen: dict[Any, Any]) -> Any:
-    for message, category, filename, line in report.warned:
-        warnings.warn_explicit(message, category, filename, line, registry=seen)
-    for warning in report.recorded:
-        record(warning)
-    return report.result
+        for message, category, filename, line in report.warned:
+            warnings.warn_explicit(message, category, filename, line, registry=self._seen)
+        for warning in report.recorded:
+            record(warning)
+        return report.result
 
 
 def limit_jobs(clones: Any, threads: int) -> None:
     """Hold the clones' `n_jobs` to so many threads."""
     for part in estimators.parts(clones):
         wanted = part.get_params(deep=False).get("n_jobs", 1) if hasattr(part, "fit") else 1
-        libraries = {base.__module__.split(".")[0] for base in type(part).__mro__}
-        if libraries & GREEDY_LIBRARIES if wanted is None else not 0 < wanted <= threads:
+        is_greedy = estimators.libraries(part) & GREEDY_LIBRARIES
+        if is_greedy if wanted is None else not 0 < wanted <= threads:
             part.set_params(n_jobs=threads)
 
 
-def _run(
-    work: Work, config: dict[str, Any], caller: tuple, threads: int | None, shared: Any, task: Any
-) -> Report:
+def _counting(work: Work, shared: Any, task: Any) -> tuple[Any, int]:
     fits: list[int] = []
+    return work(shared, task, fits.append), sum(fits)
+
+
+def _run(
+    config: Any, caller: tuple, threads: int | None, function: Any, *given: Any, **named: Any
+) -> Report:
     warned: list[Warned] = []
     with (
         # A warning in another process would never reach the user, so it travels with the result.
@@ -154,8 +146,8 @@ def _run(
         config_context(**config),
         recorded() as found,
     ):
-        result = work(shared, task, fits.append)
-    return Report(result, sum(fits), warned, found)
+        result = function(*given, **named)
+    return Report(result, warned, found)
 
 
 def _process() -> tuple[str, int]:

@@ -17,7 +17,7 @@ Labels = dict[Any, tuple[int, Positions]]  # label -> its count, and its first r
 
 
 @dataclass
-class Survey:
+class Summary:
     """One partition. `columns` and `labels` are by the position of the column."""
 
     size: int
@@ -28,7 +28,7 @@ class Survey:
     labels: dict[int, Labels]
 
     @classmethod
-    def of(cls, wanted: Sequence[int], part: Any) -> "Survey":
+    def of(cls, wanted: Sequence[int], part: Any) -> "Summary":
         if isinstance(part, np.ndarray):
             return cls(len(part), checksums(part), part[:0].copy(), None, {}, {})
         if not isinstance(part, pd.DataFrame):

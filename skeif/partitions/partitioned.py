@@ -13,14 +13,14 @@ from skeif.partitions.source import Source
 from skeif.utils.arrays import Positions
 
 # An operation of `tables`, and its argument. A mapping holds columns, with a number for each row.
-Step = tuple[Callable[[Any, Any], Any], Any]
+Operation = tuple[Callable[[Any, Any], Any], Any]
 MOST_HELD_COLUMNS = 4
 
 
-def _cut(steps: Sequence[Step], rows: Any) -> tuple[Step, ...]:
+def _cut(operations: Sequence[Operation], rows: Any) -> tuple[Operation, ...]:
     return tuple(
         (operation, {k: v[rows] for k, v in given.items()} if isinstance(given, Mapping) else given)
-        for operation, given in steps
+        for operation, given in operations
     )
 
 
@@ -43,7 +43,7 @@ class Piece:
 
     rows: bytes | None
     columns: tuple[int, ...]
-    steps: tuple[Step, ...]
+    operations: tuple[Operation, ...]
 
     def of(self, part: Any, last: dict[Any, Any] | None = None) -> Any:
         """The table, which may share memory with `part`. `last` saves taking the same cells twice."""
@@ -53,14 +53,14 @@ class Piece:
             bits = None if self.rows is None else np.unpackbits(np.frombuffer(self.rows, np.uint8))
             last[key] = _select(part, None if bits is None else np.flatnonzero(bits), self.columns)
         table = last[key]
-        for operation, given in self.steps:
+        for operation, given in self.operations:
             table = operation(table, given)
         return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Partitioned:
-    """The `rows` (all by default) and `columns` of a source, after some `steps`.
+    """The `rows` (all by default) and `columns` of a source, after some `operations`.
 
     `empty` is the same table with no rows, in memory.
     """
@@ -69,7 +69,7 @@ class Partitioned:
     empty: Any
     columns: tuple[int, ...]
     rows: Positions | None = None
-    steps: tuple[Step, ...] = ()
+    operations: tuple[Operation, ...] = ()
 
     @classmethod
     def of(cls, source: Source) -> "Partitioned":
@@ -91,15 +91,15 @@ class Partitioned:
         if (rows[1:] <= rows[:-1]).any():
             raise TypeError("The rows of a Dask table cannot be reordered. Use X.compute().")
         own = rows if self.rows is None else self.rows[rows]
-        return replace(self, rows=own, steps=_cut(self.steps, rows))
+        return replace(self, rows=own, operations=_cut(self.operations, rows))
 
     def then(self, operation: Callable[[Any, Any], Any], given: Any) -> "Partitioned":
         """The table that `operation(table, given)` would make."""
         empty = operation(self.empty, _cut([(operation, given)], slice(0))[0][1])
-        return replace(self, empty=empty, steps=(*self.steps, (operation, given)))
+        return replace(self, empty=empty, operations=(*self.operations, (operation, given)))
 
     def take_columns(self, positions: Sequence[int]) -> "Partitioned":
-        if self.steps:
+        if self.operations:
             return self.then(_take_columns, list(positions))
         columns = tuple(self.columns[j] for j in positions)
         return replace(self, empty=_take_columns(self.empty, positions), columns=columns)
@@ -126,7 +126,7 @@ class Partitioned:
             mask = np.zeros(span.stop - span.start, bool)
             mask[self.rows[own] - span.start] = True
             bits = np.packbits(mask).tobytes()
-        return Piece(bits, self.columns, _cut(self.steps, own))
+        return Piece(bits, self.columns, _cut(self.operations, own))
 
     def map(self, function: Callable[[Any], Any]) -> Any:
         """In one pass, a function's arrays or frames for all the pieces, stacked."""
@@ -145,14 +145,14 @@ class Partitioned:
         if len(self) > len(kept) or not np.isin(rows := self._positions(), kept).all():
             return self.map(_same)
         table = _select(self.source.kept, np.searchsorted(kept, rows), self.columns)
-        return Piece(None, tuple(range(len(self.columns))), self.steps).of(table)
+        return Piece(None, tuple(range(len(self.columns))), self.operations).of(table)
 
     def _positions(self) -> Positions:
         return np.arange(len(self)) if self.rows is None else self.rows
 
     def column(self, position: int) -> pd.Series:
         """One column in memory. A few whole ones are held, since readers ask again."""
-        held, is_whole = self.source.held, self.rows is None and not self.steps
+        held, is_whole = self.source.held, self.rows is None and not self.operations
         if is_whole and self.columns[position] in held:
             return held[self.columns[position]]
         if is_whole and self.source.index is not None:
@@ -178,6 +178,28 @@ class Partitioned:
             'X is on Dask and is never gathered. Read one of its columns at a time, as X["age"] or '
             "X[:, 0], or pass the whole table to a method of the fitted learner."
         )
+
+
+def delayed_pieces(tables: Sequence[Partitioned]) -> list[list[Any]]:
+    """For each table, its share of each partition as a delayed value. One pass takes them all."""
+    holders: list[list[int]] = []  # for each partition that is read, the tables with rows in it
+
+    def job(span: slice) -> Any:
+        pieces = {j: piece for j, table in enumerate(tables) if (piece := table.piece(span))}
+        if not pieces:
+            return None
+        holders.append(list(pieces))
+        return partial(_take_pieces, pieces)
+
+    taken = [task for task, _ in tables[0].source.tasks(job)]
+    return [
+        [task[j] for task, own in zip(taken, holders, strict=True) if j in own]
+        for j in range(len(tables))
+    ]
+
+
+def _take_pieces(pieces: Mapping[int, Piece], part: Any) -> dict[int, Any]:
+    return {j: piece.of(part) for j, piece in pieces.items()}
 
 
 def _take_columns(table: Any, positions: Sequence[int]) -> Any:

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from copy import copy, deepcopy
 from functools import partial
 from itertools import pairwise
@@ -14,15 +15,17 @@ import pandas as pd
 from skeif.partitions import dask_tasks, first_pass
 from skeif.partitions.dask_tasks import on_partition
 from skeif.utils.arrays import Positions
+from skeif.utils.progress import Progress
 
 # From the range of rows that a partition holds to the function to call on it, if there is one.
 Job = Callable[[slice], Callable[..., Any] | None]
+NO_BAR = partial(Progress, verbose=False)
 
 
 class Source:
     """A Dask collection. Making it takes one pass, which also brings the `wanted` columns here.
 
-    `progress(total, description, unit)` makes a bar for each pass.
+    `progress(total, description=, unit=)` makes a bar for each pass.
 
     Attributes
     ----------
@@ -39,7 +42,7 @@ class Source:
     """
 
     def __init__(
-        self, X: Any, wanted: Sequence[int] = (), progress: Callable[..., Any] | None = None
+        self, X: Any, wanted: Sequence[int] = (), progress: Callable[..., Progress] = NO_BAR
     ) -> None:
         self.progress, self.passes = progress, 0
         self.kept: Any = None
@@ -47,40 +50,42 @@ class Source:
         self.training: list[Any] = []
         self._collection = X = X.to_frame() if hasattr(X, "to_frame") and X.ndim == 1 else X
         self._parts = _partitions(X)
-        surveys: list[first_pass.Survey] = []
+        summaries: list[first_pass.Summary] = []
         labels: dict[int, first_pass.Labels] = {}
         self.count = 0
 
-        def receive(found: first_pass.Survey) -> None:
+        def receive(found: first_pass.Summary) -> None:
             while found.labels:
                 j, own = found.labels.popitem()
                 first_pass.add_labels(labels.setdefault(j, {}), own, self.count)
             self.count += found.size
             # Memory that the client's network thread has held is not reused for the fit's arrays.
-            surveys.append(deepcopy(found))
+            summaries.append(deepcopy(found))
 
         task = partial(
-            on_partition, partial(first_pass.Survey.of, list(wanted)), name="skeif-survey"
+            on_partition, partial(first_pass.Summary.of, list(wanted)), name="skeif-summary"
         )
         self.run(((task(part), 0) for part in self._parts), len(self._parts), receive)
         self.workers = dask_tasks.worker_limits()
 
-        self._filled = [number for number, each in enumerate(surveys) if each.size]
+        self._filled = [number for number, each in enumerate(summaries) if each.size]
         self._parts = [self._parts[number] for number in self._filled]
-        if not (surveys := [each for each in surveys if each.size]):
+        if not (summaries := [each for each in summaries if each.size]):
             raise ValueError(
                 "Found 0 sample(s): the table has no rows. Check how rows were chosen."
             )
-        starts = np.cumsum([0, *(each.size for each in surveys)]).tolist()
+        starts = np.cumsum([0, *(each.size for each in summaries)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(starts)]
-        self._checksums = [each.checksums for each in surveys]
+        self._checksums = [each.checksums for each in summaries]
         self.index, self._categories = None, {}
-        _check_columns(X, [each.empty for each in surveys])
-        if (index := surveys[0].index) is not None:
-            self.index = index.append([each.index for each in surveys[1:]])
-            self._categories = first_pass.common_categories([each.empty for each in surveys])
-        self.empty = _with_categories(surveys[0].empty, self._categories)
-        self.held = {j: self._joined(j, [each.columns.pop(j) for each in surveys]) for j in wanted}
+        _check_columns(X, [each.empty for each in summaries])
+        if (index := summaries[0].index) is not None:
+            self.index = index.append([each.index for each in summaries[1:]])
+            self._categories = first_pass.common_categories([each.empty for each in summaries])
+        self.empty = with_categories(summaries[0].empty, self._categories)
+        self.held = {
+            j: self._joined(j, [each.columns.pop(j) for each in summaries]) for j in wanted
+        }
         self.labels = [each for column in labels.values() for each in column.values()]
 
     def for_another_fit(self, progress: Callable[..., Any]) -> "Source":
@@ -145,13 +150,10 @@ class Source:
     ) -> None:
         """Compute tasks that read the partitions once: a task per partition, or per "fit"."""
         self.passes += 1
-        bar = self.progress and self.progress(total, f"skeif, pass {self.passes}", unit)
-        try:
-            advance = bar.advance if bar else lambda _: None
-            dask_tasks.run(tasks, receive, advance, together=unit != "partition")
-        finally:
-            if bar:
-                bar.close()
+        with closing(
+            self.progress(total, description=f"skeif, pass {self.passes}", unit=unit)
+        ) as bar:
+            dask_tasks.run(tasks, receive, bar.advance, together=unit != "partition")
 
     def rare_rows(self, share: float) -> Positions:
         """Some rows of each label that a sample of this share of the table could miss."""
@@ -181,7 +183,7 @@ def _check_columns(X: Any, empties: Sequence[Any]) -> None:
             )
 
 
-def _with_categories(part: Any, categories: Mapping[int, pd.CategoricalDtype]) -> Any:
+def with_categories(part: Any, categories: Mapping[int, pd.CategoricalDtype]) -> Any:
     part = part.copy(deep=False) if categories else part
     for j, dtype in categories.items():
         part.isetitem(j, first_pass.recoded(part.iloc[:, j], dtype).array)
@@ -202,7 +204,7 @@ def _call(
     *shared: bytes,
 ) -> Any:
     _refuse_changes(part, start, checksums)
-    return pickle.loads(function)(_with_categories(part, categories), *map(pickle.loads, shared))
+    return pickle.loads(function)(with_categories(part, categories), *map(pickle.loads, shared))
 
 
 def _refuse_changes(part: Any, start: int, checksums: Positions) -> None:

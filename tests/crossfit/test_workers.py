@@ -23,8 +23,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 import skeif
-from skeif.crossfit import progress
 from skeif.datasets import make_mediation
+from skeif.utils import progress
 
 DATA = make_mediation(300, random_state=0)
 X, Y, A = DATA.X, DATA.y, DATA.roles["treatment"]

@@ -12,7 +12,7 @@ import xgboost
 from sklearn.base import clone
 from xgboost import dask as xgboost_dask
 
-from skeif.crossfit.large.dealing import deal
+from skeif.crossfit.large.shards import stratified
 from tests.large.tables import linear, split, study
 
 # With few distinct values, the bins do not depend on how the rows are shared out.
@@ -95,8 +95,9 @@ def test_a_callback_that_stops_early_is_refused_first(client):
             estimand.fit(split(TABLE), "y", treatment="a")
 
 
-def test_every_hand_holds_every_class():
+def test_every_shard_holds_every_class():
     classes = np.repeat([0, 1, 2], [100, 3, 40])
-    hands = deal(classes, workers=8)
-    assert len(set(zip(hands, classes, strict=True))) == 3 * 3
-    assert np.ptp(np.bincount(hands)) <= 1
+    shards = stratified(classes, workers=8)
+    assert [set(classes[rows]) for rows in shards] == [{0, 1, 2}] * 3
+    assert np.ptp([len(rows) for rows in shards]) <= 1
+    assert sorted(np.concatenate(shards)) == list(range(143))

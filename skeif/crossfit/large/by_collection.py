@@ -4,8 +4,8 @@ import gc
 import io
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout
 from functools import partial
 from typing import Any
 
@@ -15,13 +15,13 @@ import pandas as pd
 from skeif.adapters import boosters, cloning, estimators, routing
 from skeif.adapters.labels import Coder
 from skeif.crossfit.fitted import Model
-from skeif.crossfit.large import dealing
-from skeif.crossfit.large.lessons import Lesson, features_of
+from skeif.crossfit.large import shards
+from skeif.crossfit.large.fits import FoldFit
 from skeif.crossfit.training import naming
 from skeif.data.large import kept_table
 from skeif.partitions import dask_tasks
-from skeif.partitions.partitioned import Partitioned, Piece
-from skeif.utils.arrays import Positions
+from skeif.partitions.partitioned import Partitioned, delayed_pieces
+from skeif.partitions.source import with_categories
 
 MODULES = ("xgboost.dask", "lightgbm.dask")
 
@@ -48,25 +48,20 @@ def check_learner(name: str, learner: Any) -> None:
             raise ValueError(f"{subject} needs a cluster. Start a dask.distributed.Client first.")
 
 
-def train_by_collection(lessons: Sequence[Lesson]) -> None:
+def train_by_collection(fits: Sequence[FoldFit]) -> None:
     """One after the other, since each uses all the workers."""
-    source = features_of(lessons[0]).source
-    bar = source.progress and source.progress(len(lessons), "skeif, a pass per fit", "fit")
-    try:
-        for lesson in lessons:
+    source = fits[0].nuisance.features.covariates.source
+    with closing(source.progress(len(fits), description="skeif, a pass per fit")) as bar:
+        for fit in fits:
             source.passes += 1
-            with naming(lesson.label, lesson.place):
-                lesson.model = _fit_or_release(lesson)
-            if bar:
-                bar.advance(1)
-    finally:
-        if bar:
-            bar.close()
+            with naming(fit.label):
+                fit.model = _fit_or_release(fit)
+            bar.advance(1)
 
 
-def _fit_or_release(lesson: Lesson) -> Model:
+def _fit_or_release(fit: FoldFit) -> Model:
     try:
-        return _fit(lesson)
+        return _fit(fit)
     except BaseException as error:
         # The learner's futures live as long as the frames of its traceback hold them.
         traceback.clear_frames(error.__traceback__)
@@ -74,32 +69,32 @@ def _fit_or_release(lesson: Lesson) -> Model:
         raise
 
 
-def _fit(lesson: Lesson) -> Model:
-    trainer, rows = lesson.trainer, lesson.rows.positions()
-    table, learner = features_of(lesson).take_rows(rows), cloning.clone_learner(trainer.learner)
-    keywords, target = dict(lesson.extra), lesson.target(rows)
-    if (weights := lesson.weights(rows)) is not None:
-        if routing.takes(learner, "sample_weight"):
-            keywords["sample_weight"] = weights
-        elif "sample_weight" in keywords:
-            raise TypeError(
-                "it must be fitted with weights. Use a learner that takes sample_weight."
-            )
-    y = [] if target is None else [trainer._coded(target)]
-    library, coder, hands = boosters.library(learner), trainer.coder, None
+def _fit(fit: FoldFit) -> Model:
+    trainer, rows = fit.trainer, fit.rows.positions()
+    whole, learner = trainer.table(), cloning.clone_learner(trainer.learner)
+    keywords, target = dict(fit.extra), fit.target(rows)
+    y = [] if target is None else [trainer.coded(target)]
+    library = boosters.library(learner)
+    coder = _common_categories(whole) if library else trainer.coder
+    table = whole.take_rows(rows).then(_coded, (coder, library == "xgboost"))
     if library:
-        coder = _common_categories(features_of(lesson))
-        empty = table.empty if coder is None else coder(table.empty)
-        keywords = boosters.fit_arguments(learner, empty, None, keywords, None)[2]
-    client = cloning.own_client(learner) or dask_tasks.current_client()
+        keywords = boosters.fit_arguments(learner, table.empty, None, keywords, None)[2]
+    # Each of the `shares` holds the rows of one partition of the collections.
+    shares: list[Any]
     if library == "lightgbm":
+        client = cloning.own_client(learner) or dask_tasks.current_client()
         classes = y[0] if trainer.classes else np.zeros(len(rows), np.int8)
-        hands = dealing.deal(classes, len(client.nthreads()))
-    if "sample_weight" in keywords:
-        keywords["sample_weight"] = _numbers(table, keywords["sample_weight"], hands)
-    X = _covariates(table, partial(_coded, coder, library == "xgboost"), hands, client)
+        shares = shards.stratified(classes, len(client.nthreads()))
+        parts = shards.on_own_workers([table.take_rows(own) for own in shares], client)
+    else:
+        shares = [own for own in map(table.within, table.source.spans) if own.start < own.stop]
+        (parts,) = delayed_pieces([table])
+    weights = trainer.weights_at(rows, fit.extra)
+    if weights is not None and routing.takes(learner, "sample_weight"):
+        keywords["sample_weight"] = _numbers(table, weights, shares)
+    X = _collection(parts, [len(rows[own]) for own in shares], table.empty)
     with _quiet(learner):
-        learner.fit(X, *(_numbers(table, each, hands) for each in y), **keywords)
+        learner.fit(X, *(_numbers(table, each, shares) for each in y), **keywords)
     return Model(_for_partitions(learner), trainer.names, trainer.classes, coder)
 
 
@@ -117,21 +112,12 @@ def _quiet(learner: Any) -> Iterator[None]:
 def _common_categories(table: Partitioned) -> Coder | None:
     """Labels as categories. Left to itself, each worker would number those that it happens to hold."""
     kept = kept_table(table)
-    kinds = {
-        kept.columns[j]: kept.iloc[:, j].astype("category").dtype
-        for j in boosters.label_positions(kept)
-    }
-    return partial(_as_categories, kinds) if kinds else None
+    kinds = {j: kept.iloc[:, j].astype("category").dtype for j in boosters.label_positions(kept)}
+    return partial(with_categories, categories=kinds) if kinds else None
 
 
-def _as_categories(kinds: Mapping[Any, pd.CategoricalDtype], table: pd.DataFrame) -> pd.DataFrame:
-    table = table.copy(deep=False)
-    for name, kind in kinds.items():
-        table[name] = table[name].astype("category").cat.set_categories(kind.categories)
-    return table
-
-
-def _coded(coder: Coder | None, single: bool, table: Any) -> Any:
+def _coded(table: Any, coding: tuple[Coder | None, bool]) -> Any:
+    coder, single = coding
     table = table if coder is None else coder(table)
     table = _in_single_precision(table) if single else table
     return table if isinstance(table, np.ndarray) else table.reset_index(drop=True)
@@ -146,34 +132,11 @@ def _in_single_precision(table: Any) -> Any:
     )
 
 
-def _spans(table: Partitioned) -> list[slice]:
-    return [own for own in map(table.within, table.source.spans) if own.start < own.stop]
-
-
-def _covariates(table: Partitioned, coder: Coder, hands: Positions | None, client: Any) -> Any:
-    """The table as a collection: in its own partitions, or with a partition for each hand."""
-
-    def job(span: slice) -> Any:
-        piece = table.piece(span)
-        return piece and partial(_of_piece, piece, coder)
-
-    parts, spans = [task for task, _ in table.source.tasks(job)], _spans(table)
-    if hands is None:
-        return _collection(parts, [own.stop - own.start for own in spans], coder(table.empty))
-    parts = dealing.gathered(parts, [hands[own] for own in spans], client)
-    return _collection(parts, np.bincount(hands).tolist(), coder(table.empty))
-
-
-def _of_piece(piece: Piece, coder: Coder, part: Any) -> Any:
-    return coder(piece.of(part))
-
-
-def _numbers(table: Partitioned, values: np.ndarray, hands: Positions | None) -> Any:
+def _numbers(table: Partitioned, values: np.ndarray, shares: Sequence[Any]) -> Any:
     """A number for each row, partitioned like the covariates."""
     from dask import delayed
 
     kind = np.asarray if isinstance(table.empty, np.ndarray) else pd.Series
-    shares = _spans(table) if hands is None else [hands == each for each in range(hands.max() + 1)]
     pieces = [values[own] for own in shares]
     parts = [delayed(partial(kind, each), name="skeif-numbers", pure=False)() for each in pieces]
     return _collection(parts, list(map(len, pieces)), kind(values[:0]))
@@ -183,7 +146,7 @@ def _collection(parts: list[Any], sizes: list[int], empty: Any) -> Any:
     if not isinstance(empty, np.ndarray):
         import dask.dataframe as dd
 
-        return dd.from_delayed(parts, meta=empty.reset_index(drop=True), verify_meta=False)
+        return dd.from_delayed(parts, meta=empty, verify_meta=False)
     import dask.array as da
 
     shapes = [(size, *empty.shape[1:]) for size in sizes]

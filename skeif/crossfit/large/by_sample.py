@@ -1,62 +1,48 @@
 """Train any learner on rows that one worker holds. One pass gathers the rows for all of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from skeif.crossfit.fitted import Model
-from skeif.crossfit.large.lessons import Lesson, PortableLesson, covariates_of
-from skeif.crossfit.workers import Sender
-from skeif.partitions.partitioned import Partitioned, Piece, stacked
+import numpy as np
+
+from skeif.crossfit.fitted import Block, Model
+from skeif.crossfit.large.fits import FoldFit
+from skeif.crossfit.training import Trainer, naming
+from skeif.crossfit.workers import Sender, limit_jobs
+from skeif.partitions.partitioned import Partitioned, delayed_pieces, stacked
 
 
-def train_by_sample(lessons: Sequence[Lesson]) -> None:
+def train_by_sample(fits: Sequence[FoldFit]) -> None:
     from dask import delayed
 
-    pools, pool_of = _pools(lessons)
-    source, sender = pools[0].source, Sender()
-    holders: list[list[int]] = []  # for each partition that is read, the pools with rows in it
-
-    def job(span: slice) -> Any:
-        pieces = {j: piece for j, pool in enumerate(pools) if (piece := pool.piece(span))}
-        if not pieces:
-            return None
-        holders.append(list(pieces))
-        return partial(_take, pieces)
-
-    taken = [task for task, _ in source.tasks(job)]
-    gathered = [
-        delayed(stacked, name="skeif-sample", pure=False)(
-            [task[j] for task, own in zip(taken, holders, strict=True) if j in own]
-        )
-        for j in range(len(pools))
+    samples = {_key(fit): fit for fit in fits}  # fits on the same rows share one table
+    wanted: list[Partitioned] = [
+        fit.nuisance.features.selected.take_rows(fit.rows.positions()) for fit in samples.values()
     ]
-    fits = []
-    for lesson, j in zip(lessons, pool_of, strict=True):
-        fit = sender.wrap(partial(_fit, lesson.portable()))
-        fits.append((delayed(fit, name="skeif-fit", pure=False)(gathered[j]), 0))
+    stack = delayed(stacked, name="skeif-sample", pure=False)
+    gathered = dict(zip(samples, map(stack, delayed_pieces(wanted)), strict=True))
+    sender, tasks = Sender(), []
+    for fit in fits:
+        limit_jobs(fit.trainer.learner, 1)
+        rows = fit.rows.positions()
+        train = partial(_fit, fit.trainer.portable(rows), fit.target(rows), fit.extra, fit.label)
+        task = delayed(sender.wrap(train), name="skeif-fit", pure=False)
+        tasks.append((task(gathered[_key(fit)]), 0))
     models: list[Model] = []
-    source.run(fits, len(fits), lambda report: models.append(sender.unwrap(report)), unit="fit")
-    for lesson, model in zip(lessons, models, strict=True):
-        lesson.model = model
+    wanted[0].source.run(tasks, len(tasks), lambda r: models.append(sender.unwrap(r)), unit="fit")
+    for fit, model in zip(fits, models, strict=True):
+        fit.model = model
 
 
-def _pools(lessons: Sequence[Lesson]) -> tuple[list[Partitioned], list[int]]:
-    """The distinct tables to gather, and which of them each lesson needs."""
-    pools: dict[Any, Partitioned] = {}
-    pool_of = []
-    for lesson in lessons:
-        features = lesson.nuisance.features
-        key = id(features.covariates), features.columns, lesson.rows.bits.tobytes()
-        if key not in pools:
-            pools[key] = covariates_of(lesson.nuisance).take_rows(lesson.rows.positions())
-        pool_of.append(list(pools).index(key))
-    return list(pools.values()), pool_of
+def _key(fit: FoldFit) -> tuple[Any, ...]:
+    features = fit.nuisance.features
+    return id(features.covariates), features.columns, fit.rows.bits.tobytes()
 
 
-def _take(pieces: dict[int, Piece], part: Any) -> dict[int, Any]:
-    return {j: piece.of(part) for j, piece in pieces.items()}
-
-
-def _fit(lesson: PortableLesson, pool: Any) -> Model:
-    return lesson.fit(pool)
+def _fit(trainer: Trainer, target: Any, extra: Any, label: str, covariates: Any) -> Model:
+    features = replace(trainer.nuisance.features, covariates=covariates)
+    trainer = trainer.of(replace(trainer.nuisance, features=features))
+    with naming(label):
+        return trainer.fit_to(Block(np.arange(len(covariates))), target, extra)

@@ -13,33 +13,31 @@ from typing import Any
 
 import numpy as np
 
-from skeif.crossfit.fitted import Model
-from skeif.crossfit.large.lessons import Lesson, features_of
+from skeif.crossfit.large.fits import FoldFit
 from skeif.crossfit.training import naming
 from skeif.crossfit.workers import Report, Sender
 from skeif.utils.threads import one_thread
 
 
-class Course:
-    """Lessons with the same learner and target, which differ only in their rows."""
+class FoldGroup:
+    """Fits with the same learner and target, which differ only in their rows."""
 
-    def __init__(self, lessons: Sequence[Lesson]) -> None:
-        self.lessons, first = lessons, lessons[0]
-        self.trainer, self.label, self.table = first.trainer, first.label, features_of(first)
-        self.place = first.place if len(lessons) == 1 else "in the training folds"
+    def __init__(self, fits: Sequence[FoldFit]) -> None:
+        self.fits, first = fits, fits[0]
+        self.trainer, self.table = first.trainer, first.trainer.table()
+        self.label = first.nuisance.label("in the training folds") if fits[1:] else first.label
         self.target: Any = first.nuisance.target
         self.weights = self.trainer.weights
-        if first.is_nested:
-            rows = first.rows.positions()
-            self.target = self._spread_out(first.target(rows), rows)
-            self.weights = self._spread_out(first.weights(rows), rows)
-        if first.model is not None:
-            learners = [each.model.learner for each in lessons if each.model]
-            self.fit = learners[0]._refit_by_sums(learners)
-            return
-        with naming(self.label, self.place):
-            n_classes = self.trainer.classes and len(self.trainer.classes)
-            self.fit = self.trainer.learner.fit_by_sums(*self._start(), len(lessons), n_classes)
+        with naming(self.label):
+            if first.is_nested:
+                rows = first.rows.positions()
+                self.target = self._spread_out(first.target(rows), rows)
+                self.weights = self._spread_out(self.trainer.weights_at(rows, first.extra), rows)
+            if learners := [each.model.learner for each in fits if each.model]:
+                self.sums = learners[0]._refit_by_sums(learners)
+            else:
+                n_classes = self.trainer.classes and len(self.trainer.classes)
+                self.sums = self.trainer.learner.fit_by_sums(*self._start(), len(fits), n_classes)
 
     def _spread_out(self, values: Any, rows: Any) -> Any:
         if values is None:
@@ -49,12 +47,12 @@ class Course:
         return everywhere
 
     def _coded(self, rows: Any) -> np.ndarray:
-        coded, classes = self.trainer._coded(self.target[rows]), self.trainer.classes
+        coded, classes = self.trainer.coded(self.target[rows]), self.trainer.classes
         return coded if classes is None else coded.astype(np.min_scalar_type(len(classes)))
 
     def _start(self) -> tuple[Any, np.ndarray, np.ndarray]:
         """The training rows among those in memory, weighted to the classes' true shares."""
-        bits = np.bitwise_or.reduce([each.rows.bits for each in self.lessons])
+        bits = np.bitwise_or.reduce([each.rows.bits for each in self.fits])
         used = np.unpackbits(bits)[: len(self.table)].view(bool)
         kept = self.table.source.kept_rows
         rows = kept[used[kept]]
@@ -71,55 +69,48 @@ class Course:
 
     def share(self, span: slice) -> tuple[Any, ...] | None:
         """What a worker needs besides its partition, if any training row lies there."""
-        masks = np.array([each.rows.mask(span) for each in self.lessons])
+        masks = np.array([each.rows.mask(span) for each in self.fits])
         if not masks.any():
             return None
         weights = None if self.weights is None else self.weights[span]
         return self.table.piece(span), self._coded(span), np.packbits(masks, axis=1), weights
 
     def request(self) -> tuple[Any, ...] | None:
-        with naming(self.label, self.place):
-            function = self.fit.request()
-        return function and (function, self.trainer.coder, self.label, self.place)
-
-
-def can_refit(lesson: Lesson) -> bool:
-    """Whether its model can go on from its sample. A nested target is known only for the sample."""
-    learner = lesson.model and lesson.model.learner
-    return lesson.whole is not None and not lesson.is_nested and hasattr(learner, "_refit_by_sums")
+        with naming(self.label):
+            function = self.sums.request()
+        return function and (function, self.trainer.coder, self.label)
 
 
 @one_thread()  # while they wait for the next small matrix, more threads would take the workers' cores
-def train_by_sums(lessons: Sequence[Lesson]) -> None:
-    groups: dict[Any, list[Lesson]] = {}
-    for lesson in lessons:
-        groups.setdefault(lesson if lesson.is_nested else lesson.trainer, []).append(lesson)
-    courses, sender = [Course(each) for each in groups.values()], Sender()
+def train_by_sums(fits: Sequence[FoldFit]) -> None:
+    alike: dict[Any, list[FoldFit]] = {}
+    for fit in fits:
+        alike.setdefault(fit if fit.is_nested else fit.trainer, []).append(fit)
+    groups, sender = [FoldGroup(each) for each in alike.values()], Sender()
 
     def job(span: slice) -> Any:
-        shares = {j: share for j in requests if (share := courses[j].share(span))}
+        shares = {j: share for j in requests if (share := groups[j].share(span))}
         return sender.wrap(partial(_summarise, shares)) if shares else None
 
     def receive(report: Report) -> None:
         for j, result in sender.unwrap(report).items():
-            courses[j].fit.add(result)
+            groups[j].sums.add(result)
 
-    requests: dict[int, Any] = dict.fromkeys(range(len(courses)))
-    while requests := {j: request for j in requests if (request := courses[j].request())}:
-        courses[0].table.source.sweep(job, receive, shared=requests)
-    for course in courses:
-        trainer = course.trainer
-        for lesson, learner in zip(course.lessons, course.fit.models(), strict=True):
-            lesson.model = Model(learner, trainer.names, trainer.classes, trainer.coder)
+    requests: dict[int, Any] = dict.fromkeys(range(len(groups)))
+    while requests := {j: request for j in requests if (request := groups[j].request())}:
+        groups[0].table.source.sweep(job, receive, shared=requests)
+    for group in groups:
+        for fit, learner in zip(group.fits, group.sums.models(), strict=True):
+            fit.model = group.trainer.model(learner)
 
 
 def _summarise(shares: dict[int, Any], part: Any, requests: dict[int, Any]) -> dict[int, Any]:
     found = {}
     last: dict[Any, Any] = {}
     for j, (piece, y, bits, weights) in shares.items():
-        function, coder, label, place = requests[j]
+        function, coder, label = requests[j]
         trains = [np.flatnonzero(np.unpackbits(each)) for each in bits]
-        with naming(label, place):
+        with naming(label):
             table = piece.of(part, last)
             found[j] = function(table if coder is None else coder(table), y, trains, weights)
     return found

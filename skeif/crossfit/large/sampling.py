@@ -5,8 +5,8 @@ from numbers import Integral
 import numpy as np
 
 from skeif.adapters import boosters
-from skeif.crossfit.large.lessons import covariates_of
 from skeif.crossfit.training import Trainer
+from skeif.data.large import kept_table
 from skeif.exceptions import LearnerWarning, warn
 from skeif.partitions.source import Source
 from skeif.utils.arrays import Positions
@@ -45,15 +45,17 @@ class Sampler:
         self._warned: set[str] = set()
         self._limits: dict[Trainer, int] = {}
 
-    def draw(self, trainer: Trainer, rows: Positions, way: str, fold: tuple[int, int]) -> Positions:
+    def draw(
+        self, trainer: Trainer, rows: Positions, trained_by: str, fold: tuple[int, int]
+    ) -> Positions:
         """All of `rows` if they fit. Else a sample, with a few of each rare label and class."""
         if trainer not in self._limits:
-            self._limits[trainer] = self._limit(trainer, way)
+            self._limits[trainer] = self._limit(trainer, trained_by)
         if len(rows) > (limit := self._limits[trainer]) and trainer.counted is not None:
             rows = rows[trainer.counted[rows]]
         if len(rows) <= limit:
             return rows
-        if way == "cluster":
+        if trained_by == "cluster":
             self._warn_once(
                 f"{type(trainer.learner).__name__} keeps its training rows in the workers' memory, "
                 f"which holds about {limit:,} of them, so it is trained on a sample of that size. To "
@@ -78,16 +80,16 @@ class Sampler:
                     )
         return rows[np.sort(np.argpartition(draws, limit)[:limit])]
 
-    def _limit(self, trainer: Trainer, way: str) -> int:
+    def _limit(self, trainer: Trainer, trained_by: str) -> int:
         """The most rows that this learner can be trained on."""
-        kept, workers = covariates_of(trainer.nuisance), self.source.workers
-        if way == "cluster" and workers and boosters.library(trainer.learner):
+        kept, workers = kept_table(trainer.nuisance.features.selected), self.source.workers
+        if trained_by == "cluster" and workers and boosters.library(trainer.learner):
             room = sum(
                 max(BOOSTER_SHARE * memory - LIBRARIES, LEAST_BOOSTER_SHARE * memory)
                 for memory, _ in workers
             )
             return max(int(room / (BOOSTER_CELL * kept.shape[1] + BOOSTER_ROW)), FEWEST_ROWS)
-        if way != "worker":
+        if trained_by != "worker":
             return self.source.count
         if self.setting is not None:
             return int(self.setting)

@@ -11,10 +11,12 @@ from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS
 from skeif.base.estimand import with_default_learner
 from skeif.base.results import mean_limits
+from skeif.checks.training import warn_before_fitting
 from skeif.crossfit import Features, Nuisance, Predictions, reuse
 from skeif.crossfit.engine import fit_everywhere
 from skeif.crossfit.fitted import Block
 from skeif.crossfit.out_of_fold import OutOfFold
+from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
@@ -35,7 +37,9 @@ class LearnedEffectEstimand(EffectModelEstimand):
         for code in arms.others:
             benefit = goal.benefit(scores[code] - scores[arms.reference], code)
             final = Nuisance("effect", self.effect_model, benefit, own_covariates(sample))
-            self._final[code] = fit_everywhere(with_default_learner(final), sample, self._seed)
+            trainer = Trainer(with_default_learner(final), sample, self._seed)
+            warn_before_fitting([trainer])
+            self._final[code] = fit_everywhere(trainer, len(sample))
         self.effect_models_ = {
             arms.levels[code]: model.learner for code, model in self._final.items()
         }

@@ -1,19 +1,18 @@
 """Read a nuisance's outputs here, while its learner predicts on the workers.
 
-A reader is ordinary code, which asks a learner about a table and expects the answer at once. So it
-is run twice. The first time, each question is noted and gets a dummy answer, and the result is
-thrown away. One pass then answers the questions of all readers and folds. Answers are filed under
-the whole question, so one that was built on a dummy is never taken for the real one.
+A reader is ordinary code, which calls a learner on a table and expects the result at once. So it
+is run twice. The first time, each call is noted and returns a placeholder, and the reader's result
+is thrown away. One pass then makes the calls of all readers and folds. Results are filed under the
+whole call, so one that was built on a placeholder is never taken for the real one.
 """
 
-import hashlib
-import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 
 from skeif.adapters.estimators import leaves_input_alone
@@ -27,7 +26,7 @@ MOST_ROUNDS = 20
 
 
 @dataclass
-class Question:
+class Call:
     """A call of a learner's method. Further arguments with an entry per row go with their rows."""
 
     model: Model
@@ -36,24 +35,12 @@ class Question:
     arguments: tuple[Any, ...]
     keywords: Mapping[str, Any]
 
-    def key(self) -> tuple[int, str, bytes]:
-        digest, table = hashlib.sha1(usedforsecurity=False), self.table
-        parts = (table.rows, table.columns, table.steps, self.arguments, self.keywords)
+    def key(self) -> tuple[int, str, str]:
+        table = self.table
+        parts = table.rows, table.columns, table.operations, self.arguments, self.keywords
+        return id(self.model), self.method, joblib.hash(parts, hash_name="sha1")
 
-        def add(value: Any) -> None:
-            if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-                digest.update(f"{value.dtype}{value.shape}".encode())
-                digest.update(np.ascontiguousarray(value).data)
-            elif isinstance(value, Mapping | tuple):
-                for each in value.items() if isinstance(value, Mapping) else value:
-                    add(each)
-            else:
-                digest.update(pickle.dumps(value))
-
-        add(parts)
-        return id(self.model), self.method, digest.digest()
-
-    def call(self, own: slice) -> tuple[int, str, list[Any], dict[str, Any]]:
+    def for_rows(self, own: slice) -> tuple[int, str, list[Any], dict[str, Any]]:
         def cut(value: Any) -> Any:
             by_row = isinstance(value, np.ndarray) and value.shape[:1] == (len(self.table),)
             return value[own] if by_row else value
@@ -62,73 +49,73 @@ class Question:
         return id(self.model), self.method, list(map(cut, self.arguments)), keywords
 
 
-class Answers:
+class Batch:
     """Gives models that predict on the workers, and runs the functions that use them."""
 
     def __init__(self) -> None:
-        self._open: dict[Any, Question] = {}
+        self._noted: dict[Any, Call] = {}
         self._found: dict[Any, Any] = {}
-        self._guessed = False
+        self._used_placeholder = False
 
-    def remote(self, model: Model | None) -> Model | None:
-        """A model that takes tables on Dask, within `settle`."""
-        if model is None or model.learner is None:
+    def remote(self, nuisance: Nuisance, model: Model | None) -> Model | None:
+        """A model that takes tables on Dask, within `run`."""
+        if model is None or not nuisance.features.on_dask:
             return model
         # Under the learner's name, which messages show.
         kind = type(type(model.learner).__name__, (_Remote,), {})
         return _RemoteModel(kind(model, self), model.names, model.classes)
 
-    def ask(self, question: Question) -> np.ndarray:
-        key = question.key()
+    def result(self, call: Call) -> np.ndarray:
+        key = call.key()
         if key in self._found:
             if isinstance(found := self._found[key], Exception):
                 raise found
             return np.array(found)
-        self._open.setdefault(key, question)
-        self._guessed = True
-        classes = (len(question.model.classes or ()),) if question.method == "predict_proba" else ()
-        return np.broadcast_to(0.5, (len(question.table), *classes))
+        self._noted.setdefault(key, call)
+        self._used_placeholder = True
+        classes = (len(call.model.classes or ()),) if call.method == "predict_proba" else ()
+        return np.broadcast_to(0.5, (len(call.table), *classes))
 
     @contextmanager
-    def guessing(self) -> Iterator[None]:
-        """Ignore an error that may come from a dummy answer. A real one comes again."""
+    def tolerant(self) -> Iterator[None]:
+        """Ignore an error that may come from a placeholder. A real one comes again."""
         try:
             with np.errstate(all="ignore"):
                 yield
         except Exception:
-            if not self._guessed:
+            if not self._used_placeholder:
                 raise
 
-    def settle(self, functions: Sequence[Callable[[], T]]) -> list[T]:
-        """Each function's result, from a run in which all of its answers were real."""
+    def run(self, functions: Sequence[Callable[[], T]]) -> list[T]:
+        """Each function's result, from a run in which no call returned a placeholder."""
         results: dict[int, T] = {}
         for _ in range(MOST_ROUNDS):
             for number, function in enumerate(functions):
                 if number not in results:
-                    self._guessed = False
-                    with self.guessing():
+                    self._used_placeholder = False
+                    with self.tolerant():
                         results[number] = function()
-                    if self._guessed:
+                    if self._used_placeholder:
                         results.pop(number, None)
-            if not self._open:
+            if not self._noted:
                 self._found = {}
                 return [results[number] for number in range(len(functions))]
-            self._answer()
+            self._make_calls()
         raise RuntimeError(
-            "A nuisance's outputs ask their learner about other values each time they are read. On "
+            "A nuisance's outputs result their learner about other values each time they are read. On "
             "a Dask table they are read more than once: draw any random numbers beforehand."
         )
 
-    def _answer(self) -> None:
-        questions, self._open, sender = self._open, {}, Sender()
+    def _make_calls(self) -> None:
+        calls, self._noted, sender = self._noted, {}, Sender()
 
         def job(span: slice) -> Any:
             asked = []
-            for key, question in questions.items():
-                if piece := question.table.piece(span):
-                    own = question.table.within(span)
-                    asked.append(((key, own), piece, question.call(own)))
-            return sender.wrap(partial(_answer, asked)) if asked else None
+            for key, call in calls.items():
+                if piece := call.table.piece(span):
+                    own = call.table.within(span)
+                    asked.append(((key, own), piece, call.for_rows(own)))
+            return sender.wrap(partial(_call_on_partition, asked)) if asked else None
 
         def receive(report: Report) -> None:
             for (key, own), values in sender.unwrap(report):
@@ -138,19 +125,19 @@ class Answers:
                     self._found[key] = values
                     continue
                 if key not in self._found:
-                    shape = len(questions[key].table), *values.shape[1:]
+                    shape = len(calls[key].table), *values.shape[1:]
                     self._found[key] = np.empty(shape, np.result_type(values.dtype, float))
                 self._found[key][own] = values
 
-        models = {id(question.model): question.model for question in questions.values()}
-        next(iter(questions.values())).table.source.sweep(job, receive, shared=models)
+        models = {id(call.model): call.model for call in calls.values()}
+        next(iter(calls.values())).table.source.sweep(job, receive, shared=models)
 
 
 class _Remote:
     """A fitted learner, whose methods also take a table on Dask."""
 
-    def __init__(self, model: Model, answers: Answers) -> None:
-        self._model, self._answers = model, answers
+    def __init__(self, model: Model, batch: Batch) -> None:
+        self._model, self._batch = model, batch
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._model.learner, name)
@@ -160,21 +147,21 @@ class _Remote:
         def method(*arguments: Any, **keywords: Any) -> Any:
             if not (arguments and isinstance(arguments[0], Partitioned)):
                 return found(*arguments, **keywords)
-            question = Question(self._model, name, arguments[0], arguments[1:], keywords)
-            return self._answers.ask(question)
+            call = Call(self._model, name, arguments[0], arguments[1:], keywords)
+            return self._batch.result(call)
 
         return method
 
 
 class _RemoteModel(Model):
     def predict(self, table: Any) -> Any:
-        return self._mean(table)  # a question, and no pass of its own
+        return self._mean(table)  # a noted call, and no pass of its own
 
 
-def _answer(
+def _call_on_partition(
     asked: Sequence[tuple[Any, Piece, tuple]], part: Any, models: Mapping[int, Model]
 ) -> list[tuple[Any, Any]]:
-    """On a worker. An error is an answer too: the question may rest on a dummy."""
+    """On a worker. An error is a result too: the call may rest on a placeholder."""
     found: list[tuple[Any, Any]] = []
     last: dict[Any, Any] = {}
     for place, piece, (number, method, arguments, keywords) in asked:
@@ -196,8 +183,8 @@ def read_outputs(
     models: Mapping[Nuisance, Model | None],
 ) -> T:
     """`function(models)`, for a function that reads their outputs, wherever the rows are."""
-    if not any(isinstance(each.features.covariates, Partitioned) for each in models):
+    if not any(each.features.on_dask for each in models):
         return function(models)
-    answers = Answers()
-    remote = {nuisance: answers.remote(model) for nuisance, model in models.items()}
-    return answers.settle([partial(function, remote)])[0]
+    batch = Batch()
+    remote = {nuisance: batch.remote(nuisance, model) for nuisance, model in models.items()}
+    return batch.run([partial(function, remote)])[0]

@@ -1,0 +1,46 @@
+"""The fits of every fold and repeat, checked before the first is made."""
+
+from collections.abc import Sequence
+
+from skeif.crossfit.fitted import Model
+from skeif.crossfit.nuisance import Nuisance
+from skeif.crossfit.reports import reports_only
+from skeif.crossfit.training import Trainer
+from skeif.data import Sample
+from skeif.design.folds import Partition, fold_text
+
+Models = dict[str, list[Model | None]]
+
+
+class Plan:
+    """Everything that the tasks share. It is sent to each worker once."""
+
+    def __init__(
+        self,
+        nuisances: Sequence[Nuisance],
+        sample: Sample,
+        partitions: Sequence[Partition],
+        seed: int,
+        keep_models: bool,
+    ) -> None:
+        self.nuisances = {each.name: each for each in nuisances}
+        self.trainers = {e.name: Trainer(e, sample, seed) for e in nuisances if not e.known}
+        self.partitions, self.keep_models = partitions, keep_models
+        self.folds = [(r, fold) for r, each in enumerate(partitions) for fold in range(each.size)]
+        self.needed = {name for each in nuisances for name in each.needs}
+        for trainer in self.trainers.values():
+            for partition in partitions:
+                trainer.check_rows(partition)
+
+    def place(self, repeat: int, fold: int | None = None) -> str:
+        return fold_text(self.partitions, repeat, fold)
+
+    def is_idle(self, nuisance: Nuisance, repeat: int, fold: int) -> bool:
+        """Whether nothing would read its model of that fold."""
+        if nuisance.predict_rows is None or nuisance.name in self.needed:
+            return False
+        return not nuisance.predict_rows[self.partitions[repeat].test(fold)].any()
+
+    def kept(self, model: Model | None) -> Model | None:
+        """The model or, without `keep_models`, only what its learner reported."""
+        return model if self.keep_models or model is None else Model(reports_only(model.learner))
