@@ -102,7 +102,7 @@ class Batch:
                 return [results[number] for number in range(len(functions))]
             self._make_calls()
         raise RuntimeError(
-            "A nuisance's outputs result their learner about other values each time they are read. On "
+            "A nuisance's outputs ask their learner about other values each time they are read. On "
             "a Dask table they are read more than once: draw any random numbers beforehand."
         )
 
