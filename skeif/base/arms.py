@@ -9,7 +9,7 @@ import numpy as np
 from skeif import learners, tables
 from skeif.base import parameters
 from skeif.base.estimand import CrossFitEstimand
-from skeif.checks.stability import warn_if_unsettled
+from skeif.checks.stability import warn_if_unstable
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.added import passing_added
 from skeif.crossfit.fitted import Model
@@ -88,7 +88,7 @@ class ArmsEstimand(CrossFitEstimand):
                 judged = {outcome: models}
                 if models := self._default_models(arms.name):
                     judged[declared[arms.name]] = models
-                warn_if_unsettled(arms, judged, repeats[0])
+                warn_if_unstable(arms, judged, repeats[0])
 
     def _default_models(self, name: str) -> Sequence[Model | None]:
         """The first repeat's models, if all are default learners.

@@ -10,7 +10,7 @@ import pandas as pd
 from skeif.crossfit.large import by_collection
 from skeif.crossfit.large.fits import Training
 from skeif.data import Sample
-from skeif.data.large import is_on_dask, open_table, refuse_dask
+from skeif.data.large import is_on_dask, open_table
 from skeif.utils.progress import Progress
 
 
@@ -23,10 +23,6 @@ def opened(estimand: Any, X: Any, arguments: Mapping[str, Any]) -> tuple[Any, Ma
             by_collection.check_learner(name, value)
     verbose = getattr(estimand, "verbose", "auto")
     return open_table(X, arguments, partial(Progress, verbose=verbose, since=time.monotonic()))
-
-
-def refuse_to_resample(X: Any) -> None:
-    refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
 
 
 def record(estimand: Any, sample: Sample) -> None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 
@@ -11,7 +11,7 @@ import numpy as np
 from skeif.checks.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
 from skeif.checks.lost_columns import warn_of_displaced_columns, warn_of_lost_columns
 from skeif.checks.misread import numbers_in_text
-from skeif.checks.unexplained import Leftovers
+from skeif.checks.unexplained import ResidualTests
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.crossfit.plan import Models
 from skeif.crossfit.reports import reporters
@@ -45,8 +45,6 @@ def check_adjustment(
     warn_of_displaced_columns([each for each in learned if each.name in models])
     reports = Reports.of(learned, models, sample)
     fit = Fit(sample, nuisances, partitions[0], repeats[0], reports)
-    if sample.source is not None:
-        fit = SampledFit.of(fit, sample.source.kept_rows)
     named = set()
     remedy = "pass {} as fixed_effects="
     if not takes_fixed_effects or sample.source is not None:
@@ -104,13 +102,22 @@ class Reports:
 
 @dataclass
 class Fit:
-    """One split of a fit, from which to judge each factor."""
+    """One split of a fit, from which to judge each factor.
 
-    sample: Sample
+    A Dask table is judged on the rows that stand for it. If they are a sample, they cannot tell how
+    many rows or clusters a level has, so only their residuals are evidence.
+    """
+
+    whole: Sample
     nuisances: Sequence[Nuisance]
     partition: Partition
     predicted: Predictions
     reports: Reports
+
+    def __post_init__(self) -> None:
+        self.rows = slice(None) if self.whole.source is None else self.whole.source.kept_rows
+        self.sample = kept_sample(self.whole)
+        self.is_sampled = len(self.sample) < len(self.whole)
 
     @property
     def groups(self) -> Positions | None:
@@ -118,12 +125,12 @@ class Fit:
         if self.partition.size == 1:
             return None
         if self.sample.clusters is None and self.partition.trains is not None:
-            return self.partition.fold_of
+            return self.partition.fold_of[self.rows]
         return self.sample.clusters
 
     @cached_property
-    def leftovers(self) -> Leftovers:
-        return Leftovers.of(self.sample, self.nuisances, self.predicted)
+    def tests(self) -> ResidualTests:
+        return ResidualTests.of(self.whole, self.nuisances, self.predicted, self.rows)
 
     @cached_property
     def named_before(self) -> set[int]:
@@ -147,7 +154,7 @@ class Fit:
             if factor.numbers is None and is_read:  # dates
                 return None
             if factor.numbers is not None:
-                if not is_read and self.leftovers.trend(factor, left=True) < ALARM:
+                if not is_read and self.tests.trend(factor, left=True) < ALARM:
                     return (
                         f"{subject} holds numbers stored as labels, and is not adjusted for: the "
                         "out-of-fold residuals still follow those numbers, so the estimate is "
@@ -160,7 +167,7 @@ class Fit:
                 elif is_read and not obstacle and levels > MOST_LEVELS:
                     obstacle = f"its {levels:,} levels are too many, so it was read as a number"
                 way_out += ", or if it is a measurement convert it with pd.to_numeric"
-        if self.leftovers.confounding(factor) < (LOUDER if obstacle else ALARM):
+        if self.tests.confounding(factor) < (LOUDER if obstacle else ALARM):
             if not obstacle and factor.kind == "codes":
                 obstacle = f"learners take its {levels:,} codes for one number"
             obstacle = obstacle or f"the learners did not capture its {levels:,} levels"
@@ -172,7 +179,7 @@ class Fit:
         if not obstacle:
             return None
         advice = "If it confounds nothing, drop it from X. Otherwise"
-        if self.leftovers.clustering(factor) < ALARM:
+        if self.tests.clustering(factor) < ALARM:
             advice = (
                 "It may well confound: its levels explain part of the out-of-fold residuals of both "
                 "the outcome and the variable whose effect is estimated. To adjust for it,"
@@ -186,7 +193,7 @@ class Fit:
 
     def _is_unseen(self, factor: Factor) -> bool:
         """Whether most rows have a level that their training fold lacks, because of the groups."""
-        if self.groups is None:
+        if self.groups is None or self.is_sampled:
             return False
         return bool(factor.sizes[factor.confined_to(self.groups)].sum() > len(self.sample) / 2)
 
@@ -199,7 +206,7 @@ class Fit:
                 f"its levels lie within one {unit} each, and folds keep those whole, so no learner "
                 "is trained on the level that it predicts for"
             )
-        if factor.kind == "codes":
+        if factor.kind == "codes" or self.is_sampled:
             return None
         if self.partition.size > 1 and factor.sizes[factor.sizes <= FEW_ROWS].sum() >= count / 3:
             return f"it has {levels:,} levels in {count:,} rows, too few rows to learn each from"
@@ -223,37 +230,8 @@ class Fit:
             by_appearance = factor.numbers[np.isfinite(factor.numbers)]
             if looks_like_codes(by_appearance):
                 return False
-        if self.leftovers.trend(factor, left=False) < 10 * ALARM:
+        if self.tests.trend(factor, left=False) < 10 * ALARM:
             return True
         # Fractions, or numbers beside a few words, as Stata's value labels give.
         kinds = {isinstance(level, Real) for level in factor.levels.dropna()}
         return may_be_read and (len(kinds) == 2 or bool((factor.numbers % 1 > 0).any()))
-
-
-@dataclass
-class SampledFit(Fit):
-    """A fit to a Dask table, judged on the `rows` that stand for it.
-
-    They cannot tell how many rows or clusters a level has, so only their residuals are evidence.
-    """
-
-    whole: Fit
-    rows: Positions
-
-    @classmethod
-    def of(cls, fit: Fit, rows: Positions) -> Fit:
-        kept = kept_sample(fit.sample)
-        if len(rows) == len(fit.sample):
-            return replace(fit, sample=replace(fit.sample, X=kept.X))
-        partition = replace(fit.partition, fold_of=fit.partition.fold_of[rows])
-        return cls(kept, fit.nuisances, partition, {}, fit.reports, fit, rows)
-
-    @cached_property
-    def leftovers(self) -> Leftovers:
-        return Leftovers.of(self.whole.sample, self.nuisances, self.whole.predicted).at(self.rows)
-
-    def _is_unseen(self, factor: Factor) -> bool:
-        return False
-
-    def _obstacle(self, factor: Factor) -> str | None:
-        return None

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from skeif import tables
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.large.sampling import SETTING
@@ -17,7 +18,6 @@ from skeif.crossfit.nuisance import Outputs
 from skeif.data import Sample
 from skeif.exceptions import LearnerWarning, warn
 from skeif.nuisances.arms import Arms
-from skeif.partitions.partitioned import Partitioned
 from skeif.utils.arrays import Array, pick
 
 # With fewer rows or clusters every model is noisy, and the standard error is large beside the bias.
@@ -33,7 +33,7 @@ LARGE_PRODUCT = 2.0
 SMALL_SAMPLE = 0.5
 
 
-def warn_if_unsettled(
+def warn_if_unstable(
     arms: Arms, models: Mapping[Nuisance, Sequence[Model | None]], predicted: Predictions
 ) -> None:
     """Warn if the folds' models disagree, and the covariates drive the treatment.
@@ -89,8 +89,7 @@ class _Probe(Block):
     """Rows that are in memory, even if their table is on Dask."""
 
     def table(self, *arguments: Any, **keywords: Any) -> Any:
-        table = super().table(*arguments, **keywords)
-        return table.load() if isinstance(table, Partitioned) else table
+        return tables.in_memory(super().table(*arguments, **keywords))
 
 
 def _probe(sample: Sample, counted: np.ndarray, outcome: Nuisance) -> tuple[Block, float]:

@@ -16,15 +16,19 @@ BINS = 8
 
 @dataclass(frozen=True)
 class Regressed:
-    """A variable, and what is left of it after its regression. NaN where that is not known."""
+    """A variable and its residuals, NaN where they are not known. Unregressed, it is its own."""
 
     values: Array
     residuals: Array
 
+    def at(self, rows: Positions | slice) -> "Regressed":
+        values = self.values[rows]
+        return Regressed(values, values if self.residuals is self.values else self.residuals[rows])
+
 
 @dataclass(frozen=True)
-class Leftovers:
-    """The outcome and, if the estimand has one, the variable whose effect on it is sought."""
+class ResidualTests:
+    """Tests on the outcome and, if the estimand has one, the variable whose effect on it is sought."""
 
     outcome: Regressed
     cause: Regressed | None
@@ -32,17 +36,20 @@ class Leftovers:
 
     @classmethod
     def of(
-        cls, sample: Sample, nuisances: Sequence[Nuisance], predicted: Predictions
-    ) -> "Leftovers":
-        """Where nothing regresses a variable itself, it stands in for its own residual."""
+        cls,
+        sample: Sample,
+        nuisances: Sequence[Nuisance],
+        predicted: Predictions,
+        rows: Positions | slice,
+    ) -> "ResidualTests":
+        """In some `rows`. Where nothing regresses a variable itself, it stands in for its residual."""
         residuals, cause = np.full(len(sample), np.nan), None
         for nuisance in nuisances:
             target = nuisance.target
-            is_plain = isinstance(target, np.ndarray) and target.shape == sample.y.shape
             if cause is None and nuisance.features.roles:
                 values = np.asarray(list(nuisance.features.roles.values())[-1], dtype=float)
                 cause = None if np.array_equal(values, sample.y) else Regressed(values, values)
-            if not is_plain or not isinstance(target, np.ndarray):
+            if not isinstance(target, np.ndarray) or target.shape != sample.y.shape:
                 continue
             if nuisance.n_classes:
                 values = 1.0 * (target == nuisance.n_classes - 1)
@@ -58,15 +65,7 @@ class Leftovers:
                 elif name in predicted and loss.rows is None:
                     cause = Regressed(target, target - predicted[name])
         outcome = Regressed(sample.y, sample.y if np.isnan(residuals).all() else residuals)
-        return cls(outcome, cause, sample.weights)
-
-    def at(self, rows: Positions) -> "Leftovers":
-        def cut(whole: Regressed) -> Regressed:
-            values = whole.values[rows]
-            is_own = whole.residuals is whole.values
-            return Regressed(values, values if is_own else whole.residuals[rows])
-
-        return Leftovers(cut(self.outcome), self.cause and cut(self.cause), self.weights[rows])
+        return cls(outcome.at(rows), cause and cause.at(rows), sample.weights[rows])
 
     def confounding(self, factor: Factor) -> float:
         """The p-value of a test that the residuals have the same slope within levels as overall.

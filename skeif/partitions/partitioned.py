@@ -143,7 +143,7 @@ class Partitioned:
         """The table in memory. It is for a few rows or one column, and takes a pass unless kept."""
         kept = self.source.kept_rows
         if len(self) > len(kept) or not np.isin(rows := self._positions(), kept).all():
-            return self.map(_same)
+            return self.map(lambda table: table)
         table = _select(self.source.kept, np.searchsorted(kept, rows), self.columns)
         return Piece(None, tuple(range(len(self.columns))), self.operations).of(table)
 
@@ -204,10 +204,6 @@ def _take_pieces(pieces: Mapping[int, Piece], part: Any) -> dict[int, Any]:
 
 def _take_columns(table: Any, positions: Sequence[int]) -> Any:
     return table.take(list(positions), axis=1)
-
-
-def _same(table: Any) -> Any:
-    return table
 
 
 def _apply(piece: Piece, part: Any, function: Callable[[Any], Any]) -> Any:

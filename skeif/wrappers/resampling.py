@@ -10,8 +10,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from skeif import tables
-from skeif.base import BaseEstimand, CrossFitEstimand, large, parameters
+from skeif.base import BaseEstimand, CrossFitEstimand, parameters
 from skeif.crossfit.workers import Workers
+from skeif.data.large import refuse_dask
 from skeif.data.taking import Inputs
 from skeif.design.folds import Partition
 from skeif.design.resamples import Resampler
@@ -100,7 +101,7 @@ def bootstrap(
             f"estimand must be an instance such as AverageTreatmentEffect(), got {estimand!r}. "
             "Put any preprocessing inside its learners."
         )
-    large.refuse_to_resample(X)
+    refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
     parameters.check_count("n_resamples", n_resamples, least=2)
     parameters.check_n_jobs(n_jobs)
     if roles.get("predictions") is not None:
