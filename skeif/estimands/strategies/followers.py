@@ -19,27 +19,24 @@ MOST_IMPOSSIBLE, MOST_UNLIKELY, MOST_UNREPRESENTED = 0.02, 0.05, 0.25
 def followers_table(strategies: Sequence[Stages]) -> pd.DataFrame:
     """`followers_`: a row for each strategy, period and unit at risk that has followed so far."""
     sample, parts = strategies[0].sample, []
+    names = pd.Index(list(sample.assigned), dtype=object, tupleize_cols=False)
     for code, stages in enumerate(strategies):
         units, followed, probability, floor = followers = stages.followers()
         # A period with two stages is shown at its first, where its outcome is seen.
         shown = (followed & stages.at_risk[: len(floor), units])[:: stages.per_period]
         period, column = np.nonzero(shown)
         own = stages.per_period * period, column
-        place = np.full(len(period), code), period, units[column]
-        clipped = probability < floor[:, None]
-        parts.append((*place, probability[own], clipped[own], followers.weights[own]))
-    strategy, time, units, probability, clipped, weight = map(
-        np.concatenate, zip(*parts, strict=True)
-    )
-    names = pd.Index(list(sample.assigned), dtype=object, tupleize_cols=False)
-    columns = {
-        "strategy": pd.Categorical.from_codes(strategy, names),
-        "period": pd.Categorical.from_codes(time, pd.Index(sample.panel.periods), ordered=True),
-        "propensity": probability,
-        "clipped": clipped,
-        "weight": weight * sample.weights[units],
-    }
-    return pd.DataFrame(columns, index=sample.panel.units[units])
+        columns = {
+            "strategy": pd.Categorical.from_codes(np.full(len(period), code), names),
+            "period": pd.Categorical.from_codes(
+                period, pd.Index(sample.panel.periods), ordered=True
+            ),
+            "propensity": probability[own],
+            "clipped": (probability < floor[:, None])[own],
+            "weight": (followers.weights * sample.weights[units])[own],
+        }
+        parts.append(pd.DataFrame(columns, index=sample.panel.units[units[column]]))
+    return pd.concat(parts)
 
 
 def warn_of_support(strategies: Sequence[Stages]) -> None:

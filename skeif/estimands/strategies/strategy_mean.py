@@ -37,8 +37,8 @@ LONGEST_HISTORY = 60  # periods, beyond which all of the past is slow to learn f
 def pseudo_outcome(stages: Stages, t: int) -> Array:
     """Z_t = Q_t + Σ_(k ≥ t) r_t···r_k · (Q_(k+1) − Q_k), with Y as the last Q.
 
-    It is the sequentially doubly robust transformation (Luedtke and others, 2017; Díaz and others,
-    2023). The recursion is unrolled, so that the floor can be put on each product of probabilities.
+    It is the sequentially doubly robust transformation of Luedtke and others, as Díaz and others
+    use it. The recursion is unrolled, so that the floor can be put on each product of probabilities.
     """
     followers = stages.followers(t)  # for all other units, r_t is 0
     r = followers.weights

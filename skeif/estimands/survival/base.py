@@ -118,9 +118,8 @@ class TimeToEventEstimand(ArmsEstimand):
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
         sample.check_once("follow-up", lambda: self._check_follow_up(sample))
-        part = self.hazards(sample)
-        learned = part.nuisances(*self._hazard_models())
-        return [*learned, part.arms.propensity(self.propensity_model)]
+        learned = self.hazards(sample).nuisances(*self._hazard_models())
+        return [*learned, self.arms(sample).propensity(self.propensity_model)]
 
     def _check_follow_up(self, sample: TimedSample) -> None:
         arms, masks = sample["treatment"], sample.masks

@@ -57,20 +57,20 @@ EVERY_CONTRAST = '{"difference", "ratio", "odds_ratio"}'
 
 
 class Scores:
-    """Each row's Z, F and A up to now. Their means are an arm's survival, incidence and area."""
+    """Each row's Z, F and U up to now. Their means are an arm's survival, incidence and area."""
 
     def __init__(self, arm: FollowUp) -> None:
         self.arm, size = arm, len(arm.inverse)
         self.survival, self.incidence, self.area = np.ones(size), np.zeros(size), np.zeros(size)
 
     def advance(self, k: Interval) -> None:
+        """Add an interval to the sums of the classes below. `events` is N, and `exposure` is R."""
         z = self.survival
-        if self.arm.timed:
+        if self.arm.timed:  # the whole interval, less the time that D loses within it
             h, events, exposure = k.timing
             self.area += k.length * z - (h * (k.early * z - exposure) + events)
-        for cause, d in enumerate(
-            [h * (z - exposure) + events for h, events, exposure in k.causes]
-        ):
+        drops = [h * (z - exposure) + events for h, events, exposure in k.causes]
+        for cause, d in enumerate(drops):
             self.survival -= d
             if cause == EVENT:
                 self.incidence += d
@@ -119,7 +119,7 @@ class SurvivalEffect(TimeToEventEstimand):
 class RestrictedMeanEffect(TimeToEventEstimand):
     """The effect on the mean event-free time up to a limit, in the unit of `y` or else in days.
 
-        ψ_a = E[min(T, t) under arm a] = E[A(t)],    φ = A(t) − ψ_a,    A(t) = ∫ Z(u) du,
+        ψ_a = E[min(T, t) under arm a] = E[U(t)],    φ = U(t) − ψ_a,    U(t) = ∫ Z(u) du,
 
     over 0 ≤ u ≤ t, where Z is that of `SurvivalEffect`.
     """

@@ -73,6 +73,7 @@ class FollowUp:
         reaching = mask & (arms.sample.y >= min(self.hazards.horizon, arms.sample.y[mask].max()))
         self.floor = propensity.floor_for(arms.clip, arms.sample, reaching, given=mask)
         least = propensity.floor_for("auto", arms.sample, reaching, given=mask)
+        # Below this G, a row counts as almost surely censored.
         self._small = max(self.floor, least, 0.02 * reaching.sum() / mask.sum())
         self._uncensored, self._exit_weights = np.ones(len(mask)), np.zeros(len(mask))
         self._risks: dict[int, tuple[int, Array]] = {}
@@ -115,9 +116,12 @@ class FollowUp:
             self._risks[ending] = period, risk[self._order]
         return self._risks[ending][1]
 
-    def _hazards(self, levels: dict[int, float]) -> list[Array]:
+    def _hazards(self, baselines: dict[int, float]) -> list[Array]:
         """Each cause's h in the current interval, at these log baseline hazards."""
-        each = {ending: probability(level, self._risk(ending)) for ending, level in levels.items()}
+        each = {
+            ending: probability(baseline, self._risk(ending))
+            for ending, baseline in baselines.items()
+        }
         event = each[EVENT] if EVENT in each else np.zeros(len(self._order))
         return self._table.crude(event, each.get(COMPETING))
 
@@ -129,17 +133,17 @@ class FollowUp:
         time, endings = self._time[leaving], self._endings[leaving]
         table = self._table = LifeTable(time, endings, self._weights[at_risk], end)
         seen = [each for each in ENDINGS if table.cases[each]]
-        levels = self._levels = {e: table.level(e, self._risk(e)[at_risk]) for e in seen}
+        baselines = self._baselines = {e: table.baseline(e, self._risk(e)[at_risk]) for e in seen}
 
         before = after = self._inverse_uncensored(at_risk)
         if CENSORED in seen:
-            self._uncensored *= np.exp(-np.exp(levels.pop(CENSORED)) * self._risk(CENSORED))
+            self._uncensored *= np.exp(-np.exp(baselines.pop(CENSORED)) * self._risk(CENSORED))
             after = self._inverse_uncensored(at_risk)
         self._exit_weights[leaving] = (endings != CENSORED) * table.weight_at_exit(before, after)
         # The last rows all had an event, so its hazard is 1 whatever a row's relative risk.
         if is_last := last == len(self._time) and table.last_ending != CENSORED:
-            levels[table.last_ending] = FARTHEST
-        if not levels:
+            baselines[table.last_ending] = FARTHEST
+        if not baselines:
             return Interval(end, length)
 
         def terms(hazard: Array, counts: Array, shape: Array) -> Terms:
@@ -148,7 +152,7 @@ class FollowUp:
             exposure[at_risk] = self._inverse[at_risk] * table.exposure(shape, before, after)
             return Terms(hazard, events, exposure)
 
-        hazards = self._hazards(levels)
+        hazards = self._hazards(baselines)
         causes = [terms(h, endings == j, table.risk_shapes[j]) for j, h in enumerate(hazards)]
         if not self.timed:
             return Interval(end, length, causes, is_last=is_last)
@@ -161,23 +165,23 @@ class FollowUp:
         `gap` is the targeted plug-in minus the score, at the start of the current interval `k`. The
         two then agree on average at the end of every interval, so the whole curve is a plug-in.
         """
-        levels = self._levels
-        free = [cause for cause in levels if levels[cause] < FARTHEST]
+        baselines = self._baselines
+        free = [cause for cause in baselines if baselines[cause] < FARTHEST]
         totals = {cause: self._weights @ k.causes[cause].events for cause in free}
         weighted = {j: self._weights * (gap + k.causes[j].exposure) / totals[j] for j in free}
 
-        def excess(cause: int, level: float) -> float:
-            return float(weighted[cause] @ self._hazards(levels | {cause: level})[cause]) - 1
+        def excess(cause: int, baseline: float) -> float:
+            return float(weighted[cause] @ self._hazards(baselines | {cause: baseline})[cause]) - 1
 
         for _ in range(MOST_ROUNDS if len(free) > 1 else 1):
-            previous = dict(levels)
+            previous = dict(baselines)
             for cause in free:
-                levels[cause] = root(partial(excess, cause), levels[cause])
-            if all(abs(levels[cause] - previous[cause]) < 1e-9 for cause in levels):
+                baselines[cause] = root(partial(excess, cause), baselines[cause])
+            if all(abs(baselines[cause] - previous[cause]) < 1e-9 for cause in baselines):
                 break
-        left = (abs(excess(j, levels[j])) * totals[j] / len(self._order) for j in free)
+        left = (abs(excess(j, baselines[j])) * totals[j] / len(self._order) for j in free)
         self._unsolved = max([self._unsolved, *left])
-        hazards = self._hazards(levels)
+        hazards = self._hazards(baselines)
         causes = [each._replace(hazard=h) for each, h in zip(k.causes, hazards, strict=True)]
         if not self.timed:
             return k._replace(causes=causes)

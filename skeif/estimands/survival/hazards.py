@@ -118,6 +118,7 @@ class Hazards:
         times, endings = self.times, self.endings_at(self.times)
         time = np.minimum(np.where(endings < ending, np.nextafter(times, -1), times), self.horizon)
         target, at_risk = signed_times(time, endings == ending), time >= 0
+        count, event = periods.followed(target)
         pooled = pools(self.arms.pool, learner) and len(codes) > 1 and sample.X is not None
 
         def nuisance(title: str, among: list[int]) -> Nuisance:
@@ -125,11 +126,11 @@ class Hazards:
             losses: dict[str, Any] = {}
             for code in among:
                 columns, rows = self.columns(ending, code), arms.masks[code] & at_risk
-                cases, exposed = periods.counts(target, sample.weights * rows)
+                cases, exposed = periods.counts(count, event, sample.weights * rows)
                 shares = cases / np.where(exposed > 0, exposed, 1)
                 read = partial(_hazard, code, arms.features(code) if pooled else None, shares)
                 outputs |= {column: partial(read, j) for j, column in enumerate(columns)}
-                loss = _loss(columns, *periods.followed(target), shares, rows, sample.weights)
+                loss = _loss(columns, count, event, shares, rows, sample.weights)
                 losses[column_name(name, arms.levels[code])] = loss
             features = Features(sample.X, arms.features() if pooled else {})
             rows = np.isin(arms.values, among) & at_risk

@@ -72,10 +72,12 @@ class Periods:
         until_event = np.searchsorted(self.ends, time) + 1
         return np.where(event, until_event, np.searchsorted(self.middles, time, "right")), event
 
-    def counts(self, target: Array, weights: Array | None = None) -> tuple[Array, Array]:
-        """For each period, the events and the rows at risk."""
-        (count, event), size = self.followed(target), len(self) + 1
-        weights = np.ones(len(target)) if weights is None else weights
+    def counts(
+        self, count: Positions, event: Mask, weights: Array | None = None
+    ) -> tuple[Array, Array]:
+        """For each period, the events and the rows at risk, from what `followed` gives."""
+        size = len(self) + 1
+        weights = np.ones(len(count)) if weights is None else weights
         at_risk = np.bincount(count, weights, size)[::-1].cumsum()[::-1]
         return np.bincount(count, weights * event, size)[1:], at_risk[1:]
 
@@ -94,13 +96,13 @@ class _Hazards(BaseEstimator):
         self, X: Any, y: Array, sample_weight: Any = None, groups: Any = None, focus: Any = None
     ) -> Self:
         rows = np.arange(len(y)) if sample_weight is None else np.flatnonzero(sample_weight)
-        events, at_risk = self.periods.counts(y[rows])
+        events, at_risk = self.periods.counts(*self.periods.followed(y[rows]))
         self.used_ = np.flatnonzero((events > 0) & (events < at_risk))
         self.estimator_: Any = None
         if events[self.used_].sum() >= FEWEST_EVENTS:
             self._fit(X, y, rows, {"sample_weight": sample_weight, "groups": groups}, focus)
             return self
-        events, at_risk = self.periods.counts(y, sample_weight)
+        events, at_risk = self.periods.counts(*self.periods.followed(y), sample_weight)
         self.constant_ = (events + 0.5) / (at_risk + 1)
         return self
 

@@ -20,7 +20,8 @@ class LifeTable:
     """The rows at risk at the start of an interval that closes at `end`.
 
     `time` and `endings` describe those that leave in the interval, which come first in `weights`.
-    A `shape` has a value before each distinct time, and 0 after the last.
+    A `shape` is the share of a cause's risk that is left before each distinct time, and 0 after the
+    last. In `early_shape`, each event counts by the time from it to `end`.
     """
 
     def __init__(self, time: Array, endings: Positions, weights: Array, end: float) -> None:
@@ -34,6 +35,7 @@ class LifeTable:
 
         # Kaplan and Meier's risk of each ending over the rest of the interval, were it the only one.
         alone = [1 - np.append(np.cumprod(1 - each[::-1])[::-1], 1) for each in hazards]
+        # The share of that risk which has passed before each time.
         self._passed = [1 - each / (each[0] or 1) for each in alone]
         # Aalen and Johansen's, in which the event and the competing one remove each other's rows.
         crude = hazards[EVENT], (1 - hazards[EVENT]) * hazards[COMPETING]
@@ -46,16 +48,15 @@ class LifeTable:
         self.risk_shapes = [each / (each[0] or 1) for each in risks]
         self.early_shape = ahead(crude[EVENT] * (end - times)) / (risks[EVENT][0] or 1)
         both = alone[EVENT][0] * alone[COMPETING][0]
+        # Of the rows that would have both causes, the share in which the competing one is first.
         self._overtaken = np.clip((alone[EVENT][0] - risks[EVENT][0]) / (both or 1), 0, 1)
 
-    def level(self, ending: int, risk: Array) -> float:
-        """The log baseline hazard at which rows of these relative risks expect the cases seen."""
-        if not self.cases[ending]:
-            return -np.inf
+    def baseline(self, ending: int, risk: Array) -> float:
+        """As Breslow's: the log baseline hazard at which these relative risks expect the cases seen."""
         passed = self._passed[ending][self.index + (self.endings > ending)]
         exposure = self.weights / self.cases[ending]
         exposure[: self.leaving] *= np.where(self.endings == ending, 1, passed)
-        return root(lambda level: exposure @ probability(level, risk) - 1, -np.log(exposure @ risk))
+        return root(lambda log: exposure @ probability(log, risk) - 1, -np.log(exposure @ risk))
 
     def crude(self, event: Array, competing: Array | None) -> list[Array]:
         """The probability of each kind of event, from what it would be without the other."""
@@ -84,9 +85,9 @@ class LifeTable:
         return exposure
 
 
-def probability(level: float, risk: Array) -> Array:
+def probability(baseline: float, risk: Array) -> Array:
     """The probability of leaving in an interval, at a log baseline hazard and these relative risks."""
-    return -np.expm1(-np.exp(level) * risk)
+    return -np.expm1(-np.exp(baseline) * risk)
 
 
 def root(excess: Callable[[float], float], start: float) -> float:
