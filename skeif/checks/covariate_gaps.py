@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from skeif import tables
 from skeif.data.numeric import as_measurement
 from skeif.data.probe import column_name, level_codes
-from skeif.data.variables import is_missing
+from skeif.data.variables import blank_cells
 from skeif.design import Design
 from skeif.exceptions import warn
 from skeif.inference.display import listed, share_text
@@ -36,13 +36,8 @@ def gap_shares(X: tables.Table) -> dict[int, float]:
     elif isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
         counts = np.isnan(X).sum(axis=0) if np.isnan(X.min()) else np.zeros(0)
     else:
-        counts = np.array([_gaps(tables.get_column(X, j)).sum() for j in range(X.shape[1])])
+        counts = np.array([blank_cells(tables.get_column(X, j)).sum() for j in range(X.shape[1])])
     return {int(j): float(counts[j] / X.shape[0]) for j in np.flatnonzero(counts)}
-
-
-def _gaps(column: pd.Series) -> Mask:
-    is_text = pd.api.types.infer_dtype(column, skipna=True) in ("string", "categorical")
-    return is_missing(column) if is_text else column.isna().to_numpy()
 
 
 def warn_if_gaps_confound(
@@ -71,7 +66,7 @@ def warn_if_gaps_confound(
     roles = _standardised(np.column_stack([y[rows], treatments[rows]]))
     terms = _most_related(X, roles, shares)
     regression = _Regression(roles, terms, design.subset(rows), [each[rows] for each in effects])
-    gaps = {j: _gaps(tables.get_column(X, j)) for j in terms if j in shares}
+    gaps = {j: blank_cells(tables.get_column(X, j)) for j in terms if j in shares}
     biases = {
         together: regression.bias(together, missing) * np.sqrt(stands_for)
         for together, missing in _missing_together(gaps)
@@ -98,7 +93,7 @@ def _standardised(columns: Array) -> Array:
 
 def _terms(column: pd.Series) -> Array:
     """A column as a curve or as its commonest levels. A gap has a level of its own."""
-    values, gaps = as_measurement(column), _gaps(column)
+    values, gaps = as_measurement(column), blank_cells(column)
     if values is None:
         codes = np.where(gaps, -1, level_codes(column))
         common = pd.Series(codes[~gaps]).value_counts().index[1:MOST_LEVELS].to_numpy()
