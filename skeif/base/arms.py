@@ -9,6 +9,7 @@ import numpy as np
 from skeif import learners, tables
 from skeif.base import parameters
 from skeif.base.estimand import CrossFitEstimand
+from skeif.checks.overlap import LESS_OVERLAP, check_arms
 from skeif.checks.stability import warn_if_unstable
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.added import passing_added
@@ -18,7 +19,6 @@ from skeif.data import Role, Sample, Variable
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
 from skeif.nuisances.group_levels import AboveLevels, Levelled
-from skeif.nuisances.propensity import LESS_OVERLAP
 
 KNOWN_PROPENSITY = Role("chance", required=False)
 FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
@@ -80,7 +80,7 @@ class ArmsEstimand(CrossFitEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         if hasattr(self, "weighting_"):
             weights = self.weighting_["weight"].to_numpy()
-            self.arms(sample).warn_of_overlap(repeats[0], weights, self._overlap_advice)
+            check_arms(self.arms(sample), repeats[0], weights, self._overlap_advice)
         if models := self._default_models("outcome"):
             arms, declared = self.arms(sample), {each.name: each for each in self._declare(sample)}
             outcome = declared["outcome"]

@@ -143,21 +143,16 @@ class Results:
         solutions: Sequence[Solution],
         held: Sequence[reuse.Supplied],
     ) -> None:
-        supplied, calibrate = (
-            held[0] if held else reuse.Supplied(),
-            getattr(self, "calibrate", None),
-        )
+        supplied = held[0] if held else reuse.Supplied()
+        calibrate = getattr(self, "calibrate", None)
         self.losses_against_constant_ = quality.warn_of_poor_predictions(
             nuisances, sample, repeats[0], supplied.foreign, supplied.stale, calibrate
         )
         dependent = solutions[0].dependent
         estimates = [each.estimate for each in solutions]
         result = self.result_ = _mean_over_repeats(estimates, "result_" in dependent)
-        self.estimate_, self.influence_, self.labels_ = (
-            result.value,
-            result.influence,
-            result.labels,
-        )
+        self.estimate_, self.labels_ = result.value, result.labels
+        self.influence_ = result.influence
         with np.errstate(invalid="ignore", over="ignore"):
             self.stderr_ = result.stderr
         result_checks.check_result(type(self).__name__, result.value, self.stderr_, result.labels)

@@ -14,6 +14,7 @@ from skeif.calculus.conditioning import event
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import ONE, Node, Regression
 from skeif.calculus.printing import Text
+from skeif.checks import overlap
 from skeif.data import Sample
 from skeif.nuisances import propensity
 from skeif.utils.arrays import Mask
@@ -75,5 +76,5 @@ def warn_of_overlap(
         rest = ~each.met & (True if each.among is None else each.among)
         with np.errstate(divide="ignore", invalid="ignore"):
             weights, arms = sample.weights / evaluate.divisor(base), (each.met, rest)
-        if propensity.warn_of_overlap(sample, evaluate(base), weights, each.met, arms, clip, what):
+        if overlap.warn_of_overlap(sample, evaluate(base), weights, each.met, arms, clip, what):
             return

@@ -12,8 +12,7 @@ from scipy import sparse
 from skeif import tables
 from skeif.data.identity import identify_rows
 from skeif.data.sample import Sample
-from skeif.data.timeline import Timeline
-from skeif.data.timeline import period_text as period_text
+from skeif.data.timeline import Timeline, period_text
 from skeif.data.variables import Variable, level_text, shown
 from skeif.design import Design
 from skeif.utils.arrays import Array, Mask, Positions

@@ -17,9 +17,7 @@ from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances import propensity
 from skeif.nuisances.names import column_name
-from skeif.nuisances.propensity import LESS_OVERLAP
 from skeif.targeting import fluctuate
-from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Mask, is_constant, pick
 
 
@@ -253,25 +251,6 @@ class Arms:
         residual = sample.y - pick(self.read(predicted), arms.values)
         share = 1.0 if self.population is None else sample.mean(members)
         return {"residual_variance_": sample.mean(residual**2), "riesz_variance_": riesz / share**2}
-
-    # When to doubt the result.
-
-    def warn_of_overlap(
-        self, predicted: Predictions, weights: Array, advice: str = LESS_OVERLAP
-    ) -> None:
-        """Warn once of an arm that some rows could hardly have had. `weights` are the rows' own."""
-        sample, arms, probabilities = self.sample, self.variable, self.probabilities(predicted)
-        advice = f"{advice} {CUTOFF}" if self.known is None else advice
-        for code in self.divisors:
-            fitted = probabilities[code] if self.known is None else None
-            what, mask = f"{arms.name} = {arms.levels[code]!r}", arms.masks[code]
-            if propensity.warn_of_overlap(
-                sample, fitted, weights, mask, arms.masks, self.clip, what, advice
-            ):
-                break
-        if self.observed is not None:
-            own = pick(self.read(predicted, "observed"), arms.values)
-            propensity.warn_if_small(sample, own, self.observed, self.clip, "being observed")
 
 
 def pools(pool: bool | str, learner: Any) -> bool:

@@ -1,4 +1,4 @@
-"""What happens to a probability before it is divided by, and when to doubt the result."""
+"""What happens to a probability before it is divided by."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +8,9 @@ import pandas as pd
 from sklearn.isotonic import IsotonicRegression
 
 from skeif.data import Sample, Variable
-from skeif.exceptions import OverlapWarning, warn
-from skeif.utils.advice import CUTOFF
-from skeif.utils.arrays import Array, Mask, effective_size
+from skeif.utils.arrays import Array, Mask
 
 Clip = float | str | None
-
-LESS_OVERLAP = (
-    'These need less overlap: population="treated" or "control", PartiallyLinearEffect, and '
-    "IncrementalEffect, which needs none. skeif.diagnostics.overlap shows the details."
-)
 
 
 def automatic_floor(share: Any, size: Any) -> Any:
@@ -71,55 +64,3 @@ def weighting_table(
         "weight": weight if sample.sample_weight is None else weight * sample.weights,
     }
     return pd.DataFrame(columns, index=sample.index, copy=False)
-
-
-def warn_if_small(
-    sample: Sample,
-    probability: Array,
-    event: Mask,
-    clip: Clip,
-    what: str,
-    advice: str = LESS_OVERLAP,
-) -> bool:
-    """Warn if `event` is next to impossible for many rows, so that their outcome is a guess."""
-    least = min(floor_for("auto", sample, event), 0.02 * sample.average(event))
-    small = max(floor_for(clip, sample, event), least)
-    share = sample.average(probability < small)
-    if share <= 0.05 + 1 / np.sqrt(len(sample)):  # the allowance for noise in the fitted values
-        return False
-    warn(
-        f"Weak overlap: {share:.0%} of rows have a probability of {what} below {small:.2g}. "
-        f"There the estimate rests on extrapolation. {advice}",
-        OverlapWarning,
-    )
-    return True
-
-
-def warn_of_overlap(
-    sample: Sample,
-    fitted: Array | None,
-    weights: Array,
-    event: Mask,
-    arms: Sequence[Mask],
-    clip: Clip,
-    what: str,
-    advice: str = f"{LESS_OVERLAP} {CUTOFF}",
-) -> bool:
-    """Warn if the `fitted` probability of one of the `arms` is often small, or a few rows carry it."""
-    if fitted is not None and warn_if_small(sample, fitted, event, clip, what, advice):
-        return True
-    weights = weights.compress(event & (sample.weights > 0))
-    if not len(weights):
-        return False
-    counted = (sample.weights.compress(mask) for mask in arms)
-    smallest = min(effective_size(each) for each in counted if each.any())
-    size, largest = effective_size(weights), weights.max() / weights.sum()
-    if size >= 0.15 * smallest and largest <= max(0.15, 15 / smallest):
-        return False
-    warn(
-        f"Weak overlap: a few rows carry the estimate. The {len(weights)} rows with {what} count "
-        f"as {size:.0f} after weighting, and one of them holds {largest:.0%} of the weight. "
-        f"{advice}",
-        OverlapWarning,
-    )
-    return True

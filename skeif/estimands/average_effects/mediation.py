@@ -8,6 +8,7 @@ from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import TWO_ARMS, ArmsEstimand
 from skeif.base.results import mean_limits
+from skeif.checks import overlap
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.average_effects import questions
@@ -118,7 +119,7 @@ class InterventionalDirectEffect(ArmsEstimand):
         arms, (_, treated) = sample["treatment"], _codes(sample)
         probability = self._given_mediators(sample).probabilities(repeats[0])[treated]
         what = f"{arms.name} = {arms.levels[treated]!r}, given the mediators,"
-        propensity.warn_if_small(sample, probability, arms.masks[treated], self.clip, what)
+        overlap.warn_if_small(sample, probability, arms.masks[treated], self.clip, what)
 
 
 def _codes(sample: Sample) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
-from skeif.checks import covariate_gaps
+from skeif.checks import covariate_gaps, overlap
 from skeif.crossfit import Predictions
 from skeif.data.timeline import period_text
 from skeif.estimands.did import cohorts
@@ -14,7 +14,6 @@ from skeif.estimands.did.comparisons import GroupTime, Study
 from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.display import listed
-from skeif.nuisances import propensity
 from skeif.utils.arrays import effective_size
 
 # Below this, the 95% interval of a group's mean covers less than 90% of the time.
@@ -180,7 +179,7 @@ def warn_of_overlap(sample: Study, predicted: Predictions, **options: Any) -> No
         probabilities, masks = arms.probabilities(own), arms.variable.masks
         weights = arms.inverses(probabilities)[0] * arms.sample.weights
         what = f"the status of a control for cohort {sample.start_text(cohort)}"
-        if propensity.warn_of_overlap(
+        if overlap.warn_of_overlap(
             arms.sample, probabilities[0], weights, masks[0], masks, arms.clip, what, ADVICE
         ):
             warned.add(cohort)

@@ -9,9 +9,10 @@ from scipy import sparse
 
 from skeif import tables
 from skeif.data.carried import Carried
-from skeif.data.panel import Panel, period_text
+from skeif.data.panel import Panel
 from skeif.data.probe import column_name
 from skeif.data.sample import Sample
+from skeif.data.timeline import period_text
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions

@@ -12,7 +12,7 @@ from skeif.adapters.estimators import is_linear_model
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.crossfit.nuisance import Nested
 from skeif.crossfit.training import require_probabilities
-from skeif.data.panel import period_text
+from skeif.data.timeline import period_text
 from skeif.data.variables import level_text
 from skeif.estimands.strategies.lags import Lags
 from skeif.estimands.strategies.plans import StrategySample

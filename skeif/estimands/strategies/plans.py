@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skeif import tables
-from skeif.data.panel import UnitSample, period_text
+from skeif.data.panel import UnitSample
 from skeif.data.sample import Sample
+from skeif.data.timeline import period_text
 from skeif.data.variables import Variable, shown
 from skeif.estimands.strategies.histories import Histories
 from skeif.utils.arrays import Positions

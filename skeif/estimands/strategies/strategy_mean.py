@@ -19,7 +19,8 @@ from skeif.crossfit.nuisance import Outputs
 from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
 from skeif.data.carried import Carried
-from skeif.data.panel import period_text, periods_read
+from skeif.data.panel import periods_read
+from skeif.data.timeline import period_text
 from skeif.estimands.strategies.followers import followers_table, warn_of_support
 from skeif.estimands.strategies.lags import Lags
 from skeif.estimands.strategies.periods import Period

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skeif.base import large, parameters
 from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.checks import overlap
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.survival import endings, events, hazards, rounding
@@ -19,7 +20,6 @@ from skeif.estimands.survival.hazards import Hazards
 from skeif.estimands.survival.lifelines import adapted
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.display import label_text
-from skeif.nuisances import propensity
 from skeif.utils.arrays import Array
 
 GRID_STEPS = 20
@@ -262,7 +262,7 @@ class TimeToEventEstimand(ArmsEstimand):
         for level, rows in zip(arms.levels, known, strict=True):
             what = f"{arms.name} = {level!r} that were not censored before {last}"
             # Otherwise the propensity is the cause, and has its own warning.
-            if (censoring[rows] > HEAVY_CENSORING_WEIGHT).any() and propensity.warn_of_overlap(
+            if (censoring[rows] > HEAVY_CENSORING_WEIGHT).any() and overlap.warn_of_overlap(
                 sample, None, weights, rows, known, self.clip, what, advice
             ):
                 return
