@@ -138,7 +138,7 @@ def _fit_fold(
         if training is not None:
             training.release()
         if not nuisance.known:
-            kept[nuisance.name] = plan.kept(model)
+            kept[nuisance.name] = plan.kept(model, task.repeat, task.fold)
         if nuisance.name not in needed:
             del models[nuisance]
     return outputs, kept

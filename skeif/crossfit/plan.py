@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+from sklearn.pipeline import Pipeline
+
+from skeif.adapters.estimators import holds
 from skeif.crossfit.fitted import Model
 from skeif.crossfit.nuisance import Nuisance
 from skeif.crossfit.reports import reports_only
@@ -41,6 +44,12 @@ class Plan:
             return False
         return not nuisance.predict_rows[self.partitions[repeat].test(fold)].any()
 
-    def kept(self, model: Model | None) -> Model | None:
-        """The model or, without `keep_models`, only what its learner reported."""
-        return model if self.keep_models or model is None else Model(reports_only(model.learner))
+    def kept(self, model: Model | None, repeat: int, fold: int) -> Model | None:
+        """The model or, without `keep_models`, only what its learner reported.
+
+        A pipeline's first fit stays until its steps have been checked for lost columns.
+        """
+        if self.keep_models or model is None:
+            return model
+        checked = repeat == fold == 0 and holds(model.learner, Pipeline)
+        return model if checked else Model(reports_only(model.learner))

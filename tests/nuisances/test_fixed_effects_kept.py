@@ -289,3 +289,12 @@ def test_resamples_of_the_average_effect_with_the_users_folds():
     fit = estimand.fit(data, "y", **ROLES)
     assert again.estimates.mean() == pytest.approx(fit.estimate_, abs=0.5 * fit.stderr_)
     assert again.stderr == pytest.approx(fit.stderr_, rel=0.3)
+
+
+def test_lost_columns_are_noticed_though_no_model_is_kept():
+    fit = effect(keep_models=False).set_params(
+        outcome_model=make_pipeline(first_column(), LeastSquares())
+    )
+    with pytest.warns(LearnerWarning, match="drops that"):
+        fit.fit(stores(60, 10, binary=True), "y", **ROLES)
+    assert fit.models_ == {}

@@ -67,7 +67,9 @@ class InStep:
             outputs.release()
 
         self.batch.run([partial(predict, *fold) for fold in plan.folds])
-        return {n: [plan.kept(models[n].get(fold)) for fold in plan.folds] for n in plan.trainers}
+        return {
+            n: [plan.kept(models[n].get(fold), *fold) for fold in plan.folds] for n in plan.trainers
+        }
 
     def fit_rows(self, trainer: Trainer, rows: Positions, place: str) -> Model:
         """As `Trainer.fit_rows`."""
