@@ -3,7 +3,7 @@
 A fault is named only if it is large enough to matter, and clear beyond the noise of the sample.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ LOG_ODDS_GAP = 0.25  # between the mean probability and the observed share
 MISCALIBRATED_SHARE = 0.25  # of the squared error, which recalibration would remove
 CERTAIN, CERTAIN_AND_WRONG = 0.01, 0.015
 BINS = 10
+LOSS_NAMES = {"squared": "squared error", "log": "log loss", None: "loss"}
 
 # A loss with that of a constant, and the words for it if it is clearly worse.
 Verdict = tuple[tuple[float, float], str | None]
@@ -153,7 +154,9 @@ def _faults(
                 continue
             if foreign and not any(map(np.ptp, values)):  # set by hand, to switch a model off
                 continue
-            compared[name], worse = _against_constant(loss, values, observed, rows, foreign)
+            compared[name], worse = _against_constant(
+                loss, columns, predicted, target, rows, foreign
+            )
             if (foreign and not callable(nuisance.target)) or _is_treatment_classifier(
                 nuisance, sample
             ):
@@ -188,14 +191,25 @@ def _against_baseline(loss: LossWithBaseline, predicted: Predictions, rows: _Row
 
 
 def _against_constant(
-    loss: Loss, values: list[Array], target: Array, rows: _Rows, foreign: bool
+    loss: Loss,
+    columns: Sequence[str],
+    predicted: Predictions,
+    target: Array,
+    rows: _Rows,
+    foreign: bool,
 ) -> Verdict:
-    columns, many = loss.columns, len(loss.columns) > 1
-    means = [rows.mean(target == code if many else target) for code in range(len(columns))]
-    flat = {column: np.full(len(target), mean) for column, mean in zip(columns, means, strict=True)}
-    constant = loss.pointwise(flat, target)
-    own = loss.pointwise(dict(zip(columns, values, strict=True)), target)
-    squared = loss.kind == "squared"
+    def losses(outputs: Mapping[str, Any]) -> Array:
+        # A loss of no declared kind may hold arrays of all the rows, or read other outputs.
+        if loss.kind is None:
+            whole = {name: np.broadcast_to(each, len(target)) for name, each in outputs.items()}
+            return loss.pointwise({**predicted, **whole}, target)[rows.positions]
+        some = {c: np.broadcast_to(outputs[c], len(target))[rows.positions] for c in columns}
+        return loss.pointwise(some, observed)
+
+    observed, many = target[rows.positions], len(columns) > 1
+    means = {c: rows.mean(observed == code if many else observed) for code, c in enumerate(columns)}
+    constant, own = losses(means), losses({each: predicted[each] for each in columns})
+    squared = loss.kind != "log"
     ratio = FOREIGN_RATIO if foreign else SQUARED_RATIO if squared else LOG_RATIO
     # One probability of zero would otherwise be all of the log loss, and all of its noise.
     capped = own if squared else np.minimum(own, constant.max() + np.log(1e3))
@@ -203,7 +217,7 @@ def _against_constant(
     pair = rows.mean(own), rows.mean(constant)
     allowed = (ratio + 2.5 / rows.n_units) * pair[1]
     if rows.mean(capped) > allowed and rows.clearly_positive(capped - constant):
-        return pair, _worse("squared error" if squared else "log loss", *pair)
+        return pair, _worse(LOSS_NAMES[loss.kind], *pair)
     return pair, None
 
 

@@ -28,9 +28,10 @@ class Loss:
         For a loss that can be negative: a scale of the data alone, which `score` divides by in
         place of taking the logarithm.
     kind : {"squared", "log"}, optional
-        Declares a squared error or a log loss. The fit then warns if a constant predicts better.
-    columns : tuple of str
-        With `kind`, the outputs that it compares with the target: one, or one for each class.
+        Declares a squared error or a log loss.
+    columns : tuple of str, optional
+        The outputs that it compares with the target: one, or one for each class. The fit warns if
+        a constant in their place does better. By default, the nuisance's output if it has only one.
     """
 
     pointwise: Callable[[Predictions, Any], Array]
@@ -38,7 +39,7 @@ class Loss:
     scale: float | None = None
     _: KW_ONLY
     kind: Literal["squared", "log"] | None = None
-    columns: tuple[str, ...] = ()
+    columns: tuple[str, ...] | None = None
 
     @classmethod
     def squared(cls, column: str, rows: Mask | None = None) -> "Loss":
@@ -154,9 +155,12 @@ class Nuisance:
         return self.losses or {}
 
     def compared_by(self, loss: Loss) -> tuple[str, ...]:
-        """The outputs that a loss compares with the target, if it declares them and all are here."""
-        is_own = loss.kind and self.target is not None and set(loss.columns) <= set(self.columns)
-        return loss.columns if is_own else ()
+        """The outputs that a loss compares with the target, if all of them are here."""
+        if self.target is None or loss.scale is not None:
+            return ()
+        if loss.columns is None:
+            return tuple(self.columns) if len(self.columns) == 1 else ()
+        return loss.columns if set(loss.columns) <= set(self.columns) else ()
 
     @cached_property
     def classes(self) -> tuple[float, ...] | None:

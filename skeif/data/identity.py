@@ -66,4 +66,5 @@ def identify_rows(
         roles=frozenset(others),
         outcomes=frozenset(outcomes),
         regular=frozenset(pattern for pattern, is_regular in every.items() if is_regular),
+        many_valued=len(np.unique(y[rows])) > 10,
     )

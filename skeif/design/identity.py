@@ -13,6 +13,7 @@ class Identity:
     `outcome` is that of the outcome in row order, and `unordered` one that any order shares.
     `covariates`, `roles` and `outcomes` hold one for each column's pattern of ranks, and `regular`
     those of the columns that are sorted or repeat in a cycle, and so look alike in any table.
+    `many_valued` marks an outcome whose values another could hardly share by accident.
     """
 
     index: int | None = None
@@ -22,6 +23,7 @@ class Identity:
     roles: frozenset[int] = frozenset()
     outcomes: frozenset[int] = frozenset()
     regular: frozenset[int] = frozenset()
+    many_valued: bool = False
 
     def check_same(self, other: "Identity") -> None:
         """Raise if the two are of other rows, or rows in another order. Warn if they may be."""
@@ -40,11 +42,14 @@ class Identity:
         return bool(mine & theirs if regular_too else mine & theirs - self.regular)
 
     def _contradicts(self, other: "Identity") -> bool:
-        if self.outcome == other.outcome or self._shared(other, regular_too=False):
+        if self.outcome == other.outcome:
             return False
-        if self.unordered == other.unordered:
-            return True
-        if self.covariates - self.regular and other.covariates - other.regular:
+        reordered = self.unordered == other.unordered
+        mine, theirs = (each.covariates - each.regular for each in (self, other))
+        if self._shared(other, regular_too=False):
+            # A column that is constant within units stays alike when their own rows are reordered.
+            return bool(reordered and self.many_valued and mine - theirs and theirs - mine)
+        if reordered or (mine and theirs):
             return True
         if self.index is not None and other.index is not None and self.index != other.index:
             return True

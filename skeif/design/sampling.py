@@ -8,7 +8,10 @@ import numpy as np
 from skeif.design.identity import Identity, refuse_to_combine
 from skeif.design.resamples import Resampler
 from skeif.design.variance import Variance
+from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
+
+FEW_UNITS = 10  # below which the normal interval of their mean covers less than 91%
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +140,13 @@ class Design:
         both = replace(self, counted=counted, local=self.local or other.local)
         if self.weighs_like(other):
             return both
+        fewest = min(self.n_units, other.n_units)
+        if fewest < min(FEW_UNITS, both.n_units / 3):
+            warn(
+                f"One of these results rests on only {fewest} of the {both.n_units} {self.unit}s, but "
+                "their combination counts them all, so its interval is too narrow. Report that "
+                "result by itself, or merge its group with another."
+            )
         # Differently weighted fits, as of two subgroups, each bring a correction of their own.
         mine, theirs = (
             np.ones(self.count) if e.weights is None else e.weights for e in (self, other)

@@ -142,7 +142,10 @@ def own_estimand(loss):
     return Own(random_state=0)
 
 
-def test_a_loss_sees_only_real_rows_and_is_judged_if_it_declares_its_kind():
+@pytest.mark.parametrize(
+    ("declared", "name"), [({}, "loss"), ({"kind": "squared", "columns": ("m",)}, "squared error")]
+)
+def test_a_loss_sees_only_real_rows_and_is_set_against_a_constant(declared, name):
     rng, sizes = np.random.default_rng(0), set()
     X, y = rng.normal(size=(600, 2)), rng.normal(size=600)
 
@@ -150,9 +153,8 @@ def test_a_loss_sees_only_real_rows_and_is_judged_if_it_declares_its_kind():
         sizes.add(len(target))
         return (target - predicted["m"]) ** 2
 
-    plain = own_estimand(Loss(error)).fit(X, y)
-    assert plain.losses_["m"] == pytest.approx(np.mean((y - plain.predictions_["m"]) ** 2))
-    with pytest.warns(LearnerWarning, match="worse than a constant.*squared error"):
-        fit = own_estimand(Loss(error, kind="squared", columns=("m",))).fit(X, y)
-    assert fit.losses_against_constant_["m"] == pytest.approx((plain.losses_["m"], y.var()))
+    with pytest.warns(LearnerWarning, match=f"worse than a constant .its out-of-fold {name} is"):
+        fit = own_estimand(Loss(error, **declared)).fit(X, y)
+    assert fit.losses_["m"] == pytest.approx(np.mean((y - fit.predictions_["m"]) ** 2))
+    assert fit.losses_against_constant_["m"] == pytest.approx((fit.losses_["m"], y.var()))
     assert sizes == {600}

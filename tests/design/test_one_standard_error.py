@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skeif import AverageTreatmentEffect, Estimate, Mean, SurvivalEffect
+from skeif.exceptions import SkeifWarning
 from skeif.learners import LeastSquares, Logistic
 
 SIZES = [120, 90, 40, 30, 20, 20, 15, 10, 10, 8, 5, 5]
@@ -62,3 +63,15 @@ def test_differently_weighted_fits_keep_their_own_corrections_in_a_stack():
     both = Estimate.stack({"plain": plain, "heavy": heavy})
     assert_allclose(both.stderr, [plain.stderr, heavy.stderr])
     assert_allclose((heavy - plain).influence, heavy.influence - plain.influence)
+
+
+@pytest.mark.filterwarnings("error::skeif.exceptions.SkeifWarning")
+def test_combining_with_a_fit_of_a_few_clusters_is_warned_of():
+    school = np.arange(N) % 60
+
+    def among(rows):
+        return Mean().fit(None, Y, clusters=school, sample_weight=1.0 * rows).result_
+
+    with pytest.warns(SkeifWarning, match="only 3 of the 60 clusters"):
+        among(school < 3) - among(school >= 3)
+    assert (among(school < 25) - among(school >= 25)).stderr > 0

@@ -66,3 +66,11 @@ def test_a_column_that_repeats_in_a_cycle_does_not_vouch_for_shuffled_rows(cycle
         mean(first, "spend") - mean(second, "spend")
     with pytest.warns(SkeifWarning, match="another order"):
         mean(first, "spend") - mean(second, "time")
+
+
+def test_a_column_that_is_constant_within_units_does_not_vouch_for_their_rows():
+    table = users().assign(id=np.arange(600) // 4)
+    table["school"] = np.random.default_rng(1).normal(size=150)[table["id"]]
+    by_spending = table.sort_values(["id", "spend"], ignore_index=True)
+    with pytest.warns(SkeifWarning, match="another order"):
+        mean(table, "spend") - mean(by_spending, "spend")

@@ -43,7 +43,8 @@ def test_a_combination_counts_the_clusters_that_either_part_does():
     means = [Y[site == SITE].mean() for site in range(6)]
     assert_allclose(first.conf_int(), stats.ttest_1samp(means, 0).confidence_interval())
     assert (first - second).degrees_of_freedom == 9
-    assert (first - everyone).degrees_of_freedom == (everyone - first).degrees_of_freedom == 19
+    with pytest.warns(SkeifWarning, match="only 6 of the 20 clusters"):
+        assert (first - everyone).degrees_of_freedom == (everyone - first).degrees_of_freedom == 19
 
 
 def test_a_level_that_few_clusters_inform_is_named():

@@ -88,7 +88,7 @@ class WithinResiduals(Residuals):
             Features(self.X, of_others, focus=False),
             rows=None if rows.all() else rows,
             outputs={column: lambda fitted: fitted.predict(at_means)},
-            losses={name: Loss(error)},
+            losses={name: Loss(error, columns=())},
         )
         return passing_added(declared, self)
 
