@@ -1,7 +1,7 @@
 """`Sample`: the checked data that every formula reads."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -17,6 +17,7 @@ from skeif.tables import Table
 from skeif.utils.arrays import Array, Positions, two_values
 
 T = TypeVar("T")
+S = TypeVar("S", bound="Sample")
 
 
 @dataclass(frozen=True)
@@ -178,6 +179,11 @@ class Sample:
         if self.sample_weight is not None:
             influence = (influence.T * self.sample_weight).T
         return Estimate(value, influence, labels, rows=self.design)
+
+    def extended(self, kind: type[S], **further: Any) -> S:
+        """This sample as a family's own subclass, with the `further` fields that it adds."""
+        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        return kind(**own | further)
 
     def chosen_in_fit(self, name: Hashable, choose: Callable[[], T]) -> T:
         """Fitted state: what `fit` chose from its data, which new rows then get too."""

@@ -5,7 +5,6 @@ Group means of the covariates remove the confounding by a level, and leave the r
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 
@@ -39,12 +38,10 @@ class AboveLevels(Nuisance):
             column: lambda fitted, read=read: read(fitted) + levels[fitted.rows]
             for column, read in nuisance.readers.items()
         }
+        own = {each.name: getattr(nuisance, each.name) for each in fields(Nuisance)}
         # With `fit_params`, every fold is fitted by itself, and so reads `target_at`.
-        changed: dict[str, Any] = {
-            "outputs": outputs,
-            "fit_params": nuisance.fit_params or (lambda *_: {}),
-        }
-        return cls(**_fields(nuisance, Nuisance) | changed, levels=levels)
+        own |= {"outputs": outputs, "fit_params": nuisance.fit_params or (lambda *_: {})}
+        return cls(**own, levels=levels)
 
     def target_at(self, rows: Positions, earlier: Predictions) -> Array:
         assert isinstance(self.target, np.ndarray)
@@ -83,7 +80,7 @@ def with_levels(
     )
     levels = np.full(len(totals), np.average(found, weights=weights[counted]))
     levels[groups.values[counted]] = found
-    return Levelled(**_fields(sample, Sample), levels=levels[groups.values] + shift)
+    return sample.extended(Levelled, levels=levels[groups.values] + shift)
 
 
 def _fit(
@@ -108,7 +105,3 @@ def _slopes(columns: Array, target: Array, weights: Array) -> Array:
     scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
     inverse = np.linalg.pinv(gram * np.outer(scale, scale), 1e-12, hermitian=True)
     return scale * (inverse @ (scale * ((weights * target) @ columns)))
-
-
-def _fields(instance: Any, kind: Any) -> dict[str, Any]:
-    return {each.name: getattr(instance, each.name) for each in fields(kind)}

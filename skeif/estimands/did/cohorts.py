@@ -1,6 +1,6 @@
 """A sample of units, or of the rows of cross-sections, grouped by when their treatment starts."""
 
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -182,9 +182,8 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
         panel, start, cohort, seen = panel.keep(~early), start[~early], cohort[~early], seen[~early]
         sample = panel.sample(long.y[panel.first_rows], _ever_treated(long, start))
     seen = np.asfortranarray(seen & (sample.weights > 0)[:, None])
-    own = {each.name: getattr(sample, each.name) for each in fields(Sample)}
-    own |= {"long": long, "panel": panel, "clock": clock, "left_out": left_out}
-    return Cohorts(**own, start=start, cohort=cohort, seen=seen)
+    own = {"long": long, "panel": panel, "clock": clock, "left_out": left_out}
+    return sample.extended(Cohorts, **own, start=start, cohort=cohort, seen=seen)
 
 
 def _like(value: Any, period: Any) -> Any:

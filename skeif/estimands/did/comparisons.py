@@ -5,7 +5,7 @@ A nuisance's name says all that it depends on, so cells that ask for the same na
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -258,5 +258,4 @@ class Study(Cohorts):
     def of(cls, sample: Cohorts, controls: str, base_period: str, anticipation: int) -> "Study":
         layout = Layout(sample, controls, base_period, anticipation)
         sample.check_once("recoded roles", lambda: refuse_recoded_roles(sample))
-        own = {each.name: getattr(sample, each.name) for each in fields(Cohorts)}
-        return cls(**own, layout=layout)
+        return sample.extended(cls, layout=layout)

@@ -1,6 +1,6 @@
 """The outcome and the roles once the covariates, and any fixed effects, are taken out of them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -31,11 +31,6 @@ MOST_LINES = 0.9  # of the degrees of freedom that the effects leave
 @dataclass(frozen=True, eq=False)
 class Residuals(Sample):
     """A sample whose "outcome" and roles are each regressed on the covariates."""
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Residuals":
-        kind = WithinResiduals if "fixed_effects" in sample else cls
-        return kind(**{each.name: getattr(sample, each.name) for each in fields(Sample)})
 
     def variable(self, name: str) -> Variable:
         return self.outcome if name == "outcome" else self[name]

@@ -10,7 +10,7 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.partially_linear import questions
 from skeif.estimands.partially_linear.instruments import InstrumentMixin, stages
-from skeif.estimands.partially_linear.residuals import Residuals
+from skeif.estimands.partially_linear.residuals import Residuals, WithinResiduals
 from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.nuisances.propensity import weighting_table
@@ -26,7 +26,7 @@ class ResidualEstimand(CrossFitEstimand):
     treatment_model: Any = None
 
     def prepare(self, sample: Sample) -> Residuals:
-        return Residuals.of(sample)
+        return sample.extended(WithinResiduals if "fixed_effects" in sample else Residuals)
 
     def fold_groups(self, sample: Any) -> Positions | None:
         return sample.fold_groups

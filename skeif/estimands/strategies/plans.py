@@ -34,7 +34,7 @@ class StrategySample(UnitSample):
             strategies = {level: level for level in long["treatment"].levels}
         assigned = {name: _assign(name, each, histories) for name, each in strategies.items()}
         units = histories.panel.sample(histories.y, {"treatment": histories.treatments[0]})
-        sample = cls(**vars(units), histories=histories, assigned=assigned)
+        sample = units.extended(cls, histories=histories, assigned=assigned)
         sample.check_once("levels are seen", sample._refuse_unseen_levels)
         return sample
 

@@ -99,7 +99,7 @@ def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> Ti
         )
     name = sample.outcome.name + " (days)" * coding.durations
     read = replace(sample, outcome=replace(sample.outcome, name=name, values=times))
-    return TimedSample(**vars(read), given=sample.y)
+    return read.extended(TimedSample, given=sample.y)
 
 
 def warn_of_sources(sample: Sample) -> None:
