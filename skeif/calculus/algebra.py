@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -278,12 +279,10 @@ def rebuild(node: Node, parts: Sequence[Node]) -> Node:
 
 def rewrite(root: Node, change: Callable[[Node], Node | None]) -> Node:
     """`root` with each node of its arithmetic replaced, wherever `change` returns something."""
-    done: dict[Node, Node] = {}
 
+    @cache
     def visit(node: Node) -> Node:
-        if node not in done:
-            done[node] = change(node) or rebuild(node, [visit(part) for part in node.parts])
-        return done[node]
+        return change(node) or rebuild(node, [visit(part) for part in node.parts])
 
     return visit(root)
 

@@ -127,8 +127,8 @@ class Catalogue:
             readings.append(Regression(readings[0].target, model.given, model.settings))
         if isinstance(model, Chances):
             events = [event(((model.variable, number(v)),)) for v in self.levels[model.variable]]
-            ways = dict.fromkeys(replace(each, target=events[0]) for each in readings)
-            readings[:] = [replace(way, target=each) for way in ways for each in events]
+            patterns = dict.fromkeys(replace(each, target=events[0]) for each in readings)
+            readings[:] = [replace(each, target=level) for each in patterns for level in events]
 
     def _shared_names(self) -> dict[Node, str]:
         """The regressions that the named estimands also have keep the names that they have there."""

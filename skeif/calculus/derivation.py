@@ -60,7 +60,7 @@ def influence_terms(derivation: Derivation) -> list[Node]:
         own += [subtract(u, expect(u, (), {})) for u in step.densities.values()]
         if isinstance(scalar, Quantile):
             own.append(rules.quantile(scalar)[0])
-        elif isinstance(scalar, Mean) and scalar.target.free:
+        elif scalar.target.free:
             own.append(multiply(rules.mean(scalar), subtract(scalar.target, scalar)))
         adjoint = add(*received[scalar])
         terms += [multiply(adjoint, term) for term in own]

@@ -30,11 +30,11 @@ class Solved(NamedTuple):
 def nodes_read(derivation: Derivation, method: str) -> Iterator[Node]:
     """All that `solve` and `plug_in` evaluate, so that the functions in it can be fitted."""
     for scalar, step in derivation.steps.items():
-        yield _plugged(scalar, step)
+        yield _plug_in_node(scalar, step)
         yield from (each.term for each in step.corrections)
         yield from step.scalars.values()
         for variable, u in step.densities.items():
-            yield from (u, _drawn(u, variable))
+            yield from (u, _at_draws(u, variable))
         if method == "tmle":
             for each in step.corrections:
                 yield from (each.weight, each.direction, targeting.path(each))
@@ -49,21 +49,15 @@ def solve(
     for scalar, step in derivation.steps.items():
         evaluate = replace(blank, known=dict(solved.values))
         if isinstance(scalar, Quantile):
-            value, influence = _quantile(scalar, evaluate)
+            value, observed = evaluate(scalar), evaluate.rows_of(scalar.target)
+            influence = evaluate.law(scalar.target).influence(observed, scalar.level)
         else:
-            assert isinstance(scalar, Mean)
             value, influence, evaluate = _mean(scalar, step, method, evaluate)
         for inner, slope in step.scalars.items():
             influence = influence + evaluate.average(evaluate(slope)) * solved.influences[inner]
         solved.values[scalar] = (given or {}).get(scalar, value)
         solved.influences[scalar] = np.where(evaluate.weights > 0, influence, 0.0)
     return solved
-
-
-def _quantile(node: Quantile, evaluate: Evaluator) -> tuple[Any, Array]:
-    law, level = evaluate.law(node.target), node.level
-    below = law.below(evaluate.rows_of(node.target), level)
-    return evaluate(node), (level - below) * law.sparsity(level)
 
 
 def _mean(
@@ -76,7 +70,7 @@ def _mean(
     for variable, u in step.densities.items():
         # The estimating equation takes ∫ u f for the unknown that it is, and so gains nothing.
         integral = (
-            np.mean(evaluate(_drawn(u, variable)))
+            np.mean(evaluate(_at_draws(u, variable)))
             if method == "one_step"
             else evaluate.average(evaluate(u))
         )
@@ -91,17 +85,17 @@ def _mean(
 def plug_in(derivation: Derivation, blank: Evaluator) -> float:
     values: dict[Node, Any] = {}
     for scalar, step in derivation.steps.items():
-        values[scalar] = np.mean(replace(blank, known=dict(values))(_plugged(scalar, step)))
+        values[scalar] = np.mean(replace(blank, known=dict(values))(_plug_in_node(scalar, step)))
     return float(values[derivation.root])
 
 
-def _plugged(scalar: nodes.Scalar, step: Linearisation) -> Node:
+def _plug_in_node(scalar: nodes.Scalar, step: Linearisation) -> Node:
     """Where a fitted density covers all that varies, the plug-in integrates against it."""
     for variable in step.densities:
         if isinstance(scalar, Mean) and not scalar.settings and scalar.target.free == {variable}:
-            return _drawn(scalar.target, variable)
+            return _at_draws(scalar.target, variable)
     return scalar
 
 
-def _drawn(node: Node, variable: Variable) -> Node:
+def _at_draws(node: Node, variable: Variable) -> Node:
     return substitute(node, {variable: nodes.Draw(variable)})

@@ -1,5 +1,6 @@
 """The range that an expression's form puts it in: a probability, or a difference of two."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -20,14 +21,9 @@ Limits = tuple[float, float] | None
 
 def limits_of(node: Node, data: Observations) -> Limits:
     """The least and the most that `node` can be, or None if its form does not show them."""
-    found: dict[Node, Limits] = {}
 
+    @cache
     def limits(node: Node) -> Limits:
-        if node not in found:
-            found[node] = _limits(node)
-        return found[node]
-
-    def _limits(node: Node) -> Limits:
         match node:
             case nodes.Indicator() | nodes.Call(function=special.expit):
                 return PROBABILITY

@@ -5,18 +5,18 @@ others are leaves of that arithmetic: data, estimated numbers and estimated func
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from hashlib import blake2b
-from typing import Any, Literal
+from typing import Any, Literal, dataclass_transform
 
 import numpy as np
 
 KINDS = ("treatment", "column", "outcome", "covariate")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass_transform(eq_default=False, frozen_default=True)
 class Node:
-    """Base of the nodes.
+    """Base of the nodes. Each subclass is a frozen dataclass.
 
     Attributes
     ----------
@@ -32,13 +32,16 @@ class Node:
         The longest chain of operations below it, and of means and regressions.
     """
 
-    children: tuple["Node", ...] = field(init=False)
-    digest: str = field(init=False)
-    free: frozenset["Node"] = field(init=False)
-    estimated: bool = field(init=False)
-    fitted: bool = field(init=False)
-    depth: int = field(init=False)
-    nesting: int = field(init=False)
+    children: tuple["Node", ...]
+    digest: str
+    free: frozenset["Node"]
+    estimated: bool
+    fitted: bool
+    depth: int
+    nesting: int
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False, repr=False)(cls)
 
     def __post_init__(self) -> None:
         arguments, learned = self._arguments(), isinstance(self, Scalar | Function)
@@ -55,9 +58,18 @@ class Node:
         vars(self)["free"] = frozenset(self._free())
 
     def _arguments(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, each.name) for each in fields(self) if each.init)
+        return tuple(getattr(self, each.name) for each in fields(self))  # type: ignore[arg-type]
 
     def _free(self) -> Iterable["Node"]:
+        if isinstance(self, Variable | Covariates):
+            return (self,)
+        if isinstance(self, Density):
+            return self.point.free
+        if isinstance(self, Draw):
+            return (self.variable,)
+        if isinstance(self, Conditional):
+            unset = without(self.given, dict(self.settings))
+            return (*unset, *(each for _, value in self.settings for each in value.free))
         return (variable for part in self.parts for variable in part.free)
 
     @property
@@ -96,76 +108,57 @@ Given = tuple[Node, ...]
 # Data.
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Constant(Node):
     """A float, or a level that is no number."""
 
     value: Any
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Variable(Node):
     kind: Literal["treatment", "column", "outcome", "covariate"]
     name: Hashable = None
 
-    def _free(self) -> Iterable[Node]:
-        return (self,)
 
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Covariates(Node):
     """All the covariates but those in `without`."""
 
     without: tuple[Variable, ...] = ()
 
-    def _free(self) -> Iterable[Node]:
-        return (self,)
-
 
 # Arithmetic.
 
 
-class Inline(Node):
-    """Plain arithmetic on other nodes, row by row."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Sum(Inline):
+class Sum(Node):
     """Σ coefficient · node."""
 
     terms: tuple[tuple[Node, float], ...]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Product(Inline):
+class Product(Node):
     """Π node ** power."""
 
     factors: tuple[tuple[Node, float], ...]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Call(Inline):
+class Call(Node):
     function: np.ufunc
     arguments: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Indicator(Inline):
+class Indicator(Node):
     relation: np.ufunc
     left: Node
     right: Node
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Spike(Inline):
+class Spike(Node):
     """Dirac's δ(gap) or, if `conditional`, the weights that give a mean given gap = 0."""
 
     gap: Node
     conditional: bool = False
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Unseen(Inline):
+class Unseen(Node):
     """A regression read at levels that the data do not hold. Its weight must be zero."""
 
     inner: Node
@@ -179,22 +172,14 @@ class Unseen(Inline):
 # Estimated numbers.
 
 
-class Scalar(Node):
-    """A number that is estimated."""
-
-    target: Node
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Mean(Scalar):
+class Mean(Node):
     """E[target], among the rows that have the levels in `settings`."""
 
     target: Node
     settings: Settings = ()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Quantile(Scalar):
+class Quantile(Node):
     target: Node
     level: float
 
@@ -202,23 +187,7 @@ class Quantile(Scalar):
 # Estimated functions.
 
 
-class Function(Node):
-    """A function of the row that is learned."""
-
-
-class Conditional(Function):
-    """A function of `given`, read with the variables in `settings` replaced."""
-
-    given: Given
-    settings: Settings
-
-    def _free(self) -> Iterable[Node]:
-        yield from without(self.given, [variable for variable, _ in self.settings])
-        yield from (variable for _, value in self.settings for variable in value.free)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Regression(Conditional):
+class Regression(Node):
     """E[target | given]. With `along` it is smoothed in that variable; `slope` differentiates."""
 
     target: Node
@@ -228,8 +197,7 @@ class Regression(Conditional):
     slope: bool = False
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Chances(Conditional):
+class Chances(Node):
     """The distribution of a discrete variable: one model for the regressions of all its levels."""
 
     variable: Variable
@@ -237,8 +205,7 @@ class Chances(Conditional):
     settings: Settings = ()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Riesz(Conditional):
+class Riesz(Node):
     """The α with E[α · h] = E[weight · h(variable ← move)] for every function h of `given`.
 
     With no `move`, the right side has ∂h/∂variable. `slope` differentiates α in that variable.
@@ -252,24 +219,25 @@ class Riesz(Conditional):
     slope: bool = False
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Density(Function):
+class Density(Node):
     variable: Variable
     point: Node
 
-    def _free(self) -> Iterable[Node]:
-        return self.point.free
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Draw(Function):
+class Draw(Node):
     """One of n points spread evenly through a fitted density, for integrals against it."""
 
     variable: Variable
 
-    def _free(self) -> Iterable[Node]:
-        return (self.variable,)
 
+# Plain arithmetic on other nodes, row by row.
+Inline = Sum | Product | Call | Indicator | Spike | Unseen
+# A number that is estimated.
+Scalar = Mean | Quantile
+# A function of `given`, read with the variables in `settings` replaced.
+Conditional = Regression | Chances | Riesz
+# A function of the row that is learned.
+Function = Conditional | Density | Draw
 
 TREATMENT, OUTCOME = Variable("treatment"), Variable("outcome")
 ZERO, ONE = Constant(0.0), Constant(1.0)
@@ -339,18 +307,16 @@ def walk(
     *roots: Node, below: Callable[[Node], Iterable[Node]] = lambda node: node.children
 ) -> list[Node]:
     """Each distinct node once, after all those below it."""
-    order: list[Node] = []
-    seen: set[Node] = set()
-    stack = [(root, False) for root in reversed(roots)]
-    while stack:
-        node, finished = stack.pop()
-        if finished:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((child, False) for child in reversed(list(below(node))))
-    return order
+    order: dict[Node, None] = {}
+
+    def visit(nodes: Iterable[Node]) -> None:
+        for node in nodes:
+            if node not in order:
+                visit(below(node))
+                order[node] = None
+
+    visit(roots)
+    return list(order)
 
 
 def walk_inline(*roots: Node) -> list[Node]:

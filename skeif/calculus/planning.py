@@ -1,7 +1,7 @@
 """Declare one nuisance for each distinct function that a derivation reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,19 +20,11 @@ from skeif.crossfit import Loss, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Reader
 from skeif.nuisances.density import density_at, density_nuisance
-from skeif.nuisances.representers import STEP, derivative_nuisance, shift_nuisance
+from skeif.nuisances.representers import derivative_nuisance, representer_slope, shift_nuisance
 from skeif.nuisances.smoothing import Smoother, spread_of
 from skeif.utils.arrays import Array, Mask, Positions
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-class _OneClass:
-    """A fitted classifier, read as the regression of one class's indicator."""
-
-    def __init__(self, fitted: Fitted, code: int) -> None:
-        self.rows, self.predict = fitted.rows, partial(fitted.probability, code)
-        self.once = lambda key, compute: fitted.once((key, code), compute)
 
 
 @dataclass
@@ -43,7 +35,6 @@ class Planner:
     blank: Evaluator
     regressor: Any
     classifier: Any
-    _smoothers: dict[Any, Smoother] = field(default_factory=dict)
 
     def nuisances(self) -> list[Nuisance]:
         catalogue, declared = self.catalogue, []
@@ -95,17 +86,14 @@ class Planner:
         """Reads the prediction or, with `code`, the probability of that class."""
         data, smoother = self.blank.data, None
         if node.along:
-            role = regressors.name(node.along)
-            # One smoother for the value and the slope, which then share their predictions.
-            made = Smoother.along(data.sample, role, data[node.along])
-            smoother = self._smoothers.setdefault((node.along, role), made)
+            smoother = Smoother.along(data.sample, regressors.name(node.along), data[node.along])
 
         def read(fitted: Fitted) -> Array:
-            model: Any = fitted if code is None else _OneClass(fitted, code)
             at = regressors.at(node.settings, fitted)
             if smoother is None:
-                return model.predict(at)
-            return smoother.slope(model, at) if node.slope else smoother.value(model, at)
+                return fitted.predict(at) if code is None else fitted.probability(code, at)
+            value, slope = smoother.read(fitted, at, code)
+            return slope if node.slope else value
 
         return read
 
@@ -145,7 +133,7 @@ class Planner:
         return self._with_learner(model, made)
 
     def _chances(self, model: Chances, readings: Sequence[Regression]) -> Nuisance:
-        """`readings` holds every level in order, for each way of reading in turn."""
+        """`readings` holds every level in order, for each of the settings in turn."""
         levels, values = self.catalogue.levels[model.variable], self.blank.data[model.variable]
         names, regressors, count = self.blank.names, self._regressors(model), len(levels)
         if not np.isin(values, levels).all():
@@ -180,15 +168,12 @@ class Planner:
             made = derivative_nuisance(sample, name, None, features, role)
         else:
             made = shift_nuisance(sample, name, None, features, role, {name: move.shift})
-        step = STEP * spread_of(sample, role, features.roles[role])
+        values = features.roles[role]
+        slope = partial(representer_slope, role, values, spread_of(sample, role, values))
 
         def read(node: Riesz, fitted: Fitted) -> Array:
             at = regressors.at(node.settings, fitted)
-            if not node.slope:
-                return fitted.predict(at)
-            own = at.get(role, features.roles[role])
-            up, down = (fitted.predict(at | {role: own + each}) for each in (step, -step))
-            return (up - down) / (2 * step)
+            return slope(fitted, at) if node.slope else fitted.predict(at)
 
         further = {self.blank.names[r]: partial(read, r) for r in readings if r != model}
         return replace(made, outputs={**made.readers, **further})
@@ -196,7 +181,7 @@ class Planner:
     def _density(self, model: Density, readings: Sequence[Node]) -> Nuisance:
         data, write, draw = self.blank.data, self.catalogue.write, Draw(model.variable)
         count, column = len(data.sample), write(draw)
-        # Evenly spaced levels, dealt out so that each fold's share is even too.
+        # Evenly spaced levels, in the order of a golden-ratio sequence: each fold's are even too.
         levels = (np.argsort(np.argsort(np.arange(count) * GOLDEN_RATIO % 1)) + 0.5) / count
 
         def draws(points: Array, heights: Array, masses: Array) -> Array:

@@ -59,6 +59,10 @@ class Distribution:
         part = np.clip((level - under) / (self.cdf(point) - under), 0, 1)
         return (values < point) + part * (values == point)
 
+    def influence(self, values: Array, level: float) -> Array:
+        """The influence function of a quantile θ at `values`: (level − 1{value ≤ θ}) / f(θ)."""
+        return (level - self.below(values, level)) * self.sparsity(level)
+
 
 def warn_if_irregular(
     quantiles: Iterable[tuple[str, Distribution, float, float]], also: Iterable[str] = ()

@@ -18,7 +18,7 @@ from sklearn.pipeline import Pipeline
 from skeif.adapters import estimators
 from skeif.adapters.cloning import clone_learner
 from skeif.crossfit import Features, Nuisance, Predictions
-from skeif.crossfit.fitted import Fitted
+from skeif.crossfit.fitted import Fitted, Settings
 from skeif.crossfit.nuisance import LossWithBaseline, Reader
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
@@ -75,10 +75,7 @@ def derivative_nuisance(
     """The column (by default `name`) is −∂ log f(A | ·)/∂a, and `{column}[slope]` its derivative."""
     column, values = column or name, features.roles[role]
     spread = spread_of(sample, role, values)
-
-    def slope(fitted: Fitted) -> Array:
-        up, down = (fitted.predict({role: values + sign * STEP * spread}) for sign in (1, -1))
-        return (up - down) / (2 * STEP * spread)
+    slope = partial(representer_slope, role, values, spread)
 
     def loss(predicted: Predictions, _: None) -> Array:
         return predicted[column] ** 2 - 2 * predicted[f"{column}[slope]"]
@@ -95,6 +92,15 @@ def derivative_nuisance(
         outputs={column: lambda fitted: fitted.predict(), f"{column}[slope]": slope},
         losses={name: scored},
     )
+
+
+def representer_slope(
+    role: str, values: Array, spread: float, fitted: Fitted, at: Settings | None = None
+) -> Array:
+    """∂α/∂a as a central difference, at the role's `values` unless `at` sets it."""
+    settings, step = {role: values, **(at or {})}, STEP * spread
+    up, down = (fitted.predict(settings | {role: settings[role] + h}) for h in (step, -step))
+    return (up - down) / (2 * step)
 
 
 def needs_density(learner: Any) -> bool:

@@ -1,13 +1,14 @@
 """A regression smoothed along one role, so that it has a slope even if it is made of steps."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from skeif.crossfit.fitted import Fitted
+from skeif.crossfit.fitted import Fitted, Settings
 from skeif.data import Sample
 from skeif.utils.arrays import Array
 from skeif.utils.quantiles import centre_and_spread
@@ -54,7 +55,7 @@ def knots_among(values: Array, bandwidth: float) -> Array | None:
     return np.array(knots, float)
 
 
-def _joined(
+def _spline_through(
     function: Callable[[Array], Array], knots: Array, size: int
 ) -> Callable[[Array], Array]:
     """Each row's cubic spline through the function's values at the knots.
@@ -70,13 +71,13 @@ def _joined(
     cubic = np.linalg.pinv(powers(knots))
     rest = CubicSpline(knots, np.eye(len(knots)) - powers(knots) @ cubic)
 
-    def joined(points: Array) -> Array:
+    def spline(points: Array) -> Array:
         nearest = points.clip(knots[0], knots[-1])
         shares, beyond = rest((2 * nearest - points).clip(knots[0], knots[-1])), points != nearest
         shares[beyond] = 2 * rest(nearest[beyond]) - shares[beyond]
         return np.einsum("ij,ij->i", shares + powers(points) @ cubic, table)
 
-    return joined
+    return spline
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,19 +115,37 @@ class Smoother:
 
         return cls(role, values, *sample.chosen_in_fit(("smoother", role), choose))
 
-    def value(self, fitted: Fitted, at: Mapping[str, Any] | None = None) -> Array:
-        """The smoothed prediction, with the roles in `at` set as in `Fitted.predict`."""
-        return self._both(fitted, at)[0]
+    def value(self, fitted: Fitted) -> Array:
+        """The smoothed prediction."""
+        return self.read(fitted)[0]
 
-    def slope(self, fitted: Fitted, at: Mapping[str, Any] | None = None) -> Array:
+    def slope(self, fitted: Fitted) -> Array:
         """The derivative of `value` in the role."""
-        return self._both(fitted, at)[1]
+        return self.read(fitted)[1]
+
+    def read(
+        self, fitted: Fitted, at: Settings | None = None, code: int | None = None
+    ) -> tuple[Array, Array]:
+        """Both, with the roles in `at` set. With `code`, they are of that class's probability."""
+        settings = dict(at or {})
+        model = fitted.predict if code is None else partial(fitted.probability, code)
+
+        def both() -> tuple[Array, Array]:
+            everywhere = np.full(len(self.values), settings.get(self.role, self.values), float)
+
+            def predict(points: Array) -> Array:
+                everywhere[fitted.rows] = points
+                return model(settings | {self.role: everywhere})
+
+            return self.smooth(predict, everywhere[fitted.rows])
+
+        return both() if at else fitted.once(("smoothed", self.role, code), both)
 
     def smooth(self, function: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
         """The smoothed value and slope at `points` of any function of an array of that shape."""
         width, widening = self._widths(points)
         if self.knots is not None:
-            function = _joined(function, self.knots, len(points))
+            function = _spline_through(function, self.knots, len(points))
         middle = function(points)
         sums = np.zeros((3, len(points)))
         for node, weights in zip(NODES, STENCILS.T, strict=True):
@@ -146,18 +165,3 @@ class Smoother:
         share = (1 + below**-4 + above**-4) ** -0.25
         pull = (points > self.lower) * below**-5 - (points < self.upper) * above**-5
         return self.bandwidth * share, share**5 * pull / NODES[-1]
-
-    def _both(self, fitted: Fitted, at: Mapping[str, Any] | None) -> tuple[Array, Array]:
-        def read() -> tuple[Array, Array]:
-            settings = dict(at or {})
-            everywhere = np.array(
-                np.broadcast_to(settings.get(self.role, self.values), len(self.values)), float
-            )
-
-            def predict(points: Array) -> Array:
-                everywhere[fitted.rows] = points
-                return fitted.predict(settings | {self.role: everywhere})
-
-            return self.smooth(predict, everywhere[fitted.rows])
-
-        return read() if at else fitted.once(self, read)

@@ -171,10 +171,11 @@ class Quantile(BaseEstimand):
     question = questions.quantile
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        law, quantiles = Distribution(sample.y, sample.weights), {}
-        for q in parameters.read_points("q", self.q, 0, 1):
-            influence = (q - law.below(sample.y, q)) * law.sparsity(q)
-            quantiles[q] = sample.estimate(law.quantile(q), influence)
+        law = Distribution(sample.y, sample.weights)
+        levels = parameters.read_points("q", self.q, 0, 1)
+        quantiles = {
+            q: sample.estimate(law.quantile(q), law.influence(sample.y, q)) for q in levels
+        }
         return Solution(gather(quantiles, single=np.ndim(self.q) == 0))
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
