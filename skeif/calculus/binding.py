@@ -17,7 +17,7 @@ from skeif.calculus.printing import text
 from skeif.calculus.slopes import differentiate, read_move
 from skeif.data.variables import level_text
 from skeif.exceptions import NotPathwiseDifferentiableError
-from skeif.nuisances.representers import FEW_LEVELS
+from skeif.nuisances.ties import FEW_LEVELS
 
 
 def derive_for(root: Node, data: Observations) -> Derivation:
@@ -84,7 +84,7 @@ class Binder:
         if not discrete:
             return substitute(whole, settings)
 
-        reached, complete = self._seen(discrete)
+        reached, complete = self._levels_reached(discrete)
         terms, covered = [], []
         for levels in reached:
             fixed = {each: number(level) for (each, _), level in zip(discrete, levels, strict=True)}
@@ -94,7 +94,7 @@ class Binder:
         if not terms:
             raise ValueError(
                 f"{text(node)} is read at values that no row has. "
-                + " ".join(self._takes(variable) for variable, _ in discrete)
+                + " ".join(self._list_levels(variable) for variable, _ in discrete)
                 + " Choose levels that occur together in the data."
             )
         if not complete:
@@ -102,8 +102,8 @@ class Binder:
             terms.append(multiply(subtract(ONE, add(*covered)), beyond))
         return add(*terms)
 
-    def _seen(self, settings: nodes.Settings) -> tuple[list[tuple[float, ...]], bool]:
-        """The observed combinations of levels that the settings reach, and if they reach no other."""
+    def _levels_reached(self, settings: nodes.Settings) -> tuple[list[tuple[float, ...]], bool]:
+        """The observed combinations of levels that the settings reach, and whether those are all."""
         evaluate, kept = self.evaluate, self.data.sample.weights > 0
         observed = pd.MultiIndex.from_arrays([self.data[each][kept] for each, _ in settings])
         wanted = pd.MultiIndex.from_arrays([evaluate.rows_of(value) for _, value in settings])
@@ -128,7 +128,7 @@ class Binder:
                 "a standard error. Merge it with another level, or drop its rows."
             )
 
-    def _takes(self, variable: Variable) -> str:
+    def _list_levels(self, variable: Variable) -> str:
         levels = self.data.column(variable).levels or self.data.levels(variable) or ()
         return f"{text(variable)} takes the values {', '.join(map(level_text, levels))}."
 
@@ -164,7 +164,7 @@ class Binder:
         levels = self.data.levels(variable)
         if levels and len(levels) <= FEW_LEVELS:
             raise ValueError(
-                f"{text(node)} needs a continuous variable, but {self._takes(variable)} Compare "
+                f"{text(node)} needs a continuous variable, but {self._list_levels(variable)} Compare "
                 "its levels with .at instead."
             )
 

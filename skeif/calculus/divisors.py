@@ -51,7 +51,7 @@ def find_divisors(used: Iterable[Node], evaluate: Evaluator) -> dict[Node, Divis
     return divisors
 
 
-def limits(
+def clip_limits(
     divisors: Mapping[Node, Divisor], sample: Sample, clip: propensity.Clip
 ) -> dict[Node, tuple[float, float]]:
     """Each chance's floor and, if its complement has a floor too, the ceiling that goes with it."""
@@ -66,7 +66,7 @@ def limits(
     return found
 
 
-def warn_of_overlap(
+def warn_of_divisors(
     divisors: Mapping[Node, Divisor], evaluate: Evaluator, clip: propensity.Clip, write: Text
 ) -> None:
     """Warn once, of the first probability that is too often too small."""

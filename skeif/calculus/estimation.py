@@ -42,12 +42,15 @@ def nodes_read(derivation: Derivation, method: str) -> Iterator[Node]:
 
 
 def solve(
-    derivation: Derivation, method: str, blank: Evaluator, given: Mapping[Node, Any] | None = None
+    derivation: Derivation,
+    method: str,
+    evaluator: Evaluator,
+    given: Mapping[Node, Any] | None = None,
 ) -> Solved:
     """Debias each number in turn. Those outside it read a number's `given` value, if it has one."""
     solved = Solved({}, {})
     for scalar, step in derivation.steps.items():
-        evaluate = replace(blank, known=dict(solved.values))
+        evaluate = replace(evaluator, known=dict(solved.values))
         if isinstance(scalar, Quantile):
             value, observed = evaluate(scalar), evaluate.rows_of(scalar.target)
             influence = evaluate.law(scalar.target).influence(observed, scalar.level)
@@ -82,10 +85,12 @@ def _mean(
     return value, score - evaluate(weight) * value, evaluate
 
 
-def plug_in(derivation: Derivation, blank: Evaluator) -> float:
+def plug_in(derivation: Derivation, evaluator: Evaluator) -> float:
     values: dict[Node, Any] = {}
     for scalar, step in derivation.steps.items():
-        values[scalar] = np.mean(replace(blank, known=dict(values))(_plug_in_node(scalar, step)))
+        values[scalar] = np.mean(
+            replace(evaluator, known=dict(values))(_plug_in_node(scalar, step))
+        )
     return float(values[derivation.root])
 
 

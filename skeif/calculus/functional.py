@@ -1,25 +1,27 @@
 """`Functional`: the estimator of any estimand that can be written down."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.arms import ArmsEstimand
 from skeif.base.words import Words
-from skeif.calculus import divisors, estimation, nodes, review, targeting
+from skeif.calculus import checks, estimation, nodes, targeting
 from skeif.calculus.algebra import as_node, is_binary
 from skeif.calculus.binding import derive_for
 from skeif.calculus.catalogue import Catalogue
 from skeif.calculus.derivation import Derivation, require_number
+from skeif.calculus.divisors import Divisor, clip_limits, find_divisors, warn_of_divisors
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.expressions import Expression, columns_of
 from skeif.calculus.limits import limits_of
 from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
+from skeif.calculus.vanishing import warn_if_vanishing
 from skeif.checks.ratios import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
@@ -29,10 +31,13 @@ from skeif.nuisances.arms import pools
 from skeif.nuisances.propensity import calibrated
 
 
-class Prepared(NamedTuple):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DerivedSample(Sample):
+    """A sample with the derivation of an expression on it, and the fitted functions in that."""
+
     derivation: Derivation
     catalogue: Catalogue
-    divisors: Mapping[nodes.Node, divisors.Divisor]
+    divisors: Mapping[nodes.Node, Divisor]
     evaluator: Evaluator
 
 
@@ -129,7 +134,7 @@ class Functional(ArmsEstimand):
             [f"The value of {formula}"],
         )
 
-    def _prepare(self, sample: Sample) -> Prepared:
+    def prepare(self, sample: Sample) -> DerivedSample:
         root = as_node(self.expression)
         data = Observations(root, sample)
         derivation = sample.chosen_in_fit("derivation", lambda: derive_for(root, data))
@@ -137,31 +142,31 @@ class Functional(ArmsEstimand):
             targeting.require_linear(derivation)
         used = nodes.walk(*estimation.nodes_read(derivation, self.method))
         catalogue = Catalogue(used, data, derivation.levels, partial(self._pools, sample))
-        divided = divisors.find_divisors(used, Evaluator(data))
-        limits = divisors.limits(divided, sample, self.clip)
+        divisors = find_divisors(used, Evaluator(data))
+        limits = clip_limits(divisors, sample, self.clip)
         evaluator = Evaluator(data, catalogue.columns(), limits, catalogue.expansions)
-        return Prepared(derivation, catalogue, divided, evaluator)
+        parts = {"derivation": derivation, "catalogue": catalogue, "divisors": divisors}
+        return sample.extended(DerivedSample, **parts, evaluator=evaluator)
 
     def _pools(self, sample: Sample, node: nodes.Regression) -> bool:
         binary = is_binary(node.target) or (node.target == nodes.OUTCOME and sample.bounds)
         return pools(self.pool, self.classifier if binary else self.regressor)
 
-    def _calibrated(self, catalogue: Catalogue, predicted: Predictions) -> Predictions:
-        columns = dict(predicted)
+    def _evaluator(self, sample: DerivedSample, predicted: Predictions) -> Evaluator:
+        """An evaluator that reads these predictions, calibrated if that is asked for."""
+        catalogue, columns = sample.catalogue, dict(predicted)
         for model, readings in catalogue.readings.items():
             own = [catalogue.name(each) for each in readings if not getattr(each, "settings", ())]
             if self.calibrate and isinstance(model, nodes.Chances) and own:
                 values = catalogue.data[model.variable]
                 masks = [values == level for level in catalogue.levels[model.variable]]
-                moved = calibrated(
-                    [columns[name] for name in own], masks, catalogue.data.sample.weights
-                )
+                moved = calibrated([columns[name] for name in own], masks, sample.weights)
                 columns |= zip(own, moved, strict=True)
-        return columns
+        return replace(sample.evaluator, predicted=columns, known={})
 
-    def fold_levels(self, sample: Sample) -> Variable | None:
+    def fold_levels(self, sample: Any) -> Variable | None:
         """The levels of the first variable whose probabilities are learned, or of a binary treatment."""
-        catalogue = self._prepare(sample).catalogue
+        catalogue = sample.catalogue
         learned = [each.variable for each in catalogue.readings if isinstance(each, nodes.Chances)]
         if not learned:
             return CrossFitEstimand.fold_levels(self, sample)
@@ -170,40 +175,25 @@ class Functional(ArmsEstimand):
         codes = np.searchsorted(levels, catalogue.data[variable]).astype(np.int8)
         return Variable(column.name, codes, column.levels or levels)
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        _, catalogue, _, blank = self._prepare(sample)
-        return Planner(catalogue, blank, self.regressor, self.classifier).nuisances()
+    def nuisances(self, sample: Any) -> list[Nuisance]:
+        evaluator = replace(sample.evaluator, known={})
+        return Planner(sample.catalogue, evaluator, self.regressor, self.classifier).nuisances()
 
-    def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        derivation, catalogue, _, blank = self._prepare(sample)
-        blank = replace(blank, predicted=self._calibrated(catalogue, predicted))
-        values, influences = estimation.solve(derivation, self.method, blank)
+    def solve(self, sample: Any, predicted: Predictions) -> Solution:
+        derivation, evaluator = sample.derivation, self._evaluator(sample, predicted)
+        values, influences = estimation.solve(derivation, self.method, evaluator)
         estimate = sample.estimate(values[derivation.root], influences[derivation.root])
-        if review.is_contrast(as_node(self.expression)):
+        if checks.is_contrast(as_node(self.expression)):
             estimate = estimate.against(0)
-        estimate = estimate.within(limits_of(derivation.root, blank.data))
-        return Solution(estimate, estimation.plug_in(derivation, blank))
+        estimate = estimate.within(limits_of(derivation.root, evaluator.data))
+        return Solution(estimate, estimation.plug_in(derivation, evaluator))
 
-    def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
-        derivation, catalogue, divided, blank = self._prepare(sample)
-        blank = replace(blank, predicted=self._calibrated(catalogue, repeats[0]))
-        divisors.warn_of_overlap(divided, blank, self.clip, catalogue.write)
-        review.warn_of_mass_points(derivation, self.method, blank, catalogue.write)
-        review.warn_if_vanishing(derivation, blank)
-        if _is_ratio_of_outcomes(derivation.root):
+    def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
+        derivation, write = sample.derivation, sample.catalogue.write
+        evaluate = self._evaluator(sample, repeats[0])
+        warn_of_divisors(sample.divisors, evaluate, self.clip, write)
+        checks.warn_of_mass_points(derivation, self.method, evaluate, write)
+        warn_if_vanishing(derivation, evaluate)
+        if checks.is_ratio_of_outcomes(derivation.root):
             warn_of_event_codes(sample)
-        review.warn_of_support(derivation, blank, catalogue.write)
-
-
-def _is_ratio_of_outcomes(root: nodes.Node) -> bool:
-    """Whether one mean of the outcome is divided by another."""
-
-    def is_level(node: nodes.Node) -> bool:
-        inside = isinstance(node, nodes.Mean | nodes.Regression) and is_level(node.target)
-        return inside or node == nodes.OUTCOME
-
-    products = (each for each in nodes.walk(root) if isinstance(each, nodes.Product))
-    return any(
-        {power > 0 for f, power in each.factors if is_level(f)} == {True, False}
-        for each in products
-    )
+        checks.warn_of_support(derivation, evaluate, write)

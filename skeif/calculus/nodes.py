@@ -307,16 +307,18 @@ def walk(
     *roots: Node, below: Callable[[Node], Iterable[Node]] = lambda node: node.children
 ) -> list[Node]:
     """Each distinct node once, after all those below it."""
-    order: dict[Node, None] = {}
-
-    def visit(nodes: Iterable[Node]) -> None:
-        for node in nodes:
-            if node not in order:
-                visit(below(node))
-                order[node] = None
-
-    visit(roots)
-    return list(order)
+    order: list[Node] = []
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((child, False) for child in reversed(list(below(node))))
+    return order
 
 
 def walk_inline(*roots: Node) -> list[Node]:

@@ -29,10 +29,10 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 @dataclass
 class Planner:
-    """Declares the models of a catalogue. `blank` is an evaluator that lacks their predictions."""
+    """Declares the models of a catalogue. `evaluator` lacks their predictions."""
 
     catalogue: Catalogue
-    blank: Evaluator
+    evaluator: Evaluator
     regressor: Any
     classifier: Any
 
@@ -60,10 +60,10 @@ class Planner:
         changed |= {model.variable} if isinstance(model, Riesz) else set()
         fixed = dict(model.settings)  # the arm of a model per arm, which is no feature
         given, changed = nodes.without(model.given, fixed), changed - set(fixed)
-        return Regressors(self.blank, self.catalogue.levels, given, changed, **coordinates)
+        return Regressors(self.evaluator, self.catalogue.levels, given, changed, **coordinates)
 
     def _with_learner(self, model: nodes.Conditional, nuisance: Nuisance) -> Nuisance:
-        data = self.blank.data
+        data = self.evaluator.data
 
         def grouped() -> bool:
             if any(isinstance(each, nodes.Covariates) for each in model.given) or any(
@@ -84,7 +84,7 @@ class Planner:
 
     def _reader(self, node: Regression, regressors: Regressors, code: int | None = None) -> Reader:
         """Reads the prediction or, with `code`, the probability of that class."""
-        data, smoother = self.blank.data, None
+        data, smoother = self.evaluator.data, None
         if node.along:
             smoother = Smoother.along(data.sample, regressors.name(node.along), data[node.along])
 
@@ -102,14 +102,20 @@ class Planner:
         return [each for each in scored if not each.settings] or scored
 
     def _among(self, node: Regression) -> Mask | None:
-        return self.blank.rows_of(event(node.settings)) > 0 if node.settings else None
+        return self.evaluator.rows_of(event(node.settings)) > 0 if node.settings else None
 
     def _regression(self, model: Regression, readings: Sequence[Regression]) -> Nuisance:
-        blank, regressors, name = self.blank, self._regressors(model), self.catalogue.name(model)
+        evaluator, regressors, name = (
+            self.evaluator,
+            self._regressors(model),
+            self.catalogue.name(model),
+        )
 
         def target(rows: Positions | slice, earlier: Predictions) -> Array:
             # Estimated numbers come from these rows too, so the test fold never reaches a target.
-            values = replace(blank, predicted=earlier, rows=rows, known={}).rows_of(model.target)
+            values = replace(evaluator, predicted=earlier, rows=rows, known={}).rows_of(
+                model.target
+            )
             if undefined := np.count_nonzero(~np.isfinite(values)):
                 raise ValueError(
                     f"The target of {name} is not finite in {undefined} rows. Look in it for a "
@@ -119,14 +125,14 @@ class Planner:
 
         chance = isinstance(model.target, nodes.Indicator)
         loss = (lambda column, rows: Loss.log([column], rows)) if chance else Loss.squared
-        scored = {blank.names[each]: self._among(each) for each in self._scored(readings)}
+        scored = {evaluator.names[each]: self._among(each) for each in self._scored(readings)}
         made = Nuisance(
             name,
             None,
             target if model.target.estimated else target(slice(None), {}),
             regressors.features,
             rows=self._among(model),
-            outputs={blank.names[each]: self._reader(each, regressors) for each in readings},
+            outputs={evaluator.names[each]: self._reader(each, regressors) for each in readings},
             losses={column: loss(column, rows) for column, rows in scored.items()},
             binary=is_binary(model.target),
         )
@@ -134,8 +140,8 @@ class Planner:
 
     def _chances(self, model: Chances, readings: Sequence[Regression]) -> Nuisance:
         """`readings` holds every level in order, for each of the settings in turn."""
-        levels, values = self.catalogue.levels[model.variable], self.blank.data[model.variable]
-        names, regressors, count = self.blank.names, self._regressors(model), len(levels)
+        levels, values = self.catalogue.levels[model.variable], self.evaluator.data[model.variable]
+        names, regressors, count = self.evaluator.names, self._regressors(model), len(levels)
         if not np.isin(values, levels).all():
             raise ValueError(
                 f"{self.catalogue.write(model.variable)} has values that the fit did not see."
@@ -160,7 +166,11 @@ class Planner:
         return self._with_learner(model, made)
 
     def _riesz(self, model: Riesz, readings: Sequence[Riesz]) -> Nuisance:
-        move, name, sample = read_move(model), self.catalogue.name(model), self.blank.data.sample
+        move, name, sample = (
+            read_move(model),
+            self.catalogue.name(model),
+            self.evaluator.data.sample,
+        )
         assert move is not None
         regressors = self._regressors(model, coordinates={model.variable: move.coordinate})
         role, features = regressors.name(model.variable), regressors.features
@@ -175,11 +185,11 @@ class Planner:
             at = regressors.at(node.settings, fitted)
             return slope(fitted, at) if node.slope else fitted.predict(at)
 
-        further = {self.blank.names[r]: partial(read, r) for r in readings if r != model}
+        further = {self.evaluator.names[r]: partial(read, r) for r in readings if r != model}
         return replace(made, outputs={**made.readers, **further})
 
     def _density(self, model: Density, readings: Sequence[Node]) -> Nuisance:
-        data, write, draw = self.blank.data, self.catalogue.write, Draw(model.variable)
+        data, write, draw = self.evaluator.data, self.catalogue.write, Draw(model.variable)
         count, column = len(data.sample), write(draw)
         # Evenly spaced levels, in the order of a golden-ratio sequence: each fold's are even too.
         levels = (np.argsort(np.argsort(np.arange(count) * GOLDEN_RATIO % 1)) + 0.5) / count

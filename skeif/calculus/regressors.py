@@ -27,13 +27,13 @@ class Regressors:
 
     def __init__(
         self,
-        blank: Evaluator,
+        evaluator: Evaluator,
         levels: Levels,
         given: nodes.Given,
         changed: Collection[Variable],
         coordinates: dict[Variable, Node] | None = None,
     ) -> None:
-        self.blank, data = blank, blank.data
+        self.evaluator, data = evaluator, evaluator.data
         named = [each for each in given if isinstance(each, Variable)]
         roles = [each for each in named if each.kind != "covariate" and each not in changed]
         self.roles: dict[Variable, dict[str, Node]] = {}
@@ -55,13 +55,13 @@ class Regressors:
         kept -= {data.position(each) for each in changed if each.kind == "covariate"}
         self.features = Features(
             data.sample.X if kept else None,
-            {name: blank.rows_of(node) for name, node in self._columns()},
+            {name: evaluator.rows_of(node) for name, node in self._columns()},
             tuple(sorted(kept)) if 0 < len(kept) < width else None,
         )
 
     def _coded(self, variable: Variable, levels: Levels) -> dict[str, Node]:
         """A number as it is; words, and levels that are set, as indicators of all but the first."""
-        column = self.blank.data.column(variable)
+        column = self.evaluator.data.column(variable)
         values = range(len(column.levels)) or levels.get(variable, ())
         if len(values) <= 2:
             return {column.name: variable}
@@ -79,10 +79,10 @@ class Regressors:
 
     def at(self, settings: nodes.Settings, fitted: Fitted) -> dict[str, Any]:
         """The features that `settings` change, in the form that `Fitted.predict` takes."""
-        evaluate = replace(self.blank, predicted=fitted.earlier, rows=fitted.rows, known={})
+        evaluate = replace(self.evaluator, predicted=fitted.earlier, rows=fitted.rows, known={})
         values: dict[str, Array] = {}
         for name, node in self._columns():
             if (moved := substitute(node, dict(settings))) != node:
-                values[name] = np.zeros(len(self.blank.data.sample))
+                values[name] = np.zeros(len(self.evaluator.data.sample))
                 values[name][fitted.rows] = evaluate(moved)
         return values

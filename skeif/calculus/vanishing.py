@@ -20,21 +20,28 @@ from skeif.calculus.derivation import Derivation
 from skeif.calculus.estimation import solve
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import Node, Regression
+from skeif.exceptions import warn
 from skeif.utils.arrays import Array
 
-REACH = 3.3  # in standard errors: one or two true zeros lie further in under 1 of 200 samples
+MOST_ERRORS = 3.3  # in standard errors: one or two true zeros lie further in under 1 of 200 samples
 NEGLIGIBLE = 0.02  # of the fitted φ's spread
 NUDGE = 0.02  # of a difference quotient, in standard errors
 PROBE_ROWS = 2000
 Readings = dict[Regression, Array]
 
 
-def may_vanish(derivation: Derivation, fitted: Evaluator) -> bool:
-    """Whether φ is zero for numbers or regressions that fit the data as well as the `fitted`."""
-    root = derivation.root
-    read = [each for each in nodes.walk(root) if isinstance(each, Regression)]
+def warn_if_vanishing(derivation: Derivation, fitted: Evaluator) -> None:
+    """Warn if φ is zero for numbers or regressions that fit the data as well as the `fitted`."""
     with np.errstate(all="ignore"):
-        return _near_numbers(derivation, fitted) or _for_simpler(derivation, fitted, read)
+        vanishes = _zero_nearby(derivation, fitted) or _zero_if_simpler(derivation, fitted)
+    if vanishes:
+        warn(
+            "The influence function of this expression vanishes at values that the data cannot rule "
+            "out, as for the square of a mean of zero, a product of two null effects, or a variance "
+            "of effects that do not vary. The estimate is then not normal, and its interval and "
+            "p-value cannot be trusted. Test the parts on their own: the mean, each effect, or "
+            "the effect's slopes with EffectModification."
+        )
 
 
 def _centred(influence: Array, weights: Array) -> Array:
@@ -42,15 +49,15 @@ def _centred(influence: Array, weights: Array) -> Array:
     return (influence - np.average(influence, weights=weights)) * np.sqrt(weights / weights.sum())
 
 
-def _near_numbers(derivation: Derivation, blank: Evaluator) -> bool:
+def _zero_nearby(derivation: Derivation, evaluator: Evaluator) -> bool:
     """Search for a zero of φ around the numbers inside the estimand, by Gauss–Newton steps.
 
     They are moved by tilting the rows' weights, so that all that depends on them moves too.
     """
-    inner, sample = list(derivation.steps)[:-1], blank.data.sample
+    inner, sample = list(derivation.steps)[:-1], evaluator.data.sample
     if not inner:
         return False
-    influences = solve(derivation, "one_step", blank).influences
+    influences = solve(derivation, "one_step", evaluator).influences
     basis = np.column_stack([influences[each] for each in inner])
     if not np.isfinite(basis).all():
         return False
@@ -62,9 +69,9 @@ def _near_numbers(derivation: Derivation, blank: Evaluator) -> bool:
     tilts = basis @ (np.linalg.pinv(moments, 1e-9, hermitian=True) @ axes)
 
     def at(errors: Array) -> Array:
-        weights, data = sample.weights * np.exp(tilts @ errors), copy(blank.data)
+        weights, data = sample.weights * np.exp(tilts @ errors), copy(evaluator.data)
         data.sample = replace(sample, design=sample.design.weighted(weights / weights.mean()))
-        solved = solve(derivation, "one_step", replace(blank, data=data))
+        solved = solve(derivation, "one_step", replace(evaluator, data=data))
         return _centred(solved.influences[derivation.root], sample.weights)
 
     errors, current = np.zeros(axes.shape[1]), _centred(influences[derivation.root], sample.weights)
@@ -73,9 +80,9 @@ def _near_numbers(derivation: Derivation, blank: Evaluator) -> bool:
         slopes = np.column_stack([(at(errors + each) - current) / NUDGE for each in nudges])
         if not np.isfinite(slopes).all():
             return False
-        # A direction that hardly changes φ must not use up the reach.
+        # A direction that hardly changes φ must not use up the standard errors allowed.
         errors = errors - np.linalg.lstsq(slopes, current, rcond=0.05)[0]
-        if not np.linalg.norm(errors) <= REACH:
+        if not np.linalg.norm(errors) <= MOST_ERRORS:
             return False
         before, current = np.linalg.norm(current), at(errors)
         if np.linalg.norm(current) < NEGLIGIBLE * spread:
@@ -85,9 +92,10 @@ def _near_numbers(derivation: Derivation, blank: Evaluator) -> bool:
     return False
 
 
-def _for_simpler(derivation: Derivation, fitted: Evaluator, read: list[Regression]) -> bool:
+def _zero_if_simpler(derivation: Derivation, fitted: Evaluator) -> bool:
     """Try simpler regressions. Whether φ is then zero shows on a few rows; how they fit, on all."""
-    if not read:
+    targets = {each.target for each in nodes.walk(derivation.root) if isinstance(each, Regression)}
+    if not targets:
         return False
     rows = np.flatnonzero(fitted.weights)
     if len(rows) > PROBE_ROWS:
@@ -96,15 +104,15 @@ def _for_simpler(derivation: Derivation, fitted: Evaluator, read: list[Regressio
     probe = replace(fitted, predicted=own, rows=rows, known={})
     fitted, families = replace(fitted, known={}), defaultdict(list)
     for node in fitted.names:
-        if isinstance(node, Regression) and any(node.target == each.target for each in read):
+        if isinstance(node, Regression) and node.target in targets:
             families[node.target].append(node)
 
     def spread(changed: Readings) -> float:
         columns = {fitted.names[node]: values for node, values in changed.items()}
-        blank = replace(probe, predicted=own | columns, known={})
-        plug_ins: dict[Node, Any] = {each: blank(each) for each in list(derivation.steps)[:-1]}
-        influence = solve(derivation, "one_step", blank, plug_ins).influences[derivation.root]
-        return float(np.linalg.norm(_centred(influence, blank.weights)))
+        evaluator = replace(probe, predicted=own | columns, known={})
+        plug_ins: dict[Node, Any] = {each: evaluator(each) for each in list(derivation.steps)[:-1]}
+        influence = solve(derivation, "one_step", evaluator, plug_ins).influences[derivation.root]
+        return float(np.linalg.norm(_centred(influence, evaluator.weights)))
 
     threshold = NEGLIGIBLE * spread({})
     groups = [[family] for family in families.values()]
@@ -121,7 +129,7 @@ def _for_simpler(derivation: Derivation, fitted: Evaluator, read: list[Regressio
 def _simpler(
     families: list[list[Regression]], form: str, evaluate: Evaluator
 ) -> Iterator[tuple[Regression, Array]]:
-    """Each family of regressions of one target as constants, or as one function: with gaps, or not."""
+    """Each target's regressions as constants, as parallel functions, or as one and the same."""
     for family in families:
         means = {each: evaluate.average(evaluate(each)) for each in family}
         if form == "constant":

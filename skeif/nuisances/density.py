@@ -14,7 +14,7 @@ from skeif.data import Sample
 from skeif.exceptions import NotPathwiseDifferentiableError
 from skeif.learners.density import KernelDensity
 from skeif.nuisances.smoothing import spread_of
-from skeif.nuisances.support import mass_point
+from skeif.nuisances.ties import mass_point
 from skeif.utils.arrays import Array
 
 # A mean of the density keeps its smoothing bias, so the default smooths less than is best for f.
@@ -99,7 +99,7 @@ def _panels(values: Array, spread: float) -> Array:
 
 
 def _quadrature(learner: Any, edges: Array) -> tuple[Array, Array, Array]:
-    """Gauss's rule on each panel, halving those on which it has not settled."""
+    """Adaptive Gauss–Legendre quadrature: a panel is halved until its two halves agree with it."""
 
     def rule(starts: Array, widths: Array) -> Array:
         points = starts[:, None] + widths[:, None] * (NODES + 1) / 2

@@ -24,11 +24,11 @@ from skeif.crossfit.training import require_probabilities
 from skeif.data import Sample
 from skeif.learners.balancing import BalancingRiesz
 from skeif.learners.default import DefaultClassifier
-from skeif.learners.ratios import ClassifiedRatio, LevelRatio, nearest
+from skeif.learners.ratios import ClassifiedRatio, LevelRatio
 from skeif.learners.riesz import RieszRegressor
 from skeif.learners.tuning import or_default
 from skeif.nuisances.smoothing import spread_of
-from skeif.nuisances.support import FEW_LEVELS, Ties, ties_of
+from skeif.nuisances.ties import Ties, ties_of
 from skeif.utils.arrays import Array
 
 STEP = 0.02  # of the difference quotient of α, in units of the role's spread
@@ -47,7 +47,6 @@ def shift_nuisance(
     The column `{key}[shifted]` is the same function at A + d, which its loss needs.
     """
     values, distances = features.roles[role], list(shifts.values())
-    levels = levels_for(sample, role, values, distances)
 
     def read(position: int, moved: bool, fitted: Fitted) -> Array:
         if not distances[position]:
@@ -65,8 +64,10 @@ def shift_nuisance(
         outputs[f"{column}[shifted]"] = partial(read, position, True)
     # The constant ratio is 1.
     losses = {name: LossWithBaseline(loss, scale=1.0, baseline=lambda _: -1.0, margin=0.25)}
-    learner = _adapted(learner, distances, levels, ties_of(sample, role, values))
-    return Nuisance(name, learner, None, _last(features, role), outputs=outputs, losses=losses)
+    learner = _as_riesz_learner(learner, distances, ties_of(sample, role, values))
+    return Nuisance(
+        name, learner, None, _with_role_last(features, role), outputs=outputs, losses=losses
+    )
 
 
 def derivative_nuisance(
@@ -86,9 +87,9 @@ def derivative_nuisance(
     )
     return Nuisance(
         name,
-        _adapted(learner, None, None, ties_of(sample, role, values)),
+        _as_riesz_learner(learner, None, ties_of(sample, role, values)),
         None,
-        _last(features, role),
+        _with_role_last(features, role),
         outputs={column: lambda fitted: fitted.predict(), f"{column}[slope]": slope},
         losses={name: scored},
     )
@@ -108,33 +109,14 @@ def needs_density(learner: Any) -> bool:
     return learner is not None and not _riesz_parts(learner) and estimators.classifies(learner)
 
 
-def few_levels(sample: Sample, role: str, values: Array) -> Array | None:
-    """The distinct values of a role, if they are few and repeated."""
-
-    def find() -> Array | None:
-        levels = np.unique(values[sample.weights > 0]).astype(float)
-        return levels if len(levels) <= min(FEW_LEVELS, len(values) / 2) else None
-
-    return sample.chosen_in_fit(("few levels", role), find)
-
-
-def levels_for(sample: Sample, role: str, values: Array, shifts: list[float]) -> Array | None:
-    """The role's few levels, if every shift takes each of them to another or past the last."""
-    levels = few_levels(sample, role, values)
-    if levels is None:
-        return None
-    landed = np.clip(np.add.outer(levels, shifts), levels[0], levels[-1])
-    missed = np.abs(levels[nearest(levels, landed)] - landed)
-    return levels if missed.max() <= 1e-6 * np.ptp(levels) else None
-
-
-def _last(features: Features, role: str) -> Features:
+def _with_role_last(features: Features, role: str) -> Features:
     others = {name: values for name, values in features.roles.items() if name != role}
     return replace(features, roles={**others, role: features.roles[role]})
 
 
-def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None, ties: Ties) -> Any:
+def _as_riesz_learner(learner: Any, shifts: list[float] | None, ties: Ties) -> Any:
     """Whatever the user gave, as a learner of these representers."""
+    levels = None if shifts is None else ties.levels_under(shifts)
     learner = RieszRegressor() if learner is None else clone_learner(learner)
     if inside := _riesz_parts(learner):
         if any(isinstance(p, Pipeline) and _riesz_parts(p) for p in estimators.parts(learner)):
@@ -163,7 +145,7 @@ def _adapted(learner: Any, shifts: list[float] | None, levels: Array | None, tie
         return LevelRatio(learner, shifts, levels)
     if classifies:
         return ClassifiedRatio(learner, shifts)
-    return _adapted(RieszRegressor(learner), shifts, None, ties)
+    return _as_riesz_learner(RieszRegressor(learner), shifts, ties)
 
 
 def _riesz_parts(learner: Any) -> list[RieszRegressor]:

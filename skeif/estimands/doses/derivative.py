@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
+from skeif.checks.support import ends_abruptly
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
@@ -15,7 +16,6 @@ from skeif.estimands.doses.slope_weight import SlopeWeight
 from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.representers import derivative_nuisance, needs_density
 from skeif.nuisances.smoothing import spread_of
-from skeif.nuisances.support import abrupt_end
 from skeif.utils.advice import CUTOFF
 
 # The representer for w = 1. No column depends on w, so all can be reused for any weight function.
@@ -89,9 +89,9 @@ class AverageDerivative(CrossFitEstimand):
         ]
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        w, w_slope, w_bend = SlopeWeight(self.weight, sample).with_derivatives()
+        w, w_slope, w_curvature = SlopeWeight(self.weight, sample).with_derivatives()
         riesz = w * predicted[RIESZ] - w_slope
-        riesz_slope = w_slope * predicted[RIESZ] + w * predicted[f"{RIESZ}[slope]"] - w_bend
+        riesz_slope = w_slope * predicted[RIESZ] + w * predicted[f"{RIESZ}[slope]"] - w_curvature
         if (others := Dose(sample).others) is not None:  # no slope runs through the atom's outcomes
             riesz, riesz_slope = others * riesz, others * riesz_slope
         slope, residual = predicted["outcome[slope]"], sample.y - predicted["outcome[smoothed]"]
@@ -120,11 +120,10 @@ class AverageDerivative(CrossFitEstimand):
                     "guess, and the interval may miss. Move them by a stated amount with "
                     f"ShiftEffect, or pass a weight= that falls to zero at {dose.atom:g}."
                 )
-        # Balancing takes the ends of the range into account.
-        sides = {"lower": -1, "upper": 1} if by_density or not dose.heaped else {}
-        if ends := [
-            end for end, side in sides.items() if abrupt_end(sample, treatment, side, weight)
-        ]:
+        # With heaped doses α is learned by balancing, which allows for the ends of the range.
+        sides = {"lower": -1, "upper": 1} if by_density or not dose.ties.heaped else {}
+        ends = [end for end in sides if ends_abruptly(sample, treatment, sides[end], weight)]
+        if ends:
             warn(
                 f"The weight times the density of {treatment.name} does not vanish at the "
                 f"{' and '.join(ends)} end of its range. There the slope rests on the outcome model, "

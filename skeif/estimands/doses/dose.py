@@ -11,9 +11,8 @@ from skeif.crossfit import Features, Loss, Nuisance
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
 from skeif.exceptions import warn
-from skeif.nuisances.representers import few_levels
 from skeif.nuisances.smoothing import Smoother, knots_among
-from skeif.nuisances.support import AT_ATOM, OBSERVED, mass_point, ties_of
+from skeif.nuisances.ties import AT_ATOM, OBSERVED, mass_point, ties_of
 from skeif.utils.arrays import Array, two_values
 from skeif.utils.quantiles import quantiles
 
@@ -34,7 +33,8 @@ class Dose:
                 f"{sample.schema.owner} needs a continuous treatment, but {self.name} is "
                 "binary. Use AverageTreatmentEffect, or IncrementalEffect to shift its odds."
             )
-        self.heaped, self.atom = ties_of(sample, self.name, self.values)
+        self.ties = ties_of(sample, self.name, self.values)
+        self.atom = self.ties.atom
         self.others = None if self.atom is None else self.values != self.atom
 
     @property
@@ -82,19 +82,18 @@ class Dose:
 
     def warn_if_discrete(self, density_of: Array | None) -> bool:
         """Warn of few values, or of a mass point among the rows with weight in `density_of`."""
-        sample, treatment = self.sample, self.sample["treatment"]
-        levels = few_levels(sample, treatment.name, treatment.values)
+        levels, owner = self.ties.levels, self.sample.schema.owner
         lump = None if density_of is None else mass_point(self.values[density_of > 0])
         if levels is not None:
             warn(
-                f"{treatment.name} has only {len(levels)} values, and {sample.schema.owner} asks "
+                f"{self.name} has only {len(levels)} values, and {owner} asks "
                 "about doses between them, where only the outcome model's guess exists. Compare "
                 "the levels with AverageTreatmentEffect, or shift by whole levels with ShiftEffect."
             )
         elif lump:
             warn(
-                f"{treatment.name} has a mass point, with {lump[1]:.0%} of the rows at {lump[0]:g}, "
-                f"and {sample.schema.owner} needs it to have a density. The interval may miss. Keep "
+                f"{self.name} has a mass point, with {lump[1]:.0%} of the rows at {lump[0]:g}, "
+                f"and {owner} needs it to have a density. The interval may miss. Keep "
                 "the other rows, and compare these with them by AverageTreatmentEffect."
             )
         return levels is not None or lump is not None

@@ -10,13 +10,13 @@ import numpy as np
 from skeif.adapters import estimators
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import mean_limits
+from skeif.checks.support import outside_range, warn_of_grid
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import LossWithBaseline
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions
 from skeif.estimands.doses.dose import Dose
-from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.learners.conditional import ConditionalDensity, largest_ratio
 from skeif.learners.line import bin_linearly
@@ -110,7 +110,10 @@ class DoseResponseCurve(CrossFitEstimand):
             dose.features,
             rows=dose.others,
             predict_rows=dose.others,
-            outputs={LOG_DENSITY: partial(_entry, 0), RATIO: partial(_entry, 1)},
+            outputs={
+                LOG_DENSITY: partial(_predicted_column, 0),
+                RATIO: partial(_predicted_column, 1),
+            },
             # Twice the log loss is the log of a squared error, as the other losses enter `score`.
             losses={
                 "treatment": LossWithBaseline(
@@ -132,7 +135,7 @@ class DoseResponseCurve(CrossFitEstimand):
         places = np.interp(doses, list(knots.values()), np.arange(len(knots)))
         averages = sample.average(table)
         table -= averages
-        response = sample.y - _between(table, places)
+        response = sample.y - _interpolate_rows(table, places)
 
         ratio = _ratio(treatment, predicted)
         weights = treatment.weights * ratio
@@ -166,18 +169,9 @@ class DoseResponseCurve(CrossFitEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         treatment = Dose(sample)
         treatment.warn_if_discrete(treatment.weights)
-        ratio = _ratio(treatment, repeats[0])
-        causes: dict[str, list[str]] = {}
-        for dose in self.labels_:
-            if cause := _leaving(treatment, dose, self.bandwidth_, ratio):  # type: ignore[attr-defined]
-                causes.setdefault(cause, []).append(f"{dose:.4g}")
-        if causes:
-            found = "; ".join(f"{cause} at {', '.join(doses)}" for cause, doses in causes.items())
-            warn(
-                f"The grid leaves the data: {found}. There the curve is extrapolated, and its "
-                "interval may miss. Keep the grid to doses that all kinds of row receive.",
-                OverlapWarning,
-            )
+        ratio, bandwidth = _ratio(treatment, repeats[0]), self.bandwidth_  # type: ignore[attr-defined]
+        why = partial(_why_unsupported, treatment, bandwidth, ratio)
+        warn_of_grid(self.labels_, why, "doses that all kinds of row receive")
 
 
 def _knots(sample: Sample) -> dict[str, float]:
@@ -216,24 +210,23 @@ def _ratio(treatment: Dose, predicted: Predictions) -> Array:
     return np.minimum(within / np.maximum(inverse, 1 / largest), largest)
 
 
-def _entry(position: int, fitted: Fitted) -> Array:
+def _predicted_column(position: int, fitted: Fitted) -> Array:
     return fitted.learner.predict(fitted.table())[:, position]
 
 
-def _between(table: Array, places: Array) -> Array:
+def _interpolate_rows(table: Array, places: Array) -> Array:
     """Each row of `table`, interpolated at its own fractional column."""
     rows, left = np.arange(len(table)), np.minimum(places.astype(int), table.shape[1] - 2)
     return table[rows, left] + (places - left) * (table[rows, left + 1] - table[rows, left])
 
 
-def _leaving(treatment: Dose, dose: float, bandwidth: float, ratio: Array) -> str | None:
+def _why_unsupported(treatment: Dose, bandwidth: float, ratio: Array, dose: float) -> str | None:
     """Why the data say little about a dose, if they do."""
     sample, doses, weights = treatment.sample, treatment.values, treatment.weights
     if dose == treatment.atom:
         weights = sample.weights - weights
-    seen = doses[weights > 0]
-    if not seen.min() <= dose <= seen.max():
-        return f"it is outside the observed range, {seen.min():.4g} to {seen.max():.4g},"
+    if outside := outside_range(dose, doses[weights > 0]):
+        return outside
     kernel = weights * np.exp(-0.5 * ((doses - dose) / bandwidth) ** 2)
     if kernel.sum() < min(5, 0.02 * len(sample)):
         return "there are almost no rows"

@@ -9,6 +9,7 @@ import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import effect_limits
+from skeif.checks.support import off_support
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Role, Sample
@@ -17,8 +18,7 @@ from skeif.estimands.doses.dose import OBSERVED, Dose
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.labels import gather
 from skeif.nuisances.names import column_name
-from skeif.nuisances.representers import levels_for, needs_density, shift_nuisance
-from skeif.nuisances.support import leaving
+from skeif.nuisances.representers import needs_density, shift_nuisance
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array
 
@@ -107,9 +107,11 @@ class ShiftEffect(CrossFitEstimand):
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         treatment, dose = sample["treatment"], Dose(sample)
-        if levels_for(sample, treatment.name, treatment.values, self._shifts) is None:
+        if dose.ties.levels_under(self._shifts) is None:
             dose.warn_if_discrete(sample.weights if needs_density(self.riesz_model) else None)
-        causes = {d: leaving(sample, treatment, d, *_ratios(repeats[0], d)) for d in self._shifts}
+        causes = {
+            d: off_support(sample, treatment, d, *_ratios(repeats[0], d)) for d in self._shifts
+        }
         if found := [f"shift={d:g} {cause}" for d, cause in causes.items() if cause]:
             way_out = "Use a smaller shift."
             if any("mass point" in each for each in found):

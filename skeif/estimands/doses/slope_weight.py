@@ -34,8 +34,8 @@ class SlopeWeight:
             return self.at(self.doses), 0.0, 0.0
         # The second step is wide, so that a kink in w is seen by some rows.
         below, above = self._around(self.doses, 0.05)
-        bend = (self._slope(above) - self._slope(below)) / (above - below)
-        return self.at(self.doses), self._slope(self.doses), bend
+        curvature = (self._slope(above) - self._slope(below)) / (above - below)
+        return self.at(self.doses), self._slope(self.doses), curvature
 
     def check(self) -> None:
         """Refuse a weight whose numerical derivative would be wrong in silence."""
@@ -53,7 +53,7 @@ class SlopeWeight:
                 )
         lower, upper = self._around(self.doses, 0.25)
         low, high = self.at(lower), self.at(upper)
-        for _ in range(20):  # close in on the steepest place near each row
+        for _ in range(20):  # bisect towards the steepest place near each row
             centre = (lower + upper) / 2
             mid = self.at(centre)
             left = np.abs(mid - low) > np.abs(high - mid)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, ArmsEstimand
 from skeif.base.results import effect_limits
+from skeif.checks.support import outside_range, warn_of_grid
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
-from skeif.exceptions import OverlapWarning, warn
 from skeif.inference.estimate import localised
 from skeif.inference.labels import gather
 from skeif.learners.local_polynomial import choose_bandwidth, local_parabola
@@ -111,21 +112,11 @@ class EffectCurve(ArmsEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         super().conclude(sample, repeats)
         values, self._points = _values(sample), self._grid(sample)
-        causes: dict[str, list[str]] = {}
         # A modifier in whole numbers has no rows between them, which is no fault.
         step = np.median(np.diff(np.unique(values[sample.weights > 0])))
         reach = 2 * max(self.bandwidth_, step)  # type: ignore[attr-defined]
-        for point in self._points:
-            if cause := _leaving(sample, point, reach):
-                causes.setdefault(cause, []).append(f"{point:.4g}")
-        if causes:
-            found = "; ".join(f"{cause} at {', '.join(where)}" for cause, where in causes.items())
-            warn(
-                f"The grid leaves the data: {found}. There the curve is extrapolated, and its "
-                f"interval may miss. Keep the grid to values of {sample['modifiers'].name} that "
-                "occur in every arm.",
-                OverlapWarning,
-            )
+        keep_to = f"values of {sample['modifiers'].name} that occur in every arm"
+        warn_of_grid(self._points, partial(_why_unsupported, sample, reach), keep_to)
 
 
 def _values(sample: Sample) -> Array:
@@ -159,12 +150,11 @@ def _check_modifier(sample: Sample) -> None:
         )
 
 
-def _leaving(sample: Sample, point: float, reach: float) -> str | None:
+def _why_unsupported(sample: Sample, reach: float, point: float) -> str | None:
     """Why the data say little about a value of the modifier, if they do."""
     values, counted, arms = _values(sample), sample.weights > 0, sample["treatment"]
-    lowest, highest = values[counted].min(), values[counted].max()
-    if not lowest <= point <= highest:
-        return f"it is outside the observed range, {lowest:.4g} to {highest:.4g},"
+    if outside := outside_range(point, values[counted]):
+        return outside
     near = counted & (np.abs(values - point) <= reach)
     for level, mask in zip(arms.levels, arms.masks, strict=True):
         if np.count_nonzero(mask & near) < FEW_ROWS:

@@ -1,57 +1,19 @@
-"""Whether the data reach as far as a shift or a derivative in a continuous variable needs."""
+"""Whether the data reach as far as a shift, a slope or a curve in a continuous variable needs."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from skeif.data import Sample, Variable
-from skeif.nuisances.names import column_name
+from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.smoothing import spread_of
+from skeif.nuisances.ties import ties_of
 from skeif.utils.arrays import Array, effective_size
 
-OBSERVED = column_name("outcome", 0, "shift")  # μ(A, X). Plain "outcome" is given X alone.
-AT_ATOM = "outcome[at the mass point]"
-FEW_LEVELS = 10
-HEAP_SHARE = 0.06
 
-
-class Ties(NamedTuple):
-    """How a numeric role departs from having a density.
-
-    `heaped` says that some value holds many rows, as with whole years or a dose that is mostly
-    zero. `atom` is a mass point at an end of the range, beside which the other values are many.
-    """
-
-    heaped: bool
-    atom: float | None
-
-
-def ties_of(sample: Sample, role: str, values: Array) -> Ties:
-    def find() -> Ties:
-        seen = values[sample.weights > 0]
-        distinct, counts = np.unique(seen, return_counts=True)
-        lump = mass_point(seen)
-        if lump and lump[0] in distinct[[0, -1]] and len(distinct) > FEW_LEVELS:
-            # A stored table may hold one regression for all doses, and must be read as it was made.
-            supplied = sample.schema.supplied
-            return Ties(True, None if OBSERVED in supplied and AT_ATOM not in supplied else lump[0])
-        return Ties(bool(lump or counts.max() > max(HEAP_SHARE * len(seen), 8)), None)
-
-    return sample.chosen_in_fit(("ties", role), find)
-
-
-def mass_point(values: Array) -> tuple[float, float] | None:
-    """A value that far more rows have than its neighbours do, with its share of the rows."""
-    distinct, counts = np.unique(values, return_counts=True)
-    top = int(counts.argmax())
-    # Rounding ties many values alike, and is no mass point.
-    around = np.delete(counts[max(top - 5, 0) : top + 6], min(top, 5))
-    if counts[top] > max(0.02 * len(values), 10 * around.max(initial=0), 15):
-        return float(distinct[top]), float(counts[top] / len(values))
-    return None
-
-
-def abrupt_end(sample: Sample, treatment: Variable, side: int, weight: Array | None = None) -> bool:
+def ends_abruptly(
+    sample: Sample, treatment: Variable, side: int, weight: Array | None = None
+) -> bool:
     """Whether `weight` times the treatment's density plainly does not vanish at one end of its range.
 
     The lower end is `side=-1`. Such an end is both dense and flat: a density that rises from zero
@@ -72,7 +34,7 @@ def abrupt_end(sample: Sample, treatment: Variable, side: int, weight: Array | N
     return bool(at_end * spread > dense * mass.sum() and at_end > 0.6 * nearby)
 
 
-def leaving(
+def off_support(
     sample: Sample, treatment: Variable, shift: float, ratio: Array, landed: Array | None = None
 ) -> str | None:
     """How a shift takes rows away from the data, if it does. `landed` is the ratio at A + d."""
@@ -93,7 +55,7 @@ def leaving(
     outside = sample.average(side * (doses + shift) > seen.max() + 1e-9 * np.ptp(seen))
     # Any shift takes a few rows past the last one in a thin tail. Past a hard limit, few are many.
     if outside > max(0.1, 2 / np.sqrt(len(seen))) or (
-        outside > 0.02 and abrupt_end(sample, treatment, side)
+        outside > 0.02 and ends_abruptly(sample, treatment, side)
     ):
         return f"takes {outside:.0%} of the rows outside the observed range of the treatment"
     if landed is not None and (share := sample.average(landed > 8)) > 0.4:
@@ -104,3 +66,26 @@ def leaving(
     if (rows := effective_size(sample.weights * ratio)) < 0.04 * effective_size(others):
         return f"leaves about {rows:.0f} effective rows to check the outcome model against"
     return None
+
+
+def outside_range(point: float, seen: Array) -> str | None:
+    if seen.min() <= point <= seen.max():
+        return None
+    return f"it is outside the observed range, {seen.min():.4g} to {seen.max():.4g},"
+
+
+def warn_of_grid(
+    grid: Iterable[float], why_unsupported: Callable[[float], str | None], keep_to: str
+) -> None:
+    """Warn once of all the points of a curve for which `why_unsupported` gives a cause."""
+    causes: dict[str, list[str]] = {}
+    for point in grid:
+        if cause := why_unsupported(point):
+            causes.setdefault(cause, []).append(f"{point:.4g}")
+    if causes:
+        found = "; ".join(f"{cause} at {', '.join(points)}" for cause, points in causes.items())
+        warn(
+            f"The grid leaves the data: {found}. There the curve is extrapolated, and its "
+            f"interval may miss. Keep the grid to {keep_to}.",
+            OverlapWarning,
+        )

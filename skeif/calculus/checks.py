@@ -13,12 +13,11 @@ from skeif.calculus.nodes import ONE, Node
 from skeif.calculus.observations import distinct_values
 from skeif.calculus.printing import Text
 from skeif.calculus.slopes import gradient, read_move
-from skeif.calculus.vanishing import may_vanish
+from skeif.checks.support import ends_abruptly, off_support
 from skeif.data import Variable
 from skeif.exceptions import OverlapWarning, SkeifWarning, warn
 from skeif.inference.display import listed
 from skeif.inference.quantiles import warn_if_irregular
-from skeif.nuisances.support import abrupt_end, leaving
 
 
 def is_contrast(node: Node) -> bool:
@@ -34,15 +33,31 @@ def is_contrast(node: Node) -> bool:
     return isinstance(node, nodes.Regression) and node.slope
 
 
-def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, write: Text) -> None:
+def is_ratio_of_outcomes(root: Node) -> bool:
+    """Whether one mean of the outcome is divided by another."""
+
+    def is_level(node: Node) -> bool:
+        inside = isinstance(node, nodes.Mean | nodes.Regression) and is_level(node.target)
+        return inside or node == nodes.OUTCOME
+
+    products = (each for each in nodes.walk(root) if isinstance(each, nodes.Product))
+    return any(
+        {power > 0 for f, power in each.factors if is_level(f)} == {True, False}
+        for each in products
+    )
+
+
+def warn_of_mass_points(
+    derivation: Derivation, method: str, evaluator: Evaluator, write: Text
+) -> None:
     """Warn where a quantile, or an estimated threshold, sits on tied values."""
     everything = nodes.walk(derivation.root)
     quantiles = [node for node in everything if isinstance(node, nodes.Quantile)]
     thresholds = list(filter(is_threshold, everything))
     if not quantiles and not thresholds:
         return
-    values, influences = solve(derivation, method, blank)
-    evaluate, sample = replace(blank, known=dict(values)), blank.data.sample
+    values, influences = solve(derivation, method, evaluator)
+    evaluate, sample = replace(evaluator, known=dict(values)), evaluator.data.sample
     laws = {target: evaluate.law(target) for target in {each.target for each in quantiles}}
     cases = [(write(each), laws[each.target], each.level, values[each]) for each in quantiles]
     unsteady = []
@@ -55,7 +70,7 @@ def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, w
             for each in inside
             for side in (-2, 2)
         )
-        if any(np.any(replace(blank, known=known)(node) != evaluate(node)) for known in nudged):
+        if any(np.any(replace(evaluator, known=known)(node) != evaluate(node)) for known in nudged):
             unsteady.append(write(node))
     threshold = (
         f"The threshold in {listed(unsteady, 3)} is within two standard errors of a mass point, so "
@@ -63,18 +78,6 @@ def warn_of_mass_points(derivation: Derivation, method: str, blank: Evaluator, w
         "threshold as a number."
     )
     warn_if_irregular(cases, also=[threshold] if unsteady else [])
-
-
-def warn_if_vanishing(derivation: Derivation, fitted: Evaluator) -> None:
-    """Warn where the standard error may measure only the errors of what was fitted."""
-    if may_vanish(derivation, fitted):
-        warn(
-            "The influence function of this expression vanishes at values that the data cannot rule "
-            "out, as for the square of a mean of zero, a product of two null effects, or a variance "
-            "of effects that do not vary. The estimate is then not normal, and its interval and "
-            "p-value cannot be trusted. Test the parts on their own: the mean, each effect, or "
-            "the effect's slopes with EffectModification."
-        )
 
 
 def warn_of_support(derivation: Derivation, evaluate: Evaluator, write: Text) -> None:
@@ -89,7 +92,7 @@ def warn_of_support(derivation: Derivation, evaluate: Evaluator, write: Text) ->
             name = write(riesz.variable)
             axis = Variable(write(move.coordinate), evaluate.rows_of(move.coordinate))
             if move.shift is not None:
-                if cause := leaving(sample, axis, move.shift, evaluate(riesz)):
+                if cause := off_support(sample, axis, move.shift, evaluate(riesz)):
                     found[riesz] = (
                         f"The shift of {name} leaves the data: it {cause}. There the estimate rests "
                         "on extrapolation, and the interval may miss. Use a smaller shift."
@@ -97,7 +100,7 @@ def warn_of_support(derivation: Derivation, evaluate: Evaluator, write: Text) ->
                 continue
             # The direction is w · α − ∂w, so its derivative in α is the weight w.
             weight = gradient(each.direction, lambda node: node.fitted)[riesz]
-            if any(abrupt_end(sample, axis, side, evaluate.rows_of(weight)) for side in (-1, 1)):
+            if any(ends_abruptly(sample, axis, side, evaluate.rows_of(weight)) for side in (-1, 1)):
                 found[riesz] = (
                     f"The density of {name} does not vanish at the ends of its range, nor does the "
                     "weight of the slope. There the estimate rests on the regression alone, and the "
