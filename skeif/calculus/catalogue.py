@@ -75,8 +75,8 @@ class Catalogue:
             return [node]
         readings: dict[Node, Node] = {}
         for level in map(number, self.levels[TREATMENT]):
-            pairs = sorted((settings | {TREATMENT: level}).items(), key=lambda p: nodes.place(p[0]))
-            readings[level] = replace(node, settings=tuple(pairs))
+            pairs = (settings | {TREATMENT: level}).items()
+            readings[level] = replace(node, settings=nodes.as_settings(pairs))
         terms = (
             multiply(indicator(np.equal, arm, level), each) for level, each in readings.items()
         )
@@ -138,10 +138,8 @@ class Catalogue:
             Chances(TREATMENT, COVARIATES): "propensity",
         }
         for level in self.levels.get(TREATMENT, ()):
-            arm, setting = (
-                self.write.labels[TREATMENT].get(level, level),
-                (TREATMENT, number(level)),
-            )
+            arm = self.write.labels[TREATMENT].get(level, level)
+            setting = TREATMENT, number(level)
             outcome = Regression(OUTCOME, (TREATMENT, *COVARIATES), (setting,))
             names[outcome] = column_name("outcome", arm)
             names[Regression(event((setting,)), COVARIATES)] = column_name("propensity", arm)

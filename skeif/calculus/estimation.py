@@ -71,7 +71,7 @@ def _mean(
     else:
         terms = [evaluate(each.term) for each in step.corrections]
     for variable, u in step.densities.items():
-        # The estimating equation takes ∫ u f for the unknown that it is, and so gains nothing.
+        # The estimating equation puts the sample's mean of u for ∫ u f, so its term has mean zero.
         integral = (
             np.mean(evaluate(_at_draws(u, variable)))
             if method == "one_step"

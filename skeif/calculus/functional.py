@@ -109,7 +109,6 @@ class Functional(ArmsEstimand):
         return roles_for(as_node(self.expression), columns_of(self.expression))
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
-        self.check_parameters()
         columns = {role_name(each): each.name for each in columns_of(self.expression)}
         sample = super()._read(X, {**arguments, **columns}, new_rows)
         if self.reference is not None and not new_rows:

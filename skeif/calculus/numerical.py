@@ -1,4 +1,4 @@
-"""The influence function by brute force: a numerical derivative toward each row."""
+"""The influence function as a numerical Gateaux derivative toward each row."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -126,7 +126,9 @@ class Observations:
         """The words behind the codes, of the variables whose values the expression reads."""
         worded = self.sample.schema.choices
         read = [v for v in self._numbers if v.kind != "covariate" or ("words", v) in worded]
-        return {each: dict(enumerate(self.column(each).levels)) for each in read}
+        found: Any = {each: dict(enumerate(self.column(each).levels)) for each in read}
+        # Fitting may read more covariates, which must not rename the models that `score` looks up.
+        return self.sample.chosen_in_fit("labels", lambda: found)
 
     def cells(self, given: nodes.Given) -> int:
         """The number of distinct rows of these variables."""

@@ -19,7 +19,7 @@ from skeif.calculus.slopes import read_move
 from skeif.crossfit import Loss, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import Reader
-from skeif.nuisances.density import density_at, density_nuisance
+from skeif.nuisances.density import Quadrature, density_at, density_nuisance
 from skeif.nuisances.representers import derivative_nuisance, representer_slope, shift_nuisance
 from skeif.nuisances.smoothing import Smoother, spread_of
 from skeif.utils.arrays import Array, Mask, Positions
@@ -194,19 +194,13 @@ class Planner:
         # Evenly spaced levels, in the order of a golden-ratio sequence: each fold's are even too.
         levels = (np.argsort(np.argsort(np.arange(count) * GOLDEN_RATIO % 1)) + 0.5) / count
 
-        def draws(points: Array, heights: Array, masses: Array) -> Array:
-            order = np.argsort(points)
-            return np.interp(levels, np.cumsum(masses[order]) - masses[order] / 2, points[order])
+        def draws(fitted: Fitted, rule: Quadrature) -> Array:
+            order = np.argsort(rule.points)
+            points, masses = rule.points[order], rule.masses[order]
+            return np.interp(levels[fitted.rows], np.cumsum(masses) - masses / 2, points)
 
-        made = density_nuisance(
-            data.sample, write(model), None, data[model.variable], {column: draws}
-        )
-        for_all_rows = made.readers[column]
-        outputs = {
-            **made.readers,
-            column: lambda fitted: for_all_rows(fitted)[fitted.rows],
-            write(replace(model, point=draw)): lambda fitted: density_at(
-                fitted.learner, fitted.earlier[column]
-            ),
-        }
-        return replace(made, outputs=outputs)
+        def at_draws(fitted: Fitted, _: Quadrature) -> Array:
+            return density_at(fitted.learner, fitted.earlier[column])
+
+        outputs = {column: draws, write(replace(model, point=draw)): at_draws}
+        return density_nuisance(data.sample, write(model), None, data[model.variable], outputs)

@@ -66,7 +66,7 @@ def _fluctuate(each: Correction, goal: Array, initial: Evaluator) -> tuple[Array
     """The moved regression: as the residual reads it, and as the expression does."""
     count = len(goal)
     weights = initial.weights * initial.rows_of(each.weight)
-    # The second reading rides along as further rows, which have no weight.
+    # The second reading is appended as rows of weight zero, which are moved but not fitted.
     predictions = np.concatenate([initial.rows_of(each.baseline), initial.rows_of(each.node)])
     directions = np.concatenate([initial.rows_of(each.direction), initial.rows_of(path(each))])
     if not (np.isfinite(weights).all() and np.isfinite(directions).all()):

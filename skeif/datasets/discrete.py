@@ -8,18 +8,11 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr, ndtri
 from scipy.stats import norm
 
-from skeif.datasets.simulation import (
-    Columns,
-    Simulation,
-    begin_study,
-    draw_covariates,
-    expectation,
-    generator,
-)
+from skeif.datasets.simulation import Columns, Simulation, begin_study, expectation, generator
 from skeif.utils.arrays import Array
 
 
-def _chance(x: Columns) -> Array:
+def _propensity(x: Columns) -> Array:
     return expit(0.7 * x["x0"] + 0.6 * np.sin(1.5 * x["x1"]) - 0.5 * x["x2"] + 0.1)
 
 
@@ -95,7 +88,7 @@ def make_binary_treatment(
         `potential_outcome_cdf(level, at)` and `quantile_effect(q)`.
     """
     rng, X, x = begin_study(n, random_state)
-    treatment = rng.binomial(1, _chance(x))
+    treatment = rng.binomial(1, _propensity(x))
     y: Array = _regression(x, treatment) + rng.standard_normal(n)
     if binary_outcome:
         y = 1.0 * (y > 1)
@@ -113,19 +106,19 @@ def _mean_truths(binary_outcome: bool) -> dict[str, Any]:
         return regression(x, 1) - regression(x, 0)
 
     def variance(x: Columns) -> Array:
-        return _chance(x) * (1 - _chance(x))
+        return _propensity(x) * (1 - _propensity(x))
 
     def incremental(delta: float) -> float:
         def mean(x: Columns) -> Array:
-            odds = delta * _chance(x) / (1 - _chance(x))
+            odds = delta * _propensity(x) / (1 - _propensity(x))
             return regression(x, 0) + odds / (1 + odds) * effect(x)
 
         return expectation(mean)
 
     return {
         "average_effect": expectation(effect),
-        "effect_on_treated": _weighted_mean(effect, _chance),
-        "effect_on_control": _weighted_mean(effect, lambda x: 1 - _chance(x)),
+        "effect_on_treated": _weighted_mean(effect, _propensity),
+        "effect_on_control": _weighted_mean(effect, lambda x: 1 - _propensity(x)),
         "partially_linear_effect": _weighted_mean(effect, variance),
         "conditional_covariance": expectation(lambda x: variance(x) * effect(x)),
         "potential_outcome_mean": lambda level: expectation(lambda x: regression(x, level)),
@@ -133,7 +126,7 @@ def _mean_truths(binary_outcome: bool) -> dict[str, Any]:
         "subgroup_effect": lambda x2: _weighted_mean(effect, lambda x: x["x2"] == x2),
         "regression": regression,
         "conditional_effect": effect,
-        "propensity": _chance,
+        "propensity": _propensity,
     }
 
 
@@ -176,7 +169,7 @@ def make_instrument(
     def compliance(x: Columns) -> Array:
         return 0.3 + 0.5 * expit(x["x0"])
 
-    instrument, reluctance = rng.binomial(1, _chance(x)), rng.random(n)
+    instrument, reluctance = rng.binomial(1, _propensity(x)), rng.random(n)
     always = 0.0 if one_sided else 0.15
     treatment = 1 * (reluctance < always + strength * instrument * compliance(x))
     y = _regression(x, treatment) + 2 * (0.5 - reluctance) + rng.standard_normal(n)
@@ -184,7 +177,7 @@ def make_instrument(
     truth = {
         "local_effect": _weighted_mean(_effect, compliance),
         "partially_linear_effect": _weighted_mean(
-            _effect, lambda x: compliance(x) * _chance(x) * (1 - _chance(x))
+            _effect, lambda x: compliance(x) * _propensity(x) * (1 - _propensity(x))
         ),
     }
     return Simulation(X, y, {"treatment": treatment, "instrument": instrument}, truth)
@@ -209,7 +202,7 @@ def make_mediation(n: int = 1000, *, random_state: Any = None) -> Simulation:
     def theta(level: int, mediators_at: int) -> float:
         return expectation(lambda x: outcome(x, level, *means(x, mediators_at)))
 
-    treatment = rng.binomial(1, _chance(x))
+    treatment = rng.binomial(1, _propensity(x))
     centre, chance = means(x, treatment)
     mediators = np.column_stack([centre + rng.standard_normal(n), rng.binomial(1, chance)])
     y = outcome(x, treatment, *mediators.T) + rng.standard_normal(n)
@@ -230,9 +223,8 @@ def make_importance(n: int = 1000, *, random_state: Any = None) -> Simulation:
     Simulation
         Its truth `importance` maps each column to the share of variance that it alone explains.
     """
-    rng = generator(n, random_state)
-    X = draw_covariates(n, rng)
-    y = X["x0"] + np.sin(1.5 * X["x1"]) + X["x2"] + rng.standard_normal(n)
+    rng, X, x = begin_study(n, random_state)
+    y = x["x0"] + np.sin(1.5 * x["x1"]) + x["x2"] + rng.standard_normal(n)
     parts = {"x0": 1.0, "x1": (1 - np.exp(-4.5)) / 2, "x2": 0.25, "x3": 0.0, "x4": 0.0}
     importance = {name: float(part / (1 + sum(parts.values()))) for name, part in parts.items()}
-    return Simulation(X, y.to_numpy(), {}, {"importance": importance})
+    return Simulation(X, y, {}, {"importance": importance})

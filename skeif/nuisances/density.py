@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -22,14 +22,21 @@ UNDERSMOOTHING = 0.8
 NODES, WEIGHTS = leggauss(4)
 
 
+class Quadrature(NamedTuple):
+    """A rule for integrals against f: masses @ g(points) is ∫ g f. `heights` are f at the points."""
+
+    points: Array
+    heights: Array
+    masses: Array
+
+
 def density_nuisance(
     sample: Sample, name: str, learner: Any, values: Array, outputs: Mapping[str, Any] | None = None
 ) -> Nuisance:
     """The density f of `values`, by any learner with `score_samples`; None is the default.
 
     The column `name` is f at each row's value, and `{name}[mean]` is ∫f². Each of the further
-    `outputs` is a function of a quadrature rule (points, heights, masses), in which heights are f
-    at the points and masses @ g(points) is ∫ g f. To read f elsewhere, use `density_at`.
+    `outputs` takes the `Fitted` and its `Quadrature`. To read f elsewhere, use `density_at`.
     """
     if learner is None:
         learner = KernelDensity(adjust=UNDERSMOOTHING)
@@ -45,7 +52,9 @@ def density_nuisance(
     )
 
     def integral(function: Any, fitted: Fitted) -> Array:
-        return function(*fitted.once("quadrature", lambda: _quadrature(fitted.learner, edges)))
+        return function(
+            fitted, fitted.once("quadrature", lambda: _quadrature(fitted.learner, edges))
+        )
 
     def squared_error(predicted: Predictions, _: None) -> Array:
         return predicted[f"{name}[mean]"] - 2 * predicted[name]
@@ -54,7 +63,7 @@ def density_nuisance(
     loss = LossWithBaseline(
         squared_error, scale=1 / spread, baseline=lambda _: flat, margin=0.05 / spread
     )
-    integrals = {f"{name}[mean]": lambda _, heights, masses: masses @ heights, **(outputs or {})}
+    integrals = {f"{name}[mean]": lambda _, rule: rule.masses @ rule.heights, **(outputs or {})}
     return Nuisance(
         name,
         learner,
@@ -98,7 +107,7 @@ def _panels(values: Array, spread: float) -> Array:
     return np.unique(np.concatenate([lower - far, *inner, upper + far]))
 
 
-def _quadrature(learner: Any, edges: Array) -> tuple[Array, Array, Array]:
+def _quadrature(learner: Any, edges: Array) -> Quadrature:
     """Adaptive Gauss–Legendre quadrature: a panel is halved until its two halves agree with it."""
 
     def rule(starts: Array, widths: Array) -> Array:
@@ -124,4 +133,4 @@ def _quadrature(learner: Any, edges: Array) -> tuple[Array, Array, Array]:
             f"exp(score_samples) integrates to {masses.sum():.3g}, not 1. It must be a density in "
             "the variable's own units: put no scaler before it, and suit its bandwidth to them."
         )
-    return points, heights, masses / masses.sum()
+    return Quadrature(points, heights, masses / masses.sum())

@@ -1,7 +1,7 @@
 """Fixed effects for a discrete treatment: compare rows of groups that were treated alike.
 
-After Arkhangelsky and Imbens. A group's means of the treatment and of the covariates stand in for
-whatever sets its level, so they join the covariates, and the group becomes the cluster.
+Mundlak's device, after Arkhangelsky and Imbens: a group's means of the treatment and the covariates
+stand in for whatever sets its level. They join the covariates, and the group becomes the cluster.
 """
 
 from collections.abc import Mapping
@@ -78,7 +78,7 @@ def with_group_means(sample: Sample, arms: Variable, also: Columns) -> Sample:
     if not small:
         return replace(sample, X=tables.append_columns(sample.X, added))
     covariates = tables.merged(covariates_as_numbers(sample), added)
-    means = _summaries(sample, groups, arms, covariates, also)
+    means = _group_means(sample, groups, arms, covariates, also)
     if not new_rows:
         _warn_of_local_columns(sample, groups, covariates)
         sample = replace(sample, design=sample.design.clustered(_clusters(sample, groups)))
@@ -156,7 +156,7 @@ def _without_one_sided_groups(
     return replace(sample, design=sample.design.weighted(weights / weights.mean()))
 
 
-def _summaries(
+def _group_means(
     sample: Sample, groups: Variable, arms: Variable, covariates: Columns, also: Columns
 ) -> dict[str, Array]:
     """Each row's group means and group size, without those that say nothing new."""
@@ -175,11 +175,10 @@ def _summaries(
     useful = [name for name, each in summaries.items() if _differs(each[counted])]
     # Beside a row's own value, the other rows' mean says as much as the whole group's. It is the
     # easier to learn from: the log odds in a pair are f(own X) − f(the other's X).
-    stretch = projection.stretch()
     for name, values in covariates.items():
         within = projection.residual(values)
         label = tables.unused_name(f"group mean of {name}", summaries)
-        summaries[label] = values - within * stretch
+        summaries[label] = values - within * projection.leave_one_out
         useful += [label] * (
             varies(values, within, counted) and _differs((values - within)[counted])
         )

@@ -1,4 +1,4 @@
-"""Take the groups' levels out of an outcome before it is learned, where they would drown it.
+"""Take the groups' levels out of an outcome before it is learned, if they are most of its noise.
 
 Group means of the covariates remove the confounding by a level, and leave the rest of it as noise.
 """
@@ -59,7 +59,7 @@ def with_levels(
 
     def fitted(rows: Mask) -> tuple[Array, Array]:
         masks, columns = [1.0 * mask[rows] for mask in arms.masks[1:]], [c[rows] for c in own]
-        return _fit(y[rows], groups.values[rows], weights[rows], masks, columns)
+        return _within_regression(y[rows], groups.values[rows], weights[rows], masks, columns)
 
     def are_large() -> bool:
         present = np.flatnonzero(totals)
@@ -83,20 +83,20 @@ def with_levels(
     return sample.extended(Levelled, levels=levels[groups.values] + shift)
 
 
-def _fit(
+def _within_regression(
     y: Array, groups: Positions, weights: Array, arms: list[Array], own: list[Array]
 ) -> tuple[Array, Array]:
     """Each row's level and residual, by least squares with a slope in each arm for `own` columns."""
     projection = Projection([groups], weights)
-    degrees, columns = projection.free_share().sum(), [*arms, *own]
+    degrees, columns = projection.free_share.sum(), [*arms, *own]
     if len(columns) * (len(arms) + 1) < degrees / 10:
         columns += [arm * (each - each.mean()) for arm in arms for each in own]
     if len(columns) > degrees / 2:
         columns = arms
-    lines = np.column_stack(columns)
+    design = np.column_stack(columns)
     within = np.column_stack([projection.residual(each) for each in columns])
-    within[:, np.ptp(within, axis=0) <= 1e-10 * np.abs(lines).max(axis=0)] = 0
-    left = y - lines @ _slopes(within, projection.residual(y), weights)
+    within[:, np.ptp(within, axis=0) <= 1e-10 * np.abs(design).max(axis=0)] = 0
+    left = y - design @ _slopes(within, projection.residual(y), weights)
     return projection.means(left), projection.residual(left)
 
 

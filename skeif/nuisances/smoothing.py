@@ -17,19 +17,19 @@ NODES = 1.1 * np.arange(-4, 5)
 COARSE = 0.02  # bandwidths between neighbouring values, from which a tree's steps distort the slope
 
 
-def _stencils() -> Array:
+def _kernel_weights() -> Array:
     """Weights at the nodes for K, −K′ and −(uK)′, where K is the Gaussian kernel of order four."""
-    u, bell = NODES, 1.1 * np.exp(-(NODES**2) / 2) / np.sqrt(2 * np.pi)
-    kernel, descent = bell * (3 - u**2) / 2, bell * (5 * u - u**3) / 2
+    u, gaussian = NODES, 1.1 * np.exp(-(NODES**2) / 2) / np.sqrt(2 * np.pi)
+    kernel, descent = gaussian * (3 - u**2) / 2, gaussian * (5 * u - u**3) / 2
     sampled = np.array([kernel, descent, u * descent - kernel])
     # The least change that makes them exact for a cubic, despite the sampling.
     powers = u ** np.arange(4)[:, None]
     wanted = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
-    missing = np.linalg.solve((powers * bell) @ powers.T, (wanted - sampled @ powers.T).T)
-    return sampled + missing.T @ (powers * bell)
+    missing = np.linalg.solve((powers * gaussian) @ powers.T, (wanted - sampled @ powers.T).T)
+    return sampled + missing.T @ (powers * gaussian)
 
 
-STENCILS = _stencils()
+KERNEL_WEIGHTS = _kernel_weights()
 
 
 def spread_of(sample: Sample, role: str, values: Array) -> float:
@@ -148,7 +148,7 @@ class Smoother:
             function = _spline_through(function, self.knots, len(points))
         middle = function(points)
         sums = np.zeros((3, len(points)))
-        for node, weights in zip(NODES, STENCILS.T, strict=True):
+        for node, weights in zip(NODES, KERNEL_WEIGHTS.T, strict=True):
             if node:
                 sums += weights[:, None] * (function(points + node * width) - middle)
         return middle + sums[0], (sums[1] + widening * sums[2]) / width

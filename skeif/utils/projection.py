@@ -70,20 +70,21 @@ class Projection:
         totals = np.bincount(self.effects[0], self._weighted(values))
         return (totals * self._inverses[0])[self.effects[0]]
 
-    def free_share(self, among: Sequence[int] | None = None) -> Array:
+    @cached_property
+    def free_share(self) -> Array:
         """One minus each row's leverage: the share of its noise that stays in its residual.
 
-        It counts the effects at the positions `among`, or all. It is exact for one effect and for
-        a balanced panel, and close otherwise.
+        It is exact for one effect and for a balanced panel, and close otherwise.
         """
         share = np.ones(len(self.effects[0]))
-        for j in range(len(self.effects)) if among is None else among:
-            share *= 1 - self._weighted(self._inverses[j][self.effects[j]])
+        for inverse, groups in zip(self._inverses, self.effects, strict=True):
+            share *= 1 - self._weighted(inverse[groups])
         return np.where(share > 1e-9, share, 0.0)
 
-    def stretch(self, among: Sequence[int] | None = None) -> Array:
-        """Turns a row's distance from its group's mean into that from the other rows' mean."""
-        free = self.free_share(among)
+    @cached_property
+    def leave_one_out(self) -> Array:
+        """1 / (1 − leverage), which turns a residual into that of a fit without its row."""
+        free = self.free_share
         return np.divide(1, free, out=np.zeros(len(free)), where=free > 0)
 
     def _weighted(self, values: Array) -> Array:

@@ -141,6 +141,14 @@ def test_levels_may_be_words(table):
         fit(E(A * Y), words)
 
 
+def test_two_words_that_are_compared_as_numbers_fit_and_score_as_their_codes_do(table):
+    expression = E(E(Y * (X["sex"] > 0), given=X["x"]) ** 2)
+    worded = table.assign(sex=table["sex"].map({0: "no", 1: "yes"}))
+    by_words, by_codes = fit(expression, worded), fit(expression, table)
+    assert_allclose(by_words.estimate_, by_codes.estimate_)
+    assert_allclose(by_words.score(worded), by_codes.score(table))
+
+
 def test_a_covariate_may_hold_words(table):
     words = table.assign(sex=np.array(["f", "m"])[table["sex"]])
     regression = E(Y, given=(X["sex"], X["x"]))

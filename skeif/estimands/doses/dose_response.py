@@ -1,4 +1,4 @@
-"""The mean outcome as a function of a dose given to everyone."""
+"""The mean outcome as a function of a dose given to everyone, after Kennedy and others (2017)."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
@@ -110,10 +110,7 @@ class DoseResponseCurve(CrossFitEstimand):
             dose.features,
             rows=dose.others,
             predict_rows=dose.others,
-            outputs={
-                LOG_DENSITY: partial(_predicted_column, 0),
-                RATIO: partial(_predicted_column, 1),
-            },
+            outputs={LOG_DENSITY: partial(_output, 0), RATIO: partial(_output, 1)},
             # Twice the log loss is the log of a squared error, as the other losses enter `score`.
             losses={
                 "treatment": LossWithBaseline(
@@ -210,7 +207,7 @@ def _ratio(treatment: Dose, predicted: Predictions) -> Array:
     return np.minimum(within / np.maximum(inverse, 1 / largest), largest)
 
 
-def _predicted_column(position: int, fitted: Fitted) -> Array:
+def _output(position: int, fitted: Fitted) -> Array:
     return fitted.learner.predict(fitted.table())[:, position]
 
 

@@ -1,4 +1,4 @@
-"""The effect of moving everyone's dose by the same amount."""
+"""The effect of moving everyone's dose by the same amount, after Díaz and van der Laan."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY

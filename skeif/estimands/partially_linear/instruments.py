@@ -1,4 +1,4 @@
-"""Effects that are a ratio with an instrument's strength below: inference that survives weakness."""
+"""Inference for an effect that an instrument identifies, which holds if the instrument is weak."""
 
 from collections.abc import Sequence
 from typing import ClassVar

@@ -24,8 +24,8 @@ from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.projection import Projection, is_nested, joined
 
-LARGEST_STRETCH = 1.5  # of a learner's predictions, which regularisation has shrunk
-MOST_LINES = 0.9  # of the degrees of freedom that the effects leave
+LARGEST_FACTOR = 1.5  # on a learner's predictions, which regularisation has shrunk
+MOST_SLOPES = 0.9  # as a share of the degrees of freedom that the effects leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,8 @@ class WithinResiduals(Residuals):
     def regression(self, name: str, learner: Any) -> Nuisance:
         values, column = self.variable(name).values, column_name(name, "within groups")
         at_means, of_others = self._group_means
-        target, rows = self.observed(name) * self._stretch, self._free > 0
+        target = self.observed(name) * self.projection.leave_one_out
+        rows = self.projection.free_share > 0
         if learner is not None and estimators.classifies(learner):  # it needs the classes
             target, of_others = values, at_means
 
@@ -99,11 +100,11 @@ class WithinResiduals(Residuals):
         Groups are held out whole, so a learner may do little with few of them. This way the result
         falls back on least squares with a dummy per group, and equals it for a linear learner.
         """
-        left = self._beyond_lines(self.observed(name))
+        left = self._partial_out(self.observed(name))
         learned = self.projection.residual(predicted[column_name(name, "within groups")])
-        learned = self._beyond_lines(learned)
+        learned = self._partial_out(learned)
         size = self.average(learned**2)
-        share = np.clip(self.average(left * learned) / size, 0, LARGEST_STRETCH) if size else 0.0
+        share = np.clip(self.average(left * learned) / size, 0, LARGEST_FACTOR) if size else 0.0
         return self.observed(name) - left + share * learned
 
     def covariance(self, one: Array, other: Array) -> Estimate:
@@ -112,7 +113,7 @@ class WithinResiduals(Residuals):
         The mean is divided by that share. So is the variance (HC2), for every effect whose groups
         the clusters do not already hold whole.
         """
-        kept = self._free * self._left_by_lines
+        kept = self.projection.free_share * self._share_left
         value = self.average(one * other) / self.average(kept)
         return self.estimate(
             value, (one * other - value * kept) * self._inflation / self.average(kept)
@@ -130,22 +131,14 @@ class WithinResiduals(Residuals):
         return {}
 
     @cached_property
-    def _free(self) -> Array:
-        return self.projection.free_share()
-
-    @cached_property
-    def _stretch(self) -> Array:
-        return self.projection.stretch()
-
-    @cached_property
     def _inflation(self) -> Array:
-        stretch = self._stretch
+        projection, weights = self.projection, self.sample_weight
         if self.clusters is not None:
-            effects = enumerate(self.projection.effects)
-            stretch = self.projection.stretch(
-                [j for j, e in effects if not is_nested(e, self.clusters, self.sample_weight)]
-            )
-        return np.sqrt(stretch / self._left_by_lines)
+            cut = [e for e in projection.effects if not is_nested(e, self.clusters, weights)]
+            if not cut:
+                return np.sqrt(1 / self._share_left)
+            projection = Projection(cut, weights)
+        return np.sqrt(projection.leave_one_out / self._share_left)
 
     @cached_property
     def _covariates(self) -> dict[str, tuple[Array, Array]]:
@@ -161,37 +154,38 @@ class WithinResiduals(Residuals):
     @cached_property
     def _group_means(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """PX, and the same without each row's own part in it."""
+        factor = self.projection.leave_one_out
         named = {f"group mean of {name}": pair for name, pair in self._covariates.items()}
         return (
             {name: values - within for name, (values, within) in named.items()},
-            {name: values - within * self._stretch for name, (values, within) in named.items()},
+            {name: values - within * factor for name, (values, within) in named.items()},
         )
 
     @cached_property
-    def _lines(self) -> tuple[Array, Array, int]:
+    def _least_squares(self) -> tuple[Array, Array, int]:
         """MX with a row per covariate, the inverse of its Gram matrix, and its rank."""
-        names = self.chosen_in_fit("covariates by least squares", self._choose_lines)
+        names = self.chosen_in_fit("covariates by least squares", self._choose_regressors)
         columns = [self._covariates[name][1] for name in names]
         if not columns:
             return np.zeros((0, len(self))), np.zeros((0, 0)), 0
-        lines = np.array(columns)
-        gram = (lines if self.sample_weight is None else lines * self.weights) @ lines.T
+        design = np.array(columns)
+        gram = (design if self.sample_weight is None else design * self.weights) @ design.T
         scale = np.outer(*[np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5] * 2)
         inverse, rank = linalg.pinvh(gram * scale, atol=1e-13, rtol=0, return_rank=True)
-        return lines, inverse * scale, rank
+        return design, inverse * scale, rank
 
-    def _choose_lines(self) -> list[str]:
+    def _choose_regressors(self) -> list[str]:
         """All covariates or, if they are too many, those that no learner can adjust for.
 
         Such a column varies in so few groups that a training fold may well hold none of them.
         """
-        room, covariates = MOST_LINES * self._degrees, self._covariates
-        if len(covariates) <= room:
+        most, covariates = MOST_SLOPES * self._degrees, self._covariates
+        if len(covariates) <= most:
             return list(covariates)
         groups = self.projection.effects[0] if self.fold_groups is None else self.fold_groups
         counted = self.weights > 0
         local = [n for n, (values, _) in covariates.items() if is_local(values, groups, counted, 2)]
-        if len(local) <= room:
+        if len(local) <= most:
             return local
         warn(
             f"{len(local):,} columns of X, such as {local[0]!r}, vary within one or two groups each, "
@@ -203,15 +197,16 @@ class WithinResiduals(Residuals):
 
     @cached_property
     def _degrees(self) -> float:
-        return float(self._free @ (self.weights > 0))
+        return float(self.projection.free_share @ (self.weights > 0))
 
     @property
-    def _left_by_lines(self) -> float:
-        return 1 - self._lines[2] / self._degrees
+    def _share_left(self) -> float:
+        """Of those degrees of freedom, once the slopes are fitted."""
+        return 1 - self._least_squares[2] / self._degrees
 
-    def _beyond_lines(self, values: Array) -> Array:
-        lines, inverse, _ = self._lines
-        return values - inverse @ (lines @ (values * self.weights)) @ lines
+    def _partial_out(self, values: Array) -> Array:
+        design, inverse, _ = self._least_squares
+        return values - inverse @ (design @ (values * self.weights)) @ design
 
     def _refuse_absorbed(self, name: str) -> None:
         variable = self.variable(name)

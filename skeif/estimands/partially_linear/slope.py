@@ -1,4 +1,4 @@
-"""Estimands made of covariances given X: residual on residual."""
+"""Estimands made of covariances given X: Robinson's regression of residual on residual."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -32,7 +32,9 @@ class ResidualEstimand(CrossFitEstimand):
         return sample.fold_groups
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
-        return [sample.regression(name, getattr(self, f"{name}_model")) for name in _names(sample)]
+        return [
+            sample.regression(name, getattr(self, f"{name}_model")) for name in _regressed(sample)
+        ]
 
     def _residual(self, sample: Residuals, fitted: Predictions, role: str) -> Array:
         """A role minus its regression, which TMLE first moves along 1 and the other regressions."""
@@ -46,12 +48,12 @@ class ResidualEstimand(CrossFitEstimand):
         return observed - regression
 
 
-def _names(sample: Sample) -> list[str]:
+def _regressed(sample: Sample) -> list[str]:
     return ["outcome", "treatment", *["instrument"] * ("instrument" in sample)]
 
 
 def _fitted(sample: Residuals, predicted: Predictions) -> Predictions:
-    return {name: sample.fitted(predicted, name) for name in _names(sample)}
+    return {name: sample.fitted(predicted, name) for name in _regressed(sample)}
 
 
 class ExpectedConditionalCovariance(ResidualEstimand):
@@ -71,7 +73,7 @@ class ExpectedConditionalCovariance(ResidualEstimand):
     question = questions.conditional_covariance
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
-        y, a, fitted = *map(sample.observed, _names(sample)), _fitted(sample, predicted)
+        y, a, fitted = *map(sample.observed, _regressed(sample)), _fitted(sample, predicted)
         a_residual = self._residual(sample, fitted, "treatment")
         covariance = sample.covariance(a_residual, y - fitted["outcome"])
         return Solution(covariance.against(0), sample.covariance(a - fitted["treatment"], y).value)
@@ -116,15 +118,13 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
         fitted = _fitted(sample, predicted)
         y, a = sample.observed("outcome"), sample.observed("treatment")
-        y_residual = y - fitted["outcome"]
+        y_residual, a_residual = y - fitted["outcome"], a - fitted["treatment"]
         if "instrument" in sample:
             z_residual = self._residual(sample, fitted, "instrument")
             reduced_form = sample.covariance(z_residual, y_residual)
-            first_stage = sample.covariance(z_residual, a - fitted["treatment"])
-            slope, untargeted = (
-                reduced_form / first_stage,
-                sample.observed("instrument") - fitted["instrument"],
-            )
+            first_stage = sample.covariance(z_residual, a_residual)
+            slope = reduced_form / first_stage
+            untargeted = sample.observed("instrument") - fitted["instrument"]
             plug_in = sample.average(untargeted * y) / sample.average(untargeted * a)
             coefficient = first_stage / sample.covariance(z_residual, z_residual)
             extras = {
@@ -132,19 +132,16 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
                 "first_stage_": coefficient.against(0),
             }
         else:
-            a_residual = self._residual(sample, fitted, "treatment")
-            variance = sample.covariance(a_residual, a_residual)
-            slope, untargeted = (
-                sample.covariance(a_residual, y_residual) / variance,
-                a - fitted["treatment"],
-            )
-            plug_in = sample.average(untargeted * y) / sample.average(untargeted**2)
-            noise = y_residual - slope.value * a_residual
+            targeted = self._residual(sample, fitted, "treatment")
+            variance = sample.covariance(targeted, targeted)
+            slope = sample.covariance(targeted, y_residual) / variance
+            plug_in = sample.average(a_residual * y) / sample.average(a_residual**2)
+            noise = y_residual - slope.value * targeted
             extras = {
                 "residual_variance_": sample.covariance(noise, noise),
                 "riesz_variance_": 1 / variance,
+                **self._weighting(sample, a_residual),
             }
-            extras |= self._weighting(sample, untargeted)
         return Solution(slope.against(0), plug_in, extras)
 
     def _weighting(self, sample: Sample, residual: Array) -> dict[str, Any]:

@@ -5,16 +5,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import brentq
 
 from skeif.base import CrossFitEstimand, Solution
 from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit.fitted import Fitted
 from skeif.data import Sample
 from skeif.estimands.summaries import questions
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import KernelDensity
-from skeif.nuisances.density import UNDERSMOOTHING, density_nuisance
+from skeif.nuisances.density import UNDERSMOOTHING, Quadrature, density_nuisance
 from skeif.utils.arrays import Array
 
 # TMLE integrates functions of f against f. Gauss's rule does that from a few heights and masses.
@@ -113,17 +113,16 @@ def _tilted(sample: Sample, predicted: Predictions) -> tuple[Array, Array]:
     )
 
 
-def _gauss_entry(position: int, points: Array, heights: Array, masses: Array) -> float:
-    """One of the heights, or then of the masses, that share their first moments with f(Y) under f."""
-    unit = masses @ heights
-    diagonal, beside = np.zeros(N_HEIGHTS), np.zeros(N_HEIGHTS)
-    previous, current = np.zeros(len(masses)), np.sqrt(masses)
-    for j in range(N_HEIGHTS):  # the recurrence of the orthonormal polynomials
-        diagonal[j] = current**2 @ heights / unit
-        following = (heights / unit - diagonal[j]) * current - beside[j - 1] * previous
-        beside[j] = np.linalg.norm(following)
-        if beside[j] < 1e-8:  # a histogram has few heights
-            break
-        previous, current = current, following / beside[j]
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
-    return float(np.append(unit * nodes, vectors[0] ** 2)[position])
+def _gauss_entry(position: int, fitted: Fitted, rule: Quadrature) -> float:
+    return fitted.once("Gauss's rule", lambda: _gauss_rule(rule.heights, rule.masses))[position]
+
+
+def _gauss_rule(heights: Array, masses: Array) -> Array:
+    """The nodes, and then the weights, of Gauss's rule for the law of f(Y) under f.
+
+    After Golub and Welsch, they are read from the Jacobi matrix of its orthonormal polynomials.
+    """
+    powers = np.vander(heights / (masses @ heights) - 1, N_HEIGHTS, increasing=True)
+    polynomials = np.linalg.qr(np.sqrt(masses)[:, None] * powers).Q
+    nodes, vectors = np.linalg.eigh((polynomials.T * heights) @ polynomials)
+    return np.append(nodes, vectors[0] ** 2)

@@ -1,11 +1,10 @@
 """How much of the outcome's variance only a given set of columns can explain."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from skeif import tables
 from skeif.base import CrossFitEstimand, Solution
@@ -62,7 +61,8 @@ class VariableImportance(CrossFitEstimand):
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
         full, one = predicted["outcome"], np.ones(len(sample), bool)
-        other, in_halves = one, sample.schema.choices["in halves"] and predicted.fold.any()
+        # A table of format 1 gives the estimate that it was saved with: each term on half the rows.
+        other, in_halves = one, "half" in sample.schema.supplied and predicted.fold.any()
         if in_halves:
             one, other = predicted.fold == 1, predicted.fold == 0
         remaining = _unexplained(sample, full, one)
@@ -86,13 +86,6 @@ class VariableImportance(CrossFitEstimand):
                 "column looks important, and the interval and the test fail. Use cv=2 or more."
             )
 
-    def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
-        sample, table = super()._read(X, arguments, new_rows), arguments.get("predictions")
-        # A table of format 1 gives the estimate that it was saved with: each term on half the rows.
-        stored = table.columns.get_level_values(-1) if isinstance(table, pd.DataFrame) else ()
-        sample.schema.choices.setdefault("in halves", "half" in stored)
-        return sample
-
 
 def _widened(sample: Sample, importance: Estimate, noise: float, remaining: Estimate) -> Estimate:
     """The importance with `noise` added to its standard error, in squares.
@@ -102,11 +95,9 @@ def _widened(sample: Sample, importance: Estimate, noise: float, remaining: Esti
     least = np.sqrt(2) * remaining.value / sample.design.n_units
     wanted = max(np.hypot(importance.stderr, noise), least)
     shape = importance if importance.stderr > 1e-6 * least else remaining
-    return (
-        (shape * (wanted / shape.stderr)).with_value(importance.value)
-        if shape.stderr
-        else importance
-    )
+    if not shape.stderr:
+        return importance
+    return (shape * (wanted / shape.stderr)).with_value(importance.value)
 
 
 def _unexplained(sample: Sample, regression: Array, rows: Mask) -> Estimate:
