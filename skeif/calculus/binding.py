@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from skeif.nuisances.ties import FEW_LEVELS
 def derive_for(root: Node, data: Observations) -> Derivation:
     """The derivation of an estimand on these data, or a refusal."""
     binder = Binder(root, data)
-    derivation = derive(binder(root), binder.levels)
+    derivation = derive(binder.bind(root), binder.levels)
     for step in derivation.steps.values():
         for node, adjoint in step.unseen.items():
             _refuse_unseen(node, adjoint, binder.evaluate)
@@ -35,7 +36,7 @@ class Binder:
 
     def __init__(self, root: Node, data: Observations) -> None:
         self.data, self.evaluate = data, Evaluator(data)
-        self._bound: dict[Node, Node] = {}
+        self.bind = cache(partial(algebra.rewrite, change=self._change))
         named: list[Variable] = []
         for node in nodes.walk(root):
             named += [variable for variable, _ in getattr(node, "settings", ())]
@@ -43,26 +44,16 @@ class Binder:
         found = {each: data.levels(each) or () for each in named}
         self.levels = {each: own for each, own in found.items() if 0 < len(own) <= FEW_LEVELS}
 
-    def __call__(self, root: Node) -> Node:
-        if root not in self._bound:
-            self._bound[root] = algebra.rewrite(root, self._change)
-        return self._bound[root]
-
     def _change(self, node: Node) -> Node | None:
         if tested := tested_level(node):
             return indicator(np.equal, tested[0], self._coded(tested[0], Constant(tested[1])))
         if isinstance(node, nodes.Quantile):
-            return replace(node, target=self(node.target))
-        if isinstance(node, Mean):
-            return self._read(node, tuple(dict(node.settings)))
-        if isinstance(node, Regression):
-            absent = nodes.Covariates() if self.data.sample.X is None else None
-            return self._read(node, tuple(each for each in node.given if each != absent))
-        return None
+            return replace(node, target=self.bind(node.target))
+        return self._read(node) if isinstance(node, Mean | Regression) else None
 
     def _coded(self, variable: Variable, value: Node) -> Node:
         if not (isinstance(value, Constant) and algebra.is_word(value)):
-            return self(value)
+            return self.bind(value)
         column = self.data.column(variable)
         if not column.levels:
             raise ValueError(
@@ -70,10 +61,12 @@ class Binder:
             )
         return number(column.code(value.value, f"For {text(variable)}, the value"))
 
-    def _read(self, node: Mean | Regression, given: nodes.Given) -> Node:
+    def _read(self, node: Mean | Regression) -> Node:
         """The mean or regression at its settings, as a sum over the levels that they can take."""
+        absent = nodes.Covariates() if self.data.sample.X is None else None
+        given = tuple(each for each in node.given if each != absent)
         settings = {each: self._coded(each, value) for each, value in node.settings}
-        whole = regress(self(node.target), given, self.levels)
+        whole = regress(self.bind(node.target), given, self.levels)
         if isinstance(node, Regression) and node.along:
             self._require_continuous(node, node.along)
             whole = differentiate(whole, node.along)

@@ -59,12 +59,11 @@ class Catalogue:
         return list(dict.fromkeys(found))
 
     def _is_per_arm(self, node: Regression) -> bool:
-        tested = tested_level(node.target)
         return (
             TREATMENT in self.levels
             and TREATMENT in node.given
             and len(node.given) > 1
-            and not (tested and tested[1] in self.classes(tested[0]))
+            and not self._classified(node)
             and not self._pools(node)
         )
 
@@ -89,25 +88,24 @@ class Catalogue:
         if isinstance(node, Riesz):
             return replace(node, settings=(), slope=False)
         assert isinstance(node, Regression)
-        tested = tested_level(node.target)
-        if tested and tested[1] in self.classes(tested[0]):
-            return Chances(tested[0], node.given)
+        if variable := self._classified(node):
+            return Chances(variable, node.given)
         arm = ((TREATMENT, dict(node.settings)[TREATMENT]),) if self._is_per_arm(node) else ()
         return Regression(node.target, node.given, arm)
 
-    def classes(self, variable: nodes.Variable) -> tuple[float, ...]:
-        """The levels, if they are few and each has rows enough for one classifier to learn all."""
+    def _classified(self, node: Regression) -> nodes.Variable | None:
+        """The variable that the target tests, if its few levels have rows enough for one classifier."""
+        if not (tested := tested_level(node.target)):
+            return None
+        variable, level = tested
         sample, levels = self.data.sample, self.levels.get(variable, ())
 
         def enough() -> bool:
             values = self.data[variable][sample.weights > 0]
             return all(np.count_nonzero(values == each) >= SMALLEST_CLASS for each in levels)
 
-        return (
-            levels
-            if len(levels) > 1 and sample.chosen_in_fit(("classes", variable), enough)
-            else ()
-        )
+        learnable = len(levels) > 1 and sample.chosen_in_fit(("classes", variable), enough)
+        return variable if learnable and level in levels else None
 
     def name(self, node: Node) -> str:
         return self._shared.get(node) or self.write(node)

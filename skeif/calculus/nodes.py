@@ -178,6 +178,10 @@ class Mean(Node):
     target: Node
     settings: Settings = ()
 
+    @property
+    def given(self) -> Given:
+        return tuple(variable for variable, _ in self.settings)
+
 
 class Quantile(Node):
     target: Node

@@ -86,7 +86,7 @@ class Planner:
         """Reads the prediction or, with `code`, the probability of that class."""
         data, smoother = self.evaluator.data, None
         if node.along:
-            smoother = Smoother.along(data.sample, regressors.name(node.along), data[node.along])
+            smoother = Smoother.along(data.sample, regressors.names[node.along], data[node.along])
 
         def read(fitted: Fitted) -> Array:
             at = regressors.at(node.settings, fitted)
@@ -105,17 +105,13 @@ class Planner:
         return self.evaluator.rows_of(event(node.settings)) > 0 if node.settings else None
 
     def _regression(self, model: Regression, readings: Sequence[Regression]) -> Nuisance:
-        evaluator, regressors, name = (
-            self.evaluator,
-            self._regressors(model),
-            self.catalogue.name(model),
-        )
+        evaluator, name = self.evaluator, self.catalogue.name(model)
+        regressors = self._regressors(model)
 
         def target(rows: Positions | slice, earlier: Predictions) -> Array:
             # Estimated numbers come from these rows too, so the test fold never reaches a target.
-            values = replace(evaluator, predicted=earlier, rows=rows, known={}).rows_of(
-                model.target
-            )
+            evaluate = replace(evaluator, predicted=earlier, rows=rows, known={})
+            values = evaluate.rows_of(model.target)
             if undefined := np.count_nonzero(~np.isfinite(values)):
                 raise ValueError(
                     f"The target of {name} is not finite in {undefined} rows. Look in it for a "
@@ -166,14 +162,11 @@ class Planner:
         return self._with_learner(model, made)
 
     def _riesz(self, model: Riesz, readings: Sequence[Riesz]) -> Nuisance:
-        move, name, sample = (
-            read_move(model),
-            self.catalogue.name(model),
-            self.evaluator.data.sample,
-        )
+        name, sample = self.catalogue.name(model), self.evaluator.data.sample
+        move = read_move(model)
         assert move is not None
         regressors = self._regressors(model, coordinates={model.variable: move.coordinate})
-        role, features = regressors.name(model.variable), regressors.features
+        role, features = regressors.names[model.variable], regressors.features
         if move.shift is None:
             made = derivative_nuisance(sample, name, None, features, role)
         else:

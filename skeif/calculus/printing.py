@@ -109,7 +109,7 @@ class Text:
             case nodes.Unseen():
                 return self._written[node.inner]
             case nodes.Regression(slope=True, along=Variable() as along):
-                return Piece(self.form("slope", self._regression(node), self(along)), PRODUCT)
+                return Piece(self.form("slope", self._mean(node), self(along)), PRODUCT)
         return Piece(self._atom(node))
 
     def _atom(self, node: Node) -> str:
@@ -127,15 +127,12 @@ class Text:
                 return self.form("indicator", self._relation(node))
             case nodes.Spike():
                 return self.form("near" if node.conditional else "spike", self(node.gap))
-            case nodes.Mean():
-                conditions = self._conditions(tuple(dict(node.settings)), node.settings)
-                return self._mean(node.target, conditions)
             case nodes.Quantile():
                 return self._call("quantile", self(node.target), level_text(node.level))
             case nodes.Regression(along=Variable() as along):
-                return self.form("smoothed", self._regression(node), self(along))
-            case nodes.Regression():
-                return self._regression(node)
+                return self.form("smoothed", self._mean(node), self(along))
+            case nodes.Mean() | nodes.Regression():
+                return self._mean(node)
             case nodes.Chances():
                 parts = self(node.variable), self._conditions(node.given, node.settings)
                 return self.form("chance", self.form("given", *parts))
@@ -174,10 +171,8 @@ class Text:
             listed[variable] = self.form("moved", *shown) if value.free else "=".join(shown)
         return ", ".join(listed[each] for each in sorted(listed, key=nodes.place))
 
-    def _regression(self, node: nodes.Regression) -> str:
-        return self._mean(node.target, self._conditions(node.given, node.settings))
-
-    def _mean(self, target: Node, conditions: str) -> str:
+    def _mean(self, node: nodes.Mean | nodes.Regression) -> str:
+        target, conditions = node.target, self._conditions(node.given, node.settings)
         chance = isinstance(target, nodes.Indicator)
         inner = self._relation(target) if isinstance(target, nodes.Indicator) else self(target)
         inner = self.form("given", inner, conditions) if conditions else inner

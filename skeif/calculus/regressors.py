@@ -23,6 +23,7 @@ class Regressors:
     """The features of one model. Covariates stay in their table, unless they are `changed`.
 
     `coordinates` holds any variable that the learner sees through a function of the data.
+    `columns` are the features outside that table, and `names` has each variable's first.
     """
 
     def __init__(
@@ -36,16 +37,17 @@ class Regressors:
         self.evaluator, data = evaluator, evaluator.data
         named = [each for each in given if isinstance(each, Variable)]
         roles = [each for each in named if each.kind != "covariate" and each not in changed]
-        self.roles: dict[Variable, dict[str, Node]] = {}
+        self.columns: dict[str, Node] = {}
+        self.names: dict[Variable, str] = {}
         for variable in sorted([*roles, *changed], key=nodes.place):
-            taken = [name for each in self.roles.values() for name in each]
             if coordinates and variable in coordinates:
                 plain = coordinates[variable] == variable
                 name = data.column(variable).name if plain else text(coordinates[variable])
                 columns = {name: coordinates[variable]}
             else:
                 columns = self._coded(variable, levels)
-            self.roles[variable] = {tables.unused_name(k, taken): v for k, v in columns.items()}
+            self.names[variable] = tables.unused_name(next(iter(columns)), self.columns)
+            self.columns = tables.merged(self.columns, columns)
 
         kept = {data.position(each) for each in named if each.kind == "covariate"}
         width = 0 if data.sample.X is None else data.sample.X.shape[1]
@@ -55,7 +57,7 @@ class Regressors:
         kept -= {data.position(each) for each in changed if each.kind == "covariate"}
         self.features = Features(
             data.sample.X if kept else None,
-            {name: evaluator.rows_of(node) for name, node in self._columns()},
+            {name: evaluator.rows_of(node) for name, node in self.columns.items()},
             tuple(sorted(kept)) if 0 < len(kept) < width else None,
         )
 
@@ -70,18 +72,11 @@ class Regressors:
             for value, label in zip(values[1:], (column.levels or values)[1:], strict=True)
         }
 
-    def _columns(self) -> list[tuple[str, Node]]:
-        return [pair for columns in self.roles.values() for pair in columns.items()]
-
-    def name(self, variable: Variable) -> str:
-        """The feature that holds a continuous variable."""
-        return next(iter(self.roles[variable]))
-
     def at(self, settings: nodes.Settings, fitted: Fitted) -> dict[str, Any]:
         """The features that `settings` change, in the form that `Fitted.predict` takes."""
         evaluate = replace(self.evaluator, predicted=fitted.earlier, rows=fitted.rows, known={})
         values: dict[str, Array] = {}
-        for name, node in self._columns():
+        for name, node in self.columns.items():
             if (moved := substitute(node, dict(settings))) != node:
                 values[name] = np.zeros(len(self.evaluator.data.sample))
                 values[name][fitted.rows] = evaluate(moved)

@@ -25,7 +25,7 @@ from skeif.calculus.slopes import differentiate, has_slope, read_move
 
 def mean(node: Mean) -> Node:
     """θ = E[g | event] adds h · (g − θ) and hands h to g, where h = 1{event} / P(event)."""
-    return inverse_chance(node.settings, tuple(variable for variable, _ in node.settings))
+    return inverse_chance(node.settings, node.given)
 
 
 def quantile(node: Quantile) -> tuple[Node, Node]:
