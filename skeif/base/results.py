@@ -68,7 +68,7 @@ class Results:
     _asked: ClassVar[tuple[str, ...]] = ("q", "at", "threshold")
     # The others that change what is estimated, each with the value that goes without saying.
     _qualifiers: ClassVar[Mapping[str, Any]] = {}
-    # The diagnostics on offer, among `skeif.diagnostics.offers.READS`.
+    # The diagnostics on offer, among `skeif.diagnostics.arguments.READS`.
     _offers: ClassVar[tuple[str, ...]] = ()
     # The further estimates for a report: each attribute's caption, and what its labels are.
     _tables: ClassVar[Mapping[str, tuple[str, str]]] = {}

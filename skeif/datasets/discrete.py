@@ -71,12 +71,10 @@ def make_binary_treatment(
 
     Parameters
     ----------
-    n : int, default 1000
     binary_outcome : bool, default False
         Report only whether the outcome exceeds 1.
     missing : bool, default False
         Hide about a fifth of the outcomes, at random given treatment and covariates.
-    random_state : int, Generator or None
 
     Returns
     -------
@@ -150,12 +148,10 @@ def make_instrument(
 
     Parameters
     ----------
-    n : int, default 1000
     one_sided : bool, default False
         Nobody is treated without the instrument.
     strength : float, default 1.0
         From 0 to 1: scales the share of compliers, which is about 55% at 1.
-    random_state : int, Generator or None
 
     Returns
     -------

@@ -27,8 +27,6 @@ def make_staggered_adoption(
     n_periods : int, default 4
     panel : bool, default True
         False draws new units in each period, and leaves out the role `unit`.
-    random_state : int, Generator, RandomState or None, default None
-        Seeds the draw.
 
     Returns
     -------

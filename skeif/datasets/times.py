@@ -92,14 +92,12 @@ def make_survival(
 
     Parameters
     ----------
-    n : int, default 1000
     dropout : float, default 0.3
         The share of rows that are censored before the study closes, from 0 to 0.9.
     competing : bool, default False
         Whether a second cause, with `event` 2, competes with the first.
     randomised : bool, default False
         Whether each arm has probability one half. The roles then include `propensity`.
-    random_state : int, RandomState, Generator or None
 
     Returns
     -------

@@ -30,10 +30,8 @@ def make_varying_effect(
 
     Parameters
     ----------
-    n : int, default 1000
     variation : float, default 1.0
         Multiplies each row's departure from the average effect. With 0 all have the same effect.
-    random_state : int, Generator or None
 
     Returns
     -------

@@ -1,4 +1,7 @@
-"""Whether to trust a fit: tables, a sensitivity analysis and plots."""
+"""Whether to trust a fit: tables, a sensitivity analysis and plots.
+
+Every plot draws on `ax`, a matplotlib Axes, or else on a new one, and returns it.
+"""
 
 from skeif.diagnostics.benchmarks import benchmark
 from skeif.diagnostics.benefit_plots import plot_effect_curve, plot_qini, plot_ranking, plot_tree

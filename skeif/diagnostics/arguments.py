@@ -1,4 +1,4 @@
-"""Check what the diagnostics are given."""
+"""Check what the diagnostics are given. A fit's class declares which it offers: no module guesses."""
 
 from numbers import Integral, Real
 from typing import Any
@@ -6,6 +6,28 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.inference import Estimate
+
+# Each diagnostic, and the fitted attribute that it reads.
+READS = {
+    "arm weights": "weighting_",
+    "cohort weights": "cohort_weighting_",
+    "period weights": "followers_",
+    "hidden confounder": "riesz_variance_",
+    "instrument": "stages_",
+    "trends": "horizon_",
+    "trend test": "pretrend_pvalue_",
+    "trend steps": "pretrend_steps_",
+    "event study": "by_event_time_",
+    "survival curves": "at_risk_",
+    "incidence curves": "at_risk_",
+    "curve": "labels_",
+    "components": "components_",
+    "ranking": "autoc_",
+    "smoothing": "bandwidth_",
+    "homogeneity": "homogeneity_pvalue_",
+}
+# The manual promises these to any class that sets their attributes, so none need declare them.
+OPEN_TO_ALL = ("arm weights", "hidden confounder")
 
 
 def result_of(fit: Any) -> Estimate:
@@ -20,6 +42,13 @@ def result_of(fit: Any) -> Estimate:
     elif hasattr(fit, "steps"):
         hint = "Pass the pipeline's last step, pipeline[-1]."
     raise TypeError(f"fit must be a fitted skeif estimand, got a {type(fit).__name__}. {hint}")
+
+
+def offers(fit: Any, *diagnostics: str) -> bool:
+    """Whether the fit offers any of these. One that did not set what is read does not."""
+    result_of(fit)
+    declared = {*OPEN_TO_ALL, *fit.description_.offers}
+    return any(hasattr(fit, READS[each]) and each in declared for each in diagnostics)
 
 
 def check_count(n: Any, name: str = "n") -> None:

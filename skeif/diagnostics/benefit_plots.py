@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from skeif.diagnostics import canvas
-from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.estimates_plot import plot_estimates
-from skeif.diagnostics.offers import offers
 from skeif.inference.display import level_text, number_text
 
 
@@ -20,14 +19,9 @@ def plot_ranking(
     Parameters
     ----------
     fit : fitted RankingCurve
-    ax : matplotlib Axes, optional
     alpha : float, default 0.05
     joint : bool, default True
         Whether the band covers every share at once.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     return _draw_shares(fit, ax, alpha, joint, qini=False)
 
@@ -35,19 +29,8 @@ def plot_ranking(
 def plot_qini(fit: Any, ax: Axes | None = None, *, alpha: float = 0.05, joint: bool = True) -> Axes:
     """Draw what treating each top share gains over treating as many at random, with its band.
 
-    The gain is the share times the ranking curve, and is per row of the whole population.
-
-    Parameters
-    ----------
-    fit : fitted RankingCurve
-    ax : matplotlib Axes, optional
-    alpha : float, default 0.05
-    joint : bool, default True
-        Whether the band covers every share at once.
-
-    Returns
-    -------
-    matplotlib Axes
+    The gain is the share times the ranking curve, and is per row of the whole population. The
+    parameters are those of `plot_ranking`.
     """
     return _draw_shares(fit, ax, alpha, joint, qini=True)
 
@@ -84,14 +67,9 @@ def plot_effect_curve(
     Parameters
     ----------
     fit : fitted EffectCurve
-    ax : matplotlib Axes, optional
     alpha : float, default 0.05
     joint : bool, default True
         Whether the band covers every point at once.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     result_of(fit)
     if fit.description_.question.along != "modifiers":
@@ -109,11 +87,6 @@ def plot_tree(tree: Any, ax: Axes | None = None) -> Axes:
     ----------
     tree : fitted PolicyTree, or a fit of two arms that had one as its `effect_model`
         With more arms, pass one level's: `fit.effect_models_[level]`.
-    ax : matplotlib Axes, optional
-
-    Returns
-    -------
-    matplotlib Axes
     """
     models = list(getattr(tree, "effect_models_", {0: tree}).values())
     if len(models) > 1:

@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from skeif.diagnostics.arguments import check_share
-from skeif.diagnostics.offers import offers
+from skeif.diagnostics.arguments import check_share, offers
 from skeif.diagnostics.ratios import Ratio, ratios_of
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate

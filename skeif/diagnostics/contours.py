@@ -33,7 +33,6 @@ def plot_sensitivity_contours(
     ----------
     fit : fitted estimand
         One that `sensitivity` applies to.
-    ax : matplotlib Axes, optional
     benchmarks : DataFrame, optional
         From `benchmark`. The six strongest are marked, each with the bound that it would leave.
     label : optional
@@ -41,10 +40,6 @@ def plot_sensitivity_contours(
     alpha : float, default 0.05
     max_share : float, optional
         Where both axes end. By default, somewhat past the robustness value and the benchmarks.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     analysis = _entry(sensitivity(fit), label)
     null, estimate = analysis.null, float(analysis.at(0, 0).bounds[0])

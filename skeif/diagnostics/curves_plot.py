@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import offers
 from skeif.diagnostics.canvas import Axes
-from skeif.diagnostics.offers import offers
 from skeif.inference.display import label_text, level_text
 
 LINE = 0.065  # the height of a line of numbers, as a share of the curves' own

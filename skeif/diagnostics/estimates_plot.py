@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from skeif.diagnostics import canvas, forest
-from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.curves_plot import plot_curves
 from skeif.diagnostics.event_study import plot_event_study
-from skeif.diagnostics.offers import offers
 from skeif.inference import Estimate
 from skeif.inference.display import label_text, level_text
 from skeif.utils.arrays import Array
@@ -37,7 +36,6 @@ def plot_estimates(
     ----------
     fit : fitted estimand or Estimate
         An `Estimate` may be a part of a fit, such as `means_`, or several from `Estimate.stack`.
-    ax : matplotlib Axes, optional
     alpha : float, default 0.05
     joint : bool, default False
         Whether the intervals cover every entry at once.
@@ -46,10 +44,6 @@ def plot_estimates(
         `threshold`, `shift`, `odds_multiplier`, `grid` or `shares`), and a forest plot for any other.
         For a difference in differences it draws the event study.
         For a time to an event it draws the arms' curves, with the numbers at risk.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     if kind not in ("auto", "forest", "curve"):
         raise ValueError(f"kind must be 'auto', 'forest' or 'curve', got {kind!r}.")

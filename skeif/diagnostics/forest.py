@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from skeif.diagnostics import canvas
+from skeif.diagnostics.arguments import offers
 from skeif.diagnostics.canvas import Axes
-from skeif.diagnostics.offers import offers
 from skeif.inference import Estimate
 from skeif.inference.display import label_text, precisions, rounded_text
 from skeif.utils.arrays import Array

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.diagnostics.arguments import check_count, result_of
-from skeif.diagnostics.offers import offers
+from skeif.diagnostics.arguments import check_count, offers, result_of
 
 
 def influential_rows(fit: Any, n: int = 10) -> pd.DataFrame:

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from skeif.diagnostics import canvas
-from skeif.diagnostics.arguments import check_count, result_of
+from skeif.diagnostics.arguments import check_count, offers, result_of
 from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.confounding import sensitivity, widest_share
 from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
-from skeif.diagnostics.offers import offers
 from skeif.diagnostics.weights import arm_weighting, cohort_weightings
 from skeif.inference.display import label_text, level_text
 from skeif.utils.arrays import Array
@@ -32,14 +31,9 @@ def plot_overlap(fit: Any, ax: Axes | None = None, *, scale: str = "auto") -> Ax
     ----------
     fit : fitted estimand
         One that weights the arms of a discrete treatment, or of an instrument.
-    ax : matplotlib Axes, optional
     scale : {"auto", "linear", "logit"}, default "auto"
         The logit scale spreads out the probabilities near 0 and 1. "auto" takes it when overlap is
         poor: when 2% of the rows have odds 20 times above or below those of the arm as a whole.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     if by_cohort := cohort_weightings(fit):
         pairs = [(each, 1) for each in by_cohort.values()]
@@ -116,13 +110,8 @@ def plot_balance(fit: Any, X: Any, ax: Axes | None = None, *, n: int = 30) -> Ax
         One that weights the arms of a discrete treatment, or of an instrument.
     X : array, sparse matrix or data frame
         The rows that `fit` got, in the same order.
-    ax : matplotlib Axes, optional
     n : int, default 30
         The most covariates to show: the worst after weighting and the worst before, in turn.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     check_count(n)
     sizes = balance(fit, X).abs()
@@ -163,13 +152,8 @@ def plot_influence(fit: Any, ax: Axes | None = None, *, n: int = 15) -> Axes:
     Parameters
     ----------
     fit : fitted estimand
-    ax : matplotlib Axes, optional
     n : int, default 15
         How many rows to show. They are labelled as the input was.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     check_count(n)
     table = influential_rows(fit, len(result_of(fit).influence))
@@ -205,14 +189,9 @@ def plot_sensitivity(
     ----------
     fit : fitted estimand
         One that `sensitivity` applies to.
-    ax : matplotlib Axes, optional
     alpha : float, default 0.05
     max_share : float, optional
         Where the horizontal axis ends. By default, somewhat past the robustness value.
-
-    Returns
-    -------
-    matplotlib Axes
     """
     analysis = sensitivity(fit)
     values = np.atleast_1d(analysis.robustness_value)
@@ -234,10 +213,8 @@ def plot_sensitivity(
         colour, name = style["color"], "bounds"
         sides = [0, 1]
         if analysis.labels is not None:
-            sides, name = (
-                [int(bounds[0, entry, 0] < analysis.null)],
-                label_text(analysis.labels[entry]),
-            )
+            sides = [int(bounds[0, entry, 0] < analysis.null)]
+            name = label_text(analysis.labels[entry])
         for side in sides:
             inner, outer = bounds[:, entry, side], intervals[:, entry, side]
             (line,) = ax.plot(shares, inner, color=colour)

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from skeif.diagnostics.arguments import check_count, result_of
-from skeif.diagnostics.offers import offers
+from skeif.diagnostics.arguments import check_count, offers, result_of
 from skeif.inference import Estimate
 from skeif.utils.arrays import Array
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skeif.data import Variable
-from skeif.diagnostics.offers import offers
+from skeif.diagnostics.arguments import offers
 from skeif.utils.arrays import Array, Mask, effective_size
 
 

@@ -10,7 +10,7 @@ import skeif
 from skeif import diagnostics
 from skeif.base import BaseEstimand, CrossFitEstimand, Solution
 from skeif.data import Role
-from skeif.diagnostics.offers import READS
+from skeif.diagnostics.arguments import READS
 from skeif.exceptions import silenced
 from skeif.learners import LeastSquares, Logistic
 from tests.released.second_cases import NAMED, table

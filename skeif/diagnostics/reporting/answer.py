@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from skeif.diagnostics.arguments import offers
 from skeif.diagnostics.forest import COMPONENTS
-from skeif.diagnostics.offers import offers
 from skeif.diagnostics.reporting import blocks
 from skeif.inference import Estimate
 from skeif.inference.display import Table, level_text, precisions, rounded_text

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif.diagnostics.arguments import offers
 from skeif.diagnostics.imbalance import balance
 from skeif.diagnostics.influence import influential_rows
-from skeif.diagnostics.offers import offers
 from skeif.diagnostics.plots import BALANCED, plot_balance, plot_overlap
 from skeif.diagnostics.reporting import blocks
 from skeif.diagnostics.reporting.blocks import Check

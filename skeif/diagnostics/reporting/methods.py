@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
-from skeif.diagnostics.offers import offers
+from skeif.diagnostics.arguments import offers
 from skeif.diagnostics.reporting.blocks import joined
 from skeif.inference.description import Description
 from skeif.inference.display import label_text, level_text

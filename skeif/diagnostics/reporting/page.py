@@ -7,9 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.estimates_plot import plot_estimates
-from skeif.diagnostics.offers import offers
 from skeif.diagnostics.reporting import answer, blocks, checks, methods, robustness
 from skeif.inference.display import MOST_ROWS, render
 from skeif.inference.intervals import check_alpha

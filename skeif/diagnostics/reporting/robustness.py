@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skeif.diagnostics.arguments import offers
 from skeif.diagnostics.benchmarks import read_benchmarks
 from skeif.diagnostics.confounding import Sensitivity, check_terms, sensitivity
 from skeif.diagnostics.contours import plot_sensitivity_contours
-from skeif.diagnostics.offers import offers
 from skeif.diagnostics.reporting import blocks
 from skeif.diagnostics.reporting.blocks import Check
 from skeif.diagnostics.trends import trend_sensitivity
