@@ -95,9 +95,6 @@ class Model:
 
     def predict(self, table: tables.Table) -> Array:
         """The conditional mean of the target."""
-        return tables.map_rows(self._mean, table)
-
-    def _mean(self, table: tables.Table) -> Array:
         if self.classes is None:
             # A copy, since a learner may return a buffer that it will use again.
             found = np.array(self.learner.predict(self.prepared(table)), dtype=float)

@@ -8,7 +8,7 @@ from sklearn.dummy import DummyRegressor
 from skeif.adapters import estimators
 from skeif.learners import line
 from skeif.learners.default import DefaultClassifier
-from skeif.learners.last_column import LastColumnLearner, Rows, predict, safe_input, split_last
+from skeif.learners.last_column import LastColumnLearner, Rows, predict, probabilities, split_last
 from skeif.learners.ratios import nearest
 from skeif.learners.tuning import or_default
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
@@ -196,6 +196,4 @@ class BalancingRiesz(LastColumnLearner):
 
 
 def _predict(model: Any, X: Any) -> Array:
-    if estimators.classifies(model):
-        return estimators.class_probabilities(model, safe_input(model, X), 2)[:, 1]
-    return predict(model, X)
+    return probabilities(model, X)[:, 1] if estimators.classifies(model) else predict(model, X)

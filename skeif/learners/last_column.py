@@ -14,7 +14,7 @@ from sklearn.dummy import DummyRegressor
 from skeif import tables
 from skeif.adapters import routing
 from skeif.adapters.cloning import clone_learner
-from skeif.adapters.estimators import leaves_input_alone
+from skeif.adapters.estimators import class_probabilities, leaves_input_alone
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.checks import cluster_codes, weight_shares
 from skeif.learners.default import DefaultRegressor
@@ -151,6 +151,10 @@ def safe_input(learner: Any, table: Any) -> Any:
 def predict(learner: Any, covariates: Any) -> Array:
     found = np.array(learner.predict(safe_input(learner, covariates)), dtype=float)
     return found.reshape(covariates.shape[0])
+
+
+def probabilities(learner: Any, covariates: Any, n_classes: int = 2) -> Array:
+    return class_probabilities(learner, safe_input(learner, covariates), n_classes)
 
 
 def _may_overfit(learner: Any, covariates: Any) -> bool:

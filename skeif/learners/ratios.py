@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
 
 from skeif import tables
-from skeif.adapters.estimators import class_probabilities, classifies
+from skeif.adapters.estimators import classifies
 from skeif.learners.checks import weight_shares
 from skeif.learners.conditional import largest_ratio
-from skeif.learners.last_column import predict, safe_input, split_last
+from skeif.learners.last_column import predict, probabilities, safe_input, split_last
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.quantiles import centre_and_spread
 
@@ -54,9 +54,7 @@ class ClassifiedRatio(_Ratio):
         return self
 
     def predict(self, X: Any) -> Array:
-        shares = [
-            class_probabilities(each, safe_input(each, X), 2)[:, 1] for each in self.estimators_
-        ]
+        shares = [probabilities(each, X)[:, 1] for each in self.estimators_]
         limit = self._largest / (1 + self._largest)
         if self.shift is None:
             return logit(np.clip(shares[0], 1 - limit, limit)) / (2 * self._step)
@@ -96,9 +94,7 @@ class LevelRatio(_Ratio):
         covariates, values = split_last(X)
         shares = np.zeros((len(values), len(self.levels)))
         if self._at_once:
-            shares[:, self._seen] = class_probabilities(
-                self.estimators_[0], safe_input(self.estimator, covariates), len(self._seen)
-            )
+            shares[:, self._seen] = probabilities(self.estimators_[0], covariates, len(self._seen))
         else:
             shares[:, self._seen] = np.column_stack(
                 [predict(each, covariates) for each in self.estimators_]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -133,7 +132,7 @@ class Partitioned:
 
         def job(span: slice) -> Any:
             piece = self.piece(span)
-            return piece and partial(_apply, piece)
+            return piece and (lambda part, sent: sent(piece.of(part).copy()))
 
         found: list[Any] = []
         self.source.sweep(job, found.append, shared=function)
@@ -189,7 +188,7 @@ def delayed_pieces(tables: Sequence[Partitioned]) -> list[list[Any]]:
         if not pieces:
             return None
         holders.append(list(pieces))
-        return partial(_take_pieces, pieces)
+        return lambda part: {j: piece.of(part) for j, piece in pieces.items()}
 
     taken = [task for task, _ in tables[0].source.tasks(job)]
     return [
@@ -198,13 +197,5 @@ def delayed_pieces(tables: Sequence[Partitioned]) -> list[list[Any]]:
     ]
 
 
-def _take_pieces(pieces: Mapping[int, Piece], part: Any) -> dict[int, Any]:
-    return {j: piece.of(part) for j, piece in pieces.items()}
-
-
 def _take_columns(table: Any, positions: Sequence[int]) -> Any:
     return table.take(list(positions), axis=1)
-
-
-def _apply(piece: Piece, part: Any, function: Callable[[Any], Any]) -> Any:
-    return function(piece.of(part).copy())

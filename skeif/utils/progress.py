@@ -21,28 +21,23 @@ class Progress:
         unit: str = "fit",
         since: float | None = None,
     ) -> None:
-        self._total, self._done, self._words = total, 0, {"desc": description, "unit": unit}
-        self._started = time.monotonic() if since is None else since
-        self._automatic = verbose == "auto"
-        self._wanted = bool(total and (_is_watched() if self._automatic else verbose))
-        self._wanted &= sys.stderr is not None
         self._bar: Any = None
-        self.advance(0)
+        automatic = verbose == "auto"
+        if total and sys.stderr is not None and (_is_watched() if automatic else verbose):
+            waited = 0.0 if since is None else time.monotonic() - since
+            delay = max(QUIET_SECONDS - waited, 0.0) if automatic else 0.0
+            self._bar = _bar_class()(
+                total=total,
+                desc=description,
+                unit=unit,
+                miniters=1,
+                delay=delay,
+                leave=not automatic,
+            )
 
     def advance(self, fits: int) -> None:
-        self._done += fits
         if self._bar is not None:
             self._bar.update(fits)
-        elif self._wanted and (
-            not self._automatic or time.monotonic() - self._started > QUIET_SECONDS
-        ):
-            self._bar = _bar_class()(
-                **self._words,
-                total=self._total,
-                initial=self._done,
-                miniters=1,
-                leave=not self._automatic,
-            )
 
     def close(self) -> None:
         if self._bar is not None:

@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -35,14 +35,9 @@ def thread_limit(threads: int = sys.maxsize, user_api: str | None = None) -> Ite
         yield
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """For work on thin matrices, where more threads only slow it and change its last digits.
-
-    A context or a decorator. It leaves the threads of tree learners alone.
-    """
-    with thread_limit(1, "blas"):
-        yield
+# For work on thin matrices, where more threads only slow it and change its last digits.
+# It gives a context or a decorator, and leaves the threads of tree learners alone.
+one_thread = partial(thread_limit, 1, "blas")
 
 
 @lru_cache(maxsize=1)

@@ -63,7 +63,7 @@ class Batch:
             return model
         # Under the learner's name, which messages show.
         kind = type(type(model.learner).__name__, (_Remote,), {})
-        return _RemoteModel(kind(model, self), model.names, model.classes)
+        return Model(kind(model, self), model.names, model.classes)
 
     def result(self, call: Call) -> np.ndarray:
         key = call.key()
@@ -151,11 +151,6 @@ class _Remote:
             return self._batch.result(call)
 
         return method
-
-
-class _RemoteModel(Model):
-    def predict(self, table: Any) -> Any:
-        return self._mean(table)  # a noted call, and no pass of its own
 
 
 def _call_on_partition(

@@ -1,5 +1,6 @@
 """Choose the training rows of a learner that must hold them in memory."""
 
+from functools import cache, partial
 from numbers import Integral
 
 import numpy as np
@@ -42,7 +43,7 @@ class Sampler:
                 f"Dask's setting {SETTING!r} must be a whole number of rows, at least "
                 f"{FEWEST_OF_A_CLASS}, got {self.setting!r}."
             )
-        self._warned: set[str] = set()
+        self._warn_once = cache(partial(warn, category=LearnerWarning))
         self._limits: dict[Trainer, int] = {}
 
     def draw(
@@ -97,8 +98,3 @@ class Sampler:
         size = kept.nbytes if isinstance(kept, np.ndarray) else kept.memory_usage(deep=True).sum()
         per_row = max(size / len(kept), 8 * kept.shape[1]) + 32
         return int(np.clip(SHARE_OF_MEMORY * memory / per_row, FEWEST_ROWS, MOST_ROWS))
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message, LearnerWarning)

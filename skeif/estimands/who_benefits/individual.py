@@ -57,7 +57,7 @@ class LearnedEffectEstimand(EffectModelEstimand):
         """The final models' predictions, for each arm besides the reference."""
         block = Block(np.arange(features.covariates.shape[0]))
         benefits = {
-            code: model.predict(block.table(features, model.names))
+            code: tables.map_rows(model.predict, block.table(features, model.names))
             for code, model in self._final.items()
         }
         if not all(np.isfinite(each).all() for each in benefits.values()):

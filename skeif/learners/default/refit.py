@@ -2,7 +2,7 @@
 
 The sample has chosen the terms and grown the trees. What that fit leaves unexplained in all rows is
 regressed on the same terms, from sums that each part of the table gives. It is the terms' shrinkage
-and noise that would otherwise stay in an estimate as bias. `linear/sums.py` describes the protocol.
+and noise that would otherwise stay in an estimate as bias. `linear/base.py` describes the protocol.
 """
 
 from collections.abc import Callable, Sequence

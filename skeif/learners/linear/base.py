@@ -1,7 +1,7 @@
 """What the linear learners share: checking input, and fitting one training set or many."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any, Self
@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skeif.learners.checks import checked_target, one_per_row
 from skeif.learners.linear.blocks import Blocks, Data, batches
 from skeif.learners.linear.table import Table
+from skeif.tables import as_numbers
 
 
 class LinearLearner(BaseEstimator, ABC):
@@ -61,14 +62,10 @@ class LinearLearner(BaseEstimator, ABC):
 
         Parameters
         ----------
-        X : array, sparse matrix or data frame of shape (n_samples, n_features)
-            The features, as numbers.
-        y : array-like of shape (n_samples,)
-            The target. Rows that are in no training set are ignored, whatever they hold.
+        X, y, sample_weight
+            As in `fit`. Rows that are in no training set are ignored, whatever they hold.
         trains : sequence of integer arrays
             The row positions of each training set. Work is shared among sorted ones.
-        sample_weight : array-like of shape (n_samples,), default=None
-            As in `fit`.
 
         Returns
         -------
@@ -78,12 +75,12 @@ class LinearLearner(BaseEstimator, ABC):
         """
         data = self._check(X, y, sample_weight)
         template = self._template(X)
-        models: list[Self] = []
-        for blocks in batches(data, trains, range(len(trains))):
-            models += [copy(template) for _ in range(blocks.n_sets)]
-            self._fit_sets(blocks, models[-blocks.n_sets :])
+        models = [copy(template) for _ in range(len(trains))]
+        for sets, blocks in batches(data, trains, list(range(len(trains)))):
+            self._fit_sets(blocks, [models[index] for index in sets])
         return models
 
+    @abstractmethod
     def fit_by_sums(
         self, X: Any, y: np.ndarray, sample_weight: np.ndarray, n_sets: int, n_classes: int | None
     ) -> Any:
@@ -101,9 +98,10 @@ class LinearLearner(BaseEstimator, ABC):
         Returns
         -------
         object
-            It asks for sums over the parts, and gives the models that `fit` gives on all rows.
+            Its `request()` gives the `function(X, y, trains, sample_weight)` to call on each part,
+            or None once the fit is done. `add` takes each part's result, and `models()` gives for
+            each set the model that `fit` gives on all its rows.
         """
-        return self._template(X)._by_sums(X, y, sample_weight, n_sets, n_classes)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -114,9 +112,14 @@ class LinearLearner(BaseEstimator, ABC):
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         """Give each model the coefficients of its own set."""
 
-    @abstractmethod
-    def _by_sums(self, X: Any, y: Any, weight: Any, n_sets: int, n_classes: Any) -> Any:
-        """What `fit_by_sums` returns. Its models are copies of this one."""
+    def _blocks_of_part(
+        self, X: Any, y: Any, trains: Sequence[np.ndarray], weight: Any, sets: Iterable[int]
+    ) -> Iterator[tuple[list[int], Blocks]]:
+        """The batches of those `sets` that have any weight in this part of a table."""
+        present = [
+            j for j in sets if len(trains[j]) and (weight is None or weight[trains[j]].any())
+        ]
+        return batches(self._check(as_numbers(X), y, weight), trains, present)
 
     def _template(self, X: Any) -> Self:
         """An unfitted clone that knows the columns of X."""

@@ -97,20 +97,20 @@ class Blocks:
         return Blocks.of_rows(self.data, np.concatenate([c.rows[::step] for c in self.chunks]))
 
 
-def batches(data: Data, trains: Sequence[np.ndarray], which: range) -> Iterator[Blocks]:
-    """The training sets in order, as many at a time as can share their blocks."""
+def batches(
+    data: Data, trains: Sequence[np.ndarray], which: list[int]
+) -> Iterator[tuple[list[int], Blocks]]:
+    """The numbers and blocks of the sets in `which`, as many at a time as can share their blocks."""
     if len(which) == 1:
-        yield Blocks.of_rows(data, _positions(trains[which[0]], data.table.n_rows))
-    elif len(which) > 1:
-        blocks = _cut(data, trains, which) if len(which) <= MAX_SETS else None
-        if blocks is not None:
-            yield blocks
-        else:
-            yield from batches(data, trains, which[: len(which) // 2])
-            yield from batches(data, trains, which[len(which) // 2 :])
+        yield which, Blocks.of_rows(data, _positions(trains[which[0]], data.table.n_rows))
+    elif 1 < len(which) <= MAX_SETS and (blocks := _cut(data, trains, which)):
+        yield which, blocks
+    elif which:
+        yield from batches(data, trains, which[: len(which) // 2])
+        yield from batches(data, trains, which[len(which) // 2 :])
 
 
-def _cut(data: Data, trains: Sequence[np.ndarray], which: range) -> Blocks | None:
+def _cut(data: Data, trains: Sequence[np.ndarray], which: list[int]) -> Blocks | None:
     """The blocks of these sets; None if they are too many, or if a set may repeat a row."""
     n_rows = data.table.n_rows
     code = np.zeros(n_rows, dtype=np.uint8 if len(which) <= 8 else np.uint16)

@@ -12,8 +12,7 @@ from sklearn.utils import assert_all_finite
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
-from skeif.learners.linear.scatter import Scatter, scatters
-from skeif.learners.linear.sums import add_scatters, blocks_of
+from skeif.learners.linear.scatter import Scatter, add_scatters, scatters
 from skeif.learners.linear.whitening import whitening_basis
 from skeif.learners.linear.wide import SparseColumns
 
@@ -57,8 +56,8 @@ class LeastSquares(RegressorMixin, LinearLearner):
         """
         return self._linear_predictor(X)
 
-    def _by_sums(self, X: Any, y: Any, weight: Any, n_sets: int, n_classes: Any) -> Any:
-        return LeastSquaresSums(self, n_sets)
+    def fit_by_sums(self, X: Any, y: Any, sample_weight: Any, n_sets: int, n_classes: Any) -> Any:
+        return LeastSquaresSums(self._template(X), n_sets)
 
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]
@@ -76,7 +75,7 @@ class LeastSquares(RegressorMixin, LinearLearner):
 
 
 class LeastSquaresSums:
-    """Fits to a table that comes in parts, in one pass. `sums.py` describes the protocol."""
+    """Fits to a table that comes in parts, in one pass. `fit_by_sums` describes the protocol."""
 
     def __init__(self, template: LeastSquares, n_sets: int) -> None:
         self.template, self.n_sets = template, n_sets
@@ -98,7 +97,7 @@ def _scatters_with_y(
     learner: Any, X: Any, y: Any, trains: Sequence[np.ndarray], weight: np.ndarray | None
 ) -> dict[int, Scatter]:
     found: dict[int, Scatter] = {}
-    for sets, blocks in blocks_of(learner, X, y, dict(enumerate(trains)), weight):
+    for sets, blocks in learner._blocks_of_part(X, y, trains, weight, range(len(trains))):
         blocks.chunks = [chunk._replace(y=_numbers(chunk.y)) for chunk in blocks.chunks]
         found |= zip(sets, scatters(blocks, with_y=True), strict=True)
     return found

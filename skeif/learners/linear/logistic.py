@@ -98,8 +98,8 @@ class Logistic(ClassifierMixin, LinearLearner):
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
 
-    def _by_sums(self, X: Any, y: Any, weight: Any, n_sets: int, n_classes: Any) -> Any:
-        return LogisticSums(self, X, y, weight, n_sets, n_classes)
+    def fit_by_sums(self, X: Any, y: Any, sample_weight: Any, n_sets: int, n_classes: Any) -> Any:
+        return LogisticSums(self._template(X), X, y, sample_weight, n_sets, n_classes)
 
     def _fit_sets(self, blocks: Blocks, models: list[Self]) -> None:
         classes, own_classes = _classes(blocks)

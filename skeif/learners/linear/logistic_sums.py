@@ -1,7 +1,7 @@
 """Logistic regressions on a table that comes in parts: each pass is a Newton step for every set.
 
 A fit to a few rows gives the start, so that three passes are usually enough. It decides only where
-a set begins: each ends at a zero of its own gradient. `sums.py` describes the protocol.
+a set begins: each ends at a zero of its own gradient. `fit_by_sums` describes the protocol.
 
 The passes are those of `shared.py`, but no careful solver stands behind them, so they also sum the
 loss and renew the Hessian. In memory that takes 2 to 2.4 times as long, for 1,000 rows to a million.
@@ -18,8 +18,7 @@ from sklearn.base import clone
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.newton import truncated_step
 from skeif.learners.linear.passes import Passes, Sums
-from skeif.learners.linear.scatter import Scatter, scatters
-from skeif.learners.linear.sums import add_scatters, blocks_of
+from skeif.learners.linear.scatter import Scatter, add_scatters, scatters
 from skeif.learners.linear.table import Table
 from skeif.learners.linear.whitening import projected, whitening_basis
 
@@ -162,7 +161,7 @@ def _sums(
     """One part's sums for each set, and on the first pass the scatter of its columns."""
     found: dict[int, Sums] = {}
     own_scatters: dict[int, Scatter] = {}
-    for sets, blocks in blocks_of(learner, X, y, {j: trains[j] for j in points}, weight):
+    for sets, blocks in learner._blocks_of_part(X, y, trains, weight, points):
         if is_first:
             own_scatters |= zip(sets, scatters(blocks), strict=True)
         stack = np.array([points[j] for j in sets])

@@ -24,12 +24,13 @@ FLAT = 1e-14
 class Newton(ABC):
     """The penalised loss. A subclass says how the columns are held and a step is solved for."""
 
-    coefficients: np.ndarray
-
-    def __init__(self, chunks: list[Chunk], classes: np.ndarray, alpha: float) -> None:
+    def __init__(self, chunks: list[Chunk], classes: np.ndarray, alpha: float, width: int) -> None:
+        """Begin with all `width` slopes at zero."""
         self.chunks = likelihood.coded_chunks(chunks, classes)
         self.weight = sum(chunk.weight.sum() for chunk in chunks)
         self.class_penalty = likelihood.class_penalty(len(classes) - 1, alpha)
+        intercepts = likelihood.null_log_odds(self.chunks)
+        self.coefficients = np.column_stack([intercepts, np.zeros((len(intercepts), width))])
 
     @abstractmethod
     def propose(self) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -42,11 +43,6 @@ class Newton(ABC):
     @abstractmethod
     def slopes(self, coefficients: np.ndarray) -> np.ndarray:
         """The slopes in the units of X."""
-
-    def start(self, n_slopes: int) -> None:
-        """Begin at the model with no slopes."""
-        intercepts = likelihood.null_log_odds(self.chunks)
-        self.coefficients = np.column_stack([intercepts, np.zeros((len(intercepts), n_slopes))])
 
     def run(self, enough: float = 0.0) -> bool:
         """Improve the coefficients, and tell whether they reached a maximum of the likelihood.
@@ -84,12 +80,12 @@ class WhitenedNewton(Newton):
     """Exact steps in the columns ``(X - centre) @ basis``, where scale and collinearity vanish."""
 
     def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float) -> None:
-        super().__init__(blocks.chunks, classes, alpha)
         self.table = blocks.table
         (self.scatter,) = scatters(blocks)
         self.centre = self.scatter.mean
-        self.basis = whitening_basis(self.scatter, len(self.centre), alpha) * np.sqrt(self.weight)
-        self.start(self.basis.shape[1])
+        basis = whitening_basis(self.scatter, len(self.centre), alpha)
+        super().__init__(blocks.chunks, classes, alpha, basis.shape[1])
+        self.basis = basis * np.sqrt(self.weight)
         self._flat = False
         self._kept_design: np.ndarray | None = None
 

@@ -64,7 +64,7 @@ def scatters(blocks: Blocks, *, with_y: bool = False) -> list[Scatter]:
             member = blocks.member[index]
             weight, mean, between = _pool(centres, member)
             within = [root for block in np.flatnonzero(member) for root in roots[block]]
-            found[index] = Scatter(sizes[index], weight, mean, triangle([*within, between]))
+            found[index] = Scatter(sizes[index], weight, mean, _triangle([*within, between]))
     return [found[index] for index in range(blocks.n_sets)]
 
 
@@ -123,7 +123,7 @@ def _decompose(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], list[list[n
         stack = roots[chunk.block]
         stack.append(root)
         if sum(map(len, stack)) > 8 * root.shape[1]:
-            stack[:] = [triangle(stack)]
+            stack[:] = [_triangle(stack)]
     return centres, roots
 
 
@@ -134,7 +134,7 @@ def _decompose_chunk(values: np.ndarray, chunk: Chunk) -> tuple[_Centre, np.ndar
     np.subtract(values, origin, out=design[:, 1:])
     design *= np.sqrt(chunk.weight)[:, None]
     # Taking the constant first is what centres the other columns.
-    upper = triangle([design])
+    upper = _triangle([design])
     shift = upper[0, 1:] / upper[0, 0]
     return _Centre(chunk.block, chunk.weight.sum(), origin, shift), upper[1:, 1:]
 
@@ -149,6 +149,18 @@ def _pool(centres: list[_Centre], member: np.ndarray) -> tuple[float, np.ndarray
     return weights.sum(), origin + shift, np.sqrt(weights)[:, None] * (means - shift)
 
 
-def triangle(stack: list[np.ndarray]) -> np.ndarray:
+def add_scatters(totals: dict[int, Scatter], found: dict[int, Scatter]) -> None:
+    """Add a part's by Chan, Golub and LeVeque's update. On roots it squares no condition number."""
+    for index, new in found.items():
+        if (old := totals.get(index)) is None:
+            totals[index] = new
+        else:
+            weight, gap = old.weight + new.weight, new.mean - old.mean
+            root = _triangle([old.root, new.root, np.sqrt(old.weight * new.weight / weight) * gap])
+            mean = old.mean + new.weight / weight * gap
+            totals[index] = Scatter(old.n_rows + new.n_rows, weight, mean, root)
+
+
+def _triangle(stack: list[np.ndarray]) -> np.ndarray:
     """The R of the stacked matrices' QR decomposition: the same sums of products in few rows."""
     return np.asarray(np.linalg.qr(np.vstack(stack), mode="r"))

@@ -84,9 +84,8 @@ class SparseNewton(Newton):
 
     def __init__(self, blocks: Blocks, classes: np.ndarray, alpha: float) -> None:
         self.columns = SparseColumns(blocks, alpha)
-        super().__init__([self.columns.chunk], classes, alpha)
+        super().__init__([self.columns.chunk], classes, alpha, blocks.table.n_columns)
         self.factor = self.columns.inverse_scale * np.sqrt(self.weight)
-        self.start(len(self.factor))
 
     def solution(self) -> np.ndarray:
         """The intercepts and slopes for X."""
