@@ -25,10 +25,13 @@ FURTHER_ROLES = {"propensity": KNOWN_PROPENSITY, **FIXED_EFFECTS}
 ANY_ARMS = {"treatment": Role("levels"), **FURTHER_ROLES}
 UNSIGNED_ARMS = {"treatment": Role("levels", signed=False), **FURTHER_ROLES}
 TWO_ARMS = {"treatment": Role("levels", two_levels=True), **FURTHER_ROLES}
+WEIGHTING = """
+weighting_ : DataFrame
+    Each row's arm, probability of that arm, whether it was clipped, and weights."""
 
 
 class ArmsEstimand(CrossFitEstimand):
-    """Base of the estimands that hold `Arms`. By default they learn μ_a and π_a of the treatment."""
+    """Base of the estimands that hold `Arms`."""
 
     _: KW_ONLY
     clip: float | str | None = "auto"
@@ -71,12 +74,6 @@ class ArmsEstimand(CrossFitEstimand):
     def fold_levels(self, sample: Sample) -> Variable | None:
         return self.arms(sample).variable
 
-    def nuisances(self: Any, sample: Sample) -> list[Nuisance]:
-        arms, missingness = self.arms(sample), getattr(self, "missingness_model", None)
-        if missingness is not None and arms.observed is not None:
-            require_probabilities(missingness, "missingness_model")
-        return arms.nuisances(self.outcome_model, self.propensity_model, missingness)
-
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         if hasattr(self, "weighting_"):
             weights = self.weighting_["weight"].to_numpy()
@@ -98,3 +95,18 @@ class ArmsEstimand(CrossFitEstimand):
         defaults = learners.DefaultRegressor, learners.DefaultClassifier
         models = self._models.get(name, [])[: self._partitions[0].size]
         return models if all(m and isinstance(m.learner, defaults) for m in models) else []
+
+
+class PropensityEstimand(ArmsEstimand):
+    """Base of the estimands that learn μ_a and π_a of the treatment."""
+
+    outcome_model: Any = None
+    propensity_model: Any = None
+
+    _shared_attributes = WEIGHTING
+
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        arms, missingness = self.arms(sample), getattr(self, "missingness_model", None)
+        if missingness is not None and arms.observed is not None:
+            require_probabilities(missingness, "missingness_model")
+        return arms.nuisances(self.outcome_model, self.propensity_model, missingness)

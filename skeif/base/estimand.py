@@ -80,6 +80,8 @@ class BaseEstimand(Results, TunesDefaults):
     reads_folds: ClassVar[bool] = False
     # The learners whose default is a classifier, whatever the data.
     _classifiers: ClassVar[tuple[str, ...]] = ("propensity_model", "missingness_model")
+    # The entries that each subclass's docstring also gets under Attributes.
+    _shared_attributes: ClassVar[str] = ""
 
     def __init_subclass__(cls, **options: Any) -> None:
         protocol.prepare_class(cls, BaseEstimand)
@@ -97,6 +99,9 @@ class BaseEstimand(Results, TunesDefaults):
     def prepare(self, sample: Sample) -> Sample:
         """The sample as the other methods get it, if the estimand adds to what was read."""
         return sample
+
+    def _check_prepared(self, sample: Sample) -> None:
+        """Refuse or doubt the prepared sample. Only `fit` calls it, before anything is learned."""
 
     def nuisances(self, sample: Sample) -> Sequence[Nuisance]:
         """What must be learned, each after those that it needs."""
@@ -170,6 +175,7 @@ class BaseEstimand(Results, TunesDefaults):
         if isinstance(predictions, pd.DataFrame):
             read.schema.supplied = frozenset(predictions.columns.get_level_values(-1))
         sample = self.prepare(read)
+        self._check_prepared(sample)
         nuisances = self._declare(sample)
         adjusts = any(each.features.covariates is not None for each in nuisances)
         self._check(read, adjusts)

@@ -105,7 +105,7 @@ def prepare_class(cls: Any, base: type) -> None:
         dataclass(eq=False, repr=False, match_args=False)(cls)
         cls.__doc__ = docstring
     own = [] if cls.__init__ is object.__init__ else list(inspect.signature(cls).parameters)
-    cls.__doc__ = documented(cls.__doc__, own)
+    cls.__doc__ = documented(cls.__doc__, own, cls._shared_attributes)
     for name in ("fit", "score"):
         method = getattr(cls, name)
         if inspect.unwrap(method) is getattr(base, name):
@@ -115,10 +115,10 @@ def prepare_class(cls: Any, base: type) -> None:
         setattr(cls, f"_{cls.__name__}__metadata_request__{name}", dict.fromkeys(metadata, True))
 
 
-def documented(docstring: str | None, parameters: Iterable[str]) -> str:
-    """The docstring with a Parameters section that also describes the shared parameters."""
-    text = inspect.cleandoc(docstring or "")
-    text, heading, attributes = text.partition("\n\nAttributes\n----------")
+def documented(docstring: str | None, parameters: Iterable[str], shared_attributes: str) -> str:
+    """The docstring with sections that also describe the shared parameters and attributes."""
+    text, *examples = inspect.cleandoc(docstring or "").partition("\n\nExamples\n--------")
+    text, _, attributes = text.partition("\n\nAttributes\n----------")
     text, _, own = text.partition("\n\nParameters\n----------")
     entries: dict[str, str] = {}
     name = ""
@@ -133,7 +133,9 @@ def documented(docstring: str | None, parameters: Iterable[str]) -> str:
     ]
     if described:
         text += "\n\nParameters\n----------\n" + "\n".join(each.rstrip() for each in described)
-    return text + heading + attributes
+    if attributes or shared_attributes:
+        text += "\n\nAttributes\n----------" + attributes + shared_attributes
+    return text + "".join(examples)
 
 
 def with_roles(method: Callable[..., Any], roles: Iterable[str]) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution, parameters
-from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, PropensityEstimand
 from skeif.base.results import mean_limits
 from skeif.checks.ratios import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
@@ -24,7 +24,7 @@ CONTRASTS = {
 }
 
 
-class PotentialOutcomeMean(ArmsEstimand):
+class PotentialOutcomeMean(PropensityEstimand):
     """The mean outcome if everyone were given one level of the treatment.
 
         ψ_a = E[μ_a],    φ = 1{A = a} / π_a · (Y − μ_a) + μ_a − ψ_a,
@@ -36,15 +36,8 @@ class PotentialOutcomeMean(ArmsEstimand):
     ----------
     level : a level of the treatment, default None
         The one level to report, as a float. None gives a vector with every level.
-
-    Attributes
-    ----------
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     missingness_model: Any = None
     _: KW_ONLY
     missing: str = "raise"
@@ -72,7 +65,7 @@ class PotentialOutcomeMean(ArmsEstimand):
         return Solution(estimate, gather(plug_ins, single), weighting)
 
 
-class AverageTreatmentEffect(ArmsEstimand):
+class AverageTreatmentEffect(PropensityEstimand):
     """The average effect of each level of a treatment, against a reference level.
 
         ψ = E[μ_1 − μ_0],    φ = s_1 − s_0 − ψ,    s_a = 1{A = a} / π_a · (Y − μ_a) + μ_a,
@@ -95,8 +88,6 @@ class AverageTreatmentEffect(ArmsEstimand):
     ----------
     means_ : Estimate
         The arms' means in the population, labelled by level.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     residual_variance_, riesz_variance_ : Estimate
         E[(Y − μ)²] and E[α²], which bound the bias from a hidden confounder. They are those of
         the difference whatever the contrast, and are absent if an outcome is missing.
@@ -112,8 +103,6 @@ class AverageTreatmentEffect(ArmsEstimand):
     True
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     missingness_model: Any = None
     _: KW_ONLY
     missing: str = "raise"

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.isotonic import isotonic_regression
 
 from skeif.base import Solution, parameters
-from skeif.base.arms import TWO_ARMS, UNSIGNED_ARMS, ArmsEstimand
+from skeif.base.arms import TWO_ARMS, UNSIGNED_ARMS, PropensityEstimand
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.data.variables import level_text
@@ -24,7 +24,7 @@ from skeif.utils.arrays import Array, Positions, pick
 UNIT = (0.0, 1.0)
 
 
-class PotentialOutcomeCDF(ArmsEstimand):
+class PotentialOutcomeCDF(PropensityEstimand):
     """The share of outcomes at or below a point, if everyone were given one level.
 
         ψ_a = E[F_a],    φ = 1{A = a} / π_a · (1{Y ≤ y} − F_a) + F_a − ψ_a,
@@ -37,15 +37,8 @@ class PotentialOutcomeCDF(ArmsEstimand):
     ----------
     at : float or list of float, default 0.0
         With a number the labels are the levels; with a list they are (level, point).
-
-    Attributes
-    ----------
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     _: KW_ONLY
     at: Any = 0.0
 
@@ -88,7 +81,7 @@ def _monotone(values: Array, points: list[float]) -> Array:
     return curves.ravel()
 
 
-class QuantileTreatmentEffect(ArmsEstimand):
+class QuantileTreatmentEffect(PropensityEstimand):
     """How far the treatment moves a quantile of the outcome's distribution.
 
         ψ = θ_1 − θ_0,    E[F_a(θ_a)] = q,
@@ -111,12 +104,8 @@ class QuantileTreatmentEffect(ArmsEstimand):
     ----------
     quantiles_ : Estimate
         The arms' quantiles, labelled by level or, for a list, by (level, q).
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     _: KW_ONLY
     q: Any = 0.5
 

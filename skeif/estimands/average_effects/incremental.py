@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution, parameters
-from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.arms import TWO_ARMS, PropensityEstimand
 from skeif.base.results import mean_limits
 from skeif.crossfit import Predictions
 from skeif.data import Sample
@@ -19,7 +19,7 @@ from skeif.utils.arrays import Array
 MOST_ROUNDS = 200
 
 
-class IncrementalEffect(ArmsEstimand):
+class IncrementalEffect(PropensityEstimand):
     """The mean outcome if everyone's odds of treatment were multiplied by δ.
 
         ψ = E[g μ_1 + (1 − g) μ_0],    g = δπ / D,    D = δπ + 1 − π,
@@ -36,14 +36,13 @@ class IncrementalEffect(ArmsEstimand):
         δ, above zero. A number gives a float, and a list a vector with a joint band.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     _: KW_ONLY
     odds_multiplier: Any = 2.0
 
     roles: ClassVar = {name: TWO_ARMS[name] for name in ("treatment", "propensity")}
     question = questions.incremental
     _asked = ("odds_multiplier",)
+    _shared_attributes = ""
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from skeif import tables
 from skeif.base import Solution
-from skeif.base.arms import TWO_ARMS, ArmsEstimand
+from skeif.base.arms import TWO_ARMS, PropensityEstimand
 from skeif.base.results import mean_limits
 from skeif.checks import overlap
 from skeif.crossfit import Features, Nuisance, Predictions
@@ -20,7 +20,7 @@ from skeif.nuisances.arms import Arms
 OUTCOME, PROPENSITY = "outcome_given_mediator", "propensity_given_mediator"
 
 
-class InterventionalDirectEffect(ArmsEstimand):
+class InterventionalDirectEffect(PropensityEstimand):
     """The effect of a treatment if the mediators kept the distribution that they have without it.
 
         θ(a, a′) = E[c],    c = E[b | A = a′, X],    b = E[Y | M, A = a, X],
@@ -42,12 +42,8 @@ class InterventionalDirectEffect(ArmsEstimand):
     ----------
     components_ : Estimate
         Labelled `direct`, `indirect`, `total` and `cross_world_mean`, which is θ(1, 0).
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     nested_model: Any = None
 
     roles: ClassVar = {**TWO_ARMS, "mediator": Role("columns")}
@@ -55,10 +51,7 @@ class InterventionalDirectEffect(ArmsEstimand):
     _offers = ("components",)
 
     def _given_mediators(self, sample: Sample) -> Arms:
-        mediators: dict[str, Any] = {}
-        for variable in sample.variables["mediator"]:
-            for name, values in variable.features().items():
-                mediators[tables.unused_name(name, mediators)] = values
+        mediators = tables.merged(*(each.features() for each in sample.variables["mediator"]))
         return replace(self.arms(sample), name=PROPENSITY, given=mediators, known=None)
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:

@@ -13,7 +13,7 @@ import numpy as np
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.data import Sample, Variable
 from skeif.estimands.did.clock import NEVER
-from skeif.estimands.did.cohorts import Cohorts, base_of, no_never_treated, refuse_recoded_roles
+from skeif.estimands.did.cohorts import Cohorts, base_of, no_never_treated
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array, Mask, Positions
 
@@ -253,9 +253,3 @@ class Study(Cohorts):
 
     layout: Layout = field(kw_only=True)
     solved: list[Any] = field(default_factory=list, kw_only=True)
-
-    @classmethod
-    def of(cls, sample: Cohorts, controls: str, base_period: str, anticipation: int) -> "Study":
-        layout = Layout(sample, controls, base_period, anticipation)
-        sample.check_once("recoded roles", lambda: refuse_recoded_roles(sample))
-        return sample.extended(cls, layout=layout)

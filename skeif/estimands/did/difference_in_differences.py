@@ -1,6 +1,6 @@
 """Difference in differences, with two periods or with staggered adoption."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
@@ -9,7 +9,6 @@ import numpy as np
 from skeif.base import Solution, parameters
 from skeif.base.estimand import with_default_learner
 from skeif.base.long_tables import LongTableEstimand
-from skeif.base.words import Words
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
@@ -17,10 +16,9 @@ from skeif.design.folds import Partition, make_partitions
 from skeif.estimands.did import cohorts, doubts, questions
 from skeif.estimands.did.cell_averages import Cells
 from skeif.estimands.did.clock import read_step
-from skeif.estimands.did.comparisons import Study
+from skeif.estimands.did.comparisons import Layout, Study
 from skeif.estimands.did.pretrends import pretrend_test
 from skeif.estimands.did.weighting import cohort_weighting
-from skeif.inference.description import Question
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array
 
@@ -152,6 +150,8 @@ class DifferenceInDifferences(LongTableEstimand):
         "unit": Role("labels", required=False),
         "time": Role("labels"),
     }
+    question = questions.question
+    read_back = questions.read_back
     _qualifiers: ClassVar = {"controls": "never", "base_period": "universal", "anticipation": 0}
     _offers = ("cohort weights", "trends", "trend test", "trend steps", "event study")
     _tables: ClassVar = {
@@ -173,7 +173,9 @@ class DifferenceInDifferences(LongTableEstimand):
 
     def prepare(self, sample: Sample) -> Sample:
         units = cohorts.read_cohorts(sample, self.anticipation, read_step(self.step))
-        return Study.of(units, self.controls, self.base_period, self.anticipation)
+        layout = Layout(units, self.controls, self.base_period, self.anticipation)
+        units.check_once("recoded roles", lambda: cohorts.refuse_recoded_roles(units))
+        return units.extended(Study, layout=layout)
 
     def _check(self, read: Sample, adjusts: bool) -> None:
         # A covariate may follow the treatment, since its treated rows are never read.
@@ -223,12 +225,6 @@ class DifferenceInDifferences(LongTableEstimand):
     @property
     def _arms_options(self) -> dict[str, Any]:
         return {"clip": self.clip, "calibrate": self.calibrate, "method": self.method}
-
-    def read_back(self, sample: Any) -> Mapping[str, str]:
-        return questions.read_back(sample)
-
-    def question(self, words: Words) -> Question:
-        return questions.question(words, self.anticipation)
 
     def conclude(self: Any, sample: Any, repeats: Sequence[Predictions]) -> None:
         cells = Cells.mean_of(sample.solved)

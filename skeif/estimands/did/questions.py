@@ -1,5 +1,7 @@
 """A difference in differences in words: its question, and how the table was read."""
 
+from typing import Any
+
 import numpy as np
 
 from skeif.base.words import Words
@@ -11,11 +13,11 @@ from skeif.inference.description import Question
 from skeif.inference.display import listed
 
 
-def question(words: Words, anticipation: int) -> Question:
+def question(fit: Any, words: Words) -> Question:
     long = words.sample.long  # type: ignore[attr-defined]
     treatment = str(long["treatment"].name) if "treatment" in long else "the treatment"
     given = " with the same covariates" * (long.X is not None)
-    notice = f"more than {anticipation} period(s) " * bool(anticipation)
+    notice = f"more than {fit.anticipation} period(s) " * bool(fit.anticipation)
     assumptions = {
         "Parallel trends": f"Without {treatment}, the {words.mean} of each cohort must have "
         f"changed as that of controls{given} did.",
@@ -38,7 +40,7 @@ def question(words: Words, anticipation: int) -> Question:
     )
 
 
-def read_back(sample: Study) -> dict[str, str]:
+def read_back(fit: Any, sample: Any) -> dict[str, str]:
     """The summary's lines on the periods, the cohorts, the never treated and what was left out."""
     long, layout = sample.long, sample.layout
     found = {role.replace("_", " "): str(long[role].name) for role in long.variables}

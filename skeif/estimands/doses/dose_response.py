@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from skeif.adapters import estimators
 from skeif.base import CrossFitEstimand, Solution, parameters
@@ -132,7 +133,8 @@ class DoseResponseCurve(CrossFitEstimand):
         places = np.interp(doses, list(knots.values()), np.arange(len(knots)))
         averages = sample.average(table)
         table -= averages
-        response = sample.y - _interpolate_rows(table, places)
+        observed = map_coordinates(table, [np.arange(len(table)), places], order=1, mode="nearest")
+        response = sample.y - observed
 
         ratio = _ratio(treatment, predicted)
         weights = treatment.weights * ratio
@@ -209,12 +211,6 @@ def _ratio(treatment: Dose, predicted: Predictions) -> Array:
 
 def _output(position: int, fitted: Fitted) -> Array:
     return fitted.learner.predict(fitted.table())[:, position]
-
-
-def _interpolate_rows(table: Array, places: Array) -> Array:
-    """Each row of `table`, interpolated at its own fractional column."""
-    rows, left = np.arange(len(table)), np.minimum(places.astype(int), table.shape[1] - 2)
-    return table[rows, left] + (places - left) * (table[rows, left + 1] - table[rows, left])
 
 
 def _why_unsupported(treatment: Dose, bandwidth: float, ratio: Array, dose: float) -> str | None:

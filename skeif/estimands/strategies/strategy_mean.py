@@ -125,6 +125,15 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
     def prepare(self, sample: Sample) -> Sample:
         return StrategySample.of(sample, self.strategies, of_events=self.outcome == "event")
 
+    def _check_prepared(self, sample: Any) -> None:
+        if self.history is None and (periods := len(sample.panel.periods)) > LONGEST_HISTORY:
+            warn(
+                f"With history=None, each of the {periods} periods' learners gets columns for all "
+                "earlier periods, so time and memory grow with the square of the periods or faster. "
+                "Set history= to the number of recent periods that matter, such as 2, or use longer "
+                f"periods. history={periods} keeps them all without this warning."
+            )
+
     def fold_levels(self, sample: Sample) -> Variable | None:
         return levels_to_spread(sample["treatment"], self.cv)
 
@@ -135,8 +144,6 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
     def nuisances(self, sample: Any) -> list[Nuisance]:
         """Every model, last period first. A classifier leaves the pseudo-outcomes to the default."""
         periods, learner = self._periods(sample), self.outcome_model
-        if self.history is None and len(periods) > LONGEST_HISTORY:
-            sample.check_once("long history", lambda: _warn_of_long_history(len(periods)))
         regressor = None if learner is None or classifies(learner) else learner
         declared: list[Nuisance] = []
         needs: dict[Hashable, list[Nuisance]] = {}
@@ -244,12 +251,3 @@ def _target(
             'of doing so, which cannot be divided by. Use clip="auto".'
         )
     return target[np.searchsorted(units, rows)]
-
-
-def _warn_of_long_history(periods: int) -> None:
-    warn(
-        f"With history=None, each of the {periods} periods' learners gets columns for all earlier "
-        "periods, so time and memory grow with the square of the periods or faster. Set history= to "
-        "the number of recent periods that matter, such as 2, or use longer periods. "
-        f"history={periods} keeps them all without this warning."
-    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skeif.base import large, parameters
-from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS, PropensityEstimand
 from skeif.checks import overlap
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
@@ -30,11 +30,9 @@ HEAVY_CENSORING_WEIGHT = 2.0
 HEAVY_LAST_ROW = 0.02  # the share of an arm that its last row may stand for
 
 
-class TimeToEventEstimand(ArmsEstimand):
+class TimeToEventEstimand(PropensityEstimand):
     """Base of the estimands whose `y` is a time, which the role `event` says may be censored."""
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     censoring_model: Any = None
     _: KW_ONLY
     at: Any = None
@@ -117,11 +115,10 @@ class TimeToEventEstimand(ArmsEstimand):
         return Hazards(sample, arms, sample.y, horizon, cause).as_stored()
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
-        sample.check_once("follow-up", lambda: self._check_follow_up(sample))
         learned = self.hazards(sample).nuisances(*self._hazard_models())
         return [*learned, self.arms(sample).propensity(self.propensity_model)]
 
-    def _check_follow_up(self, sample: TimedSample) -> None:
+    def _check_prepared(self, sample: Any) -> None:
         arms, masks = sample["treatment"], sample.masks
         longest = [sample.y[mask].max() for mask in masks]
         followed = "The longest follow-up is " + ", ".join(

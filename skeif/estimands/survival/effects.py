@@ -50,8 +50,6 @@ SHARED_DOC = """
         The same curves from time 0, without intervals: a row per arm, and a column per time.
     at_risk_ : DataFrame
         For each arm and time, the number of rows followed at least that long.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 EVERY_CONTRAST = '{"difference", "ratio", "odds_ratio"}'
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import Solution, parameters
-from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS, PropensityEstimand
 from skeif.base.results import effect_limits
 from skeif.checks.support import outside_range, warn_of_grid
-from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
 from skeif.inference.estimate import localised
@@ -24,7 +24,7 @@ N_POINTS = 15
 FEW_ROWS = 3
 
 
-class EffectCurve(ArmsEstimand):
+class EffectCurve(PropensityEstimand):
     """The average effect among the rows whose modifier has the value v, at each v of a grid.
 
         θ(v) = E[μ_1 − μ_0 | V = v] = E[s_1 − s_0 | V = v],
@@ -51,12 +51,8 @@ class EffectCurve(ArmsEstimand):
     ----------
     bandwidth_ : float
         The bandwidth used.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     _: KW_ONLY
     grid: Any = None
     bandwidth: float | None = None
@@ -73,9 +69,19 @@ class EffectCurve(ArmsEstimand):
     def fixed_parameters(self) -> dict[str, Any]:
         return {"grid": self._points, "bandwidth": self.bandwidth_}  # type: ignore[attr-defined]
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.check_once("modifier checked", lambda: _check_modifier(sample))
-        return super().nuisances(sample)
+    def _check_prepared(self, sample: Sample) -> None:
+        first, *others = columns = sample.variables["modifiers"]
+        if others:
+            raise ValueError(
+                f"EffectCurve takes one column as modifiers, got {[each.name for each in columns]}. "
+                "Fit once for each, or use EffectModification."
+            )
+        if first.levels or len(np.unique(first.values[sample.weights > 0])) < 3:
+            raise ValueError(
+                f"A curve needs a numeric modifier with three values or more, but {first.name} holds "
+                f"{'categories' if first.levels else 'only two'}. Use SubgroupEffect, or convert "
+                "numbers with pd.to_numeric."
+            )
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, values, reference = self.arms(sample), _values(sample), sample["treatment"].reference
@@ -133,21 +139,6 @@ def _default_grid(sample: Sample) -> list[float]:
         if len(grid) > 2:
             break
     return list(grid.tolist())
-
-
-def _check_modifier(sample: Sample) -> None:
-    first, *others = columns = sample.variables["modifiers"]
-    if others:
-        raise ValueError(
-            f"EffectCurve takes one column as modifiers, got {[each.name for each in columns]}. "
-            "Fit once for each, or use EffectModification."
-        )
-    if first.levels or len(np.unique(first.values[sample.weights > 0])) < 3:
-        raise ValueError(
-            f"A curve needs a numeric modifier with three values or more, but {first.name} holds "
-            f"{'categories' if first.levels else 'only two'}. Use SubgroupEffect, or convert numbers "
-            "with pd.to_numeric."
-        )
 
 
 def _why_unsupported(sample: Sample, reach: float, point: float) -> str | None:

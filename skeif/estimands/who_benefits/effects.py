@@ -1,4 +1,4 @@
-"""Regressions of the effect score Γ_a = s_a − s_reference on X, for rows that they never saw."""
+"""The `effect_model`: it regresses Γ_a = s_a − s_reference on X, for rows that it never saw."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -7,20 +7,73 @@ from typing import Any
 import numpy as np
 
 from skeif.adapters import estimators
-from skeif.crossfit import Features, Nuisance, Predictions
+from skeif.base.arms import PropensityEstimand
+from skeif.crossfit import Features, Nuisance, Predictions, scoring
+from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.estimands.who_benefits.goals import Goal
 from skeif.nuisances.arms import Arms
-from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Positions
 
 
-def check_effect_model(learner: Any) -> None:
-    if learner is not None and estimators.classifies(learner):
-        raise TypeError(
-            f"effect_model learns the size of the effect, so it must be a regressor; got the "
-            f"classifier {type(learner).__name__}."
-        )
+class EffectModelEstimand(PropensityEstimand):
+    """Base of the estimands that also regress s_a − s_reference on X."""
+
+    effect_model: Any = None
+
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if self.effect_model is not None and estimators.classifies(self.effect_model):
+            raise TypeError(
+                f"effect_model learns the size of the effect, so it must be a regressor; got the "
+                f"classifier {type(self.effect_model).__name__}."
+            )
+
+    def goal(self, sample: Sample) -> Goal:
+        """What turns an effect into the benefit that is learned. By default they are the same."""
+        return Goal(sample["treatment"])
+
+    def _from_earlier_folds(self, sample: Sample) -> list[Nuisance]:
+        """Each arm's benefit, and the nuisances behind it, learned from the earlier folds alone."""
+        only_earlier: dict[str, Any] = {"sequential": True, "losses": {}}
+        arms, goal = replace(self.arms(sample), name="earlier_propensity"), self.goal(sample)
+        outcome = Nuisance("earlier_outcome", self.outcome_model, sample.y, Features(sample.X))
+        teachers = [
+            *arms.regressions(replace(outcome, **only_earlier)),
+            replace(arms.propensity(self.propensity_model), **only_earlier),
+        ]
+        effects = effect_regressions(arms, goal, self.effect_model, teachers, outcome.name)
+        return [*teachers, *(replace(each, sequential=True) for each in effects)]
+
+    def _fit(self, X: Any, given: Mapping[str, Any], clusters: Any, predictions: Any) -> None:
+        super()._fit(X, given, clusters, predictions)
+        # A known propensity that is made of numbers and column names holds for new rows too.
+        known = given.get("propensity")
+        self._has_design = known is not None
+        self._design = known if all(map(np.isscalar, _entries(known))) else None
+
+    def _score_roles(self, X: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+        roles = super()._score_roles(X, given)
+        if self._has_design and "propensity" in given and given["propensity"] is not self._design:
+            return roles | {"propensity": given["propensity"]}
+        names = {each for each in _entries(self._design) if isinstance(each, str)}
+        at_hand = names <= set(getattr(X, "columns", ()))
+        return roles | {"propensity": self._design if at_hand else None}
+
+    def _joint_loss(self, sample: Sample) -> scoring.JointLoss | None:
+        if "priority" in sample:  # no effect is learned
+            return None
+        arms, goal = self.arms(sample), self.goal(sample)
+        declared = {each.name: each for each in self._declare(sample)}
+        outcomes = [e for e in declared.values() if set(e.columns) <= set(arms.columns("outcome"))]
+        learned = effect_regressions(arms, goal, self.effect_model, ())
+        return scoring.JointLoss([*outcomes, *learned], r_loss(arms, goal))
+
+    def _score_effects(self, sample: Sample, repeats: Sequence[OutOfFold], first: int) -> float:
+        """The effect model's part of the out-of-fold score, from the fold `first` on."""
+        if (joint := self._joint_loss(sample)) is None:
+            return 0.0
+        return joint.score(sample, [(each, 1.0 * (each.fold >= first)) for each in repeats])
 
 
 def own_covariates(sample: Sample) -> Features:
@@ -32,14 +85,6 @@ def own_covariates(sample: Sample) -> Features:
             "none. Pass some, or use AverageTreatmentEffect."
         )
     return Features(sample.X, columns=None if count == sample.X.shape[1] else tuple(range(count)))
-
-
-def effect_name(goal: Goal, code: int) -> str:
-    """The column of an arm's learned effect. A benefit's says what it is net of."""
-    arms, cost = goal.arms, goal.extra_cost(code)
-    terms = [f"{arms.texts[code]} vs {arms.texts[arms.reference]}"]
-    terms += [f"cost={cost:.12g}"] * bool(cost) + ["minimize"] * goal.minimize
-    return column_name("benefit" if terms[1:] else "effect", ", ".join(terms))
 
 
 def effect_regressions(
@@ -67,7 +112,7 @@ def effect_regressions(
 
             return goal.benefit(score(code) - score(arms.variable.reference), code)
 
-        name, needs = effect_name(goal, code), tuple(each.name for each in teachers)
+        name, needs = goal.column(code), tuple(each.name for each in teachers)
         return Nuisance(name, learner, target, own_covariates(arms.sample), needs=needs, losses={})
 
     return [regression(code) for code in arms.variable.others]
@@ -90,23 +135,12 @@ def r_loss(arms: Arms, goal: Goal) -> Callable[[Predictions], Array]:
         ]
         residual = arms.y - sum(map(np.multiply, chances, arms.read(predicted)))
         for code in variable.others:
-            effect = goal.sign * (predicted[effect_name(goal, code)] + goal.extra_cost(code))
+            effect = goal.sign * (predicted[goal.column(code)] + goal.extra_cost(code))
             residual -= effect * (variable.masks[code] - chances[code])
         return residual**2
 
     return pointwise
 
 
-def from_earlier_folds(
-    arms: Arms, goal: Goal, outcome_model: Any, propensity_model: Any, effect_model: Any
-) -> list[Nuisance]:
-    """Each arm's benefit, and the nuisances behind it, learned from the earlier folds alone."""
-    only_earlier: dict[str, Any] = {"sequential": True, "losses": {}}
-    sample, arms = arms.sample, replace(arms, name="earlier_propensity")
-    outcome = Nuisance("earlier_outcome", outcome_model, sample.y, Features(sample.X))
-    teachers = [
-        *arms.regressions(replace(outcome, **only_earlier)),
-        replace(arms.propensity(propensity_model), **only_earlier),
-    ]
-    effects = effect_regressions(arms, goal, effect_model, teachers, outcome.name)
-    return [*teachers, *(replace(each, sequential=True) for each in effects)]
+def _entries(known: Any) -> list[Any]:
+    return list(known.values()) if isinstance(known, Mapping) else [known]

@@ -10,6 +10,7 @@ import numpy as np
 
 from skeif.data import Sample, Variable
 from skeif.estimands.who_benefits.ranking import ROUNDING, Ranking, rankings
+from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Positions
 
 
@@ -65,6 +66,13 @@ class Goal:
     def benefit(self, effect: Array, code: int) -> Array:
         """How much better than the reference an arm with this effect is, after its cost."""
         return self.sign * effect - self.extra_cost(code)
+
+    def column(self, code: int) -> str:
+        """The column of an arm's learned effect. A benefit's says what it is net of."""
+        arms, cost = self.arms, self.extra_cost(code)
+        terms = [f"{arms.texts[code]} vs {arms.texts[arms.reference]}"]
+        terms += [f"cost={cost:.12g}"] * bool(cost) + ["minimize"] * self.minimize
+        return column_name("benefit" if terms[1:] else "effect", ", ".join(terms))
 
 
 def best_treatment(benefits: Mapping[int, Array]) -> tuple[Positions, Array]:

@@ -20,8 +20,11 @@ from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
-from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
-from skeif.estimands.who_benefits.effects import effect_regressions, own_covariates
+from skeif.estimands.who_benefits.effects import (
+    EffectModelEstimand,
+    effect_regressions,
+    own_covariates,
+)
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array
 
@@ -85,8 +88,6 @@ class ConditionalEffect(LearnedEffectEstimand):
         some say in its effect through them. `cv=1` leaves no row out.
     effect_models_ : dict
         For each level besides the reference, `effect_model` fitted on all rows.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     roles: ClassVar = ANY_ARMS

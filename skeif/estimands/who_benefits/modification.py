@@ -2,30 +2,27 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from skeif import tables
 from skeif.base import Solution
-from skeif.base.arms import ANY_ARMS, ArmsEstimand
+from skeif.base.arms import ANY_ARMS, PropensityEstimand
 from skeif.base.results import effect_limits
-from skeif.crossfit import Nuisance, Predictions
+from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
-from skeif.utils.arrays import Array
 
 FEW_ROWS = 5
 
 
-class ProjectionEstimand(ArmsEstimand):
+class ProjectionEstimand(PropensityEstimand):
     """Base of the estimands that regress s_1 − s_0 on a few columns V."""
 
-    outcome_model: Any = None
-    propensity_model: Any = None
     _offers = ("homogeneity",)
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
@@ -83,8 +80,6 @@ class SubgroupEffect(ProjectionEstimand):
     ----------
     heterogeneity_pvalue_, homogeneity_pvalue_ : float
         Two names for the joint Wald test that each arm has the same effect in all subgroups.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     roles: ClassVar = {**ANY_ARMS, "subgroup": Role("levels", signed=False, covariate=True)}
@@ -97,28 +92,27 @@ class SubgroupEffect(ProjectionEstimand):
         solution = super().solve(sample, predicted)
         return replace(solution, estimate=solution.estimate.within(effect_limits(sample)))
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.check_once("cells checked", lambda: _check_cells(sample))
-        return super().nuisances(sample)
+    def _check_prepared(self, sample: Sample) -> None:
+        arms, groups = sample["treatment"], sample["subgroup"]
+        width = len(arms.levels)
+        cells = (width * groups.values.astype(int) + arms.values)[sample.weights > 0]
+        counts = np.bincount(cells, minlength=width * len(groups.levels))
+        group, arm = divmod(int(counts.argmin()), width)
+        found = (
+            f"The subgroup {groups.name} = {groups.levels[group]!r} has {counts.min()} rows with "
+            f"{arms.name} = {arms.levels[arm]!r}"
+        )
+        if not counts.min():
+            raise ValueError(
+                f"{found}, so its effect is unknown. Merge it with another, or drop it."
+            )
+        if counts.min() < FEW_ROWS:
+            warn(
+                f"{found}, too few for a reliable interval. Merge it with another.", OverlapWarning
+            )
 
     def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
         return [other - terms[0] for other in terms[1:]]
-
-
-def _check_cells(sample: Sample) -> None:
-    arms, groups = sample["treatment"], sample["subgroup"]
-    width = len(arms.levels)
-    cells = (width * groups.values.astype(int) + arms.values)[sample.weights > 0]
-    counts = np.bincount(cells, minlength=width * len(groups.levels))
-    group, arm = divmod(int(counts.argmin()), width)
-    found = (
-        f"The subgroup {groups.name} = {groups.levels[group]!r} has {counts.min()} rows with "
-        f"{arms.name} = {arms.levels[arm]!r}"
-    )
-    if not counts.min():
-        raise ValueError(f"{found}, so its effect is unknown. Merge it with another, or drop it.")
-    if counts.min() < FEW_ROWS:
-        warn(f"{found}, too few for a reliable interval. Merge it with another.", OverlapWarning)
 
 
 class EffectModification(ProjectionEstimand):
@@ -135,8 +129,6 @@ class EffectModification(ProjectionEstimand):
     ----------
     heterogeneity_pvalue_, homogeneity_pvalue_ : float
         Two names for the joint Wald test that every slope of every arm is zero.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     roles: ClassVar = {**ANY_ARMS, "modifiers": Role("columns", covariate=True)}
@@ -150,23 +142,19 @@ class EffectModification(ProjectionEstimand):
                 basis[tables.unused_name(name, basis)] = values
         return basis
 
-    def nuisances(self, sample: Sample) -> list[Nuisance]:
-        sample.check_once("rank checked", lambda: _check_rank(self._basis(sample), sample.weights))
-        return super().nuisances(sample)
+    def _check_prepared(self, sample: Sample) -> None:
+        basis = self._basis(sample)
+        V = np.column_stack(list(basis.values())) * np.sqrt(sample.weights)[:, None]
+        if len(V) <= len(basis):
+            raise ValueError(
+                f"{len(basis)} coefficients need more than {len(V)} rows. Use fewer modifiers."
+            )
+        new = np.abs(np.diag(np.linalg.qr(V, mode="r"))) > 1e-10 * np.linalg.norm(V, axis=0)
+        if not new.all():
+            raise ValueError(
+                f"The modifier {list(basis)[new.argmin()]!r} is a linear combination of the intercept "
+                "and the modifiers before it, so its slope is not defined. Leave it out."
+            )
 
     def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
         return terms[1:]
-
-
-def _check_rank(basis: dict[Hashable, np.ndarray], weights: Array) -> None:
-    V = np.column_stack(list(basis.values())) * np.sqrt(weights)[:, None]
-    if len(V) <= len(basis):
-        raise ValueError(
-            f"{len(basis)} coefficients need more than {len(V)} rows. Use fewer modifiers."
-        )
-    new = np.abs(np.diag(np.linalg.qr(V, mode="r"))) > 1e-10 * np.linalg.norm(V, axis=0)
-    if not new.all():
-        raise ValueError(
-            f"The modifier {list(basis)[new.argmin()]!r} is a linear combination of the intercept "
-            "and the modifiers before it, so its slope is not defined. Leave it out."
-        )

@@ -11,8 +11,8 @@ from skeif.base.arms import TWO_ARMS
 from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
-from skeif.estimands.who_benefits import effects, questions
-from skeif.estimands.who_benefits.effect_model import EffectModelEstimand
+from skeif.estimands.who_benefits import questions
+from skeif.estimands.who_benefits.effects import EffectModelEstimand
 from skeif.estimands.who_benefits.goals import Goal
 from skeif.estimands.who_benefits.ranking import AUTOC, QINI, Ranks, rankings
 from skeif.exceptions import OverlapWarning, warn
@@ -59,8 +59,6 @@ class RankingCurve(EffectModelEstimand):
         changes steadily.
     average_effect_ : Estimate
         E[Γ] on the same rows. Add it to `result_` for the effect in each top share.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     _: KW_ONLY
@@ -102,9 +100,7 @@ class RankingCurve(EffectModelEstimand):
                 "cv=1 would judge the priority on the rows that it was learned from, and overstate "
                 "the curve. Use cv=2 or more, or pass a priority= that was fixed beforehand."
             )
-        learners = self.outcome_model, self.propensity_model, self.effect_model
-        learned = effects.from_earlier_folds(self.arms(sample), self.goal(sample), *learners)
-        return [*super().nuisances(sample), *learned]
+        return [*super().nuisances(sample), *self._from_earlier_folds(sample)]
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
         arms, shares, ranks = self.arms(sample), self._shares(), _rank(sample, predicted)
@@ -147,7 +143,7 @@ def _rank(sample: Sample, predicted: OutOfFold) -> Ranks:
     if "priority" in sample:
         return Ranks(sample, rankings(sample, sample["priority"].values))
     arms = sample["treatment"]
-    priority = predicted[effects.effect_name(Goal(arms), arms.others[0])]
+    priority = predicted[Goal(arms).column(arms.others[0])]
     ranked = rankings(sample, priority, predicted.fold)
     if any(len(each.priorities) > 1 for each in ranked):
         return Ranks(sample, ranked)

@@ -57,8 +57,6 @@ class OptimalRuleValue(LearnedEffectEstimand):
     effect_models_ : dict
         For each level besides the reference, `effect_model` fitted on all rows. It learns the
         benefit: the effect, negated if `minimize`, less the cost.
-    weighting_ : DataFrame
-        Each row's arm, probability of that arm, whether it was clipped, and weights.
     """
 
     _: KW_ONLY
@@ -94,9 +92,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
         return goals.Goal(sample["treatment"], self.cost, bool(self.minimize))
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
-        learners = self.outcome_model, self.propensity_model, self.effect_model
-        learned = effects.from_earlier_folds(self.arms(sample), self.goal(sample), *learners)
-        return [*super().nuisances(sample), *learned]
+        return [*super().nuisances(sample), *self._from_earlier_folds(sample)]
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
         arms, goal, reference = self.arms(sample), self.goal(sample), sample["treatment"].reference
@@ -110,7 +106,7 @@ class OptimalRuleValue(LearnedEffectEstimand):
             mu = arms.targeted(mu, weight) if weight @ sample.weights else mu
             return weight * (arms.y - mu) + share * (mu + goal.charges[rule])
 
-        benefits = {a: predicted[effects.effect_name(goal, a)] for a in goal.arms.others}
+        benefits = {a: predicted[goal.column(a)] for a in goal.arms.others}
         best, benefit = goals.best_treatment(benefits)
         treated = 1.0 * (benefit > 0)
         if limited := goals.over_budget(sample, benefit, self.budget, predicted.fold):
