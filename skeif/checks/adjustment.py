@@ -2,11 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-
-import numpy as np
 
 from skeif.checks.factors import MANY_LEVELS, Factor, find_factors, looks_like_codes
 from skeif.checks.lost_columns import warn_of_displaced_columns, warn_of_lost_columns
@@ -43,7 +41,7 @@ def check_adjustment(
     if sample.X is None or not learned:
         return
     warn_of_displaced_columns([each for each in learned if each.name in models])
-    reports = Reports.of(learned, models, sample)
+    reports = Reports(learned, models, sample.X.shape[1])
     fit = Fit(sample, nuisances, partitions[0], repeats[0], reports)
     named = set()
     remedy = "pass {} as fixed_effects="
@@ -69,7 +67,6 @@ def check_adjustment(
             )
 
 
-@dataclass
 class Reports:
     """What fitted learners say of the covariates, by position. -1 is one that cannot be traced.
 
@@ -77,12 +74,9 @@ class Reports:
     of a column to why it was left out, and `numeral_columns_`, the labels that it read as numbers.
     """
 
-    unused: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
-    read_as_numbers: set[int] | None = None
-
-    @classmethod
-    def of(cls, nuisances: Sequence[Nuisance], models: Models, sample: Sample) -> "Reports":
-        reports, width = cls(), sample.X.shape[1]
+    def __init__(self, nuisances: Sequence[Nuisance], models: Models, width: int) -> None:
+        self.unused: dict[str, set[int]] = defaultdict(set)
+        reads = []
         for nuisance in (each for each in nuisances if models.get(each.name)):
             features, read = nuisance.features, set()
             columns = dict(
@@ -92,12 +86,10 @@ class Reports:
             for part, is_direct in reporters(learners, features.covariates.shape[1] == width):
                 source = columns if is_direct else {}
                 for position, reason in part.unused_columns_.items():
-                    reports.unused[reason].add(source.get(position, -1))
+                    self.unused[reason].add(source.get(position, -1))
                 read |= {source.get(j, -1) for j in getattr(part, "numeral_columns_", ())}
-            read |= set(range(width)).difference(columns.values())
-            earlier = reports.read_as_numbers
-            reports.read_as_numbers = read if earlier is None else earlier & read
-        return reports
+            reads.append(read | set(range(width)).difference(columns.values()))
+        self.read_as_numbers = set.intersection(*reads) if reads else None
 
 
 @dataclass
@@ -130,7 +122,7 @@ class Fit:
 
     @cached_property
     def tests(self) -> ResidualTests:
-        return ResidualTests.of(self.whole, self.nuisances, self.predicted, self.rows)
+        return ResidualTests(self.whole, self.nuisances, self.predicted, self.rows)
 
     @cached_property
     def named_before(self) -> set[int]:
@@ -142,11 +134,9 @@ class Fit:
         if not (obstacle or self._is_thin(factor)) or self._is_absorbed(factor):
             return None
         listed = column_list(self.sample.X, factor.positions, most=3)
-        subject = f"Column {listed} of X"
+        subject, way_out = f"Column {listed} of X", remedy.format("it")
         if factor.kind == "dummies":
             subject = f"The set of dummy columns {listed} of X"
-        way_out = remedy.format("it")
-        if factor.kind == "dummies":
             way_out = remedy.format("the column that they were made from")
         if factor.kind == "labels":
             read = self.reports.read_as_numbers
@@ -226,10 +216,9 @@ class Fit:
     def _is_used_as_measurement(self, factor: Factor, may_be_read: bool) -> bool:
         """Whether these numerals measure something, and the learners took them so."""
         assert factor.numbers is not None and factor.levels is not None
-        if self._is_unseen(factor) and len(factor.sizes) < len(self.sample) / 2:
-            by_appearance = factor.numbers[np.isfinite(factor.numbers)]
-            if looks_like_codes(by_appearance):
-                return False
+        repeats = len(factor.sizes) < len(self.sample) / 2
+        if repeats and self._is_unseen(factor) and looks_like_codes(factor.numbers):
+            return False
         if self.tests.trend(factor, left=False) < 10 * ALARM:
             return True
         # Fractions, or numbers beside a few words, as Stata's value labels give.

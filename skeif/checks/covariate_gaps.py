@@ -167,11 +167,9 @@ class _Regression:
             return design.variance(values).stderr + 1e-8
 
         evident = np.abs(without - slope) > EVIDENT * stderr(its_influence - influence)
-        weights = np.ones(len(missing)) if self.design.weights is None else self.design.weights
-        lacking, having = (
-            weights[missing].sum() * its_information,
-            weights[rows].sum() * information,
-        )
+        weights = self.design.row_weights
+        lacking = weights[missing].sum() * its_information
+        having = weights[rows].sum() * information
         share = lacking / (lacking + having)
         # The slope among the rows with a gap is as noisy as their number makes it.
         noise = np.sqrt(effective_size(weights[rows]) / effective_size(weights[missing]))

@@ -21,8 +21,16 @@ from skeif.exceptions import LearnerWarning, warn
 def warn_of_displaced_columns(nuisances: Sequence[Nuisance]) -> None:
     """Warn of covariates that a selector would have kept, had no role been appended after them."""
     for nuisance in nuisances:
-        if displaced := _displaced(nuisance):
-            roles = ", ".join(map(repr, nuisance.features.roles))
+        features, learner = nuisance.features, nuisance.learner
+        if not features.roles or not (transformers := list(columns.facing(learner))):
+            continue
+        table = first_rows(features, features.names_for(learner))
+        own = tables.take_columns(table, range(table.shape[1] - len(features.roles)))
+        meant = {j for each in transformers for j in columns.kept_columns(each, own) or ()}
+        kept = {j for each in transformers for j in columns.kept_columns(each, table) or meant}
+        if meant - kept:
+            displaced = column_list(table, sorted(meant - kept))
+            roles = ", ".join(map(repr, features.roles))
             warn(
                 f"The learner for {nuisance.name!r} sees {roles} after the covariates, and a "
                 f"ColumnTransformer in it counts columns from the end. So it drops {displaced}, which "
@@ -30,17 +38,6 @@ def warn_of_displaced_columns(nuisances: Sequence[Nuisance]) -> None:
                 LearnerWarning,
             )
             return
-
-
-def _displaced(nuisance: Nuisance) -> str | None:
-    features, learner = nuisance.features, nuisance.learner
-    if not features.roles or not (transformers := list(columns.facing(learner))):
-        return None
-    table = first_rows(features, features.names_for(learner))
-    own = tables.take_columns(table, range(table.shape[1] - len(features.roles)))
-    meant = {j for each in transformers for j in columns.kept_columns(each, own) or ()}
-    kept = {j for each in transformers for j in columns.kept_columns(each, table) or meant}
-    return column_list(table, sorted(meant - kept)) if meant - kept else None
 
 
 def warn_of_lost_columns(sample: Sample, nuisances: Sequence[Nuisance], models: Models) -> None:

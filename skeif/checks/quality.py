@@ -88,13 +88,11 @@ def warn_of_poor_predictions(
     Returns each loss that was judged, with that of a constant on the same rows.
     """
     compared: dict[str, tuple[float, float]] = {}
+    faults: list[Fault] = []
     with np.errstate(all="ignore"):
-        faults = [
-            fault
-            for nuisance in nuisances
-            if not any(column in skipped for column in nuisance.columns)
-            for fault in _faults(nuisance, sample, predicted, foreign, calibrate, compared)
-        ]
+        for nuisance in nuisances:
+            if not any(column in skipped for column in nuisance.columns):
+                faults += _faults(nuisance, sample, predicted, foreign, calibrate, compared)
     if faults:
         _warn_of(faults)
     return compared
@@ -141,13 +139,9 @@ def _faults(
         if isinstance(loss, LossWithBaseline):
             compared[name], worse = _against_baseline(loss, predicted, rows)
         elif columns and (len(columns) == 1 or len(columns) == nuisance.n_classes):
-            values, observed = (
-                [predicted[c][rows.positions] for c in columns],
-                target[rows.positions],
-            )
-            events = (
-                [observed == j for j in range(len(columns))] if len(columns) > 1 else [observed]
-            )
+            values = [predicted[c][rows.positions] for c in columns]
+            observed, many = target[rows.positions], len(columns) > 1
+            events = [observed == j for j in range(len(columns))] if many else [observed]
             if repairable and calibrate and _ranks(values[-1], events[-1], rows):
                 continue
             if np.ptp(observed) <= 1e-9 * np.abs(observed).max():

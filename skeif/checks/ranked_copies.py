@@ -58,11 +58,8 @@ def _follows(column: pd.Series, target: Array, evidence: float) -> bool:
     if present.sum() < np.count_nonzero(~np.isnan(target)) / 2:
         return False
     column, target = column[present], target[present]
-    try:
-        if (numbers := as_numbers(column, "X")) is not None:
-            return bool(_in_order(numbers[:, None], target, evidence))
-    except TypeError:
-        return False
+    if (numbers := as_numbers(column, "X")) is not None:
+        return bool(_in_order(numbers[:, None], target, evidence))
     order = np.argsort(target)
     codes = level_codes(column.iloc[order])
     steps, ties = np.diff(codes), np.diff(target[order]) == 0

@@ -26,22 +26,16 @@ class Regressed:
         return Regressed(values, values if self.residuals is self.values else self.residuals[rows])
 
 
-@dataclass(frozen=True)
 class ResidualTests:
     """Tests on the outcome and, if the estimand has one, the variable whose effect on it is sought."""
 
-    outcome: Regressed
-    cause: Regressed | None
-    weights: Array
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         sample: Sample,
         nuisances: Sequence[Nuisance],
         predicted: Predictions,
         rows: Positions | slice,
-    ) -> "ResidualTests":
+    ) -> None:
         """In some `rows`. Where nothing regresses a variable itself, it stands in for its residual."""
         residuals, cause = np.full(len(sample), np.nan), None
         for nuisance in nuisances:
@@ -65,7 +59,8 @@ class ResidualTests:
                 elif name in predicted and loss.rows is None:
                     cause = Regressed(target, target - predicted[name])
         outcome = Regressed(sample.y, sample.y if np.isnan(residuals).all() else residuals)
-        return cls(outcome.at(rows), cause and cause.at(rows), sample.weights[rows])
+        self.outcome, self.cause = outcome.at(rows), cause and cause.at(rows)
+        self.weights = sample.weights[rows]
 
     def confounding(self, factor: Factor) -> float:
         """The p-value of a test that the residuals have the same slope within levels as overall.
@@ -77,11 +72,8 @@ class ResidualTests:
             return 1.0
         rows = np.isfinite(self.outcome.residuals + self.cause.residuals) & (self.weights > 0)
         codes, weights = factor.codes[rows], self.weights[rows]
-        x, y, cause = (
-            self.cause.residuals[rows],
-            self.outcome.residuals[rows],
-            self.cause.values[rows],
-        )
+        x, y = self.cause.residuals[rows], self.outcome.residuals[rows]
+        cause = self.cause.values[rows]
         count, everyone = np.count_nonzero(np.bincount(codes) > 1), np.zeros_like(codes)
         if count < 5 or np.mean(_centred(cause, codes, weights) ** 2) <= 0.01 * cause.var():
             return 1.0

@@ -1,14 +1,13 @@
 """Checksums that tell the rows of one fit from those of another."""
 
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from skeif import tables
-from skeif.data.probe import FIRST_ROWS, probe_rows
+from skeif.data.probe import FIRST_ROWS, Probe, probe_rows
 from skeif.data.variables import Variable
 from skeif.design.identity import Identity
 from skeif.utils.arrays import Array
@@ -38,24 +37,19 @@ def _patterns(columns: Iterable[np.ndarray]) -> dict[int, bool]:
 
 
 def identify_rows(
-    X: tables.Table,
-    y: Array,
-    roles: Mapping[str, tuple[Variable, ...]],
-    index: pd.Index | None,
+    X: tables.Table, y: Array, roles: Iterable[Variable], index: pd.Index | None
 ) -> Identity:
     """What a result keeps of its rows, so that it can refuse to combine with others."""
     rows = np.union1d(np.arange(min(len(y), FIRST_ROWS)), probe_rows(len(y)))
     columns: list[np.ndarray] = []
     if X is not None and X.shape[1]:
-        probe = tables.in_memory(tables.take_rows(X, rows))
-        probe = tables.take_columns(probe, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
-        numbers, numeric = tables.numeric_part(probe)
-        numbers = numbers.toarray() if sparse.issparse(numbers) else numbers
-        columns += list(numbers.T)
-        for position in set(range(probe.shape[1])).difference(numeric):
-            columns.append(tables.get_column(probe, position).astype(str).to_numpy())
+        taken = tables.in_memory(tables.take_rows(X, rows))
+        taken = tables.take_columns(taken, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
+        probe = Probe.of(taken, np.arange(len(rows)))
+        columns += list(probe.numbers.T)
+        columns += [each.astype(str).to_numpy() for each in probe.others.values()]
     covariates, outcomes = _patterns(columns), _patterns([y[rows]])
-    others = _patterns(each.values[rows] for variables in roles.values() for each in variables)
+    others = _patterns(each.values[rows] for each in roles)
     every = covariates | others | outcomes
     y = np.ascontiguousarray(y)
     return Identity(

@@ -99,9 +99,7 @@ def _named(names: list[Any] | None, argument: str, value: Any) -> Iterator[int]:
                 yield from map(names.index, listed)
 
 
-def keep_rows(
-    table: tables.Table, outcome: Variable, variables: Mapping[str, tuple[Variable, ...]]
-) -> None:
+def keep_rows(table: tables.Table, outcome: Variable, roles: list[Variable]) -> None:
     """In one pass, fetch the rows that stand for a Dask table. They hold every label and level."""
     if not isinstance(table, Partitioned):
         return
@@ -114,8 +112,7 @@ def keep_rows(
         starts = np.random.default_rng(0).choice(count // RUN, size // RUN, replace=False)
         rows = (RUN * starts[:, None] + np.arange(RUN)).ravel()
         rows = np.append(rows, _with_their_copies(outcome.values, size // 2))
-    roles = [outcome, *(each for many in variables.values() for each in many)]
-    scarce = [found for each in roles for found in _scarce(each, rows)]
+    scarce = [found for each in (outcome, *roles) for found in _scarce(each, rows)]
     labelled = [first[:1] for _, first in source.labels]
     ends = [np.arange(min(count, FIRST_ROWS)), probe_rows(count), probe_rows(count, 512)]
     rows = np.unique(np.concatenate([rows, *scarce, *labelled, *ends]))

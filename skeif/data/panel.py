@@ -176,7 +176,7 @@ class Panel:
             return np.unique((X[own] != X[first]).nonzero()[1]).tolist()
         return [j for j in range(X.shape[1]) if _differ(tables.get_column(X, j), own, first)]
 
-    def sample(self, y: Array, variables: Mapping[str, Variable] | None = None) -> "UnitSample":
+    def sample(self, y: Array, variables: Mapping[str, Variable]) -> "UnitSample":
         """A row per unit, with this outcome and these roles. X holds each unit's earliest row."""
         long, weights, clusters = self.long, None, None
         if long.sample_weight is not None:
@@ -186,11 +186,11 @@ class Panel:
         if long.clusters is not None:
             way_out = "A unit lies in one cluster: use that of its first period, or coarser ones."
             clusters = pd.factorize(self.per_unit(long.clusters, "clusters", way_out))[0]
-        roles = {role: (variable,) for role, variable in (variables or {}).items()}
+        roles = {role: (variable,) for role, variable in variables.items()}
         X, outcome = self.take(self.first_rows), replace(long.outcome, values=y)
         # Every period's outcome counts, since stored predictions are checked against it.
-        whole = identify_rows(None, self.wide(long.y).ravel(), {}, None)
-        own = identify_rows(X, y, roles, self.units)
+        whole = identify_rows(None, self.wide(long.y).ravel(), (), None)
+        own = identify_rows(X, y, variables.values(), self.units)
         identity = replace(own, outcome=whole.outcome, unordered=whole.unordered)
         design = Design(len(y), clusters=clusters, identity=identity).weighted(weights)
         return UnitSample(X, outcome, roles, None, design, self.units, long.schema, panel=self)

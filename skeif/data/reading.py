@@ -55,8 +55,9 @@ def read_sample(
     covariates = covariates_like(inputs.table, schema, variables)
     design = Design(len(outcome.values), clusters=clusters).weighted(weights)
     if like is None:
-        keep_rows(inputs.table, outcome, variables)
-        identity = identify_rows(inputs.table, outcome.values, variables, inputs.index)
+        columns = [each for many in variables.values() for each in many]
+        keep_rows(inputs.table, outcome, columns)
+        identity = identify_rows(inputs.table, outcome.values, columns, inputs.index)
         design = replace(design, identity=identity)
     first = next(iter(probabilities.values()), None)
     source = inputs.table.source if isinstance(inputs.table, Partitioned) else None

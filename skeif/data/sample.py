@@ -147,9 +147,7 @@ class Sample:
 
     @property
     def weights(self) -> Array:
-        if self.sample_weight is None:
-            return np.broadcast_to(1.0, len(self))
-        return self.sample_weight
+        return self.design.row_weights
 
     @cached_property
     def bounds(self) -> tuple[float, float] | None:

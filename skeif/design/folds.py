@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 from skeif.adapters.estimators import shuffles_unseeded, takes_groups
 from skeif.design.sampling import Design
 from skeif.exceptions import warn
-from skeif.utils.arrays import Mask, Positions
+from skeif.utils.arrays import Mask, Positions, is_constant
 
 
 class Levels(Protocol):
@@ -50,12 +50,9 @@ class Partition:
 
     def first_without(self, rows: Mask | None, sequential: bool = False) -> int | None:
         """The first fold that has none of `rows` to train on, if there is one."""
-        if self.trains is None and not sequential and self.size > 1:
-            # Rows in two folds are in every training set, and a few rows usually show that.
-            for stop in (1000, None):
-                folds = self.fold_of[:stop] if rows is None else self.fold_of[:stop][rows[:stop]]
-                if len(folds) and folds.min() < folds.max():
-                    return None
+        trains_on_the_rest = self.trains is None and not sequential and self.size > 1
+        if trains_on_the_rest and not is_constant(self.fold_of, rows):
+            return None  # rows in two folds are in every training set
         folds_to_check = range(int(sequential), self.size)
         return next((f for f in folds_to_check if not len(self.train(f, rows, sequential))), None)
 
@@ -184,7 +181,7 @@ def _split(splitter: Any, design: Design, X: Any, y: np.ndarray) -> list[Any]:
 
 def _read_splits(pairs: Iterable[Any], design: Design) -> Iterator[Partition]:
     """Cut a run of (train, test) pairs into partitions, each complete when all rows are tested."""
-    count, found = design.count, 0
+    count, clusters, found = design.count, design.clusters, 0
     fold_of = np.full(count, -1, np.int32)
     trains: list[Positions] = []
     for number, pair in enumerate(pairs, start=1):
@@ -200,8 +197,11 @@ def _read_splits(pairs: Iterable[Any], design: Design) -> Iterator[Partition]:
                 f"In split {number} of cv the test set overlaps its training set in {shared} rows, "
                 "whose predictions would leak. Keep them apart, or use cv=1 for no splitting."
             )
-        if design.clusters is not None:
-            _refuse_cut_clusters(design.clusters, train, test, number)
+        if clusters is not None and (cut := len(np.intersect1d(clusters[train], clusters[test]))):
+            raise ValueError(
+                f"Split {number} of cv cuts {cut} clusters, with rows on both sides, so predictions "
+                "would leak. Use an int or a group splitter such as GroupKFold."
+            )
         trains.append(train)
         if (fold_of >= 0).all():
             yield Partition(fold_of, len(trains), trains)
@@ -223,13 +223,3 @@ def _positions(pair: Any, count: int, number: int) -> list[Positions]:
             f"from 0 to {count - 1}. Give positions in these rows, not index labels."
         )
     return sets
-
-
-def _refuse_cut_clusters(
-    clusters: Positions, train: Positions, test: Positions, number: int
-) -> None:
-    if cut := len(np.intersect1d(clusters[train], clusters[test])):
-        raise ValueError(
-            f"Split {number} of cv cuts {cut} clusters, with rows on both sides, so predictions "
-            "would leak. Use an int or a group splitter such as GroupKFold."
-        )

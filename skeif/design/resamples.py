@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from skeif.design.sampling import Design
 from skeif.utils.arrays import Array, Positions
 
 
 class Resampler:
-    """The `rows` of a table, and the unit that each is in."""
+    """Draws a design's units. `origins` gives each row of a longer table its row there, or −1."""
 
-    def __init__(self, rows: Positions, units: Positions) -> None:
+    def __init__(self, design: Design, origins: Positions | None = None) -> None:
+        rows = np.arange(design.count) if origins is None else np.flatnonzero(origins >= 0)
+        units = design.units if origins is None else design.units[origins[rows]]
         self._order, self.sizes = rows[np.argsort(units, kind="stable")], np.bincount(units)
 
     def draw(self, rng: np.random.Generator) -> Positions:

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from skeif.design.identity import Identity, refuse_to_combine
-from skeif.design.resamples import Resampler
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
@@ -65,6 +64,11 @@ class Design:
             clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
         return Design(len(rows), clusters=clusters).weighted(weights)
 
+    @property
+    def row_weights(self) -> Array:
+        """The weights, which are all 1 if none were given."""
+        return np.broadcast_to(1.0, self.count) if self.weights is None else self.weights
+
     # Units.
 
     @property
@@ -76,6 +80,12 @@ class Design:
     def units(self) -> Positions:
         """Each row's unit."""
         return np.arange(self.count) if self.clusters is None else self.clusters
+
+    @property
+    def masses(self) -> Array:
+        """Each unit's total weight."""
+        weights = self.row_weights
+        return weights if self.clusters is None else np.bincount(self.clusters, weights)
 
     @cached_property
     def _counted_units(self) -> Mask | None:
@@ -98,8 +108,8 @@ class Design:
 
     def effective_units(self, rows: Positions) -> float:
         """The number of equally weighted units that these rows are worth."""
-        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
-        return effective_size(weights, None if self.clusters is None else self.clusters[rows])
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return effective_size(self.row_weights[rows], clusters)
 
     def totals(self, values: Array) -> Array:
         """Values summed within each unit that has any weight, one column per quantity."""
@@ -108,22 +118,11 @@ class Design:
             columns = np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
         return columns if self._counted_units is None else columns[self._counted_units]
 
-    # What follows from the design. Folds come from `folds.make_partitions`.
+    # What follows from the design. So do the folds and the resamples, in their own files.
 
     def variance(self, influence: Array) -> Variance:
         """The sampling variance of the estimates that have this weighted influence."""
         return Variance(self, influence)
-
-    def resampler(self, origins: Positions | None = None) -> Resampler:
-        """Draws units. `origins` gives each row of a longer table its row here, or −1 for none."""
-        if origins is None:
-            return Resampler(np.arange(self.count), self.units)
-        kept = np.flatnonzero(origins >= 0)
-        return Resampler(kept, self.units[origins[kept]])
-
-    def weighs_like(self, other: "Design") -> bool:
-        same = self.weights is other.weights or np.array_equal(self.weights, other.weights)  # type: ignore[arg-type]
-        return same and self.corrected == other.corrected
 
     def joined(self, other: "Design") -> "Design":
         """The design of a result made from both, whose influence values are added row by row."""
@@ -138,7 +137,8 @@ class Design:
             None if self.counted is None or other.counted is None else self.counted | other.counted
         )
         both = replace(self, counted=counted, local=self.local or other.local)
-        if self.weighs_like(other):
+        same = self.weights is other.weights or np.array_equal(self.weights, other.weights)  # type: ignore[arg-type]
+        if same and self.corrected == other.corrected:
             return both
         fewest = min(self.n_units, other.n_units)
         if fewest < min(FEW_UNITS, both.n_units / 3):
@@ -148,7 +148,4 @@ class Design:
                 "result by itself, or merge its group with another."
             )
         # Differently weighted fits, as of two subgroups, each bring a correction of their own.
-        mine, theirs = (
-            np.ones(self.count) if e.weights is None else e.weights for e in (self, other)
-        )
-        return replace(both, weights=(mine + theirs) / 2, corrected=True)
+        return replace(both, weights=(self.row_weights + other.row_weights) / 2, corrected=True)

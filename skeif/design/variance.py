@@ -58,7 +58,7 @@ class Variance:
         """Those of a band or a joint test, which all units inform. Infinite for many rows."""
         if self.is_even:
             return self._capped(self.design.n_units - 1)
-        return self._capped(small_samples.degrees_of_uneven(self._masses))
+        return self._capped(small_samples.degrees_of_uneven(self.design.masses))
 
     def informing(self) -> Mask:
         """For each cluster, weightless ones too, and each entry: whether it has any influence."""
@@ -70,22 +70,15 @@ class Variance:
         many = self.design.clusters is None and degrees >= small_samples.MANY_DEGREES
         return np.inf if many else float(degrees)
 
-    @property
-    def _weights(self) -> Array:
-        weights = self.design.weights
-        return np.broadcast_to(1.0, self.design.count) if weights is None else weights
-
-    @property
-    def _masses(self) -> Array:
-        """Each unit's total weight."""
-        clusters = self.design.clusters
-        return self._weights if clusters is None else np.bincount(clusters, self._weights)
-
     def _jackknifed(self) -> Array:
         design, influence = self.design, self._uncorrected
         if design.even or (design.weights is None and design.clusters is None):
             return influence
-        weights, masses, columns = self._weights, self._masses, influence.reshape(design.count, -1)
+        weights, masses, columns = (
+            design.row_weights,
+            design.masses,
+            influence.reshape(design.count, -1),
+        )
         each_row = slice(None) if design.clusters is None else design.clusters
         corrected = None
         for entries, informing in self._supports(columns.shape[1]):
@@ -129,12 +122,8 @@ class BlockVariance:
     def influence(self) -> Array:
         return np.hstack([each.influence for each in self._parts()])
 
-    @property
-    def stderr(self) -> Array:
-        return self._stderr.copy()
-
     @cached_property
-    def _stderr(self) -> Array:
+    def stderr(self) -> Array:
         return np.concatenate([each.stderr for each in self._parts()])
 
     @cached_property

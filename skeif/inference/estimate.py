@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from skeif.design import Design
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
-from skeif.inference import display, family, intervals, linear
+from skeif.inference import display, intervals, linear
 from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rules import PARTIALS
 from skeif.inference.scale import Scale, scale_and_null
@@ -126,9 +126,7 @@ class Estimate:
 
     def within(self, limits: Sequence[Any] | None) -> "Estimate":
         """The same estimate of a quantity known to lie between two limits, where intervals end."""
-        limited = copy(self)
-        limited._limits = _limits_like(limits, np.shape(self.value))
-        return limited
+        return _changed(self, _limits=_limits_like(limits, np.shape(self.value)))
 
     @property
     def limits(self) -> tuple[Any, Any]:
@@ -138,9 +136,8 @@ class Estimate:
 
     def with_value(self, value: ArrayLike) -> "Estimate":
         """The same influence around a value that differs only to second order."""
-        moved = copy(self)
-        moved.value = float(value) if self.labels is None else np.asarray(value, dtype=float)  # type: ignore[arg-type]
-        return moved
+        values = np.asarray(value, dtype=float)
+        return _changed(self, value=float(values) if self.labels is None else values)
 
     @property
     def null(self) -> Any:
@@ -165,7 +162,7 @@ class Estimate:
     def stderr(self) -> Any:
         """The standard error: a float, or one per label."""
         spread = self._variance.stderr
-        return float(spread[0]) if self.labels is None else spread
+        return float(spread[0]) if self.labels is None else spread.copy()
 
     @property
     def covariance(self) -> Array:
@@ -211,7 +208,7 @@ class Estimate:
         else:
             tail = 2 * intervals.upper_tail(np.abs(statistic), self._degrees)
         if joint and self.labels is not None:
-            tail = family.adjusted_pvalues(
+            tail = intervals.adjusted_pvalues(
                 tail, self.covariance, self._variance.joint_degrees, self._one_sided
             )
         return tail if np.ndim(tail) else float(tail)
@@ -239,7 +236,7 @@ class Estimate:
         distance = np.atleast_1d(self._distance(null, self.stderr))
         if np.isinf(distance).any():  # a null that the scale rules out
             return 0.0
-        degrees = self.degrees_of_freedom if len(distance) == 1 else self._variance.joint_degrees
+        degrees = self._degrees.item() if len(distance) == 1 else self._variance.joint_degrees
         return intervals.wald_pvalue(distance, self.covariance, degrees)
 
     def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
@@ -360,9 +357,7 @@ def average(estimates: Sequence[Estimate], dependent: bool = False) -> Estimate:
 
 def on_logit_scale(estimate: Estimate) -> Estimate:
     """The same probability, with the lopsided intervals that suit one made from few events."""
-    probability = estimate.within(PROBABILITY)
-    probability._scale = Scale("logit")
-    return probability
+    return _changed(estimate.within(PROBABILITY), _scale=Scale("logit"))
 
 
 def localised(estimate: Estimate) -> Estimate:
@@ -371,10 +366,11 @@ def localised(estimate: Estimate) -> Estimate:
 
 
 def _changed(estimate: Estimate, **attributes: Any) -> Estimate:
-    """A copy with another influence or design, and so without the variance of the old ones."""
+    """A copy with other attributes. With another influence or design, it forgets the variance."""
     changed = copy(estimate)
     vars(changed).update(attributes)
-    vars(changed).pop("_variance", None)
+    if attributes.keys() & {"_influence", "_design"}:
+        vars(changed).pop("_variance", None)
     return changed
 
 

@@ -1,4 +1,4 @@
-"""Critical values and tail areas: Student's, or normal if the degrees are None or infinite."""
+"""Critical values and p-values, singly or jointly: Student's, or normal for infinite degrees."""
 
 from numbers import Real
 from typing import Any
@@ -21,23 +21,22 @@ def check_alpha(alpha: float) -> None:
         )
 
 
-def critical_value(alpha: float, degrees: ArrayLike | None) -> Any:
+def critical_value(alpha: float, degrees: ArrayLike) -> Any:
     """The multiple of the standard error in a two-sided interval, for each of the `degrees`."""
     check_alpha(alpha)
     return statistic_at(alpha / 2, degrees)
 
 
-def statistic_at(tail: ArrayLike, degrees: ArrayLike | None) -> Any:
+def statistic_at(tail: ArrayLike, degrees: ArrayLike) -> Any:
     """The statistic that has this upper tail."""
     return -_either(special.ndtri, special.stdtrit, tail, degrees)
 
 
-def upper_tail(statistic: Array, degrees: ArrayLike | None) -> Any:
+def upper_tail(statistic: Array, degrees: ArrayLike) -> Any:
     return _either(special.ndtr, special.stdtr, -statistic, degrees)
 
 
-def _either(normal: Any, student: Any, point: ArrayLike, degrees: ArrayLike | None) -> Any:
-    degrees = np.asarray(np.inf if degrees is None else degrees, dtype=float)
+def _either(normal: Any, student: Any, point: ArrayLike, degrees: ArrayLike) -> Any:
     finite = np.isfinite(degrees)
     found = np.where(finite, student(np.where(finite, degrees, 1), point), normal(point))
     return found if found.ndim else float(found)
@@ -50,7 +49,7 @@ def correlation_of(covariance: Array) -> tuple[Array, Array]:
     return covariance[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies]), spread
 
 
-def largest_errors(correlation: Array, degrees: float | None, one_sided: bool = False) -> Array:
+def largest_errors(correlation: Array, degrees: float, one_sided: bool = False) -> Array:
     """Draws of the largest standardised error: in absolute value, unless `one_sided`."""
     # The symmetric root is unique, so that rounding in the input cannot change the draws.
     eigenvalues, vectors = np.linalg.eigh(correlation)
@@ -59,32 +58,47 @@ def largest_errors(correlation: Array, degrees: float | None, one_sided: bool = 
     chunks = range(BAND_DRAWS // BAND_CHUNK)
     errors = (root @ rng.standard_normal((len(root), BAND_CHUNK)) for _ in chunks)
     largest = np.concatenate([(each if one_sided else np.abs(each)).max(axis=0) for each in errors])
-    if degrees is not None and degrees < np.inf:
+    if degrees < np.inf:
         largest /= np.sqrt(rng.chisquare(degrees, BAND_DRAWS) / degrees)
     return largest
 
 
-def joint_critical_value(covariance: Array, alpha: float, degrees: float | None) -> float:
-    """The 1 − alpha quantile of the largest absolute standardised error, by simulation."""
-    pointwise: float = critical_value(alpha, degrees)
+def pointwise_alpha(covariance: Array, alpha: float, degrees: float) -> float:
+    """The level at which each entry's interval must be made, for all to cover with 1 − alpha.
+
+    It is the tail beyond the 1 − alpha quantile of the largest absolute error, by simulation.
+    """
+    check_alpha(alpha)
+    correlation, _ = correlation_of(covariance)
+    if len(correlation) < 2:
+        return alpha
+    sidak = 1 - (1 - alpha) ** (1 / len(correlation))
+    if alpha * BAND_DRAWS < FEWEST_IN_TAIL:  # too far in the tail to simulate: use the bound
+        return sidak
+    width = np.quantile(largest_errors(correlation, degrees), 1 - alpha)
+    return float(np.clip(2 * upper_tail(width, degrees), sidak, alpha))
+
+
+def adjusted_pvalues(pointwise: Array, covariance: Array, degrees: float, one_sided: bool) -> Array:
+    """For each p-value, the probability that the family's smallest would be below it by accident.
+
+    Rejecting wherever this is below alpha makes any false rejection with probability alpha at most.
+    """
     correlation, _ = correlation_of(covariance)
     size = len(correlation)
     if size < 2:
         return pointwise
-    sidak: float = critical_value(1 - (1 - alpha) ** (1 / size), degrees)
-    if alpha * BAND_DRAWS < FEWEST_IN_TAIL:  # too far in the tail to simulate: use the bound
-        return sidak
-    simulated = np.quantile(largest_errors(correlation, degrees), 1 - alpha)
-    return float(np.clip(simulated, pointwise, sidak))
+    largest = np.sort(largest_errors(correlation, degrees, one_sided))
+    statistics = statistic_at(pointwise if one_sided else pointwise / 2, degrees)
+    below = np.searchsorted(largest, statistics)
+    # Too far in the tail to simulate, the bound takes over, as it does for the band.
+    simulated = np.maximum(len(largest) - below, FEWEST_IN_TAIL) / len(largest)
+    with np.errstate(divide="ignore"):
+        bound = size * pointwise if one_sided else -np.expm1(size * np.log1p(-pointwise))
+    return np.minimum(np.maximum(simulated, pointwise), bound)
 
 
-def pointwise_alpha(covariance: Array, alpha: float, degrees: float | None) -> float:
-    """The level at which each entry's interval must be made, for all to cover with 1 − alpha."""
-    width = joint_critical_value(covariance, alpha, degrees)
-    return float(2 * upper_tail(np.asarray(width), degrees))
-
-
-def wald_pvalue(distance: Array, covariance: Array, degrees: float | None) -> float:
+def wald_pvalue(distance: Array, covariance: Array, degrees: float) -> float:
     """The p-value of the hypothesis that every entry of `distance` has mean zero."""
     correlation, spread = correlation_of(covariance)
     if not len(correlation):
@@ -92,7 +106,7 @@ def wald_pvalue(distance: Array, covariance: Array, degrees: float | None) -> fl
     standardised = distance[spread > 0] / spread[spread > 0]
     rank = np.linalg.matrix_rank(correlation, tol=1e-10, hermitian=True)
     statistic = standardised @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ standardised
-    if degrees is None or degrees == np.inf:
+    if degrees == np.inf:
         return float(special.chdtrc(rank, statistic))
     # Hotelling's scaling: with few clusters the covariance is itself noisy.
     degrees = max(degrees, rank)

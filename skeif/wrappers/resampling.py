@@ -1,6 +1,6 @@
 """The bootstrap: refit an estimand on resampled rows or clusters."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -14,7 +14,6 @@ from skeif.base import BaseEstimand, CrossFitEstimand, parameters
 from skeif.crossfit.workers import Workers
 from skeif.data.large import refuse_dask
 from skeif.data.taking import Inputs
-from skeif.design.folds import Partition
 from skeif.design.resamples import Resampler
 from skeif.exceptions import silenced, warn
 from skeif.inference.intervals import check_alpha
@@ -46,20 +45,6 @@ class BootstrapResult:
         """The percentile interval, of shape (2,) or (k, 2)."""
         check_alpha(alpha)
         return np.quantile(self.estimates, [alpha / 2, 1 - alpha / 2], axis=0).T
-
-
-@dataclass(frozen=True)
-class _Original:
-    """The data to resample."""
-
-    estimand: BaseEstimand
-    table: tables.Table
-    arguments: Mapping[str, Any]
-    resampler: Resampler
-    partitions: Sequence[Partition]
-    labels: list[Hashable] | None
-    named_clusters: bool
-    unit_of: Positions | None  # in a long table, each row's position in `units_`
 
 
 def bootstrap(
@@ -107,12 +92,12 @@ def bootstrap(
     if roles.get("predictions") is not None:
         raise ValueError("The bootstrap refits every nuisance, so leave out predictions=.")
     seed = parameters.draw_seed(random_state)
-    original = _prepare(estimand, X, {"y": y, **roles}, seed)
+    original = _Original(estimand, X, {"y": y, **roles}, seed)
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     verbose = getattr(estimand, "verbose", "auto")
     with Workers(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as workers:
         workers.limit_threads(original.estimand)
-        outcomes = list(workers.map(_refit, seeds))
+        outcomes = list(workers.map(_Original.refit, seeds))
     errors = [each for each in outcomes if isinstance(each, str)]
     if errors:
         found = f"{len(errors)} of {n_resamples} resamples could not be fitted"
@@ -123,50 +108,85 @@ def bootstrap(
     return BootstrapResult(estimates, original.labels)
 
 
-def _prepare(estimand: Any, X: Any, arguments: dict[str, Any], seed: int) -> _Original:
-    """Fit the original data once, which checks it, warns once, and fixes what resamples share."""
-    estimand = clone(estimand)
-    pilot = clone(estimand)
-    if isinstance(pilot, CrossFitEstimand):
-        estimand.set_params(keep_models=False, verbose=False, n_jobs=1)
-        pilot.set_params(keep_models=False, verbose=False)
-        if pilot.random_state is None:
-            pilot.set_params(random_state=seed)
-    pilot.fit(X, **arguments)
-    estimand.set_params(**pilot.fixed_parameters())
-    arguments = pilot._as_columns(arguments)
-    inputs = Inputs(X)
-    inputs.column("y", arguments["y"])
-    prepared = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
-    table, unit_of = inputs.table, None
-    named_clusters = inputs.is_name(arguments.get("clusters"))
-    if arguments.get("fixed_effects") is not None:
-        weights = arguments.get("sample_weight")
-        weights = (
-            np.ones(len(pilot.influence_))
-            if weights is None
-            else inputs.column("sample_weight", weights)
-        )
-        prepared["sample_weight"] = np.asarray(weights, dtype=float)
-        table = _without(table, inputs, "sample_weight")
-        table = table.reset_index(drop=True) if isinstance(table, pd.DataFrame) else table
-    if arguments.get("unit") is not None:
-        # Each copy of a unit gets a new identifier, so the old column must go.
-        unit_of = pilot.units_.get_indexer(inputs.column("unit", arguments["unit"]))
-        if inputs.positions.get("unit"):
-            table = _without(table, inputs, "unit")
-            named_clusters = named_clusters and arguments["clusters"] != arguments["unit"]
-    own_folds = not isinstance(getattr(estimand, "cv", 1), Integral)
-    return _Original(
-        estimand,
-        table,
-        prepared,
-        pilot._fold_design.resampler(unit_of),
-        pilot._partitions if own_folds else [],
-        pilot.labels_,
-        named_clusters,
-        unit_of,
-    )
+class _Original:
+    """The data to resample. One fit of it checks it, warns once, and fixes what resamples share."""
+
+    def __init__(self, estimand: Any, X: Any, arguments: Mapping[str, Any], seed: int) -> None:
+        self.estimand, pilot = clone(estimand), clone(estimand)
+        if isinstance(pilot, CrossFitEstimand):
+            self.estimand.set_params(keep_models=False, verbose=False, n_jobs=1)
+            pilot.set_params(keep_models=False, verbose=False)
+            if pilot.random_state is None:
+                pilot.set_params(random_state=seed)
+        pilot.fit(X, **arguments)
+        self.estimand.set_params(**pilot.fixed_parameters())
+        arguments = pilot._as_columns(arguments)
+        inputs = Inputs(X)
+        inputs.column("y", arguments["y"])
+        self.arguments = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
+        self.table, self.labels = inputs.table, pilot.labels_
+        self.named_clusters = inputs.is_name(arguments.get("clusters"))
+        if arguments.get("fixed_effects") is not None:
+            weights = np.ones(len(pilot.influence_))
+            if arguments.get("sample_weight") is not None:
+                weights = inputs.column("sample_weight", arguments["sample_weight"])
+            self.arguments["sample_weight"] = np.asarray(weights, dtype=float)
+            self.table = _renumbered(_without(self.table, inputs, "sample_weight"))
+        self.unit_of = None  # in a long table, each row's position in `units_`
+        if arguments.get("unit") is not None:
+            # Each copy of a unit gets a new identifier, so the old column must go.
+            self.unit_of = pilot.units_.get_indexer(inputs.column("unit", arguments["unit"]))
+            self.table = _without(self.table, inputs, "unit")
+            if inputs.positions.get("unit") and self.named_clusters:
+                self.named_clusters = arguments["clusters"] != arguments["unit"]
+        self.resampler = Resampler(pilot._fold_design, self.unit_of)
+        own_folds = not isinstance(getattr(self.estimand, "cv", 1), Integral)
+        self.partitions = pilot._partitions if own_folds else []
+
+    def refit(self, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
+        """One resample's estimate, or the text of the error that stopped it."""
+        rng = np.random.default_rng(seed)
+        units = self.resampler.draw(rng)
+        estimand = clone(self.estimand)
+        if getattr(estimand, "random_state", 0) is None:
+            estimand.set_params(random_state=parameters.draw_seed(rng))
+        splits = [pair for partition in self.partitions for pair in partition.pairs()]
+        if self.arguments.get("fixed_effects") is None:
+            table, arguments, splits = self._copied(units, splits)
+        else:  # the original rows, each weighted by how often its unit was drawn
+            weights = self.arguments["sample_weight"] * self.resampler.counts(units)
+            table, arguments = self.table, {**self.arguments, "sample_weight": weights}
+        if self.partitions:
+            estimand.set_params(cv=splits, n_repeats=1)
+        try:
+            with silenced():
+                estimand.fit(table, **arguments)
+        except ValueError as error:
+            return str(error)
+        finally:
+            count(1)
+        if estimand.labels_ != self.labels:
+            return f"it gave the labels {estimand.labels_}, not {self.labels}."
+        return estimand.estimate_
+
+    def _copied(self, units: Positions, splits: list[Any]) -> tuple[tables.Table, Any, list[Any]]:
+        """The table and the arguments in the drawn units' rows. The user's `splits` go with them."""
+        rows, sizes = self.resampler.rows(units), self.resampler.sizes[units]
+        arguments, origins = _take(self.arguments, rows), rows
+        if self.unit_of is not None:
+            width = self.unit_of.max() + 1
+            arguments["unit"] = np.repeat(np.arange(len(units)), sizes) * width + self.unit_of[rows]
+            origins = np.unique(arguments["unit"]) % width
+        if not self.named_clusters:
+            # As clusters, the copies of a unit share a fold here and in the learners' own splits.
+            arguments["clusters"] = np.repeat(units, sizes)
+        table = None if self.table is None else _renumbered(tables.take_rows(self.table, rows))
+        carried = [[np.flatnonzero(np.isin(origins, side)) for side in pair] for pair in splits]
+        return table, arguments, [pair for pair in carried if len(pair[1])]
+
+
+def _renumbered(table: tables.Table) -> tables.Table:
+    return table.reset_index(drop=True) if isinstance(table, pd.DataFrame) else table
 
 
 def _without(table: tables.Table, inputs: Inputs, argument: str) -> tables.Table:
@@ -195,58 +215,3 @@ def _take(value: Any, rows: Positions) -> Any:
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.take(rows).reset_index(drop=True)
     return value
-
-
-def _weighted(original: _Original, units: Positions) -> tuple[tables.Table, dict[str, Any]]:
-    """The original rows, each weighted by how often its unit was drawn."""
-    weights = original.arguments["sample_weight"] * original.resampler.counts(units)
-    return original.table, {**original.arguments, "sample_weight": weights}
-
-
-def _copied(
-    original: _Original, units: Positions, estimand: BaseEstimand
-) -> tuple[tables.Table, dict[str, Any]]:
-    """The rows of the drawn units. The user's own folds go with them, into `estimand`."""
-    rows, sizes = original.resampler.rows(units), original.resampler.sizes[units]
-    arguments, origins = _take(original.arguments, rows), rows
-    if original.unit_of is not None:
-        width = original.unit_of.max() + 1
-        arguments["unit"] = np.repeat(np.arange(len(units)), sizes) * width + original.unit_of[rows]
-        origins = np.unique(arguments["unit"]) % width
-    if original.partitions:
-        pairs = (pair for partition in original.partitions for pair in partition.pairs())
-        carried = [[np.flatnonzero(np.isin(origins, side)) for side in pair] for pair in pairs]
-        estimand.set_params(cv=[pair for pair in carried if len(pair[1])], n_repeats=1)
-    table = None if original.table is None else tables.take_rows(original.table, rows)
-    if isinstance(table, pd.DataFrame):
-        table = table.reset_index(drop=True)
-    if not original.named_clusters:
-        # As clusters, the copies of a unit share a fold here and in the learners' own splits.
-        arguments["clusters"] = np.repeat(units, sizes)
-    return table, arguments
-
-
-def _refit(original: _Original, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
-    """One resample's estimate, or the text of the error that stopped it."""
-    rng = np.random.default_rng(seed)
-    units = original.resampler.draw(rng)
-    estimand = clone(original.estimand)
-    if getattr(estimand, "random_state", 0) is None:
-        estimand.set_params(random_state=parameters.draw_seed(rng))
-    if original.arguments.get("fixed_effects") is None:
-        table, arguments = _copied(original, units, estimand)
-    else:
-        table, arguments = _weighted(original, units)
-        if original.partitions:
-            pairs = [pair for partition in original.partitions for pair in partition.pairs()]
-            estimand.set_params(cv=pairs, n_repeats=1)
-    try:
-        with silenced():
-            estimand.fit(table, **arguments)
-    except ValueError as error:
-        return str(error)
-    finally:
-        count(1)
-    if estimand.labels_ != original.labels:
-        return f"it gave the labels {estimand.labels_}, not {original.labels}."
-    return estimand.estimate_

@@ -24,7 +24,7 @@ class LastMean(LongTableEstimand):
 
     def prepare(self, long):
         self.panel = Panel.of(long)
-        return self.panel.sample(self.panel.wide(long.y)[:, -1])
+        return self.panel.sample(self.panel.wide(long.y)[:, -1], {})
 
     def nuisances(self, sample):
         return [Nuisance("m", LeastSquares(), sample.y, Features(sample.panel.covariates(0)))]
