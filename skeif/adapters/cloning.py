@@ -17,6 +17,18 @@ from sklearn.utils.multiclass import type_of_target
 from skeif.adapters.estimators import libraries, parts, shuffles_unseeded
 
 
+class NamedByState:
+    """A base for each dataclass that is fitted.
+
+    Dask names a dataclass by its fields alone, and so would take one fit for a copy of another.
+    """
+
+    def __dask_tokenize__(self) -> Any:
+        from dask.base import normalize_token
+
+        return normalize_token((type(self), self.__getstate__()))
+
+
 def clone_learner(learner: Any) -> Any:
     """scikit-learn's `clone`, which by itself fails on a Dask client and on CatBoost's lists."""
     if (client := own_client(learner)) is not None:

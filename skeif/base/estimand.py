@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skeif import learners
-from skeif.adapters.cloning import clone_learner, clones_plainly
+from skeif.adapters.cloning import NamedByState, clone_learner, clones_plainly
 from skeif.base import large, parameters, protocol
 from skeif.base.results import Results, Solution
 from skeif.base.words import Words, unknown_question
@@ -37,7 +37,7 @@ REWARDS_MEMORY = "with cv=1 the learners saw all rows, so the score rewards one 
 
 
 @dataclass_transform(eq_default=False)
-class BaseEstimand(Results, TunesDefaults):
+class BaseEstimand(Results, NamedByState, TunesDefaults):
     """Base of every estimand. A subclass declares its `roles` and writes `solve`.
 
     Annotated class attributes become constructor parameters, as in a dataclass. To fit

@@ -13,7 +13,7 @@ from sklearn.pipeline import Pipeline
 
 from skeif import tables
 from skeif.adapters import estimators, routing
-from skeif.adapters.cloning import clone_learner
+from skeif.adapters.cloning import NamedByState, clone_learner
 from skeif.estimands.survival.lifelines import LifelinesLearner
 from skeif.utils.arrays import Array, Mask, Positions
 
@@ -83,7 +83,7 @@ class Periods:
 
 
 @dataclass(eq=False, repr=False)
-class _Hazards(BaseEstimator):
+class _Hazards(NamedByState, BaseEstimator):
     """Only the ratios between rows matter: the level in each period is later taken from the data.
 
     So a period in which no training row had the event, or every one, borrows a neighbour's.
