@@ -7,23 +7,26 @@ a search has chosen its members and a resampler their rows.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn import config_context
+from sklearn.base import BaseEstimator
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingClassifier, StackingRegressor
+from sklearn.feature_selection import RFE
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
+from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import MetadataRouter
+from sklearn.utils.metadata_routing import WARN, MetadataRequest, MetadataRouter
 
 from skeif.adapters import boosters, estimators, stand_ins
-from skeif.adapters.requests import keywords_for, requests_of, routing_of
-from skeif.adapters.scorers import weighted_scoring
 from skeif.adapters.stand_ins import MEMBER_WEIGHT
+from skeif.exceptions import LearnerWarning, warn
 
 Metadata = Mapping[str, Any]
 NAMES = ("sample_weight", "groups", "focus")
@@ -212,3 +215,91 @@ def _group_splitters(learner: Any) -> list[str]:
     found = learner.get_params(deep=False) if hasattr(learner, "get_params") else {}
     splitters = {key: value for key, value in found.items() if hasattr(value, "get_n_splits")}
     return [key for key, value in splitters.items() if estimators.takes_groups(value)]
+
+
+def weighted_scoring(scoring: Any, names: Collection[str]) -> Any:
+    """A search's `scoring`, with a stand-in that requests `names` for each scorer.
+
+    So the candidates are scored with the weights, unless the scorer has declined them.
+    """
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, Mapping):
+        return {key: weighted_scoring(each, names) for key, each in scoring.items()}
+    return stand_ins.Scorer(partial(_score, get_scorer(scoring)), names)
+
+
+def _score(scorer: Any, estimator: Any, X: Any, y: Any, sent: Mapping[str, Any]) -> Any:
+    if scorer is None:
+        scorer, estimator, X = _own_score(estimator, X)
+    requests = {"sample_weight": True} | requests_of(scorer or estimator, "score")
+    sent = {"sample_weight": sent.get(stand_ins.MEMBER_WEIGHT), **sent}
+    keywords = {key: v for n, v in sent.items() if v is not None for key in requested(requests, n)}
+    score = estimator.score if scorer is None else partial(scorer, estimator)
+    arguments = (X,) if y is None else (X, y)
+    with config_context(enable_metadata_routing=scorer is not None):
+        try:
+            return score(*arguments, **keywords)
+        except TypeError as error:  # nothing public tells whether a scorer's metric takes weights
+            if "sample_weight" not in str(error) or keywords.pop("sample_weight", None) is None:
+                raise
+        warn(
+            "The scoring of a search cannot take sample_weight, so its candidates are compared "
+            "unweighted. Use a metric that takes weights.",
+            LearnerWarning,
+        )
+        return score(*arguments, **keywords)
+
+
+def _own_score(estimator: Any, X: Any) -> tuple[Any, Any, Any]:
+    """The scorer (None for `score`), estimator and table that `estimator.score(X)` comes down to."""
+    if isinstance(estimator, Pipeline):
+        *steps, last = (step for _, step in estimator.steps)
+        for step in steps:
+            X = step.transform(X) if hasattr(step, "transform") else X
+        return _own_score(last, X)
+    scoring = getattr(estimator, "scoring", None)
+    if hasattr(estimator, "best_estimator_"):
+        if scoring is None:
+            return _own_score(estimator.best_estimator_, X)
+        if isinstance(scoring, Mapping | list | tuple | set):
+            scoring = scoring[estimator.refit] if isinstance(scoring, Mapping) else estimator.refit
+        return get_scorer(scoring), estimator.best_estimator_, X
+    if isinstance(estimator, RFE) or "catboost" in estimators.libraries(estimator):
+        usual = "accuracy" if estimators.classifies(estimator) else "r2"  # their own refuse weights
+        return get_scorer(scoring or usual), estimator, X
+    return None, estimator, X
+
+
+def routing_of(part: Any, getter: Any = None) -> Any:
+    """The part's metadata routing, or None if it has none that works."""
+    # AdaBoost has none, and that of a subclass breaks if it drops an inherited argument.
+    with suppress(NotImplementedError, ValueError, AttributeError, TypeError):
+        return (getter or type(part).get_metadata_routing)(part)
+    return None
+
+
+def requests_of(part: Any, method: str = "fit") -> dict[str, Any]:
+    """What the part has said of each argument of a method: True, False or another name."""
+    getter = getattr(type(part), "get_metadata_routing", None)
+    standard = isinstance(part, BaseEstimator) and getattr(getter, "__module__", "").startswith(
+        "sklearn."
+    )
+    request = None if standard else routing_of(part)
+    if not isinstance(request, MetadataRequest) and isinstance(part, BaseEstimator):
+        request = routing_of(part, BaseEstimator.get_metadata_routing)  # without its members'
+    said = getattr(request, method).requests if isinstance(request, MetadataRequest) else {}
+    return {argument: value for argument, value in said.items() if value not in (None, WARN)}
+
+
+def requested(requests: Mapping[str, Any], name: str) -> list[str]:
+    """The arguments that ask for `name`."""
+    return [key for key, value in requests.items() if name == (key if value is True else value)]
+
+
+def keywords_for(part: Any, name: str, on_request: bool = False) -> list[str]:
+    """The arguments of the part's own `fit` that are to be given `name`."""
+    requests = requests_of(part)
+    if (asking := requested(requests, name)) or on_request or name in requests:
+        return asking
+    return [name] if name in inspect.signature(part.fit).parameters else []

@@ -22,9 +22,9 @@ from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import chains, cross_fit
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.crossfit.plan import Models, Plan
-from skeif.crossfit.training_rows import TrainingRows
+from skeif.crossfit.scoring import TrainingRows
 from skeif.data import Role, Sample, Variable
-from skeif.data.column_types import ColumnTypes
+from skeif.data.column_types import restore_types, types_of
 from skeif.data.reading import read_sample, refuse_absent
 from skeif.design.folds import Partition, make_partitions
 from skeif.exceptions import recorded, warn
@@ -180,7 +180,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         adjusts = any(each.features.covariates is not None for each in nuisances)
         self._check(read, adjusts)
         held = [] if predictions is None else reuse.from_frame(predictions, nuisances, sample)
-        self._types = ColumnTypes.of(read.X if nuisances else None, len(read.schema.covariates))
+        self._types = types_of(read.X if nuisances else None, len(read.schema.covariates))
         self._side_models: Models = {}  # those that only `score` reads
         try:
             repeats = self._predict(sample, nuisances, held)
@@ -286,7 +286,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         if not self._models:
             return self._score_of_fit(no_models)
         read = self._read(X, given, new_rows=True)
-        covariates, doubts = self._types.restore(read.X)
+        covariates, doubts = restore_types(read.X, self._types)
         sample = self.prepare(replace(read, X=covariates))
         models, joint = self._models | self._side_models, self._joint_loss(sample)
         if joint is not None and any(each.name not in models for each in joint.nuisances):

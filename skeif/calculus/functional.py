@@ -10,19 +10,19 @@ import numpy as np
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.arms import ArmsEstimand
 from skeif.base.words import Words
-from skeif.calculus import checks, estimation, nodes, targeting
+from skeif.calculus import checks, estimation, nodes
 from skeif.calculus.algebra import as_node, is_binary
 from skeif.calculus.binding import derive_for
 from skeif.calculus.catalogue import Catalogue
+from skeif.calculus.checks import Divisor, clip_limits, find_divisors, warn_of_divisors
 from skeif.calculus.derivation import Derivation, require_number
-from skeif.calculus.divisors import Divisor, clip_limits, find_divisors, warn_of_divisors
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.expressions import Expression, columns_of
 from skeif.calculus.limits import limits_of
 from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
 from skeif.calculus.vanishing import warn_if_vanishing
-from skeif.checks.ratios import warn_of_event_codes
+from skeif.checks.result_checks import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
 from skeif.inference.description import Question
@@ -138,7 +138,7 @@ class Functional(ArmsEstimand):
         data = Observations(root, sample)
         derivation = sample.chosen_in_fit("derivation", lambda: derive_for(root, data))
         if self.method == "tmle":
-            targeting.require_linear(derivation)
+            estimation.require_linear(derivation)
         used = nodes.walk(*estimation.nodes_read(derivation, self.method))
         catalogue = Catalogue(used, data, derivation.levels, partial(self._pools, sample))
         divisors = find_divisors(used, Evaluator(data))

@@ -10,8 +10,7 @@ from skeif.checks.near_copies import near_copies
 from skeif.checks.ranked_copies import in_same_order
 from skeif.data.probe import Probe, column_name, probe_rows
 from skeif.data.variables import Variable, as_numbers
-from skeif.exceptions import warn
-from skeif.utils.advice import CUTOFF
+from skeif.exceptions import CUTOFF, warn
 from skeif.utils.arrays import Array, Positions
 
 Roles = Mapping[str, tuple[Variable, ...]]

@@ -6,10 +6,9 @@ import numpy as np
 
 from skeif.crossfit import Predictions
 from skeif.data import Sample
-from skeif.exceptions import OverlapWarning, warn
+from skeif.exceptions import CUTOFF, OverlapWarning, warn
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.propensity import Clip, floor_for
-from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Mask, effective_size, pick
 
 LESS_OVERLAP = (

@@ -79,3 +79,17 @@ def warn_if_out_of_range(fit: Any, result: Estimate) -> None:
 
 def _where(labels: Any, found: Array) -> str:
     return f" at {[labels[j] for j in np.flatnonzero(found)]}" if labels else ""
+
+
+def warn_of_event_codes(sample: Sample) -> None:
+    """Warn if the outcome is a yes or no in other codes than 0 and 1, such as 1 and 2.
+
+    A ratio of means depends on where the outcome's zero lies, which a difference does not.
+    """
+    lower, upper = sample.bounds or (0, 1)
+    if lower != 0 and (upper - lower == 1 or (lower, upper) == (-1, 1)):
+        warn(
+            f"y holds only {lower:g} and {upper:g}, so the ratio of its means is not a risk ratio. "
+            f"If they are codes for no and yes, pass y == {upper:g} or y == {lower:g}, whichever is "
+            "the event."
+        )

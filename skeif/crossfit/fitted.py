@@ -1,7 +1,8 @@
-"""A fitted learner facing some rows: build its features, and read its predictions."""
+"""A fitted learner: build its features, and read its predictions and what it says it left out."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -198,3 +199,29 @@ class Fitted:
         if at:
             return self._model.probabilities(self._lent(at))[:, code]
         return self.once("classes", lambda: self._model.probabilities(self._lent(None)))[:, code]
+
+
+def reporters(value: Any, is_direct: bool, depth: int = 8) -> Iterator[tuple[Any, bool]]:
+    """The parts of fitted learners that report, and whether they saw the columns as they came."""
+    if not depth or isinstance(value, type):
+        return
+    if isinstance(value, list | tuple):
+        for each in value[:20]:  # the members of a large ensemble are alike
+            yield from reporters(each, is_direct, depth - 1)
+    elif "unused_columns_" in (held := getattr(value, "__dict__", {})):
+        yield value, is_direct
+    elif hasattr(value, "fit"):
+        is_direct = is_direct and len(held.get("steps", ())) < 2
+        for each in held.values():
+            yield from reporters(each, is_direct, depth - 1)
+
+
+def reports_only(learner: Any) -> list[SimpleNamespace]:
+    """What takes the place of a learner that is not kept. The position -1 cannot be traced."""
+    return [
+        SimpleNamespace(
+            unused_columns_={j if direct else -1: why for j, why in part.unused_columns_.items()},
+            numeral_columns_=getattr(part, "numeral_columns_", ()) if direct else (),
+        )
+        for part, direct in reporters(learner, True)
+    ]

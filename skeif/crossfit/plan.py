@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from sklearn.pipeline import Pipeline
 
 from skeif.adapters.estimators import holds
-from skeif.crossfit.fitted import Model
+from skeif.crossfit.fitted import Model, reports_only
 from skeif.crossfit.nuisance import Nuisance
-from skeif.crossfit.reports import reports_only
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.design.folds import Partition, fold_text

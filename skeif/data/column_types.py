@@ -142,46 +142,37 @@ def _spelling(label: Any) -> Hashable:
     return str(label) if number is None else number
 
 
-@dataclass(frozen=True, eq=False)
-class ColumnTypes:
-    """The types of the user's covariates. An array of numbers needs none."""
-
-    columns: Sequence[ColumnType] = ()
-
-    @classmethod
-    def of(cls, X: tables.Table, width: int) -> Self:
-        """From the first `width` columns."""
-        if X is None or sparse.issparse(X := kept_table(X)):
-            return cls()
-        if isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
-            return cls()
-        columns = [
-            ColumnType.of(tables.get_column(X, j))
-            if _kind(dtype) == "labels"
-            else ColumnType(dtype)
-            for j, dtype in zip(range(width), column_dtypes(X), strict=False)
-        ]
-        return cls(columns)
-
-    def restore(self, X: tables.Table) -> tuple[tables.Table, list[str]]:
-        """The table with the types of `fit`, and warnings of labels that `fit` did not see."""
-        if not self.columns or sparse.issparse(X):
-            return X, []
-        if isinstance(X, Partitioned):  # its labels cannot be checked without a pass
-            return X.then(_restored, self), []
-        changed, doubts = {}, []
-        for j, (own, dtype) in enumerate(zip(self.columns, column_dtypes(X), strict=False)):
-            if _kind(own.dtype) == _kind(dtype) != "labels":
-                continue
-            column, name = tables.get_column(X, j), column_name(X, j)
-            if (restored := own.restore(column, name)) is not column:
-                changed[j] = restored
-            doubts.append(own.doubt(restored, name) if len(column) else None)
-        return _with_columns(X, changed) if changed else X, [each for each in doubts if each]
+def types_of(X: tables.Table, width: int) -> list[ColumnType]:
+    """The types of the first `width` columns. An array of numbers needs none."""
+    if X is None or sparse.issparse(X := kept_table(X)):
+        return []
+    if isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
+        return []
+    return [
+        ColumnType.of(tables.get_column(X, j)) if _kind(dtype) == "labels" else ColumnType(dtype)
+        for j, dtype in zip(range(width), column_dtypes(X), strict=False)
+    ]
 
 
-def _restored(part: tables.Table, types: ColumnTypes) -> tables.Table:
-    return types.restore(part)[0]
+def restore_types(X: tables.Table, types: Sequence[ColumnType]) -> tuple[tables.Table, list[str]]:
+    """The table with the types of `fit`, and warnings of labels that `fit` did not see."""
+    if not types or sparse.issparse(X):
+        return X, []
+    if isinstance(X, Partitioned):  # its labels cannot be checked without a pass
+        return X.then(_restored, types), []
+    changed, doubts = {}, []
+    for j, (own, dtype) in enumerate(zip(types, column_dtypes(X), strict=False)):
+        if _kind(own.dtype) == _kind(dtype) != "labels":
+            continue
+        column, name = tables.get_column(X, j), column_name(X, j)
+        if (restored := own.restore(column, name)) is not column:
+            changed[j] = restored
+        doubts.append(own.doubt(restored, name) if len(column) else None)
+    return _with_columns(X, changed) if changed else X, [each for each in doubts if each]
+
+
+def _restored(part: tables.Table, types: Sequence[ColumnType]) -> tables.Table:
+    return restore_types(part, types)[0]
 
 
 def _with_columns(X: tables.Table, columns: dict[int, pd.Series]) -> tables.Table:

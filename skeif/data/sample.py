@@ -180,7 +180,8 @@ class Sample:
 
     def extended(self, kind: type[S], **further: Any) -> S:
         """This sample as a family's own subclass, with the `further` fields that it adds."""
-        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        shared = {each.name for each in fields(self)} & {each.name for each in fields(kind)}
+        own = {name: getattr(self, name) for name in shared}
         return kind(**own | further)
 
     def chosen_in_fit(self, name: Hashable, choose: Callable[[], T]) -> T:

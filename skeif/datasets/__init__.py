@@ -7,13 +7,13 @@ from skeif.datasets.discrete import (
     make_instrument,
     make_mediation,
     make_two_groups,
+    make_varying_effect,
 )
 from skeif.datasets.nhefs import load_nhefs
 from skeif.datasets.simulation import Simulation
 from skeif.datasets.staggered import make_staggered_adoption
 from skeif.datasets.strategies import make_time_varying_treatment
 from skeif.datasets.times import make_survival
-from skeif.datasets.varying import make_varying_effect
 
 __all__ = [
     "Simulation",

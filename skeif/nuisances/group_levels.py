@@ -80,9 +80,7 @@ def with_levels(
     )
     levels = np.full(len(totals), np.average(found, weights=weights[counted]))
     levels[groups.values[counted]] = found
-    # Not `extended`, since the sample may be a family's own, with fields that `Levelled` lacks.
-    plain = {each.name: getattr(sample, each.name) for each in fields(Sample)}
-    return Levelled(**plain, levels=levels[groups.values] + shift)
+    return sample.extended(Levelled, levels=levels[groups.values] + shift)
 
 
 def _within_regression(

@@ -12,7 +12,7 @@ import pytest
 from scipy import sparse
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from skeif.data.column_types import ColumnTypes
+from skeif.data.column_types import restore_types, types_of
 from skeif.data.hashing import row_hashes
 from skeif.exceptions import SkeifWarning
 from tests.common.cases import draw, effect, every_cross_fit, slope
@@ -135,6 +135,6 @@ def test_any_column_that_a_pipeline_might_read_can_be_remembered(column):
     table = column.to_frame("odd")
     first, second, third = row_hashes(table)
     assert first == third != second
-    restored, doubts = ColumnTypes.of(table, 1).restore(table)
+    restored, doubts = restore_types(table, types_of(table, 1))
     assert restored.equals(table)
     assert not doubts

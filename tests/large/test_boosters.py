@@ -12,7 +12,7 @@ import xgboost
 from sklearn.base import clone
 from xgboost import dask as xgboost_dask
 
-from skeif.crossfit.large.shards import stratified
+from skeif.crossfit.large.by_collection import stratified
 from tests.large.tables import linear, split, study
 
 # With few distinct values, the bins do not depend on how the rows are shared out.

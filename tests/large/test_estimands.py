@@ -6,13 +6,14 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from dask import compute, delayed
 from sklearn.model_selection import StratifiedKFold
 
 import skeif
 from skeif import diagnostics
 from skeif.base.long_tables import LongTableEstimand
 from skeif.learners import LeastSquares, Logistic
-from tests.common.cases import CASES, each_estimand
+from tests.common.cases import CASES, each_estimand, every_estimand
 from tests.common.learners import Discriminant, Line
 from tests.large.tables import assert_same_fit, linear, split, study, unreadable
 
@@ -160,3 +161,16 @@ def test_a_budget_and_the_rows_own_effects_are_those_in_memory():
     ]:
         large = getattr(estimand.fit(split(TABLE, [0.3]), **roles), name)
         np.testing.assert_allclose(large, getattr(estimand.fit(TABLE, **roles), name), atol=1e-5)
+
+
+@every_estimand
+def test_dask_tells_apart_two_fits_with_equal_parameters(case):
+    data = case.study()
+    table = data.table()
+    one, other = (
+        case.make().fit(table.assign(y=y), "y", **data.names) for y in (data.y, data.y[::-1])
+    )
+    read = delayed(getattr, pure=True)
+    found = compute(read(one, "influence_"), read(other, "influence_"))
+    assert not np.array_equal(one.influence_, other.influence_)
+    np.testing.assert_equal(found, (one.influence_, other.influence_))

@@ -5,7 +5,7 @@ from scipy.integrate import trapezoid
 from scipy.stats import rankdata
 
 from skeif.learners import line
-from skeif.learners.logspline import LogSpline
+from skeif.learners.conditional import LogSpline
 
 RNG = np.random.default_rng(0)
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skeif.design import small_samples
+from skeif.design import variance
 from skeif.exceptions import SkeifWarning
 from tests.released.cases import (
     FILES,
@@ -40,7 +40,7 @@ def read_table(name):
 @pytest.mark.parametrize("name", sorted({*RESULTS, *RELEASED}))
 def test_a_seeded_fit_gives_the_released_numbers(name, monkeypatch):
     # Skewed influence values now widen an interval, which tests/inference checks.
-    monkeypatch.setattr(small_samples, "FEWEST_FOR_SKEW", float("inf"))
+    monkeypatch.setattr(variance, "FEWEST_FOR_SKEW", float("inf"))
     fit = RESULTS[name].fit()
     # The importance is now measured on all rows. Its released tables keep their estimates, below.
     assert_released(fit, name, ["plug_in_"] if name.startswith("importance") else RELEASED[name])

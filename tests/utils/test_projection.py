@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skeif.utils import normal_equations
+from skeif.utils import projection
 from skeif.utils.projection import Projection
 
 
@@ -36,7 +36,7 @@ SHAPES = [
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("passes", [0, 10**6], ids=["iterated", "factored"])
 def test_it_equals_weighted_least_squares_on_dummies(shape, passes, monkeypatch):
-    monkeypatch.setattr(normal_equations, "PASSES", passes)
+    monkeypatch.setattr(projection, "PASSES", passes)
     effects, rng = effects_of(shape, 60, 600), np.random.default_rng(1)
     values, weights = rng.normal(size=600), rng.uniform(0.1, 3, 600) * (rng.random(600) < 0.8)
     design = np.hstack([np.eye(each.max() + 1)[each] for each in effects])

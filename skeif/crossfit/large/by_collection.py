@@ -1,4 +1,9 @@
-"""Train the learners that take Dask collections themselves, such as those of `xgboost.dask`."""
+"""Train the learners that take Dask collections themselves, such as those of `xgboost.dask`.
+
+Split a table into stratified random shards, so that each worker holds a fair sample of it.
+LightGBM's workers each number the classes, and choose the bins of some columns, from their own
+rows. On a sorted table they would disagree on what a class is, or take a column for constant.
+"""
 
 import gc
 import io
@@ -7,6 +12,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout
 from functools import partial
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -15,13 +21,13 @@ import pandas as pd
 from skeif.adapters import boosters, cloning, estimators, routing
 from skeif.adapters.labels import Coder
 from skeif.crossfit.fitted import Model
-from skeif.crossfit.large import shards
 from skeif.crossfit.large.fits import FoldFit
 from skeif.crossfit.training import naming
 from skeif.data.large import kept_table
 from skeif.partitions import dask_tasks
-from skeif.partitions.partitioned import Partitioned, delayed_pieces
+from skeif.partitions.partitioned import Partitioned, delayed_pieces, stacked
 from skeif.partitions.source import with_categories
+from skeif.utils.arrays import Positions
 
 MODULES = ("xgboost.dask", "lightgbm.dask")
 
@@ -84,8 +90,8 @@ def _fit(fit: FoldFit) -> Model:
     if library == "lightgbm":
         client = cloning.own_client(learner) or dask_tasks.current_client()
         classes = y[0] if trainer.classes else np.zeros(len(rows), np.int8)
-        shares = shards.stratified(classes, len(client.nthreads()))
-        parts = shards.on_own_workers([table.take_rows(own) for own in shares], client)
+        shares = stratified(classes, len(client.nthreads()))
+        parts = on_own_workers([table.take_rows(own) for own in shares], client)
     else:
         shares = [own for own in map(table.within, table.source.spans) if own.start < own.stop]
         (parts,) = delayed_pieces([table])
@@ -168,3 +174,29 @@ def _for_partitions(learner: Any) -> Any:
     local.set_params(**{name: given[name] for name in ("missing", "enable_categorical")})
     local.load_model(learner.get_booster().save_raw())
     return local
+
+
+def stratified(classes: Positions, workers: int) -> list[Positions]:
+    """Each shard's rows. There is one for each worker, or as many as can each hold every class."""
+    sizes = np.bincount(classes)
+    count = max(min(workers, sizes[sizes > 0].min()), 1)
+    order = np.random.default_rng(0).permutation(len(classes))
+    order = order[np.argsort(classes[order], kind="stable")]
+    return [np.sort(order[shard::count]) for shard in range(count)]
+
+
+def on_own_workers(shards: Sequence[Partitioned], client: Any) -> list[Any]:
+    """Each shard as a delayed table, on a worker of its own."""
+    from dask import delayed
+
+    pieces = delayed_pieces(shards)
+    futures = iter(client.compute([piece for own in pieces for piece in own]))
+    return [
+        delayed(client.submit(_joined, *islice(futures, len(own)), workers=[worker], pure=False))
+        for own, worker in zip(pieces, cycle(client.nthreads()))
+    ]
+
+
+def _joined(*parts: Any) -> Any:
+    table = stacked(parts)
+    return table if isinstance(table, np.ndarray) else table.reset_index(drop=True)

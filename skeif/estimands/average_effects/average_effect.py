@@ -8,7 +8,7 @@ import numpy as np
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, PropensityEstimand
 from skeif.base.results import mean_limits
-from skeif.checks.ratios import warn_of_event_codes
+from skeif.checks.result_checks import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.estimands.average_effects import questions

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
 from skeif.base import Solution, parameters
@@ -13,11 +14,11 @@ from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.data.variables import level_text
 from skeif.estimands.average_effects import questions
-from skeif.estimands.average_effects.first_quantiles import first_guesses
 from skeif.inference import Estimate
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.limits import PROBABILITY
 from skeif.inference.quantiles import Distribution, warn_if_irregular
+from skeif.nuisances.arms import Arms
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Positions, pick
 
@@ -176,3 +177,41 @@ class QuantileTreatmentEffect(PropensityEstimand):
             for level, law in zip(arms.levels, self._laws(sample, weights), strict=True)
             for q in self._shares()
         )
+
+
+def first_guesses(arms: Arms, shares: Sequence[float]) -> list[Nuisance]:
+    """For each arm, its inverse-weighted quantiles, in the columns `guess(q)[level]`."""
+
+    def read(q: float) -> Any:
+        return lambda fitted: fitted.learner.quantiles_[q]
+
+    def guess(code: int) -> Nuisance:
+        column, floor = arms.columns(arms.name)[code], max(arms.floors[code], np.finfo(float).eps)
+
+        def weigh(rows: Positions, earlier: Predictions) -> dict[str, Array]:
+            return {"sample_weight": 1 / np.maximum(earlier[column], floor)}
+
+        return Nuisance(
+            arms.columns("guess")[code],
+            FirstGuess(shares),
+            None,
+            Features(None, {"y": arms.y}),
+            rows=arms.variable.masks[code],
+            outputs={arms.columns(f"guess({q})")[code]: read(q) for q in shares},
+            needs=(arms.name,),
+            fit_params=weigh,
+        )
+
+    return [guess(code) for code in range(len(arms.variable.levels))]
+
+
+class FirstGuess(BaseEstimator):
+    """Weighted quantiles of its one feature."""
+
+    def __init__(self, shares: Sequence[float]) -> None:
+        self.shares = shares
+
+    def fit(self, X: Array, y: None = None, sample_weight: Array | None = None) -> Self:
+        law = Distribution(X[:, 0], np.ones(len(X)) if sample_weight is None else sample_weight)
+        self.quantiles_ = {share: law.quantile(share) for share in self.shares}
+        return self

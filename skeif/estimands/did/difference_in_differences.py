@@ -1,10 +1,11 @@
 """Difference in differences, with two periods or with staggered adoption."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from skeif.base import Solution, parameters
 from skeif.base.estimand import with_default_learner
@@ -16,9 +17,8 @@ from skeif.design.folds import Partition, make_partitions
 from skeif.estimands.did import cohorts, doubts, questions
 from skeif.estimands.did.cell_averages import Cells
 from skeif.estimands.did.clock import read_step
-from skeif.estimands.did.comparisons import Layout, Study
+from skeif.estimands.did.comparisons import GroupTime, Layout, Study
 from skeif.estimands.did.pretrends import pretrend_test
-from skeif.estimands.did.weighting import cohort_weighting
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array
 
@@ -239,3 +239,29 @@ class DifferenceInDifferences(LongTableEstimand):
         doubts.warn_of_gaps(sample)
         doubts.warn_of_changing_shares(cells, self.averages_)
         doubts.warn_of_overlap(sample, repeats[0], **self._arms_options)
+
+
+def cohort_weighting(sample: Study, weightings: Mapping[GroupTime, pd.DataFrame]) -> pd.DataFrame:
+    """The cells' tables in one, with each unit's position in the user's table."""
+    cells, long, carried = sample.layout.first_cells.values(), sample.long, sample.carried
+    table = pd.concat([weightings[cell] for cell in cells], ignore_index=True)
+    units = np.concatenate([cell.rows for cell in cells])
+    cohort = np.repeat(np.arange(len(cells)), [len(cell.rows) for cell in cells])
+    bases = np.array([cell.base for cell in cells])[cohort]
+    groups = pd.Index(["controls", "cohort"], name="group")
+    table["arm"] = table["arm"].cat.rename_categories(groups)
+    table["row"] = units if sample.panel is None else sample.panel.rows[units, bases]
+    filled = {}  # for each covariate with blanks, the column that says which rows were read for it
+    if carried and sample.layout.covariates_read:
+        for position in carried.sources:
+            name = f"row of {carried.name(position)}"
+            table[name] = carried.rows(position, units, bases, bases)
+            filled[name] = long.schema.covariates[position]
+    labels = pd.Index([sample.labels[cell.cohort] for cell in cells])
+    names = pd.RangeIndex(len(sample)) if sample.panel is None else sample.panel.units
+    table.index = pd.MultiIndex(
+        [labels, names], [cohort, units], names=["cohort", "unit"], verify_integrity=False
+    )
+    roles = {role: long[role].name for role in ("unit", "time") if role in long}
+    table.attrs = {"rows": len(long), "carried": filled, **roles}
+    return table

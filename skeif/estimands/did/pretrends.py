@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from skeif.estimands.did.cell_averages import SparseEstimate
 from skeif.estimands.did.comparisons import Study
-from skeif.estimands.did.sparse_estimate import SparseEstimate
 from skeif.utils.arrays import Positions
 
 # Wald's test is kept while, at the 5% level, it would falsely reject at most this often.

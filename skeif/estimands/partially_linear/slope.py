@@ -11,11 +11,10 @@ from skeif.data import Role, Sample
 from skeif.estimands.partially_linear import questions
 from skeif.estimands.partially_linear.instruments import InstrumentMixin, stages
 from skeif.estimands.partially_linear.residuals import Residuals, WithinResiduals
-from skeif.exceptions import OverlapWarning, warn
+from skeif.exceptions import CUTOFF, OverlapWarning, warn
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.nuisances.propensity import weighting_table
 from skeif.targeting import fluctuate
-from skeif.utils.advice import CUTOFF
 from skeif.utils.arrays import Array, Positions
 
 

@@ -21,11 +21,10 @@ from skeif.data import Role, Sample, Variable
 from skeif.data.carried import Carried
 from skeif.data.panel import periods_read
 from skeif.data.timeline import period_text
-from skeif.estimands.strategies.followers import followers_table, warn_of_support
 from skeif.estimands.strategies.lags import Lags
 from skeif.estimands.strategies.periods import Period
 from skeif.estimands.strategies.plans import StrategySample, check_strategies
-from skeif.estimands.strategies.stages import Stages
+from skeif.estimands.strategies.stages import Stages, followers_table, warn_of_support
 from skeif.exceptions import warn
 from skeif.inference.description import Question
 from skeif.inference.display import label_text, listed

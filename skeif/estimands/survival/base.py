@@ -13,7 +13,7 @@ from skeif.base.arms import ANY_ARMS, PropensityEstimand
 from skeif.checks import overlap
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
-from skeif.estimands.survival import endings, events, hazards, rounding
+from skeif.estimands.survival import endings, events, hazards
 from skeif.estimands.survival.endings import CENSORED, ENDINGS, EVENT
 from skeif.estimands.survival.events import TimedSample
 from skeif.estimands.survival.hazards import Hazards
@@ -152,7 +152,7 @@ class TimeToEventEstimand(PropensityEstimand):
         even = np.linspace(0, max(asked), GRID_STEPS + 1)
         # Each keeps its label, but stops at an observed time that only rounding parts it from.
         error = 2 * np.abs(sample.y - sample.given).max()
-        near = rounding.onto(even, np.union1d(sample.y, list(asked)), error)
+        near = events.onto(even, np.union1d(sample.y, list(asked)), error)
         labelled = dict(zip(near.tolist(), map(self._label, even.tolist()), strict=True))
         stops = dict(sorted((labelled | asked).items()))
         by_arm = (sample.y[mask & seen] for mask in sample.masks)
@@ -184,7 +184,7 @@ class TimeToEventEstimand(PropensityEstimand):
 
     def _warn_of_rounding(self, sample: TimedSample) -> None:
         seen, times = sample.endings != CENSORED, self._times()
-        reaches = rounding.doubtful_reach(sample.y, list(times))
+        reaches = events.doubtful_reach(sample.y, list(times))
         for (time, label), reach in zip(times.items(), reaches, strict=True):
             late = sample.y[seen & (sample.y > time) & (sample.y <= time + reach)]
             if len(late) > 0.05 * np.sqrt(len(sample)):  # about a tenth of a standard error

@@ -18,6 +18,7 @@ from skeif.crossfit.fitted import Block
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
+from skeif.data.column_types import restore_types
 from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
 from skeif.estimands.who_benefits.effects import (
@@ -50,7 +51,8 @@ class LearnedEffectEstimand(EffectModelEstimand):
     def _serve(self, X: Any) -> tuple[tables.Table, dict[int, Array]]:
         """The covariates of new rows, with the types that they had in `fit`, and their benefits."""
         check_is_fitted(self)
-        table, doubts = self._types.restore(covariates_like(tables.as_table(X), self._schema, {}))
+        covariates = covariates_like(tables.as_table(X), self._schema, {})
+        table, doubts = restore_types(covariates, self._types)
         benefits = self._benefits(Features(table))
         for doubt in doubts:  # only now, since a learner may refuse a new label outright
             warn(doubt)

@@ -12,8 +12,7 @@ from sklearn.utils import assert_all_finite
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners.linear.base import LinearLearner
 from skeif.learners.linear.blocks import Blocks
-from skeif.learners.linear.scatter import Scatter, add_scatters, scatters
-from skeif.learners.linear.whitening import whitening_basis
+from skeif.learners.linear.scatter import Scatter, add_scatters, scatters, whitening_basis
 from skeif.learners.linear.wide import SparseColumns
 
 

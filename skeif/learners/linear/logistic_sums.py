@@ -16,11 +16,16 @@ import numpy as np
 from sklearn.base import clone
 
 from skeif.learners.linear import likelihood
+from skeif.learners.linear.likelihood import Passes, Sums
 from skeif.learners.linear.newton import truncated_step
-from skeif.learners.linear.passes import Passes, Sums
-from skeif.learners.linear.scatter import Scatter, add_scatters, scatters
+from skeif.learners.linear.scatter import (
+    Scatter,
+    add_scatters,
+    projected,
+    scatters,
+    whitening_basis,
+)
 from skeif.learners.linear.table import Table
-from skeif.learners.linear.whitening import projected, whitening_basis
 
 MAX_PASSES = 50
 # The length of a step is the most that any one coefficient's change moves any row's log odds.

@@ -7,8 +7,7 @@ import numpy as np
 
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks, Chunk
-from skeif.learners.linear.scatter import scatters
-from skeif.learners.linear.whitening import whitening_basis
+from skeif.learners.linear.scatter import scatters, whitening_basis
 from skeif.utils.newton import NewtonStep, minimize
 
 # Convergence is quadratic, so the error left after a step this small is far smaller still.

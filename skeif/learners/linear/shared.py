@@ -14,10 +14,9 @@ import numpy as np
 
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks
+from skeif.learners.linear.likelihood import Passes, Sums
 from skeif.learners.linear.newton import WhitenedNewton
-from skeif.learners.linear.passes import Passes, Sums
-from skeif.learners.linear.scatter import scatters
-from skeif.learners.linear.whitening import projected, whitening_basis
+from skeif.learners.linear.scatter import projected, scatters, whitening_basis
 from skeif.utils.newton import NewtonStep, minimize
 
 SUBSAMPLE_ROWS = 15_000

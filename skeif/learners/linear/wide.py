@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg, lsqr
 from skeif.learners.linear import likelihood
 from skeif.learners.linear.blocks import Blocks, Chunk
 from skeif.learners.linear.newton import Newton
-from skeif.learners.linear.whitening import varies
+from skeif.learners.linear.scatter import varies
 
 
 class SparseColumns:

@@ -15,7 +15,7 @@ from skeif import tables
 from skeif.learners.checks import AnyTable, checked_target, checked_weights
 from skeif.learners.columns import kind_of
 from skeif.learners.policy_tree import splits
-from skeif.learners.policy_tree.search import best_split
+from skeif.learners.policy_tree.splits import best_split
 from skeif.utils.arrays import Array, Positions
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from skeif.design import Design
-from skeif.estimands.did import sparse_estimate
+from skeif.estimands.did import cell_averages
 from skeif.inference import Estimate
 
 N = 300
@@ -22,7 +22,7 @@ DESIGNS = {
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_it_agrees_with_the_whole_matrix(design, monkeypatch):
-    monkeypatch.setattr(sparse_estimate, "AT_ONCE", 2 * N)
+    monkeypatch.setattr(cell_averages, "AT_ONCE", 2 * N)
     (clusters, weights), rng = DESIGNS[design], np.random.default_rng(0)
     basis = rng.exponential(size=(6, N)) * (np.arange(N) // 50 == np.arange(6)[:, None]) * weights
     jacobian = rng.normal(size=(5, 6)) * (rng.random((5, 6)) < 0.5) + np.eye(5, 6)
@@ -33,7 +33,7 @@ def test_it_agrees_with_the_whole_matrix(design, monkeypatch):
     )
     whole = Estimate(value, (jacobian @ basis).T, labels, rows=rows, null=0)
     parts = map(sparse.csr_array, (jacobian, basis))
-    lazy = pickle.loads(pickle.dumps(sparse_estimate.SparseEstimate(value, labels, *parts, rows)))
+    lazy = pickle.loads(pickle.dumps(cell_averages.SparseEstimate(value, labels, *parts, rows)))
 
     assert_allclose(lazy.summary(joint=True), whole.summary(joint=True))
     assert_allclose(lazy.covariance, whole.covariance, atol=1e-15)

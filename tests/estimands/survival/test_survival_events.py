@@ -10,7 +10,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import skeif
 from skeif import CumulativeIncidenceEffect, RestrictedMeanEffect, SurvivalEffect
-from skeif.estimands.survival import rounding
+from skeif.estimands.survival import events
 from skeif.exceptions import OverlapWarning, SkeifWarning
 from skeif.learners import Logistic
 from tests.common.cases import assert_same
@@ -257,7 +257,7 @@ def test_ties_agree_with_r():
     ],
 )
 def test_times_that_truly_differ_stay_apart(times):
-    assert_array_equal(rounding.rejoined(times, [0.0]), times)
+    assert_array_equal(events.rejoined(times, [0.0]), times)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -271,7 +271,7 @@ def test_the_dense_times_of_a_large_table_are_no_rounding(dtype):
 def test_predictions_that_were_fitted_to_split_times_serve(monkeypatch):
     time = TENTHS["single ages"]
     with monkeypatch.context() as patch:
-        patch.setattr(rounding, "rejoined", lambda times, _: times)
+        patch.setattr(events, "rejoined", lambda times, _: times)
         with pytest.warns(SkeifWarning, match="count as later"):
             stored = adjusted(SurvivalEffect, at=0.6).fit(X, time, ARM, event=EVENT).predictions_
     fresh = adjusted(SurvivalEffect, at=0.6).fit(X, time, ARM, event=EVENT)
