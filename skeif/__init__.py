@@ -43,7 +43,7 @@ _HOMES = {
     "TailMean": "estimands.summaries.distribution",
     "VariableImportance": "estimands.summaries.importance",
     "bootstrap": "wrappers.resampling",
-    "report": "diagnostics.reporting",
+    "report": "diagnostics.reporting.page",
 }
 
 __all__ = [*_HOMES, *_MODULES]
@@ -51,7 +51,7 @@ __all__ = [*_HOMES, *_MODULES]
 if TYPE_CHECKING:
     from skeif import calculus, datasets, diagnostics, exceptions, learners
     from skeif.calculus.functional import Functional
-    from skeif.diagnostics.reporting import report
+    from skeif.diagnostics.reporting.page import report
     from skeif.estimands.average_effects.average_effect import (
         AverageTreatmentEffect,
         PotentialOutcomeMean,

@@ -22,6 +22,12 @@ LOADERS = {
     "pyarrow": ("to_table", "read_all"),
     "pyspark": ("toPandas", "to_pandas"),
 }
+KINDS = {
+    "numbers": ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"),
+    "dates": ("date", "datetime", "datetime64"),
+    "durations": ("timedelta", "timedelta64"),
+}
+EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
 
 def as_table(X: Any, argument: str = "X") -> Table:
@@ -231,3 +237,17 @@ def numeric_part(table: Table) -> tuple[Any, list[int]]:
         positions = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "biuf"]
         return table.iloc[:, positions].to_numpy(dtype=float, na_value=np.nan), positions
     return numeric_part(pd.DataFrame({j: get_column(table, j) for j in every}))
+
+
+def kind_of(column: pd.Series) -> str:
+    found = pd.api.types.infer_dtype(column, skipna=True)
+    return next((kind for kind, names in KINDS.items() if found in names), "labels")
+
+
+def as_floats(column: pd.Series, kind: str = "numbers") -> np.ndarray:
+    """With NaN for a gap. Durations become seconds, and dates seconds since 1970."""
+    if kind == "dates":
+        column = pd.to_datetime(column, utc=True) - EPOCH
+    if kind != "numbers":
+        column = pd.to_timedelta(column).dt.total_seconds()
+    return column.to_numpy(dtype=float, na_value=np.nan)

@@ -19,7 +19,7 @@ from skeif.calculus.observations import distinct_values
 from skeif.calculus.printing import Text
 from skeif.calculus.slopes import gradient, read_move
 from skeif.checks import overlap
-from skeif.checks.support import ends_abruptly, off_support
+from skeif.checks.overlap import ends_abruptly, off_support
 from skeif.data import Sample, Variable
 from skeif.exceptions import OverlapWarning, SkeifWarning, warn
 from skeif.inference.display import listed

@@ -13,13 +13,12 @@ import numpy as np
 from skeif.calculus import nodes, rules
 from skeif.calculus.algebra import multiply
 from skeif.calculus.conditioning import substitute
-from skeif.calculus.derivation import Derivation
+from skeif.calculus.derivation import Derivation, Linearisation
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import Mean, Node, Quantile, Regression, Variable
 from skeif.calculus.printing import text
 from skeif.calculus.rules import Correction
 from skeif.calculus.slopes import differentiate, gradient
-from skeif.calculus.traversal import Linearisation
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, two_values
 

@@ -16,7 +16,7 @@ from skeif import tables
 from skeif.data.numeric import as_measurement
 from skeif.data.probe import column_name, level_codes
 from skeif.data.variables import blank_cells
-from skeif.design import Design
+from skeif.design.sampling import Design
 from skeif.exceptions import warn
 from skeif.inference.display import listed, share_text
 from skeif.utils.arrays import Array, Mask, Positions, effective_size

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from skeif.data import meanings, words
+from skeif.data import meanings
 from skeif.data.timeline import DIGITS, Timeline
 from skeif.data.variables import shown
 from skeif.exceptions import warn
@@ -30,7 +30,7 @@ def warn_if_only_alphabetical(timeline: Timeline) -> None:
 
 def _count_up(labels: Sequence[str]) -> bool:
     """Whether the labels are numbered or lettered, in this order."""
-    numbers = [number for each in labels if (number := words.numeral(each)) is not None]
+    numbers = [number for each in labels if (number := meanings.numeral(each)) is not None]
     if len(numbers) == len(labels):
         return numbers == sorted(numbers)
     parts = [DIGITS.split(_with_digits(each)) for each in labels]

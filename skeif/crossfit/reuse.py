@@ -1,6 +1,6 @@
 """`predictions_` as a frame, and such a frame read back in place of fitting.
 
-Checksums that tell which data a stored column of predictions was fitted to.
+Checksums tell which data a stored column of predictions was fitted to.
 A column is known by its values, so it may be renamed. Each checksum is a sum over the rows of
 prediction times datum, so both may be put in another order together, but not one alone.
 """

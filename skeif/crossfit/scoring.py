@@ -14,7 +14,7 @@ from skeif.crossfit.nuisance import Loss, Nuisance, Outputs, Predictions
 from skeif.crossfit.plan import Models
 from skeif.crossfit.training import naming
 from skeif.data import Sample
-from skeif.data.hashing import row_hashes
+from skeif.data.identity import row_hashes
 from skeif.design.folds import Partition
 from skeif.utils.arrays import Array, Mask, Positions, is_constant
 

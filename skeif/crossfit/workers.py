@@ -1,8 +1,7 @@
 """Run tasks that share one large object: here, through joblib, or on a Dask cluster.
 
-Run tasks on a Dask cluster, with the data sent once to each worker.
-joblib's own Dask backend sends nested data with every task, and hangs if the worker that holds
-them is lost. So only its client is used.
+On a cluster the data are sent once to each worker. joblib's own Dask backend sends nested data with
+every task, and hangs if the worker that holds them is lost. So only its client is used.
 """
 
 import os

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skeif import tables
-from skeif.data import gaps, ordering, words
+from skeif.data import gaps, meanings, ordering
 from skeif.data.sample import Role
 from skeif.data.variables import MAX_LEVELS, Variable, as_numbers, position_of, shown
 from skeif.exceptions import NotPathwiseDifferentiableError
@@ -82,7 +82,7 @@ def _code_labels(series: pd.Series, title: str, name: str, role: Role, known: Le
 def _refuse_twins(labels: list[Any], name: str) -> None:
     first: dict[str, Any] = {}
     for label in labels:
-        if (twin := first.setdefault(words.as_seen(label), label)) != label:
+        if (twin := first.setdefault(meanings.as_seen(label), label)) != label:
             raise ValueError(
                 f"{name} has labels that differ only by spaces or by type: {[twin, label]}. They "
                 "would count as different groups. Clean them with .astype(str).str.strip()."
@@ -139,7 +139,7 @@ def _event_levels(series: pd.Series) -> list[Any]:
     levels = ordering.stored_levels(series)
     if pair := ordering.order_outcome(series, levels):
         return pair
-    texts = [level for level in levels if words.numeral(level) is None]
+    texts = [level for level in levels if meanings.numeral(level) is None]
     if len(levels) > 2 and (len(texts) < len(levels) or len(levels) > MAX_LEVELS):
         raise ValueError(
             f"y must hold numbers, but has values such as {shown(texts[:3])}. Convert it first, "
@@ -201,7 +201,7 @@ def _numbers(given: pd.Series, argument: str) -> Array:
     series = gaps.drop_no_answers(*gaps.find_gaps(given), ())[0]
     if (values := as_numbers(series, argument)) is None:
         cells = series.dropna()
-        odd = next((cell for cell in cells if words.numeral(cell) is None), series.iloc[0])
+        odd = next((cell for cell in cells if meanings.numeral(cell) is None), series.iloc[0])
         raise TypeError(
             f"{argument} must hold numbers, got values such as {odd!r}. Convert it first, for "
             "example with pd.to_numeric."
@@ -258,7 +258,9 @@ def _refuse_continuous(series: pd.Series, levels: list[Any], name: str, role: Ro
 
 
 def _refuse_near_copies(series: pd.Series, levels: list[Any], name: str) -> None:
-    if not isinstance(series.dtype, pd.CategoricalDtype) and (group := words.near_copies(levels)):
+    if not isinstance(series.dtype, pd.CategoricalDtype) and (
+        group := meanings.near_copies(levels)
+    ):
         raise ValueError(
             f"{name} has levels that differ only by case or spaces, or in how a number is written: "
             f"{shown(group)}. Clean them, for example with .str.strip().str.lower() or "

@@ -17,7 +17,6 @@ Block = tuple[Sequence[Hashable], sparse.csc_array]
 
 RARE_ROWS = 10
 MOST_COLUMNS = 2000
-NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
 def blocks(table: tables.Table, names: dict[int, Hashable]) -> Iterator[Block]:
@@ -61,13 +60,11 @@ def numeric_columns(table: tables.Table) -> dict[str, Array]:
 
 def as_measurement(column: pd.Series) -> Any:
     """Numbers, dates and durations as floats, or None. Digits held as text are codes."""
-    kind = pd.api.types.infer_dtype(column, skipna=True)
-    if kind in ("date", "datetime", "datetime64"):
-        column = pd.to_datetime(column, utc=True)
-        return as_measurement(column - column.min())
-    if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(column).dt.total_seconds().to_numpy(float, na_value=np.nan)
-    return column.to_numpy(dtype=float, na_value=np.nan) if kind in NUMBERS else None
+    kind = tables.kind_of(column)
+    if kind == "dates":
+        dates = pd.to_datetime(column, utc=True)
+        return tables.as_floats(dates - dates.min(), "durations")
+    return None if kind == "labels" else tables.as_floats(column, kind)
 
 
 def _numbers(names: Sequence[Hashable], matrix: sparse.csc_array) -> Iterator[Block]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import meanings, words
+from skeif.data import meanings
 from skeif.data.sample import Role
 from skeif.data.variables import position_of, shown
 from skeif.exceptions import warn
@@ -36,7 +36,7 @@ def order_role(series: pd.Series, levels: list[Any], name: str, role: Role) -> l
         return _moved_first(levels, chosen)
     if not _are_words(levels):
         numerals = not _is_ordered(series) and any(isinstance(each, str) for each in levels)
-        return sorted(levels, key=words.numeral) if numerals else levels  # type: ignore[arg-type]
+        return sorted(levels, key=meanings.numeral) if numerals else levels  # type: ignore[arg-type]
     # Where results are labelled by level the order can stay, and the reference says the rest.
     as_indicator = len(levels) == 2 and (role.signed or role.two_levels)
     first = meanings.baseline(levels) if chosen is None else chosen
@@ -80,7 +80,7 @@ def order_outcome(series: pd.Series, levels: list[Any], name: str = "y") -> list
     levels = _pair(series, levels)
     if len(levels) != 2:
         return None
-    worded = _is_ordered(series) or all(words.numeral(level) is None for level in levels)
+    worded = _is_ordered(series) or all(meanings.numeral(level) is None for level in levels)
     if worded and (first := meanings.baseline(levels)) is not None:
         return _moved_first(levels, first)
     if not _is_ordered(series):
@@ -113,7 +113,7 @@ def _plain_baseline(levels: Sequence[Any]) -> int | None:
 
 def _are_words(levels: Sequence[Any]) -> bool:
     ordered = all(isinstance(each, SELF_ORDERED) for each in levels)
-    return not ordered and any(words.numeral(level) is None for level in levels)
+    return not ordered and any(meanings.numeral(level) is None for level in levels)
 
 
 def _moved_first(levels: list[Any], position: int) -> list[Any]:

@@ -14,7 +14,7 @@ from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
-from skeif.design import Design
+from skeif.design.sampling import Design
 from skeif.partitions.partitioned import Partitioned
 
 

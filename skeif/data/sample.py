@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skeif.data.variables import Variable
-from skeif.design import Design
+from skeif.design.sampling import Design
 from skeif.inference import Estimate
 from skeif.partitions.source import Source
 from skeif.tables import Table

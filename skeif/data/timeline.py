@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import words
+from skeif.data import meanings
 from skeif.data.variables import level_text, shown
 from skeif.utils.arrays import Array
 
@@ -140,7 +140,7 @@ def _point(value: Any, kind: str, like: Any) -> float:
     if kind == "durations" and isinstance(value, DURATIONS):
         return pd.Timedelta(value) / pd.Timedelta(seconds=1)
     if kind == "numbers":  # Stata's value labels make text of them
-        number = words.numeral(value) if isinstance(value, str) else value
+        number = meanings.numeral(value) if isinstance(value, str) else value
         return float(number) if isinstance(number, Real) else np.nan
     if kind == "dates" and isinstance(value, DATES) and isinstance(like, DATES):
         date = pd.Timestamp(value)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import words
+from skeif.data import meanings
 from skeif.utils.arrays import Array, Mask
 
 MAX_LEVELS = 50
@@ -102,7 +102,7 @@ def is_missing(series: pd.Series) -> Mask:
     if series.dtype.kind in "biufmM":
         return missing
     try:
-        blanks = [value for value in series.unique() if words.means_missing(value)]
+        blanks = [value for value in series.unique() if meanings.means_missing(value)]
     except TypeError as error:
         raise TypeError(
             f"The column {series.name!r} holds values such as {series.iloc[0]!r}, where a single "

@@ -1,6 +1,6 @@
 """From influence values to a covariance and degrees of freedom. No other code makes either.
 
-Corrections for an estimate that rests on few clusters or rows, however many there are in all.
+They are corrected if an estimate rests on few clusters or rows, however many there are in all.
 A unit is a cluster, or else a row, and its mass is its total weight. Each correction is left out
 where it would change the interval by less than about 2%.
 """

@@ -1,22 +1,24 @@
 """Draw estimates with their intervals: a forest plot, an event study, or curves with bands."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skeif.diagnostics import canvas, forest
+from skeif.diagnostics import canvas
 from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.canvas import Axes
 from skeif.inference import Estimate
-from skeif.inference.display import label_text, level_text
+from skeif.inference.display import label_text, level_text, precisions, rounded_text
 from skeif.utils.arrays import Array
 
 # The parameters that the manual promises a curve for, in any class. Another class offers "curve".
 POINTS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
 LINE = 0.065  # the height of a line of numbers, as a share of the curves' own
+COMPONENTS = ["total", "direct", "indirect"]
 
 
 def plot_estimates(
@@ -80,11 +82,11 @@ def plot_estimates(
         points = (question and question.label_parts[-1]) or parameter or "point"
         return canvas.finish(ax, title, points, scale, legend)
 
-    shown = (result, result.labels or ["estimate"], "quantity", []) if bare else forest.rows_of(fit)
+    shown = (result, result.labels or ["estimate"], "quantity", []) if bare else forest_rows(fit)
     result, rows, rows_name, sizes = shown
     intervals = np.atleast_2d(result.conf_int(alpha, joint=joint))
     ax = canvas.axes(ax, rows, widen=True)
-    beside = forest.draw_forest(ax, result, intervals, sizes)
+    beside = draw_forest(ax, result, intervals, sizes)
     for null in _nulls(result):
         ax.axvline(null, **canvas.GUIDE)
     if result.log_scale:
@@ -202,3 +204,71 @@ def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, top: float) -> None:
     )
     ax.set_ylim(-LINE * top * (len(at_risk) + 1.8), 1.03 * top)
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= 1.03 * top])
+
+
+def forest_rows(fit: Any) -> tuple[Estimate, list[Any], str, list[str]]:
+    """What a fit's forest shows: the estimates, their labels, what those are, and the groups' sizes."""
+    description, question = fit.description_, fit.description_.question
+    if offers(fit, "components"):
+        return fit.components_[COMPONENTS], list(COMPONENTS), "effect", []
+    if fit.labels_ is not None:
+        return fit.result_, fit.labels_, question.label_name or "quantity", _sizes(fit)
+    arms = description.sizes.get("treatment", {})
+    if len(arms) != 2 or question.reading == "level":
+        return (
+            fit.result_,
+            [description.names["y"]],
+            "outcome",
+            [f"{description.design['counted']:,}"],
+        )
+    compared = [*(each for each in arms if each != fit.reference_), fit.reference_]
+    label = " vs ".join(map(label_text, compared))
+    sizes = " vs ".join(f"{arms[a]:,}" for a in compared)
+    return fit.result_, [label], description.names["treatment"], [sizes]
+
+
+def _sizes(fit: Any) -> list[str]:
+    """For each label, the rows in the group that it is about. Empty if labels have no groups."""
+    description = fit.description_
+    question, arms = description.question, description.sizes.get("treatment", {})
+    parts = [each if isinstance(each, tuple) else (each,) for each in fit.labels_]
+    if groups := description.sizes.get("subgroup"):
+        return [f"{groups[each[-1]]:,}" for each in parts]
+    by_arm = question.label_parts[0] == description.names.get("treatment")
+    if not by_arm or any(each[0] not in arms for each in parts):
+        return []
+    versus = f" vs {arms[fit.reference_]:,}" * (question.reading != "level")
+    return [f"{arms[each[0]]:,}{versus}" for each in parts]
+
+
+def draw_forest(ax: Axes, result: Estimate, intervals: Array, sizes: Sequence[str]) -> int:
+    """Draw the lines and the columns of text. Returns the width of that text in letters."""
+    lines, values = np.arange(len(intervals)), np.atleast_1d(result.value)
+    ax.hlines(lines, *intervals.T, color=canvas.COLOURS[0], linewidth=2)
+    ax.plot(values, lines, linestyle="", **canvas.style(0))
+    numbers = [
+        "{} ({} to {})".format(*(rounded_text(each, stderr) for each in (value, *ends)))
+        for value, stderr, ends in zip(values, precisions(result.stderr), intervals, strict=True)
+    ]
+    width = 0
+    for heading, texts in (("estimate (interval)", numbers), ("rows", sizes)):
+        if texts:
+            width += 2 + max(map(len, [heading, *texts]))
+            _write_column(ax, heading, texts, width)
+    return round(0.85 * width)
+
+
+def _write_column(ax: Any, heading: str, texts: Sequence[str], right_edge: int) -> None:
+    from matplotlib.font_manager import FontProperties
+
+    size = FontProperties(size="small").get_size_in_points()
+    options: dict[str, Any] = {
+        "xytext": (0.56 * size * right_edge, 0),
+        "textcoords": "offset points",
+        "ha": "right",
+    }
+    options |= {"xycoords": ("axes fraction", "data"), "annotation_clip": False, "fontsize": size}
+    ax.set_ylim(len(texts) - 0.4 if len(texts) > 1 else ax.get_ylim()[0], -1.1)
+    ax.annotate(heading, (1, -0.8), va="center", color="0.4", **options, **canvas.PLAIN)
+    for line, text in enumerate(texts):
+        ax.annotate(text, (1, line), va="center", **options, **canvas.PLAIN)

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
-from skeif.data.carried import with_column_from
 from skeif.data.numeric import blocks
+from skeif.data.panel import with_column_from
 from skeif.diagnostics.weights import Weighting, arm_weighting, cohort_weightings
 from skeif.utils.arrays import Array
 

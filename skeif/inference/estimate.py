@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skeif.design import Design
+from skeif.design.sampling import Design
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.inference import display, intervals, linear
+from skeif.inference.display import Summary, interval_text
 from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rules import PARTIALS
 from skeif.inference.scale import Scale, scale_and_null
-from skeif.inference.summary import Summary, interval_text
 from skeif.utils.arrays import Array
 
 

@@ -2,8 +2,9 @@
 
 from skeif.learners.default import DefaultClassifier, DefaultRegressor
 from skeif.learners.density import KernelDensity
-from skeif.learners.linear import LeastSquares, Logistic
-from skeif.learners.policy_tree import PolicyTree
+from skeif.learners.linear.least_squares import LeastSquares
+from skeif.learners.linear.logistic import Logistic
+from skeif.learners.policy_tree.estimator import PolicyTree
 from skeif.learners.riesz import RieszRegressor
 
 __all__ = [

@@ -1,25 +1,129 @@
-"""The partitions of a Dask frame or array, and passes over them."""
+"""The partitions of a Dask frame or array, and passes over them, which must find the same rows."""
 
 import pickle
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from copy import copy, deepcopy
+from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 
-from skeif.partitions import dask_tasks, first_pass
+from skeif.partitions import dask_tasks
 from skeif.partitions.dask_tasks import on_partition
 from skeif.utils.arrays import Positions
 from skeif.utils.progress import Progress
 
+# For this many labels of a column, so many rows are noted, that a sample may hold each label.
+NOTED_LABELS, NOTED_ROWS = 200, 8
+Labels = dict[Any, tuple[int, Positions]]  # label -> its count, and its first rows
 # From the range of rows that a partition holds to the function to call on it, if there is one.
 Job = Callable[[slice], Callable[..., Any] | None]
 NO_BAR = partial(Progress, verbose=False)
+
+
+@dataclass
+class Summary:
+    """One partition. `columns` and `labels` are by the position of the column."""
+
+    size: int
+    checksums: Positions
+    empty: Any
+    index: pd.Index | None
+    columns: dict[int, pd.Series]
+    labels: dict[int, Labels]
+
+    @classmethod
+    def of(cls, wanted: Sequence[int], part: Any) -> "Summary":
+        if isinstance(part, np.ndarray):
+            return cls(len(part), checksums_of(part), part[:0].copy(), None, {}, {})
+        if not isinstance(part, pd.DataFrame):
+            raise TypeError(
+                f"The partitions of X are of type {type(part).__name__}. Make them pandas frames or "
+                "dense NumPy arrays, with map_partitions or map_blocks."
+            )
+        columns = {j: part.iloc[:, j].reset_index(drop=True).copy() for j in wanted if len(part)}
+        text = [j for j, dtype in enumerate(part.dtypes) if dtype.kind in "OU" and j not in wanted]
+        labels = {j: _labels(part.iloc[:, j]) for j in text}
+        return cls(len(part), checksums_of(part), part.iloc[:0].copy(), part.index, columns, labels)
+
+
+def _labels(column: pd.Series) -> Labels:
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:  # cells such as lists are the learner's business
+        return {}
+    rows = np.flatnonzero(codes < NOTED_LABELS)
+    codes = (codes[rows] + 1).astype(np.int16)
+    groups = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+    pairs = zip([None, *found[:NOTED_LABELS]], groups, strict=False)
+    return {label: (len(own), own[:NOTED_ROWS].copy()) for label, own in pairs if len(own)}
+
+
+def add_labels(known: Labels, found: Labels, start: int) -> None:
+    """Count in the labels of the partition that begins at row `start`."""
+    for label, (count, rows) in found.items():
+        if label in known or len(known) <= NOTED_LABELS:
+            before, earlier = known.get(label, (0, rows[:0]))
+            known[label] = before + count, np.append(earlier, start + rows)[:NOTED_ROWS]
+
+
+def common_categories(empties: Sequence[pd.DataFrame]) -> dict[int, pd.CategoricalDtype]:
+    """One dtype for each categorical column whose partitions each know only their own levels."""
+    common = {}
+    for j, dtypes in enumerate(zip(*(each.dtypes for each in empties), strict=True)):
+        known = [each for each in dtypes if isinstance(each, pd.CategoricalDtype)]
+        first, *others = [each.categories for each in known] or [None]
+        if first is not None and not all(first.equals(each) for each in others):
+            if any(each.ordered for each in known):
+                raise ValueError(
+                    f"The partitions of X order the categories of {empties[0].columns[j]!r} "
+                    "differently. Give the column one pd.CategoricalDtype, with astype."
+                )
+            levels = [each for each in (first, *others) if len(each)]
+            common[j] = pd.CategoricalDtype(levels[0].append(levels[1:]).unique())
+    return common
+
+
+def recoded(column: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
+    # `astype` alone would leave the same levels in another order as they are.
+    return column.astype("category").cat.set_categories(dtype.categories)
+
+
+def checksums_of(part: Any) -> Positions:
+    """A checksum of the cells, in their order: for each column, or one for an array of numbers."""
+    if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
+        return np.array([_checksum(part)], np.uint32)
+    return np.array(list(map(_checksum, _columns(pd.DataFrame(part)))), np.uint32)
+
+
+def _columns(frame: pd.DataFrame) -> Iterator[np.ndarray]:
+    """Each column as numbers. Neighbours of one plain type are read together, which is quicker."""
+    stop = 0
+    for dtype, alike in groupby(
+        frame.dtypes, key=lambda each: isinstance(each, np.dtype) and each.str
+    ):
+        start, stop = stop, stop + len(list(alike))
+        if dtype and dtype[1] in "biuf":
+            yield from frame.iloc[:, start:stop].to_numpy().T
+        else:
+            yield from (_hashes(frame.iloc[:, j]) for j in range(start, stop))
+
+
+def _hashes(column: pd.Series) -> np.ndarray:
+    try:
+        return pd.util.hash_pandas_object(column, index=False).to_numpy()
+    except TypeError:  # cells such as lists
+        return pd.util.hash_pandas_object(column.astype(str), index=False).to_numpy()
+
+
+def _checksum(values: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data, len(values)) if values.size else 0
 
 
 class Source:
@@ -50,21 +154,19 @@ class Source:
         self.training: list[Any] = []
         self._collection = X = X.to_frame() if hasattr(X, "to_frame") and X.ndim == 1 else X
         self._parts = _partitions(X)
-        summaries: list[first_pass.Summary] = []
-        labels: dict[int, first_pass.Labels] = {}
+        summaries: list[Summary] = []
+        labels: dict[int, Labels] = {}
         self.count = 0
 
-        def receive(found: first_pass.Summary) -> None:
+        def receive(found: Summary) -> None:
             while found.labels:
                 j, own = found.labels.popitem()
-                first_pass.add_labels(labels.setdefault(j, {}), own, self.count)
+                add_labels(labels.setdefault(j, {}), own, self.count)
             self.count += found.size
             # Memory that the client's network thread has held is not reused for the fit's arrays.
             summaries.append(deepcopy(found))
 
-        task = partial(
-            on_partition, partial(first_pass.Summary.of, list(wanted)), name="skeif-summary"
-        )
+        task = partial(on_partition, partial(Summary.of, list(wanted)), name="skeif-summary")
         self.run(((task(part), 0) for part in self._parts), len(self._parts), receive)
         self.workers = dask_tasks.worker_limits()
 
@@ -81,7 +183,7 @@ class Source:
         _check_columns(X, [each.empty for each in summaries])
         if (index := summaries[0].index) is not None:
             self.index = index.append([each.index for each in summaries[1:]])
-            self._categories = first_pass.common_categories([each.empty for each in summaries])
+            self._categories = common_categories([each.empty for each in summaries])
         self.empty = with_categories(summaries[0].empty, self._categories)
         self.held = {
             j: self._joined(j, [each.columns.pop(j) for each in summaries]) for j in wanted
@@ -97,7 +199,7 @@ class Source:
 
     def _joined(self, position: int, pieces: list[pd.Series]) -> pd.Series:
         if position in self._categories:
-            pieces = [first_pass.recoded(each, self._categories[position]) for each in pieces]
+            pieces = [recoded(each, self._categories[position]) for each in pieces]
         column = pd.concat(pieces, ignore_index=True)
         column.index = self.index
         return column
@@ -186,7 +288,7 @@ def _check_columns(X: Any, empties: Sequence[Any]) -> None:
 def with_categories(part: Any, categories: Mapping[int, pd.CategoricalDtype]) -> Any:
     part = part.copy(deep=False) if categories else part
     for j, dtype in categories.items():
-        part.isetitem(j, first_pass.recoded(part.iloc[:, j], dtype).array)
+        part.isetitem(j, recoded(part.iloc[:, j], dtype).array)
     return part
 
 
@@ -207,8 +309,8 @@ def _call(
     return pickle.loads(function)(with_categories(part, categories), *map(pickle.loads, shared))
 
 
-def _refuse_changes(part: Any, start: int, checksums: Positions) -> None:
-    if not np.array_equal(first_pass.checksums(part), checksums):
+def _refuse_changes(part: Any, start: int, expected: Positions) -> None:
+    if not np.array_equal(checksums_of(part), expected):
         raise ValueError(
             f"The rows of X changed between two passes, in the partition that begins at row "
             f"{start:,}, so they no longer match their outcomes. Files that are being written, "

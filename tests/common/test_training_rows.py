@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from skeif.data.column_types import restore_types, types_of
-from skeif.data.hashing import row_hashes
+from skeif.data.identity import row_hashes
 from skeif.exceptions import SkeifWarning
 from tests.common.cases import draw, effect, every_cross_fit, slope
 

@@ -1,6 +1,6 @@
 """Train the learners that take Dask collections themselves, such as those of `xgboost.dask`.
 
-Split a table into stratified random shards, so that each worker holds a fair sample of it.
+A table is split into stratified random shards, so that each worker holds a fair sample of it.
 LightGBM's workers each number the classes, and choose the bins of some columns, from their own
 rows. On a sorted table they would disagree on what a class is, or take a column for constant.
 """

@@ -11,11 +11,10 @@ from functools import partial
 
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.large.by_collection import check_learner, takes_collections, train_by_collection
-from skeif.crossfit.large.by_sample import train_by_sample
 from skeif.crossfit.large.by_sums import train_by_sums
 from skeif.crossfit.large.calls import Batch
 from skeif.crossfit.large.fits import FoldFit, RowSet
-from skeif.crossfit.large.sampling import Sampler
+from skeif.crossfit.large.sampling import Sampler, train_by_sample
 from skeif.crossfit.nuisance import Nuisance, Outputs
 from skeif.crossfit.plan import Models, Plan
 from skeif.crossfit.training import Trainer, naming

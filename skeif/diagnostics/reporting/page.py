@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from skeif.diagnostics.arguments import offers, result_of
-from skeif.diagnostics.estimates_plot import plot_estimates
-from skeif.diagnostics.forest import COMPONENTS
-from skeif.diagnostics.reporting import blocks, checks, methods, robustness
+from skeif.diagnostics.estimates_plot import COMPONENTS, plot_estimates
+from skeif.diagnostics.reporting import blocks, checks, methods
 from skeif.inference import Estimate
 from skeif.inference.display import MOST_ROWS, Table, level_text, precisions, render, rounded_text
 from skeif.inference.intervals import check_alpha
@@ -92,8 +91,8 @@ def report(
         checks.check_instrument(fit, alpha),
         checks.check_influence(fit),
         checks.check_learners(fit),
-        robustness.check_sensitivity(fit, alpha, benchmarks),
-        robustness.check_trends(fit, alpha),
+        checks.check_sensitivity(fit, alpha, benchmarks),
+        checks.check_trends(fit, alpha),
     ]
     made = [each for each in found if each is not None]
     content = {

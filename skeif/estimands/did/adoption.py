@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import words
+from skeif.data import meanings
 from skeif.data.panel import Panel
 from skeif.data.sample import Sample
 from skeif.data.timeline import Timeline, period_text
@@ -126,7 +126,7 @@ def point_of(value: Any, timeline: Timeline) -> float:
     """Where a value of `first_treated` lies on the timeline: infinity is never, and NaN nowhere."""
     if value in timeline.periods:
         return timeline.point(value)
-    number, points = words.numeral(value) if isinstance(value, str) else value, timeline.points
+    number, points = meanings.numeral(value) if isinstance(value, str) else value, timeline.points
     if not isinstance(number, Real):
         return timeline.point(value)
     if number == math.inf or (number == 0 and not (timeline.kind == "numbers" and 0 in points)):
@@ -161,7 +161,7 @@ def _warn_of_dates_between(long: Sample, clock: Clock, points: np.ndarray) -> No
 def _warn_of_zero(long: Sample, timeline: Timeline, points: np.ndarray) -> None:
     """A start of 0 is how R and Stata write never. Among periods around 0 it could be either."""
     given = long["first_treated"]
-    zeros = [code for code, value in enumerate(given.levels) if words.numeral(value) == 0]
+    zeros = [code for code, value in enumerate(given.levels) if meanings.numeral(value) == 0]
     if not zeros or timeline.kind != "numbers" or timeline.points[0] >= 0:
         return
     rows = np.isin(given.values, zeros)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skeif.design import Design
+from skeif.design.sampling import Design
 from skeif.design.variance import BlockVariance
 from skeif.estimands.did.comparisons import GroupTime, Study
 from skeif.inference import Estimate

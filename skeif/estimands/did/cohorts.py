@@ -9,8 +9,7 @@ import pandas as pd
 
 from skeif import tables
 from skeif.checks import copies
-from skeif.data.carried import Carried
-from skeif.data.panel import Panel, stand_ins, timeline_of
+from skeif.data.panel import Carried, Panel, stand_ins, timeline_of
 from skeif.data.sample import Sample
 from skeif.data.timeline import period_text
 from skeif.data.variables import Variable

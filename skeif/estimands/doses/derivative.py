@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
-from skeif.checks.support import ends_abruptly
+from skeif.checks.overlap import ends_abruptly
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.doses import questions

@@ -11,7 +11,7 @@ from scipy.ndimage import map_coordinates
 from skeif.adapters import estimators
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import mean_limits
-from skeif.checks.support import outside_range, warn_of_grid
+from skeif.checks.overlap import outside_range, warn_of_grid
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.crossfit.nuisance import LossWithBaseline

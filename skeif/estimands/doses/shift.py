@@ -9,7 +9,7 @@ import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
 from skeif.base.results import effect_limits
-from skeif.checks.support import off_support
+from skeif.checks.overlap import off_support
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Fitted
 from skeif.data import Role, Sample

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
-from skeif.data.carried import Carried
-from skeif.data.panel import Panel
+from skeif.data.panel import Carried, Panel
 from skeif.data.probe import column_name
 from skeif.data.sample import Sample
 from skeif.data.timeline import period_text

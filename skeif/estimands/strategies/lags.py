@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
-from skeif.data.carried import Carried, with_column_from
-from skeif.data.panel import Panel
+from skeif.data.panel import Carried, Panel, with_column_from
 from skeif.estimands.strategies.histories import Histories
 from skeif.tables import Table
 from skeif.utils.arrays import Array

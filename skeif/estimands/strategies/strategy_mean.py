@@ -18,8 +18,7 @@ from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.nuisance import Outputs
 from skeif.crossfit.small_cells import levels_to_spread
 from skeif.data import Role, Sample, Variable
-from skeif.data.carried import Carried
-from skeif.data.panel import periods_read
+from skeif.data.panel import Carried, periods_read
 from skeif.data.timeline import period_text
 from skeif.estimands.strategies.lags import Lags
 from skeif.estimands.strategies.periods import Period

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import gaps, meanings, ordering, words
+from skeif.data import gaps, meanings, ordering
 from skeif.data.variables import MAX_LEVELS, shown
 from skeif.exceptions import warn
 from skeif.inference.display import label_text, listed
@@ -92,7 +92,7 @@ def read_endings(
 
 def _value(level: Any) -> Any:
     """A level as it is compared: 1, 1.0, "1" and True are the same."""
-    number = int(level) if isinstance(level, bool | np.bool_) else words.numeral(level)
+    number = int(level) if isinstance(level, bool | np.bool_) else meanings.numeral(level)
     if number is None or not np.isfinite(float(number)):
         return level
     return int(number) if number == int(number) else number
@@ -108,7 +108,7 @@ def _check_levels(levels: list[Any]) -> None:
             "event must be a word or a whole number for each way in which follow-up ended, but "
             f"holds {shown(levels)}. Check that y is the time and event is how it ended."
         )
-    if group := words.near_copies(each for each in levels if words.numeral(each) is None):
+    if group := meanings.near_copies(each for each in levels if meanings.numeral(each) is None):
         raise ValueError(
             f"event has levels that differ only by case or spaces: {shown(group)}. Clean them, for "
             "example with .str.strip().str.lower()."

@@ -1,8 +1,8 @@
 """Read a time to an event: how long each row was followed, and how its follow-up ended.
 
-Make equal again the times that only the computer's rounding tells apart.
-65.3 − 65.0 is not 70.3 − 70.0, and neither is 0.3. Whether an event counts by a time, and whether it
-comes before a censoring, must not depend on that.
+Times that only the computer's rounding tells apart are made equal again: 65.3 − 65.0 is not
+70.3 − 70.0, and neither is 0.3. Whether an event counts by a time, and whether it comes before a
+censoring, must not depend on that.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,6 @@
 """Follow one arm through time, and give each interval's hazards, weighted events and exposures.
 
-What one arm's observed times say within a short interval of time, with no covariates.
+A life table holds what the arm's observed times say within a short interval of time, with no covariates.
 A row's probability of leaving in the interval comes from its relative risk. When in it the row
 would leave is taken from this table, so sums over the distinct times are made once for all rows.
 """

@@ -10,7 +10,7 @@ import numpy as np
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, PropensityEstimand
 from skeif.base.results import effect_limits
-from skeif.checks.support import outside_range, warn_of_grid
+from skeif.checks.overlap import outside_range, warn_of_grid
 from skeif.crossfit import Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions

@@ -14,7 +14,7 @@ from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
-from skeif.data.hashing import row_hashes
+from skeif.data.identity import row_hashes
 from skeif.estimands.who_benefits import effects, goals, questions
 from skeif.estimands.who_benefits.goals import over_budget
 from skeif.estimands.who_benefits.individual import LearnedEffectEstimand

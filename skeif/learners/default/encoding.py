@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skeif.learners.columns import as_floats, kind_of
 from skeif.learners.default.numerals import are_numerals, levels_beside_number, spelled
+from skeif.tables import as_floats, kind_of
 
 MAX_LEVELS = 200
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d)")

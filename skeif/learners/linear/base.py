@@ -14,8 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skeif.learners.checks import checked_target, one_per_row
-from skeif.learners.linear.blocks import Blocks, Data, batches
-from skeif.learners.linear.table import Table
+from skeif.learners.linear.blocks import Blocks, Data, Table, batches
 from skeif.tables import as_numbers
 
 

@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skeif.learners.linear import likelihood
-from skeif.learners.linear.blocks import Blocks, Chunk
-from skeif.learners.linear.table import shaped
+from skeif.learners.linear.blocks import Blocks, Chunk, shaped
 
 
 def coded_chunks(chunks: list[Chunk], classes: np.ndarray) -> list[Chunk]:
@@ -110,7 +108,7 @@ class Passes:
 
     def __init__(self, blocks: Blocks, classes: np.ndarray, centre: np.ndarray) -> None:
         self.blocks, self.centre = blocks, centre
-        self.chunks = likelihood.coded_chunks(blocks.chunks, classes)
+        self.chunks = coded_chunks(blocks.chunks, classes)
 
     def by_block(self, point: np.ndarray, curved: bool = True) -> Sums:
         """Each block's sums at one point."""
@@ -142,7 +140,7 @@ class Passes:
             log_odds = stacked[:, 1:] @ x.T
             log_odds += stacked[:, :1]
             log_odds = log_odds.reshape(len(sets), n_odds, -1)
-            chances = likelihood.probabilities(log_odds)
+            chances = probabilities(log_odds)
             residual = np.subtract(chances, chunk.y.astype(float), out=None if curved else chances)
             residual = residual.reshape(len(stacked), -1)
             if self.blocks.is_weighted:
@@ -150,14 +148,14 @@ class Passes:
             scores = np.column_stack([residual.sum(axis=1), residual @ x])
             gradient[sets] += scores.reshape(-1, n_odds, width)
             if with_loss:
-                loss[sets] += [likelihood.log_loss(z, chunk.y, chunk.weight) for z in log_odds]
+                loss[sets] += [log_loss(z, chunk.y, chunk.weight) for z in log_odds]
             if curved:
                 spare, design = (shaped(each, width, len(x)) for each in buffers)
                 design[0], design[1:] = 1.0, x.T
                 largest = np.maximum(design.max(axis=1), -design.min(axis=1))
                 if anchor is not None:
-                    chances = likelihood.probabilities(anchor @ design)[None]
-                parts = [likelihood.information(design, p, chunk.weight, spare) for p in chances]
+                    chances = probabilities(anchor @ design)[None]
+                parts = [information(design, p, chunk.weight, spare) for p in chances]
                 for index, part in zip(sets, cycle(parts)):
                     hessian[index] += part
                     np.maximum(reach[index], largest, out=reach[index])

@@ -16,6 +16,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skeif.learners.linear import likelihood
+from skeif.learners.linear.blocks import Table
 from skeif.learners.linear.likelihood import Passes, Sums
 from skeif.learners.linear.newton import truncated_step
 from skeif.learners.linear.scatter import (
@@ -25,7 +26,6 @@ from skeif.learners.linear.scatter import (
     scatters,
     whitening_basis,
 )
-from skeif.learners.linear.table import Table
 
 MAX_PASSES = 50
 # The length of a step is the most that any one coefficient's change moves any row's log odds.

@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeif import tables
 from skeif.learners.checks import AnyTable, checked_target, checked_weights
-from skeif.learners.columns import kind_of
 from skeif.learners.policy_tree import splits
 from skeif.learners.policy_tree.splits import best_split
+from skeif.tables import kind_of
 from skeif.utils.arrays import Array, Positions
 
 

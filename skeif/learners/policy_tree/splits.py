@@ -1,6 +1,6 @@
 """The candidate splits of each column, by bins that go left or right, and the best of them.
 
-The first split of the best tree of depth 1 or 2, from sums over the bins of pairs of columns.
+The first split of the best tree of depth 1 or 2 is found from sums over the bins of pairs of columns.
 A leaf is treated if its rewards sum to more than zero, so it is worth max(that sum, 0).
 """
 
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.learners.columns import EPOCH, as_floats
+from skeif.tables import EPOCH, as_floats
 from skeif.utils.arrays import Array, Mask, Positions
 
 ALL_SUBSETS = 8  # up to this many levels, every way to part them is a candidate

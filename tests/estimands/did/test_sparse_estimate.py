@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skeif.design import Design
+from skeif.design.sampling import Design
 from skeif.estimands.did import cell_averages
 from skeif.inference import Estimate
 
