@@ -188,12 +188,9 @@ def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
         if table.dtype.kind in "US":
             table = table.astype(object)
         return np.hstack([table, added])
-    taken = {str(name) for name in column_names(table) or []}
-    named = {}
-    for name, values in columns.items():
-        name = unused_name(name, taken)
-        taken.add(name)
-        named[name] = np.array(values, dtype=float)
+    taken = dict.fromkeys(map(str, column_names(table) or []))
+    every = merged(taken, columns)
+    named = {name: np.array(every[name], dtype=float) for name in every if name not in taken}
     if isinstance(table, pd.DataFrame):
         return pd.concat([table, pd.DataFrame(named, index=table.index)], axis=1)
     frame = _wrap(table)

@@ -53,8 +53,9 @@ def takes(learner: Any, name: str, on_request: bool = False) -> bool:
     own = bool(keywords_for(learner, name, on_request))
     if not (members := _members(learner)):
         return own
-    if name == "focus" and not _keeps_columns(learner):
-        return False
+    moves = _resamples(learner) or hasattr(learner, "get_support")
+    if name == "focus" and (moves or estimators.wrapped(learner) is None):
+        return False  # it has no one member that sees the columns in their places
     if name == "sample_weight" and _resamples(learner):
         return not on_request and not unweighted(learner, by_choice=True)
     inside = any(takes(each, name, on_request or transforms) for each, transforms in members)
@@ -203,12 +204,6 @@ def _members(learner: Any) -> list[tuple[Any, bool]]:
 
 def _resamples(learner: Any) -> bool:
     return hasattr(learner, "n_estimators")
-
-
-def _keeps_columns(learner: Any) -> bool:
-    """Whether its one member sees the columns in their places."""
-    moves = _resamples(learner) or hasattr(learner, "get_support")
-    return not moves and estimators.wrapped(learner) is not None
 
 
 def _group_splitters(learner: Any) -> list[str]:

@@ -64,10 +64,6 @@ def terms_of(node: Node) -> Weighted:
     return node.terms if isinstance(node, Sum) else ((node, 1.0),)
 
 
-def factors_of(node: Node) -> Weighted:
-    return node.factors if isinstance(node, Product) else ((node, 1.0),)
-
-
 def _collected(totals: dict[Node, float]) -> tuple[tuple[Node, float], ...]:
     kept = ((node, float(total)) for node, total in totals.items() if total)
     return tuple(sorted(kept, key=lambda pair: pair[0].digest))

@@ -17,6 +17,7 @@ from skeif.calculus.nodes import (
     Indicator,
     Mean,
     Node,
+    Product,
     Regression,
     Riesz,
     Settings,
@@ -69,7 +70,7 @@ def expect(root: Node, given: Given, levels: Levels) -> Node:
             return node
         if isinstance(node, Sum):
             return combine((visit(term), scale) for term, scale in node.terms)
-        factors = list(algebra.factors_of(node))
+        factors = list(node.factors) if isinstance(node, Product) else [(node, 1.0)]
         if known := [pair for pair in factors if is_known(pair[0], given)]:
             rest = product(pair for pair in factors if pair not in known)
             return multiply(product(known), visit(rest))

@@ -133,21 +133,18 @@ class Planner:
         data = self.evaluator.data
 
         def grouped() -> bool:
-            if any(isinstance(each, nodes.Covariates) for each in model.given) or any(
-                map(self._between_levels, self.catalogue.readings[model])
-            ):
+            if any(isinstance(each, nodes.Covariates) for each in model.given):
                 return False
+            for node in self.catalogue.readings[model]:
+                moved = {variable for variable, value in node.settings if value.free}
+                if node.along or moved - set(self.catalogue.levels):
+                    return False  # it needs the model at values that no group has
             count = len(data.sample)
             return data.cells(model.given) <= min(max(20, count**0.5), count / 2)
 
         if data.sample.chosen_in_fit(("grouped", model), grouped):
             return replace(nuisance, learner=GroupShares() if nuisance.classes else GroupMeans())
         return replace(nuisance, learner=self.classifier if nuisance.classes else self.regressor)
-
-    def _between_levels(self, node: Regression) -> bool:
-        """Whether a reading needs the model at values that no group has."""
-        moved = {variable for variable, value in node.settings if value.free}
-        return bool(node.along or moved - set(self.catalogue.levels))
 
     def _reader(self, node: Regression, regressors: Regressors, code: int | None = None) -> Reader:
         """Reads the prediction or, with `code`, the probability of that class."""

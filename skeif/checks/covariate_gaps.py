@@ -17,6 +17,7 @@ from skeif.data.numeric import as_measurement
 from skeif.data.probe import column_name, level_codes
 from skeif.data.variables import blank_cells
 from skeif.design.sampling import Design
+from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.inference.display import listed, share_text
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
@@ -164,7 +165,7 @@ class _Regression:
         without, its_influence, its_information = _slopes(short, design.weights, count)
 
         def stderr(values: Array) -> Array:
-            return design.variance(values).stderr + 1e-8
+            return Variance(design, values).stderr + 1e-8
 
         evident = np.abs(without - slope) > EVIDENT * stderr(its_influence - influence)
         weights = self.design.row_weights

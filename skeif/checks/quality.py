@@ -12,6 +12,7 @@ from scipy.special import logit
 from skeif.adapters.estimators import classifies
 from skeif.crossfit.nuisance import Loss, LossWithBaseline, Nuisance, Predictions
 from skeif.data import Sample
+from skeif.design.variance import Variance
 from skeif.exceptions import LearnerWarning, warn
 from skeif.inference.display import listed
 from skeif.inference.intervals import critical_value
@@ -69,7 +70,7 @@ class _Rows:
         """Whether the mean of `values` is above zero beyond noise."""
         mean = self.mean(values)
         influence = len(values) * self.weights * (values - mean)
-        stderr = self.design.variance(influence).stderr[0]
+        stderr = Variance(self.design, influence).stderr[0]
         return bool(mean > critical_value(ALPHA, self.n_units - 1) * stderr)
 
 

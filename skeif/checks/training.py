@@ -9,7 +9,20 @@ from skeif.exceptions import LearnerWarning, warn
 
 
 def warn_before_fitting(trainers: Collection[Trainer]) -> None:
-    _warn_of_small_cells(trainers)
+    if small := [each.counts for each in trainers if each.counts.loses_covariates]:
+        listed = ", ".join(
+            f"{cell.nuisance.name} ({cell.sizes[cell.sizes > 0].min()}"
+            f"{' in its rarest class' if cell.by_class else ' in all'})"
+            for cell in small[:5]
+        )
+        more = f" and {len(small) - 5} more" if len(small) > 5 else ""
+        warn(
+            f"Too few rows to train a learner for {listed}{more}. Each fold must leave {FEWEST_ROWS} "
+            f"rows, or {FEWEST_OF_A_CLASS} of each class. A constant takes the learner's place "
+            "there, so only the other models adjust for the covariates. Merge small groups, or "
+            "accept this.",
+            LearnerWarning,
+        )
     found = {
         trainer.nuisance.name: parts
         for trainer in trainers
@@ -24,20 +37,3 @@ def warn_before_fitting(trainers: Collection[Trainer]) -> None:
             "depend only on the features. Otherwise use a learner that takes weights.",
             LearnerWarning,
         )
-
-
-def _warn_of_small_cells(trainers: Collection[Trainer]) -> None:
-    if not (small := [each.counts for each in trainers if each.counts.loses_covariates]):
-        return
-    listed = ", ".join(
-        f"{cell.nuisance.name} ({cell.sizes[cell.sizes > 0].min()}"
-        f"{' in its rarest class' if cell.by_class else ' in all'})"
-        for cell in small[:5]
-    )
-    more = f" and {len(small) - 5} more" if len(small) > 5 else ""
-    warn(
-        f"Too few rows to train a learner for {listed}{more}. Each fold must leave {FEWEST_ROWS} "
-        f"rows, or {FEWEST_OF_A_CLASS} of each class. A constant takes the learner's place there, so "
-        "only the other models adjust for the covariates. Merge small groups, or accept this.",
-        LearnerWarning,
-    )

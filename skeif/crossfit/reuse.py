@@ -58,7 +58,15 @@ def to_frame(
         columns = {(r, name): each[name] for r, each in enumerate(repeats) for name in each}
         frame = pd.DataFrame(columns, index=index, copy=False)
         frame.columns.names = ["repeat", "nuisance"]
-    record_origin(frame, repeats, nuisances, skip={*supplied.stale, *supplied.foreign})
+    # The checksums go with the table, as text: pandas copies `attrs` often, and Parquet saves it.
+    skip = {*supplied.stale, *supplied.foreign}
+    entries: dict[str, list[list[int]]] = {}
+    for predicted in repeats:
+        for column, data in _data(nuisances, predicted, set(predicted) - skip):
+            key, sums = _checksums(predicted[column], data)
+            entries.setdefault(key, []).append(sums)
+    if entries:
+        frame.attrs[ORIGIN] = json.dumps(entries)
     return frame
 
 
@@ -149,22 +157,6 @@ def _numbers(frame: pd.DataFrame, name: str, chance: bool) -> Array:
 
 def left_to_fit(nuisances: Sequence[Nuisance], held: Predictions) -> list[Nuisance]:
     return [each for each in nuisances if not all(column in held for column in each.columns)]
-
-
-def record_origin(
-    frame: pd.DataFrame,
-    repeats: Sequence[Predictions],
-    nuisances: Sequence[Nuisance],
-    skip: set[str],
-) -> None:
-    """Keep the checksums with the table, as text: pandas copies `attrs` often, and Parquet saves it."""
-    entries: dict[str, list[list[int]]] = {}
-    for predicted in repeats:
-        for column, data in _data(nuisances, predicted, set(predicted) - skip):
-            key, sums = _checksums(predicted[column], data)
-            entries.setdefault(key, []).append(sums)
-    if entries:
-        frame.attrs[ORIGIN] = json.dumps(entries)
 
 
 def matches_origin(

@@ -184,7 +184,11 @@ class TrainingRows:
         found = kinds[places] == hashes
         whole = found.all() and np.array_equal(np.bincount(places, minlength=len(kinds)), counts)
         # In a table of a few discrete columns, new rows equal old ones too, as old ones do each other.
-        chance = self._share_with_twins(kind_of, counts)
+        holders = counts  # of each kind of row: a twin counts only if it is in another cluster
+        if self.clusters is not None:
+            size = int(self.clusters.max()) + 1
+            holders = np.bincount(np.unique(kind_of * size + self.clusters) // size)
+        chance = np.mean(holders[kind_of] > 1)
         doubt = 4 * np.sqrt(chance * (1 - chance) * (1 / len(hashes) + 2 / len(self.hashes)))
         if not whole and found.mean() <= chance + doubt:
             return None
@@ -194,13 +198,6 @@ class TrainingRows:
             return np.where(found, (tested / counts)[places], 1 / partition.size)
 
         return (share(*each) for each in folds)
-
-    def _share_with_twins(self, kind_of: Positions, counts: Positions) -> float:
-        """The share of the training rows that equal a row of another cluster."""
-        if self.clusters is not None:
-            size = int(self.clusters.max()) + 1
-            counts = np.bincount(np.unique(kind_of * size + self.clusters) // size)
-        return float(np.mean(counts[kind_of] > 1))
 
 
 def _hashes(sample: Sample, width: int) -> np.ndarray:

@@ -47,10 +47,11 @@ class Workers:
         self._backend, _ = joblib.parallel.get_active_backend()
         self._shared, self._progress = shared, Progress(total, verbose)
         self._dask, self._count = None, 1
-        if n_jobs != 1 and not is_dask(self._backend):
+        client = getattr(self._backend, "client", None)
+        if n_jobs != 1 and not type(client).__module__.startswith("distributed."):
             self._count = joblib.effective_n_jobs(n_jobs)
         elif n_jobs != 1 and not inside_worker():
-            self._dask = DaskWorkers(self._backend.client, shared)
+            self._dask = DaskWorkers(client, shared)
         self.is_parallel = self._dask is not None or self._count > 1
         # In a forked process, GNU OpenMP hangs if it is asked for a second thread.
         self._forks = isinstance(self._backend, joblib.parallel.MultiprocessingBackend)
@@ -94,11 +95,11 @@ class Workers:
             yield result
 
     def _map_with_joblib(self, run: Callable[..., Any], tasks: Sequence[Any]) -> Iterator[Report]:
-        run = partial(run, self._shared)
+        run = bound = partial(run, self._shared)
         if getattr(self._backend, "uses_threads", False):
             run = partial(self._run_in_thread, run)
         elif self._forks:
-            run = _cloudpickled(partial(_run_cloudpickled, run))
+            run = _cloudpickled(lambda task: _cloudpickled(bound(task)))
         streams = getattr(self._backend, "supports_return_generator", False)
         parallel = joblib.Parallel(self._count, return_as="generator" if streams else "list")
         sent = map(_cloudpickled, tasks) if self._forks else tasks
@@ -164,14 +165,6 @@ def _process() -> tuple[str, int]:
 def _cloudpickled(value: Any) -> Any:
     """The multiprocessing backend uses plain pickle, which cannot send a lambda."""
     return joblib.wrap_non_picklable_objects(value, keep_wrapper=False)
-
-
-def _run_cloudpickled(run: Callable[[Any], Report], task: Any) -> Any:
-    return _cloudpickled(run(task))
-
-
-def is_dask(backend: Any) -> bool:
-    return type(getattr(backend, "client", None)).__module__.startswith("distributed.")
 
 
 def inside_worker() -> bool:

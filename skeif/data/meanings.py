@@ -69,10 +69,6 @@ def as_seen(level: Any) -> str:
     return " ".join(text.split())
 
 
-def means_missing(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().casefold() in MISSING_WORDS
-
-
 def near_copies(levels: Iterable[Any]) -> list[Any]:
     """The first group of levels that differ only by case, spaces or the spelling of a number."""
     alike = defaultdict(list)

@@ -102,7 +102,8 @@ def is_missing(series: pd.Series) -> Mask:
     if series.dtype.kind in "biufmM":
         return missing
     try:
-        blanks = [value for value in series.unique() if meanings.means_missing(value)]
+        texts = [value for value in series.unique() if isinstance(value, str)]
+        blanks = [text for text in texts if text.strip().casefold() in meanings.MISSING_WORDS]
     except TypeError as error:
         raise TypeError(
             f"The column {series.name!r} holds values such as {series.iloc[0]!r}, where a single "

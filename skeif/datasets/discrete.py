@@ -19,16 +19,13 @@ def _propensity(x: Columns) -> Array:
     return expit(0.7 * x["x0"] + 0.6 * np.sin(1.5 * x["x1"]) - 0.5 * x["x2"] + 0.1)
 
 
-def _baseline(x: Columns) -> Array:
-    return x["x0"] + np.sin(1.5 * x["x1"]) + 0.5 * x["x0"] * x["x2"] + 0.3 * x["x1"] ** 2
-
-
 def _effect(x: Columns) -> Array:
     return 0.75 + 0.75 * x["x0"] + 0.5 * x["x2"]
 
 
 def _regression(x: Columns, level: Any) -> Array:
-    return _baseline(x) + level * _effect(x)
+    baseline = x["x0"] + np.sin(1.5 * x["x1"]) + 0.5 * x["x0"] * x["x2"] + 0.3 * x["x1"] ** 2
+    return baseline + level * _effect(x)
 
 
 def _weighted_mean(function: Callable[[Columns], Array], weight: Callable[[Columns], Any]) -> float:

@@ -6,7 +6,6 @@ from typing import NoReturn
 
 import numpy as np
 
-from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
 
@@ -176,11 +175,7 @@ class Design:
             columns = np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
         return columns if self._counted_units is None else columns[self._counted_units]
 
-    # What follows from the design. So do the folds and the resamples, in their own files.
-
-    def variance(self, influence: Array) -> Variance:
-        """The sampling variance of the estimates that have this weighted influence."""
-        return Variance(self, influence)
+    # Two designs together. The variance, the folds and the resamples have their own files.
 
     def joined(self, other: "Design") -> "Design":
         """The design of a result made from both, whose influence values are added row by row."""

@@ -7,15 +7,13 @@ where it would change the interval by less than about 2%.
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
+from skeif.design.sampling import Design
 from skeif.utils.arrays import Array, Mask, effective_size
 
-if TYPE_CHECKING:
-    from skeif.design.sampling import Design
 LEAST_GAIN = 1.02  # in the standard error, below which units count as even
 MANY_DEGREES = 50  # from which Student's distribution counts as the normal
 FEWEST_FOR_SKEW = 40  # units, below which their skewness is mostly noise
@@ -33,7 +31,7 @@ class Variance:
     interval, whichever vector it stands in and however it was computed.
     """
 
-    def __init__(self, design: "Design", uncorrected: Array) -> None:
+    def __init__(self, design: Design, uncorrected: Array) -> None:
         self.design, self._uncorrected = design, uncorrected
         # For each entry that is corrected, the degrees of freedom that its uneven units leave.
         self._uneven: dict[int, float] = {}
@@ -85,14 +83,14 @@ class Variance:
         design, influence = self.design, self._uncorrected
         if design.even or (design.weights is None and design.clusters is None):
             return influence
-        weights, masses, columns = (
-            design.row_weights,
-            design.masses,
-            influence.reshape(design.count, -1),
-        )
+        masses, columns = design.masses, influence.reshape(design.count, -1)
         each_row = slice(None) if design.clusters is None else design.clusters
         corrected = None
-        for entries, informing in self._supports(columns.shape[1]):
+        # Entries with the units that inform them: an arm's mean may rest on some clusters.
+        supports: list[tuple[list[int], Mask | bool]] = [(list(range(columns.shape[1])), True)]
+        if design.clusters is not None and not (informed := self.informing()).all():
+            supports = [([j], column) for j, column in enumerate(informed.T)]
+        for entries, informing in supports:
             factors = jackknife_factors(masses * informing, design.n_units)
             if factors is None:
                 continue
@@ -102,15 +100,10 @@ class Variance:
                 corrected = columns.copy() if corrected is None else corrected
                 scaled = columns[:, entries] * factors[each_row, None]
                 # Centre again, by the same amount in each unit.
-                shares = weights * (informing / np.where(masses > 0, masses, np.inf))[each_row]
+                per_mass = informing / np.where(masses > 0, masses, np.inf)
+                shares = design.row_weights * per_mass[each_row]
                 corrected[:, entries] = scaled - np.outer(shares / shares.sum(), scaled.sum(axis=0))
         return influence if corrected is None else corrected.reshape(influence.shape)
-
-    def _supports(self, width: int) -> list[tuple[list[int], Mask | bool]]:
-        """Entries with the units that inform them: an arm's mean may rest on some clusters."""
-        if self.design.clusters is None or (informing := self.informing()).all():
-            return [(list(range(width)), True)]
-        return [([j], column) for j, column in enumerate(informing.T)]
 
 
 class BlockVariance:
@@ -119,11 +112,11 @@ class BlockVariance:
     `blocks()` gives a few of its columns at a time.
     """
 
-    def __init__(self, design: "Design", blocks: Callable[[], Iterator[Array]]) -> None:
+    def __init__(self, design: Design, blocks: Callable[[], Iterator[Array]]) -> None:
         self.design, self._blocks = design, blocks
 
     def _parts(self) -> Iterator[Variance]:
-        return map(self.design.variance, self._blocks())
+        return (Variance(self.design, block) for block in self._blocks())
 
     @property
     def is_even(self) -> bool:

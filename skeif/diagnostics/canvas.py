@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-from skeif.inference.display import facts_text, label_text
+from skeif.inference.display import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +98,7 @@ def curve(ax: Axes, x: Any, y: Any, intervals: Any, number: int = 0) -> tuple[An
 
 
 def heading(title: str, fit: Any) -> list[str]:
-    return [title, facts_text(fit.description_.settings)]
+    return [title, "; ".join(f"{key}: {text}" for key, text in fit.description_.settings.items())]
 
 
 def finish(

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -31,10 +31,6 @@ class Table:
             return self.rows
         gap = [f"… {len(self.rows) - 20} more", *[""] * (len(self.rows[0]) - 1)]
         return [*self.rows[:10], gap, *self.rows[-10:]]
-
-
-def facts_text(facts: Mapping[Any, str]) -> str:
-    return "; ".join(f"{key}: {text}" for key, text in facts.items())
 
 
 def listed(items: Sequence[str], most: int, separator: str = ", ") -> str:

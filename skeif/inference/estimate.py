@@ -151,7 +151,7 @@ class Estimate:
 
     @cached_property
     def _variance(self) -> Variance:
-        return self._design.variance(self._influence)
+        return Variance(self._design, self._influence)
 
     @property
     def influence(self) -> Array:

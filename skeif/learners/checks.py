@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -60,9 +59,3 @@ def weight_shares(sample_weight: ArrayLike | None, count: int) -> np.ndarray:
     """Checked weights that sum to 1."""
     weights = checked_weights(sample_weight, count)
     return weights / weights.sum()
-
-
-def cluster_codes(groups: ArrayLike | None, count: int) -> np.ndarray | None:
-    if groups is None:
-        return None
-    return pd.factorize(one_per_row(np.asarray(groups), "groups", count), use_na_sentinel=False)[0]

@@ -16,7 +16,7 @@ from skeif.adapters import routing
 from skeif.adapters.cloning import clone_learner
 from skeif.adapters.estimators import class_probabilities, leaves_input_alone
 from skeif.exceptions import LearnerWarning, warn
-from skeif.learners.checks import cluster_codes, weight_shares
+from skeif.learners.checks import one_per_row, weight_shares
 from skeif.learners.default import DefaultRegressor
 from skeif.learners.line import unit_ranks
 from skeif.learners.tuning import or_default
@@ -106,7 +106,9 @@ class LastColumnLearner(BaseEstimator, ABC):
         covariates, values = self._split(X)
         weights = weight_shares(sample_weight, len(values))
         scaled = None if sample_weight is None else weights * len(values)
-        self._fit(Rows(covariates, values, weights, scaled, cluster_codes(groups, len(values))))
+        labels = None if groups is None else one_per_row(np.asarray(groups), "groups", len(values))
+        clusters = None if labels is None else pd.factorize(labels, use_na_sentinel=False)[0]
+        self._fit(Rows(covariates, values, weights, scaled, clusters))
         return self
 
     def _split(self, X: Any) -> tuple[Any, Array]:

@@ -6,6 +6,7 @@ s_a = 1{A = a} / π_a · (Y − μ_a) + μ_a,    μ_a = E[Y | A = a, X],    π_a
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Arms:
             learner,
             self.variable.values,
             Features(self.sample.X, self.given),
-            outputs={column: _probability_of(code) for code, column in enumerate(columns)},
+            outputs={name: methodcaller("probability", code) for code, name in enumerate(columns)},
             losses={self.name: Loss.log(columns)},
             n_classes=len(columns),
             known=None if self.known is None else dict(zip(columns, self.known, strict=True)),
@@ -121,7 +122,7 @@ class Arms:
                 whole,
                 features=replace(whole.features, roles={**whole.features.roles, **arms.features()}),
                 rows=whole.rows if everyone else np.any([rows[code] for code in pooled], axis=0),
-                outputs={columns[code]: _prediction_at(arms.features(code)) for code in wanted},
+                outputs={columns[a]: methodcaller("predict", arms.features(a)) for a in wanted},
                 losses={key: each for code in wanted for key, each in losses[code].items()},
             )
             nuisances.append(together)
@@ -257,11 +258,3 @@ def pools(pool: bool | str, learner: Any) -> bool:
     """Whether one model serves all arms, by the parameter `pool` or else the learner's own wish."""
     learner = learners.DefaultRegressor if learner is None else learner
     return bool(getattr(learner, "prefers_pooling", False) if pool == "auto" else pool)
-
-
-def _probability_of(code: int) -> Any:
-    return lambda fitted: fitted.probability(code)
-
-
-def _prediction_at(settings: Mapping[str, Any]) -> Any:
-    return lambda fitted: fitted.predict(settings)

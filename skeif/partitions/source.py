@@ -65,14 +65,6 @@ def _labels(column: pd.Series) -> Labels:
     return {label: (len(own), own[:NOTED_ROWS].copy()) for label, own in pairs if len(own)}
 
 
-def add_labels(known: Labels, found: Labels, start: int) -> None:
-    """Count in the labels of the partition that begins at row `start`."""
-    for label, (count, rows) in found.items():
-        if label in known or len(known) <= NOTED_LABELS:
-            before, earlier = known.get(label, (0, rows[:0]))
-            known[label] = before + count, np.append(earlier, start + rows)[:NOTED_ROWS]
-
-
 def common_categories(empties: Sequence[pd.DataFrame]) -> dict[int, pd.CategoricalDtype]:
     """One dtype for each categorical column whose partitions each know only their own levels."""
     common = {}
@@ -161,7 +153,12 @@ class Source:
         def receive(found: Summary) -> None:
             while found.labels:
                 j, own = found.labels.popitem()
-                add_labels(labels.setdefault(j, {}), own, self.count)
+                known = labels.setdefault(j, {})
+                for label, (count, rows) in own.items():
+                    if label in known or len(known) <= NOTED_LABELS:
+                        seen, first = known.get(label, (0, rows[:0]))
+                        rows = np.append(first, self.count + rows)[:NOTED_ROWS]
+                        known[label] = seen + count, rows
             self.count += found.size
             # Memory that the client's network thread has held is not reused for the fit's arrays.
             summaries.append(deepcopy(found))

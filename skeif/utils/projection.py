@@ -49,18 +49,13 @@ class NormalEquations:
         for _ in range(MOST_STEPS):
             if np.linalg.norm(left) <= tolerance:
                 return found
-            scaled = self._precondition(left)
+            scaled = np.concatenate([solve(left[block]) for block, solve in self._preconditioners])
             direction, before = scaled + (left @ scaled) / before * direction, left @ scaled
-            moved = self._times(direction)
+            moved = self.own @ direction - self.shared.T @ (self.shared @ direction)
+            moved += ROUNDING * direction
             step = before / (direction @ moved)
             found, left = found + step * direction, left - step * moved
         return None
-
-    def _times(self, levels: Array) -> Array:
-        return self.own @ levels - self.shared.T @ (self.shared @ levels) + ROUNDING * levels
-
-    def _precondition(self, sums: Array) -> Array:
-        return np.concatenate([solve(sums[block]) for block, solve in self._preconditioners])
 
     def _alone(self, block: slice) -> Solve:
         """The inverse of one effect's block, or of its thin part, or else of its diagonal."""
@@ -141,8 +136,9 @@ class Projection:
                 within = self._demeaned(within)
             elif not is_first:
                 break
-            sums = self._scale * self._sums(self._weighted(within))
-            if (levels := self._equations.solve(sums, PRECISION * size)) is None:
+            weighted = self._weighted(within)
+            sums = np.concatenate([np.bincount(each, weighted) for each in self.effects[1:]])
+            if (levels := self._equations.solve(self._scale * sums, PRECISION * size)) is None:
                 raise ValueError(
                     "The levels of fixed_effects could not be told apart: few rows link their "
                     "groups. Leave out one of the effects."
@@ -180,9 +176,6 @@ class Projection:
 
     def _demeaned(self, values: Array) -> Array:
         return values - self.means(values)
-
-    def _sums(self, values: Array) -> Array:
-        return np.concatenate([np.bincount(each, values) for each in self.effects[1:]])
 
     def _spread(self, levels: Array) -> Array:
         parts = np.split(levels, np.cumsum([len(each) for each in self._totals[1:-1]], dtype=int))

@@ -61,18 +61,14 @@ def train_by_collection(fits: Sequence[FoldFit]) -> None:
         for fit in fits:
             source.passes += 1
             with naming(fit.label):
-                fit.model = _fit_or_release(fit)
+                try:
+                    fit.model = _fit(fit)
+                except BaseException as error:
+                    # The learner's futures live as long as the frames of its traceback hold them.
+                    traceback.clear_frames(error.__traceback__)
+                    gc.collect()
+                    raise
             bar.advance(1)
-
-
-def _fit_or_release(fit: FoldFit) -> Model:
-    try:
-        return _fit(fit)
-    except BaseException as error:
-        # The learner's futures live as long as the frames of its traceback hold them.
-        traceback.clear_frames(error.__traceback__)
-        gc.collect()
-        raise
 
 
 def _fit(fit: FoldFit) -> Model:

@@ -1,7 +1,6 @@
 """The joint test that the cells before treatment are zero, in a form that small cohorts can bear."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -46,14 +45,11 @@ def pretrend_test(
     if len(cohorts) > 1:  # pooled cohorts have the units, and so the power, that each one lacks
         for time, value, stderr in zip(events.labels, events.value, events.stderr, strict=True):
             if time in pooled:
-                groups = [_union(each) for each in zip(*pooled[time], strict=True)]
+                joined = map(np.concatenate, zip(*pooled[time], strict=True))
+                groups = [np.flatnonzero(np.bincount(rows)) for rows in joined]
                 entries.append((value, stderr, _fewest(sample, groups)))
     pvalues = [_t_test(value / error, n) for value, error, n in entries if n > 1.5 and error > 0]
     return (1 - (1 - min(pvalues)) ** len(pvalues), "max_t") if pvalues else (np.nan, None)
-
-
-def _union(groups: Sequence[Positions]) -> Positions:
-    return np.flatnonzero(np.bincount(np.concatenate(groups)))
 
 
 def _fewest(sample: Study, groups: list[Positions]) -> float:

@@ -58,11 +58,6 @@ class Periods:
     def __len__(self) -> int:
         return len(self.ends)
 
-    @property
-    def are_stretches(self) -> bool:
-        """Whether every period holds several distinct times, as continuous time gives."""
-        return all(middle < end for middle, end in zip(self.middles, self.ends, strict=True))
-
     def followed(self, target: Array) -> tuple[Positions, Mask]:
         """In how many periods each row was at risk, and whether the last ended in its event.
 
@@ -184,7 +179,9 @@ class ClassifierHazards(_Hazards):
 
     def _predict(self, X: Any) -> Array:
         every = np.arange(len(self.used_))
-        if self.numbered and self.periods.are_stretches and len(every) >= FEWEST_TO_INTERPOLATE:
+        # Whether every period holds several distinct times, as continuous time gives.
+        stretches = np.less(self.periods.middles, self.periods.ends).all()
+        if self.numbered and stretches and len(every) >= FEWEST_TO_INTERPOLATE:
             # Predicting is half the work on a large table, and log odds change smoothly with time.
             some = np.union1d(every[::2], every[-1])
             shares = [np.interp(every, some, unit) for unit in np.eye(len(some))]

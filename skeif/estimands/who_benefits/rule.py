@@ -131,7 +131,9 @@ class OptimalRuleValue(LearnedEffectEstimand):
             level: sample.mean_within(goal.sign * (own - score(code)), counted).against(0)
             for code, level in enumerate(goal.arms.levels)
         }
-        value = sample.mean_within(own, counted).within(_limits(sample, goal))
+        if limits := mean_limits(sample):
+            limits = limits[0] + goal.charges.min(), limits[1] + goal.charges.max()
+        value = sample.mean_within(own, counted).within(limits)
         net = [mu + charge for mu, charge in zip(regressions, goal.charges, strict=True)]
         plug_in = treated * pick(net, best) + (1 - treated) * net[reference]
         plug_in = sample.average(counted * plug_in) / sample.average(counted)
@@ -162,11 +164,6 @@ class OptimalRuleValue(LearnedEffectEstimand):
         treated = self._cutoff.treats(table, benefit)
         chosen = np.where(treated, best, self._levels.index(self.reference_))
         return pd.Series(self._levels).to_numpy()[chosen]
-
-
-def _limits(sample: Sample, goal: goals.Goal) -> tuple[float, float] | None:
-    limits = mean_limits(sample)
-    return limits and (limits[0] + goal.charges.min(), limits[1] + goal.charges.max())
 
 
 @dataclass(frozen=True)

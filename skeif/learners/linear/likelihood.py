@@ -19,12 +19,6 @@ def coded_chunks(chunks: list[Chunk], classes: np.ndarray) -> list[Chunk]:
     return [chunk._replace(y=chunk.y == classes[1:, None]) for chunk in chunks]
 
 
-def null_log_odds(chunks: list[Chunk]) -> np.ndarray:
-    """The best intercepts when every slope is zero."""
-    others = np.sum([chunk.y @ chunk.weight for chunk in chunks], axis=0)
-    return np.log(others / sum(chunk.weight[~chunk.y.any(axis=0)].sum() for chunk in chunks))
-
-
 def probabilities(log_odds: np.ndarray) -> np.ndarray:
     """The probability of each class but the reference. Leading axes may stack several models."""
     if log_odds.shape[-2] == 1:

@@ -28,7 +28,9 @@ class Newton(ABC):
         self.chunks = likelihood.coded_chunks(chunks, classes)
         self.weight = sum(chunk.weight.sum() for chunk in chunks)
         self.class_penalty = likelihood.class_penalty(len(classes) - 1, alpha)
-        intercepts = likelihood.null_log_odds(self.chunks)
+        others = np.sum([chunk.y @ chunk.weight for chunk in self.chunks], axis=0)
+        reference = sum(chunk.weight[~chunk.y.any(axis=0)].sum() for chunk in self.chunks)
+        intercepts = np.log(others / reference)  # the best when every slope is zero
         self.coefficients = np.column_stack([intercepts, np.zeros((len(intercepts), width))])
 
     @abstractmethod

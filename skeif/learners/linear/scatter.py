@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skeif.learners.linear.blocks import Blocks, Chunk
+from skeif.learners.linear.blocks import Blocks
 
 # Sums of products lose digits in proportion to 1 / (least eigenvalue of the correlations).
 # Down to this eigenvalue, about ten are left.
@@ -121,25 +121,21 @@ def _decompose(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], list[list[n
     for chunk in blocks.chunks:
         x = blocks.table.take(chunk.rows)
         blocks.table.require_finite(x)
-        centre, root = _decompose_chunk(np.column_stack([x, chunk.y]) if with_y else x, chunk)
-        centres.append(centre)
+        values = np.column_stack([x, chunk.y]) if with_y else x
+        # Measured from a real row, a constant column is exactly zero.
+        origin = values[chunk.weight.argmax()].copy()
+        design = np.ones((len(values), 1 + len(origin)), order="F")
+        np.subtract(values, origin, out=design[:, 1:])
+        design *= np.sqrt(chunk.weight)[:, None]
+        # Taking the constant first is what centres the other columns.
+        upper = _triangle([design])
+        shift, root = upper[0, 1:] / upper[0, 0], upper[1:, 1:]
+        centres.append(_Centre(chunk.block, chunk.weight.sum(), origin, shift))
         stack = roots[chunk.block]
         stack.append(root)
         if sum(map(len, stack)) > 8 * root.shape[1]:
             stack[:] = [_triangle(stack)]
     return centres, roots
-
-
-def _decompose_chunk(values: np.ndarray, chunk: Chunk) -> tuple[_Centre, np.ndarray]:
-    # Measured from a real row, a constant column is exactly zero.
-    origin = values[chunk.weight.argmax()].copy()
-    design = np.ones((len(values), 1 + len(origin)), order="F")
-    np.subtract(values, origin, out=design[:, 1:])
-    design *= np.sqrt(chunk.weight)[:, None]
-    # Taking the constant first is what centres the other columns.
-    upper = _triangle([design])
-    shift = upper[0, 1:] / upper[0, 0]
-    return _Centre(chunk.block, chunk.weight.sum(), origin, shift), upper[1:, 1:]
 
 
 def _pool(centres: list[_Centre], member: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
