@@ -159,7 +159,7 @@ def restore_types(X: tables.Table, types: Sequence[ColumnType]) -> tuple[tables.
     if not types or sparse.issparse(X):
         return X, []
     if isinstance(X, Partitioned):  # its labels cannot be checked without a pass
-        return X.then(lambda part, sent: restore_types(part, sent)[0], types), []
+        return X.then(_restored, types), []
     changed, doubts = {}, []
     for j, (own, dtype) in enumerate(zip(types, column_dtypes(X), strict=False)):
         if _kind(own.dtype) == _kind(dtype) != "labels":
@@ -169,6 +169,11 @@ def restore_types(X: tables.Table, types: Sequence[ColumnType]) -> tuple[tables.
             changed[j] = restored
         doubts.append(own.doubt(restored, name) if len(column) else None)
     return _with_columns(X, changed) if changed else X, [each for each in doubts if each]
+
+
+def _restored(part: tables.Table, types: Sequence[ColumnType]) -> tables.Table:
+    """A named function, since a lambda cannot be hashed into the key of a call on Dask."""
+    return restore_types(part, types)[0]
 
 
 def _with_columns(X: tables.Table, columns: dict[int, pd.Series]) -> tables.Table:
