@@ -68,6 +68,10 @@ def describe(
     if covariates and sample.schema.gaps:
         facts["gaps"] = _gaps(sample, covariates)
     facts[unit] = _rows_text(sample, fit._weighted)
+    if scheme := fit.result_._design.scheme:
+        counted_rows = fit.result_._design.counted
+        degrees = f"{scheme.degrees(counted_rows):,} degrees of freedom"
+        facts["design"] = f"{scheme.text(counted_rows)}; {degrees}"
 
     return Description(
         question,
@@ -163,7 +167,8 @@ def _roles_read(fit: Any, words: Words, sizes: Mapping[str, Any], unit: str) -> 
 
 def _rows_text(sample: Sample, weighted: bool) -> str:
     rows = sample.design
-    text = f"{rows.count:,}" + f" in {rows.n_units:,} clusters" * (rows.clusters is not None)
+    clustered = rows.clusters is not None and rows.scheme is None  # a scheme has a line of its own
+    text = f"{rows.count:,}" + f" in {rows.n_units:,} clusters" * clustered
     text += ", with sampling weights" * weighted
     if rows.counted is not None:
         text += f"; {rows.count - rows.counted.sum():,} of them have no weight"

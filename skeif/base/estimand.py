@@ -23,7 +23,7 @@ from skeif.crossfit.engine import chains, cross_fit
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.crossfit.plan import Models, Plan
 from skeif.crossfit.scoring import TrainingRows
-from skeif.data import Role, Sample, Variable
+from skeif.data import Role, Sample, Variable, collection
 from skeif.data.column_types import restore_types, types_of
 from skeif.data.reading import read_sample, refuse_absent
 from skeif.design.folds import Partition, make_partitions
@@ -60,6 +60,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         The columns of X that were named as the outcome or another role, and so are no covariates.
     predictions_ : DataFrame
         Out-of-fold predictions, before calibration and clipping. Repeats add an outer level.
+        They are NaN for the rows outside a survey's subpopulation.
     losses_ : dict
         Each nuisance's out-of-fold loss.
     losses_against_constant_ : dict
@@ -80,6 +81,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
     reads_folds: ClassVar[bool] = False
     # The learners whose default is a classifier, whatever the data.
     _classifiers: ClassVar[tuple[str, ...]] = ("propensity_model", "missingness_model")
+    # In a long table, the role that says which rows were sampled together.
+    _unit_role: ClassVar[str | None] = None
     # The entries that each subclass's docstring also gets under Attributes.
     _shared_attributes: ClassVar[str] = ""
 
@@ -136,6 +139,10 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         *,
         sample_weight: Any = None,
         clusters: Any = None,
+        strata: Any = None,
+        population_size: Any = None,
+        replicate_weights: Any = None,
+        replicate_scale: Any = None,
         predictions: pd.DataFrame | None = None,
         **roles: Any,
     ) -> Self:
@@ -150,9 +157,20 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         treatment : array-like or column name
             A named column leaves the covariates. So it is with the estimand's other roles.
         sample_weight : array-like or column name, optional
-            Sampling weights. They reach the learners, the estimate and the standard error.
-        clusters : array-like or column name, optional
+            Sampling weights. They reach the learners, the estimate and the standard error. Zero
+            marks a row outside a subpopulation, whose roles may be missing.
+        clusters : array-like or column name, or a list of two, optional
             Rows with the same value are dependent: they share a fold, and count as one unit.
+            Two columns are two-way clusters.
+        strata : array-like or column name, optional
+            A survey's strata. Its sampling units are the clusters, or else the rows.
+        population_size : array-like or column name, optional
+            The number of sampling units that the row's stratum has in the population, for the
+            finite-population correction. Without strata it may be one number.
+        replicate_weights : matrix or list of column names, optional
+            A survey's replicate weights, in place of its strata. Nothing is fitted again.
+        replicate_scale : float, or one for each replicate
+            What multiplies the replicates' squared deviations from the estimate.
         predictions : DataFrame, optional
             Shaped like `predictions_`. The nuisances that it holds are not fitted.
         fixed_effects : array-like, column name or list of names, optional
@@ -164,6 +182,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         """
         self._forget()
         given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, **roles}
+        survey = strata, population_size, replicate_weights, replicate_scale
+        given |= dict(zip(collection.SURVEY, survey, strict=True))
         with recorded() as found:
             self._fit(X, given, clusters, predictions)
         self.warnings_ = found
@@ -210,7 +230,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         self.check_parameters()
         roles = self.declared_roles()
         for name, value in arguments.items():
-            common = name in ("y", "sample_weight", "clusters", "predictions")
+            common = name in ("y", "predictions", *collection.ARGUMENTS)
             if value is not None and not common and name not in roles:
                 raise TypeError(
                     f"{name} was given, but {type(self).__name__} has no use for it. Leave it out, "
@@ -226,6 +246,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
             roles,
             missing=getattr(self, "missing", None),
             like=self._schema if new_rows else None,
+            unit=self._unit_role,
         )
         if not new_rows:
             check_roles(sample, roles)
@@ -263,6 +284,10 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         *,
         sample_weight: Any = None,
         clusters: Any = None,
+        strata: Any = None,
+        population_size: Any = None,
+        replicate_weights: Any = None,
+        replicate_scale: Any = None,
         **roles: Any,
     ) -> float:
         """Minus the sum of the logs of the nuisances' losses on these rows: higher is better.
@@ -395,10 +420,15 @@ class CrossFitEstimand(BaseEstimand):
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
     ) -> Sequence[OutOfFold]:
-        self._fold_design = sample.design.clustered(self.fold_groups(sample))
+        self._fold_design = sample.design.folded_by(self.fold_groups(sample))
         own_folds = isinstance(self.cv, int | np.integer)
         if own_folds and self._fold_design is not sample.design:
             sample = replace(sample, design=self._fold_design)
+        if len(sample.design.ways) > 1 and any(each.sequential for each in nuisances):
+            raise ValueError(
+                f"{type(self).__name__} learns from earlier folds and judges on later ones, which "
+                "has no valid interval with two-way clusters. Cluster in one way only."
+            )
         adopts = self.n_repeats == 1 and own_folds and self.cv > 1
         self._partitions = self._split(sample, len(held) if held and adopts else self.n_repeats)
         if len(held) > 1 and len(held) != len(self._partitions):
@@ -413,8 +443,9 @@ class CrossFitEstimand(BaseEstimand):
         fresh, self._models = cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
         columns = [column for nuisance in nuisances for column in nuisance.columns]
         merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
+        rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins
         return [
-            OutOfFold({column: each[column] for column in columns}, partition.fold_of)
+            OutOfFold({column: each[column][rows] for column in columns}, partition.fold_of[rows])
             for each, partition in zip(merged, self._partitions, strict=True)
         ]
 

@@ -26,6 +26,7 @@ class LongTableEstimand(CrossFitEstimand):
     """
 
     missing: ClassVar[str] = "adjust"  # what a missing outcome means is the estimand's to say
+    _unit_role: ClassVar[str | None] = "unit"
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         refuse_dask(X, type(self).__name__, "it must bring each unit's periods together")

@@ -7,6 +7,7 @@ import numpy as np
 
 from skeif.crossfit import Nuisance
 from skeif.data import Sample
+from skeif.design.two_way import TwoWay
 from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.utils.arrays import Array
@@ -50,7 +51,14 @@ def check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
 
 
 def warn_of_few_clusters(name: str, result: Estimate) -> None:
-    """Warn of an entry that few of the clusters inform."""
+    """Warn of an entry that few of the clusters inform, or whose two-way variance cancels."""
+    scheme = result._design.scheme
+    if isinstance(scheme, TwoWay) and (lost := scheme.cancels(result._variance.deviations)).any():
+        warn(
+            f"The two-way variance of {name}{_where(result.labels, lost)} is negative or nearly "
+            "zero, which happens by accident with few clusters. The larger of the two one-way "
+            "standard errors is given in its place."
+        )
     if result._design.unit == "row":
         return
     informing, count = result._variance.informing().sum(axis=0), result._design.n_units

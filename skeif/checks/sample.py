@@ -11,6 +11,7 @@ from skeif.data.large import kept_sample, kept_table
 from skeif.data.sample import Role, Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
+from skeif.tables import take_rows
 from skeif.utils.arrays import Mask, effective_size
 
 # In standard errors. A true design strays this far less than once in a million studies.
@@ -25,7 +26,9 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
         whole = sample.X, _apart(sample, roles)
         copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
         warn_of_numbers_in_text(kept.X)
-        sample.schema.gaps = covariate_gaps.gap_shares(kept.X)
+        inside = kept.design.inside
+        own = kept.X if inside is None else take_rows(kept.X, np.flatnonzero(inside))
+        sample.schema.gaps = covariate_gaps.gap_shares(own)
     warn_of_repeated_rows(kept, sampled=len(kept) < len(sample))
 
 

@@ -58,6 +58,8 @@ def to_frame(
         columns = {(r, name): each[name] for r, each in enumerate(repeats) for name in each}
         frame = pd.DataFrame(columns, index=index, copy=False)
         frame.columns.names = ["repeat", "nuisance"]
+    if (inside := sample.design.inside) is not None:  # the others hold their stand-ins' predictions
+        frame = frame.where(np.broadcast_to(inside[:, None], frame.shape))
     # The checksums go with the table, as text: pandas copies `attrs` often, and Parquet saves it.
     skip = {*supplied.stale, *supplied.foreign}
     entries: dict[str, list[list[int]]] = {}
@@ -77,6 +79,8 @@ def from_frame(frame: Any, nuisances: Sequence[Nuisance], sample: Sample) -> lis
             f"predictions must be a pandas DataFrame shaped like predictions_, got a "
             f"{type(frame).__name__}. Pass another fit's predictions_, or some of its columns."
         )
+    if sample.design.stand_ins is not None:
+        frame = frame.take(sample.design.stand_ins)
     repeats = [frame]
     if frame.columns.nlevels == 2:
         repeats = [frame[repeat] for repeat in frame.columns.get_level_values(0).unique()]

@@ -44,9 +44,9 @@ def _code_values(given: pd.Series, title: str, name: str, role: Role, known: Lev
     if not role.may_have_gaps:
         gaps.refuse_missing(given, missing, name)
     categories = role.kind == "columns" and series.dtype == "category"
-    numbers = None if known or categories or role.kind == "levels" else as_numbers(series, name)
-    if numbers is not None:
-        return Variable(title, _finite(given, numbers, name, role.may_have_gaps))
+    values = None if known or categories or role.kind == "levels" else as_numbers(series, name)
+    if values is not None:
+        return Variable(title, _finite(given, values, name, role.may_have_gaps))
     levels = known or tuple(_levels(series[~missing] if missing.any() else series, name, role))
     codes = _codes(series, missing, levels, name)
     if role.kind == "number":
@@ -153,7 +153,7 @@ def _event_levels(series: pd.Series) -> list[Any]:
 
 
 def code_weights(series: pd.Series) -> Array:
-    weights = _finite(series, _numbers(series, "sample_weight"), "sample_weight")
+    weights = _finite(series, numbers(series, "sample_weight"), "sample_weight")
     if (weights < 0).any():
         raise ValueError(
             f"sample_weight has {(weights < 0).sum()} negative values, the smallest "
@@ -174,7 +174,7 @@ def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> l
                 f"With {len(arms.levels)} arms, {name} must map each of the levels "
                 f"{list(arms.levels)} to its probability: one number, or one per row."
             )
-        values = _numbers(series, name).copy()
+        values = numbers(series, name).copy()
         outside = ~((values > 0) & (values < 1))
         if outside.any():
             raise ValueError(
@@ -197,7 +197,7 @@ def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> l
     return [known[code] for code in range(len(arms.levels))]
 
 
-def _numbers(given: pd.Series, argument: str) -> Array:
+def numbers(given: pd.Series, argument: str) -> Array:
     series = gaps.drop_no_answers(*gaps.find_gaps(given), ())[0]
     if (values := as_numbers(series, argument)) is None:
         cells = series.dropna()

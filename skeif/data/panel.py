@@ -194,6 +194,12 @@ class Panel:
         own = identify_rows(X, y, variables.values(), self.units)
         identity = replace(own, outcome=whole.outcome, unordered=whole.unordered)
         design = Design(len(y), clusters=clusters, identity=identity).weighted(weights)
+        if scheme := long.design.scheme:
+            for name, values in scheme.per_row().items():
+                self.per_unit(
+                    values, name, "A unit is sampled once: use its first period's values."
+                )
+            design = design.following(scheme.take(self.first_rows))
         return UnitSample(X, outcome, roles, None, design, self.units, long.schema, panel=self)
 
 

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from skeif import tables
-from skeif.data import coding
+from skeif.data import coding, subpopulation
+from skeif.data.collection import is_survey, read_design
 from skeif.data.identity import identify_rows
 from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
-from skeif.design.sampling import Design
 from skeif.partitions.partitioned import Partitioned
+from skeif.utils.arrays import Mask
 
 
 def read_sample(
@@ -25,14 +26,33 @@ def read_sample(
     *,
     missing: str | None = None,
     like: Schema | None = None,
+    unit: str | None = None,
 ) -> Sample:
-    """Read `X` and the other `arguments` (y, the roles, sample_weight, clusters).
+    """Read `X` and the other `arguments` (y, the roles, and those of the design).
 
     `missing` is the estimand's parameter of that name, if it has one. With `like`, these are new
     rows for an earlier fit: they are coded as its rows were, and need not be enough to fit on.
+    In a long table, `unit` is the role that says which rows were sampled together.
     """
     inputs = Inputs(X)
-    taken = _take(inputs, arguments, roles)
+    given = taken = _take(inputs, arguments, roles)
+    units = pd.factorize(taken[unit][0], use_na_sentinel=False)[0] if unit in taken else None
+    design = read_design(inputs, arguments, units)
+
+    stand_ins = None
+    # A unit's rows must agree with each other, so none can take the values of another unit's row.
+    if design.counted is not None and units is None:
+        may_lack = {name for name, role in roles.items() if role.may_have_gaps}
+        may_lack |= {"y"} if missing == "adjust" else set()
+        strict = (each for name in taken.keys() - may_lack for each in taken[name])
+        asked = is_survey(arguments) or (like is not None and like.has_stand_ins)
+        if asked or subpopulation.has_gaps(strict, ~design.counted):
+            stand_ins = subpopulation.choose_stand_ins(design.counted, design.clusters)
+            design = replace(design, stand_ins=stand_ins)
+            taken = {
+                name: [subpopulation.standing_in(each, stand_ins) for each in columns]
+                for name, columns in given.items()
+            }
 
     known = like.levels if like else {}
     outcome = coding.code_outcome(taken["y"][0], known.get("y", [()])[0], missing=missing)
@@ -46,18 +66,18 @@ def read_sample(
         for name, role in roles.items()
         if name in taken and role.kind == "chance"
     }
-    weights = coding.code_weights(*taken["sample_weight"]) if "sample_weight" in taken else None
-    clusters = None
-    if "clusters" in taken:
-        clusters = coding.code_role(taken["clusters"], "clusters", Role("labels"))[0].values
     coded = {"y": (outcome,), **variables}
-    schema = replace(like, is_new=True) if like else _schema(inputs, roles, coded)
+    schema = replace(like, is_new=True) if like else _schema(inputs, roles, coded, design.inside)
     covariates = covariates_like(inputs.table, schema, variables)
-    design = Design(len(outcome.values), clusters=clusters).weighted(weights)
+    if stand_ins is not None:
+        covariates = subpopulation.standing_in(covariates, stand_ins)
     if like is None:
         columns = [each for many in variables.values() for each in many]
         keep_rows(inputs.table, outcome, columns)
-        identity = identify_rows(inputs.table, outcome.values, columns, inputs.index)
+        y = outcome
+        if stand_ins is not None:
+            y, *columns = (subpopulation.as_given(each) for name in coded for each in given[name])
+        identity = identify_rows(inputs.table, y.values, columns, inputs.index)
         design = replace(design, identity=identity)
     first = next(iter(probabilities.values()), None)
     source = inputs.table.source if isinstance(inputs.table, Partitioned) else None
@@ -93,9 +113,8 @@ def _take(
     inputs: Inputs, arguments: Mapping[str, Any], roles: Mapping[str, Role]
 ) -> dict[str, list[pd.Series]]:
     refuse_absent(arguments, roles)
-    taken, optional = {}, Role("number", required=False)
-    every = {"y": optional, **roles, "sample_weight": optional, "clusters": optional}
-    for name, role in every.items():
+    taken = {}
+    for name, role in {"y": Role("number"), **roles}.items():
         if arguments.get(name) is not None:
             taken[name] = inputs.take(name, role, arguments[name])
     if not inputs.count:
@@ -134,7 +153,10 @@ def covariates_like(
 
 
 def _schema(
-    inputs: Inputs, roles: Mapping[str, Role], variables: Mapping[str, tuple[Variable, ...]]
+    inputs: Inputs,
+    roles: Mapping[str, Role],
+    variables: Mapping[str, tuple[Variable, ...]],
+    inside: Mask | None,
 ) -> Schema:
     staying = {name for name, role in roles.items() if role.covariate}
     used: dict[int, str] = {}
@@ -148,19 +170,24 @@ def _schema(
     width = 0 if inputs.table is None else inputs.table.shape[1]
     covariates = [j for j in range(width) if j not in leaving]
     added = {
-        name: [j for j, each in enumerate(variables[name]) if not _is_covariate(inputs, each)]
+        name: [
+            j for j, each in enumerate(variables[name]) if not _is_covariate(inputs, each, inside)
+        ]
         for name in roles
         if name in staying and name in variables and name not in inputs.named
     }
     levels = {name: [each.levels for each in columns] for name, columns in variables.items()}
-    return Schema(inputs.names, width, covariates, inputs.named, added, levels)
+    schema = Schema(inputs.names, width, covariates, inputs.named, added, levels)
+    return replace(schema, has_stand_ins=inside is not None)
 
 
-def _is_covariate(inputs: Inputs, variable: Variable) -> bool:
+def _is_covariate(inputs: Inputs, variable: Variable, inside: Mask | None) -> bool:
     """Whether a role given as an array is already in X, under the same name."""
     if not inputs.names or variable.name not in inputs.names:
         return False
     column = tables.get_column(inputs.table, inputs.names.index(variable.name))
     levels = np.array(variable.levels, dtype=object)
     values = levels[variable.values.astype(int)] if variable.levels else variable.values
+    if inside is not None:
+        column, values = column[inside], values[inside]
     return not column.isna().any() and bool((column.to_numpy() == values).all())

@@ -79,6 +79,7 @@ class Schema:
     is_new: bool = False  # whether the rows at hand are new ones, for a finished fit
     supplied: frozenset[str] = frozenset()  # the columns of predictions=
     gaps: dict[int, float] = field(default_factory=dict)  # by position among the covariates
+    has_stand_ins: bool = False  # whether rows with no weight took the values of others
     owner: str = "the estimand"
 
 
@@ -95,7 +96,7 @@ class Sample:
     weights : array of shape (n,)
         Sampling weights with mean 1.
     design : Design
-        How the rows were sampled: their weights and clusters.
+        How the rows were sampled: their weights, clusters and any survey design.
     variables : mapping
         Each role's columns.
     probabilities : mapping

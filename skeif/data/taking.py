@@ -98,6 +98,9 @@ class Inputs:
         if objects and value.size and value.ndim in (1, 2):
             self.align(argument, value)  # as a table it would become floats, which merge long ids
             return [pd.Series(each.tolist()) for each in value.reshape(len(value), -1).T]
+        pair = isinstance(value, list | tuple) and len(value) == 2 and self.count not in (None, 2)
+        if pair and argument == "clusters" and all(np.ndim(each) == 1 for each in value):
+            return [self.column(argument, each) for each in value]
         flat = isinstance(value, list | tuple) and not (value and np.ndim(value[0]))
         if flat or isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
             self.align(argument, np.empty(len(value), dtype=bool))

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from sklearn.model_selection import KFold
 
 from skeif.adapters.estimators import shuffles_unseeded, takes_groups
 from skeif.design.sampling import Design
+from skeif.design.strata import Strata
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, Positions, is_constant
 
@@ -26,13 +27,23 @@ class Levels(Protocol):
     def masks(self) -> list[Mask]: ...
 
 
+class SomeLevels(NamedTuple):
+    name: str
+    levels: tuple[Any, ...]
+    masks: list[Mask]
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """One split into folds: each row's fold, and the training sets if not simply the other rows."""
+    """One split into folds: each row's fold, and the training sets if not simply the other rows.
+
+    If only some rows are `inside` a subpopulation, no other is trained on.
+    """
 
     fold_of: Positions
     size: int
     trains: Sequence[Positions] | None = None
+    inside: Mask | None = None
 
     def test(self, fold: int) -> Positions:
         return np.flatnonzero(self.fold_of == fold)
@@ -44,6 +55,8 @@ class Partition:
         else:
             kept = np.zeros(len(self.fold_of), bool)
             kept[self.trains[fold]] = True
+        if self.inside is not None:
+            kept &= self.inside
         if sequential:
             kept &= self.fold_of < fold
         return np.flatnonzero(kept if rows is None else kept & rows)
@@ -60,6 +73,20 @@ class Partition:
         return [(self.train(fold), self.test(fold)) for fold in range(self.size)]
 
 
+class ApartInBothWays(Sequence[Positions]):
+    """For each cell of two ways' folds, the rows in neither its row nor its column of that grid."""
+
+    def __init__(self, first: Positions, second: Positions, cells: Positions, size: int) -> None:
+        self.first, self.second, self.cells, self.size = first, second, cells, size
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, fold: Any) -> Any:
+        one, other = divmod(int(self.cells[fold]), self.size)
+        return np.flatnonzero((self.first != one) & (self.second != other))
+
+
 def fold_text(partitions: Sequence[Partition], repeat: int, fold: int | None = None) -> str:
     """One fold, or all those of a repeat, as a message names it."""
     size = partitions[repeat].size
@@ -71,6 +98,13 @@ def make_partitions(
     cv: Any, n_repeats: int, design: Design, arms: Levels | None, seed: int, X: Any, y: np.ndarray
 ) -> list[Partition]:
     """One partition per repeat. `X` and `y` are only for a splitter of the user's."""
+    partitions, inside = _partitions(cv, n_repeats, design, arms, seed, X, y), design.inside
+    return partitions if inside is None else [replace(each, inside=inside) for each in partitions]
+
+
+def _partitions(
+    cv: Any, n_repeats: int, design: Design, arms: Levels | None, seed: int, X: Any, y: np.ndarray
+) -> list[Partition]:
     if isinstance(cv, Integral) and not isinstance(cv, bool):
         if cv != 1:
             return _shuffled(int(cv), n_repeats, design, arms, seed)
@@ -100,11 +134,21 @@ def _shuffled(
 ) -> list[Partition]:
     if size < 1:
         raise ValueError(f"cv must be at least 1, got {size}. The default is 5 folds.")
-    if design.n_units < size:
+    ways, scheme, inside = design.ways, design.scheme, design.inside
+    fewest = min((design.folded_by(way).n_units for way in ways), default=design.n_units)
+    if fewest < size:
         raise ValueError(
-            f"cv={size} needs at least {size} {design.unit}s, but there are {design.n_units} "
-            f"(n_samples={design.count}). Lower cv."
+            f"cv={size} needs at least {size} {design.unit}s{' in each way' * (len(ways) > 1)}, but "
+            f"there are {fewest} (n_samples={design.count}). Lower cv."
         )
+    strata = scheme.stratum_of[scheme.units] if isinstance(scheme, Strata) else None
+    n_rows = design.count
+    places: Positions | slice = slice(None)
+    if inside is not None:  # only the subpopulation is dealt, and each other row joins its stand-in
+        n_rows, places = int(inside.sum()), (np.cumsum(inside) - 1)[design.stand_ins]
+        ways = [np.unique(way[inside], return_inverse=True)[1] for way in ways]
+        strata = None if strata is None else strata[inside]
+        arms = arms and SomeLevels(arms.name, arms.levels, [mask[inside] for mask in arms.masks])
     for level, mask in zip(arms.levels, arms.masks, strict=True) if arms else ():
         if (count := np.count_nonzero(mask)) < size:
             raise ValueError(
@@ -114,17 +158,30 @@ def _shuffled(
     rng = np.random.RandomState(seed)
     partitions = []
     for _ in range(n_repeats):
-        fold_of = np.empty(design.count, np.min_scalar_type(-size))
-        if design.clusters is not None:
-            fold_of[:] = _deal_clusters(design.clusters, arms, size, rng)
+        fold_of = np.empty(n_rows, np.min_scalar_type(-size))
+        if len(ways) == 2:
+            first, second = (
+                _deal_clusters(way, arms, size, rng).astype(fold_of.dtype)[places] for way in ways
+            )
+            partitions.append(_grid(first, second, size))
+            continue
+        if ways:
+            fold_of[:] = _deal_clusters(ways[0], arms, size, rng, strata)
         elif arms:
             _deal_arms(fold_of, arms, size, rng)
         else:
             splitter = KFold(size, shuffle=True, random_state=rng)
             for fold, (_, test) in enumerate(splitter.split(fold_of)):
                 fold_of[test] = fold
-        partitions.append(Partition(fold_of, size))
+        partitions.append(Partition(fold_of[places], size))
     return partitions
+
+
+def _grid(first: Positions, second: Positions, size: int) -> Partition:
+    """A fold for each pair of the two ways' folds (Chiang, Kato, Ma and Sasaki)."""
+    cells, fold_of = np.unique(first.astype(int) * size + second, return_inverse=True)
+    fold_of = fold_of.astype(np.min_scalar_type(-len(cells)))
+    return Partition(fold_of, len(cells), ApartInBothWays(first, second, cells, size))
 
 
 def _deal_arms(fold_of: Positions, arms: Levels, size: int, rng: np.random.RandomState) -> None:
@@ -138,9 +195,13 @@ def _deal_arms(fold_of: Positions, arms: Levels, size: int, rng: np.random.Rando
 
 
 def _deal_clusters(
-    clusters: Positions, arms: Levels | None, size: int, rng: np.random.RandomState
+    clusters: Positions,
+    arms: Levels | None,
+    size: int,
+    rng: np.random.RandomState,
+    strata: Positions | None = None,
 ) -> Positions:
-    """Deal shuffled clusters out like cards, those that hold the rarest arm first.
+    """Deal shuffled clusters out like cards: those that hold the rarest arm first, and by stratum.
 
     StratifiedGroupKFold does this job with a Python loop over clusters, too slow for large data.
     """
@@ -151,6 +212,10 @@ def _deal_clusters(
         for rank, mask in enumerate(by_size):
             rarity[clusters[mask]] = -rank
     order = rng.permutation(count)
+    if strata is not None:
+        turn = np.zeros(count, int)
+        turn[clusters] = rng.permutation(int(strata.max()) + 1)[strata]
+        order = order[np.argsort(turn[order], kind="stable")]
     order = order[np.argsort(rarity[order], kind="stable")]
     fold_of = np.empty(count, int)
     fold_of[order] = np.arange(count) % size
@@ -181,7 +246,7 @@ def _split(splitter: Any, design: Design, X: Any, y: np.ndarray) -> list[Any]:
 
 def _read_splits(pairs: Iterable[Any], design: Design) -> Iterator[Partition]:
     """Cut a run of (train, test) pairs into partitions, each complete when all rows are tested."""
-    count, clusters, found = design.count, design.clusters, 0
+    count, ways, inside, found = design.count, design.ways, design.inside, 0
     fold_of = np.full(count, -1, np.int32)
     trains: list[Positions] = []
     for number, pair in enumerate(pairs, start=1):
@@ -197,10 +262,14 @@ def _read_splits(pairs: Iterable[Any], design: Design) -> Iterator[Partition]:
                 f"In split {number} of cv the test set overlaps its training set in {shared} rows, "
                 "whose predictions would leak. Keep them apart, or use cv=1 for no splitting."
             )
-        if clusters is not None and (cut := len(np.intersect1d(clusters[train], clusters[test]))):
+        one, other = (rows if inside is None else rows[inside[rows]] for rows in (train, test))
+        if cut := sum(len(np.intersect1d(way[one], way[other])) for way in ways):
+            way_out = " or a group splitter such as GroupKFold"
+            if len(ways) > 1:
+                way_out = ", whose training sets share neither of a test row's two clusters"
             raise ValueError(
                 f"Split {number} of cv cuts {cut} clusters, with rows on both sides, so predictions "
-                "would leak. Use an int or a group splitter such as GroupKFold."
+                f"would leak. Use an int{way_out}."
             )
         trains.append(train)
         if (fold_of >= 0).all():

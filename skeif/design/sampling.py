@@ -6,6 +6,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from skeif.design.scheme import Scheme, sums_by
+from skeif.design.strata import Strata
+from skeif.design.two_way import TwoWay
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions, effective_size
 
@@ -81,7 +84,7 @@ class Design:
     weights : array or None
         Sampling weights with mean 1.
     clusters : array or None
-        Each row's cluster, numbered from 0.
+        Each row's cluster, numbered from 0: a survey's sampling unit, or the first of two ways.
     counted : mask or None
         The rows that have any weight, if some have none.
     identity : Identity
@@ -90,6 +93,10 @@ class Design:
     corrected, even : bool
         For a result of differently weighted fits: each has already corrected its own influence
         for uneven units, or none of them needed to.
+    scheme : Scheme or None
+        Strata, replicate weights or two-way clusters. The variance is then the scheme's.
+    stand_ins : array or None
+        Each row's own position or, outside a subpopulation, that of the row whose values it took.
     """
 
     count: int
@@ -100,6 +107,8 @@ class Design:
     local: bool = False
     corrected: bool = False
     even: bool = False
+    scheme: Scheme | None = None
+    stand_ins: Positions | None = None
 
     def weighted(self, weights: Array | None) -> "Design":
         """The same rows with these weights, whose mean is 1."""
@@ -110,16 +119,48 @@ class Design:
         return self if weights is None or weights.all() else replace(self, counted=weights > 0)
 
     def clustered(self, groups: Positions | None) -> "Design":
-        return self if groups is self.clusters else replace(self, clusters=groups)
+        """The same rows in other clusters, as when group means tie a group's rows together."""
+        if groups is not self.clusters and isinstance(self.scheme, Strata):
+            raise ValueError(
+                "The groups of fixed_effects tie their rows together, but do not each lie in one of "
+                "the survey's sampling units. Give clusters that hold whole groups, leave the groups "
+                "in X as a categorical column, or use PartiallyLinearEffect."
+            )
+        return self.folded_by(groups)
+
+    def folded_by(self, groups: Positions | None) -> "Design":
+        """The design for making folds and resamples that keep these groups whole."""
+        if groups is self.clusters:
+            return self
+        scheme = self.scheme
+        if isinstance(scheme, TwoWay):
+            scheme = None if groups is None else TwoWay(groups, scheme.second)
+        return replace(self, clusters=groups, scheme=scheme)
+
+    def following(self, scheme: Scheme | None) -> "Design":
+        """The same rows under a scheme, which must leave them a degree of freedom."""
+        if scheme is not None and scheme.degrees(self.counted) < 1:
+            raise ValueError(
+                f"The rows with weight come from {scheme.text(self.counted)}, which leaves no "
+                "degrees of freedom for a standard error. Study a larger subpopulation, or check "
+                "the columns of the design."
+            )
+        return replace(self, scheme=scheme)
 
     def subset(self, rows: Positions) -> "Design":
-        """The design of some rows, as a sample of their own."""
+        """The design of some rows, as a sample of their own. Of a survey it keeps the clusters."""
         weights = None if self.weights is None else self.weights[rows]
         weights = None if weights is None else weights / (weights.mean() or 1.0)
         clusters = None
         if self.clusters is not None:
             clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
-        return Design(len(rows), clusters=clusters).weighted(weights)
+        scheme = self.scheme.take(rows) if isinstance(self.scheme, TwoWay) else None
+        return Design(len(rows), clusters=clusters, scheme=scheme).weighted(weights)
+
+    @property
+    def inside(self) -> Mask | None:
+        """The rows that hold their own values, if others have stand-ins."""
+        return None if self.stand_ins is None else self.stand_ins == np.arange(self.count)
 
     @property
     def row_weights(self) -> Array:
@@ -137,6 +178,12 @@ class Design:
     def units(self) -> Positions:
         """Each row's unit."""
         return np.arange(self.count) if self.clusters is None else self.clusters
+
+    @property
+    def ways(self) -> list[Positions]:
+        """Each row's cluster in each way of clustering: none, one or two."""
+        second = [self.scheme.second] if isinstance(self.scheme, TwoWay) else []
+        return [] if self.clusters is None else [self.clusters, *second]
 
     @property
     def masses(self) -> Array:
@@ -172,7 +219,7 @@ class Design:
         """Values summed within each unit that has any weight, one column per quantity."""
         columns = values.reshape(self.count, -1)
         if self.clusters is not None:
-            columns = np.column_stack([np.bincount(self.clusters, column) for column in columns.T])
+            columns = sums_by(self.clusters, columns)
         return columns if self._counted_units is None else columns[self._counted_units]
 
     # Two designs together. The variance, the folds and the resamples have their own files.
@@ -185,11 +232,17 @@ class Design:
             refuse_to_combine(f"one has {self.count} rows and the other {other.count}")
         if not np.array_equal(self.clusters, other.clusters):  # type: ignore[arg-type]
             refuse_to_combine("their clusters differ")
+        scheme = None
+        if self.scheme is not None or other.scheme is not None:
+            if self.scheme is not None and isinstance(other.scheme, type(self.scheme)):
+                scheme = self.scheme.joined(other.scheme)
+            if scheme is None:
+                refuse_to_combine("their strata, replicate weights or two-way clusters differ")
         self.identity.check_same(other.identity)
         counted = (
             None if self.counted is None or other.counted is None else self.counted | other.counted
         )
-        both = replace(self, counted=counted, local=self.local or other.local)
+        both = replace(self, counted=counted, local=self.local or other.local, scheme=scheme)
         same = self.weights is other.weights or np.array_equal(self.weights, other.weights)  # type: ignore[arg-type]
         if same and self.corrected == other.corrected:
             return both

@@ -2,7 +2,8 @@
 
 They are corrected if an estimate rests on few clusters or rows, however many there are in all.
 A unit is a cluster, or else a row, and its mass is its total weight. Each correction is left out
-where it would change the interval by less than about 2%.
+where it would change the interval by less than about 2%. A design with a `Scheme` takes its
+variance and its degrees of freedom from that.
 """
 
 from collections.abc import Callable, Iterator
@@ -41,13 +42,23 @@ class Variance:
     def is_even(self) -> bool:
         return not self._uneven
 
+    @cached_property
+    def deviations(self) -> list[Array]:
+        """Those of the design's scheme, or none."""
+        scheme, columns = self.design.scheme, self.influence.reshape(self.design.count, -1)
+        return scheme.deviations(columns, self.design.counted) if scheme else []
+
     @property
     def stderr(self) -> Array:
+        if scheme := self.design.scheme:
+            return np.sqrt(scheme.variances(self.deviations))
         totals = self.design.totals(self.influence)
         return np.asarray(np.sqrt(len(totals)) * totals.std(axis=0, ddof=1) / self.design.count)
 
     @property
     def covariance(self) -> Array:
+        if scheme := self.design.scheme:
+            return scheme.covariance(self.deviations)
         totals = self.design.totals(self.influence)
         return len(totals) * np.atleast_2d(np.cov(totals, rowvar=False)) / self.design.count**2
 
@@ -55,9 +66,14 @@ class Variance:
     def degrees(self) -> Array:
         """Each entry's degrees of freedom: few if uneven units inform it, or if it is skewed."""
         totals = self.design.totals(self.influence)
-        degrees = degrees_by_skew(totals)
+        scheme = self.design.scheme
+        degrees = (
+            np.full(totals.shape[1], self.joint_degrees) if scheme else degrees_by_skew(totals)
+        )
         if self.design.local:
             degrees = np.minimum(degrees, degrees_by_spread(totals))
+        if scheme:
+            return degrees
         even = self.design.n_units - 1
         of_units = [self._capped(self._uneven.get(j, even)) for j in range(len(degrees))]
         return np.minimum(degrees, of_units)
@@ -65,6 +81,8 @@ class Variance:
     @property
     def joint_degrees(self) -> float:
         """Those of a band or a joint test, which all units inform. Infinite for many rows."""
+        if scheme := self.design.scheme:
+            return float(scheme.degrees(self.design.counted))
         if self.is_even:
             return self._capped(self.design.n_units - 1)
         return self._capped(degrees_of_uneven(self.design.masses))
@@ -81,7 +99,7 @@ class Variance:
 
     def _jackknifed(self) -> Array:
         design, influence = self.design, self._uncorrected
-        if design.even or (design.weights is None and design.clusters is None):
+        if design.even or design.scheme or (design.weights is None and design.clusters is None):
             return influence
         masses, columns = design.masses, influence.reshape(design.count, -1)
         each_row = slice(None) if design.clusters is None else design.clusters
@@ -139,7 +157,14 @@ class BlockVariance:
         return min(each.joint_degrees for each in self._parts())
 
     @property
+    def deviations(self) -> list[Array]:
+        parts = zip(*(each.deviations for each in self._parts()), strict=True)
+        return [np.hstack(each) for each in parts]
+
+    @property
     def covariance(self) -> Array:
+        if scheme := self.design.scheme:
+            return scheme.covariance(self.deviations)
         blocks = [sparse.csr_array(self.design.totals(each.influence)) for each in self._parts()]
         totals = sparse.hstack(blocks, format="csr")
         count, size = totals.shape

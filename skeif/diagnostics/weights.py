@@ -40,7 +40,8 @@ class Weighting:
             return np.where(self.arms.masks[code], self["propensity"], 1 - self["propensity"])
         predictions = self.fit.predictions_
         wanted = predictions.columns.get_level_values(-1) == f"propensity[{self.arms.texts[code]}]"
-        return predictions.loc[:, wanted].to_numpy().mean(axis=1)
+        # Rows outside a subpopulation have no prediction, and no weight.
+        return predictions.loc[:, wanted].fillna(0.0).to_numpy().mean(axis=1)
 
 
 def arm_weighting(fit: Any, diagnostic: str) -> Weighting:

@@ -80,8 +80,12 @@ def _data(description: Description) -> str:
     design = description.design
     unit = "units" if design["units"] else "rows"
     text = f"The analysis used {design['counted']:,} {unit}"
-    text += f" in {design['clusters']:,} clusters" * bool(design["clusters"])
+    text += f" in {design['clusters']:,} clusters" * (
+        design["clusters"] > 0 and "design" not in facts
+    )
     text += ", with sampling weights" * design["weighted"] + "."
+    if "design" in facts:
+        text += f" They came from {facts['design'].partition(';')[0]}."
     if design["counted"] < design["rows"]:
         text += f" Another {design['rows'] - design['counted']:,} {unit} had no weight."
     if "Missing at random" in (description.question.assumptions or ()):
@@ -149,6 +153,8 @@ def _learner_text(learner: Any) -> str:
 def _inference(fit: Any, alpha: float) -> str:
     result = fit.result_
     clustered = " and allow for clustering" * bool(fit.description_.design["clusters"])
+    if "design" in fit.description_.facts:
+        clustered = " and allow for the sampling design"
     several = fit.labels_ is not None and len(fit.labels_) > 1
     distribution = "the normal distribution"
     if (freedom := result.degrees_of_freedom) is not None:

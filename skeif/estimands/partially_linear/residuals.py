@@ -134,7 +134,8 @@ class WithinResiduals(Residuals):
     def _inflation(self) -> Array:
         projection, weights = self.projection, self.sample_weight
         if self.clusters is not None:
-            cut = [e for e in projection.effects if not is_nested(e, self.clusters, weights)]
+            ways = self.design.ways
+            cut = [e for e in projection.effects if not any(is_nested(e, w, weights) for w in ways)]
             if not cut:
                 return np.sqrt(1 / self._share_left)
             projection = Projection(cut, weights)

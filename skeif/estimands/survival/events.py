@@ -20,6 +20,7 @@ from skeif import tables
 from skeif.data import Sample
 from skeif.data.large import kept_sample
 from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
+from skeif.data.subpopulation import rows_to_read
 from skeif.data.taking import Inputs
 from skeif.data.variables import shown
 from skeif.estimands.survival.endings import Endings, read_endings
@@ -79,7 +80,8 @@ def read_events(
     days = _days(times)
     if like is not None and like.durations != (days is not None):
         raise ValueError(f"y must hold {'timedeltas' if like.durations else 'numbers'}, as in fit.")
-    codes, endings = read_endings(events, censored, cause, like.endings if like else None)
+    rows, codes = rows_to_read(inputs, arguments, events), np.zeros(len(events), int)
+    codes[rows], endings = read_endings(events[rows], censored, cause, like and like.endings)
     # The checks for copies among the covariates need the usual status: 0 censored, 1 the event.
     table, status = inputs.table, (codes + 1.0) % 3
     for name, series, values in (("y", times, days), ("event", events, status)):
