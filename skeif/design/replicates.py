@@ -46,7 +46,7 @@ class Replicates(Scheme):
         factors *= self.full.sum() / self._totals[:, None]
         # Each row's factors scatter around 1, and their mean strays by no more than that explains.
         stray = np.median((factors.mean(axis=0) - 1) ** 2)
-        if stray > 0.01 + 4 * np.median(factors.var(axis=0)) / len(factors):
+        if stray > 0.01 + 2 * np.median(factors.var(axis=0)) / len(factors):
             warn(
                 "The replicate_weights do not scatter around sample_weight, so the standard error "
                 "is wrong. Give the full-sample weight that belongs to them and, if they are only "
@@ -73,8 +73,11 @@ class Replicates(Scheme):
         inverse = self.full.mean() / np.where(self.full > 0, self.full, np.inf)
         plain = columns * inverse[:, None]
         sums = sum(block @ plain[rows] for rows, block in self._blocks())
-        moves = sums / self._totals[:, None] - columns.mean(axis=0)
-        return [moves * np.sqrt(self.scales)[:, None]]
+        return self.scaled(sums / self._totals[:, None] - columns.mean(axis=0))
+
+    def scaled(self, moves: Array) -> list[Array]:
+        """The deviations, from how far each replicate's estimates lie from the full sample's."""
+        return [moves.reshape(len(self.scales), -1) * np.sqrt(self.scales)[:, None]]
 
     def degrees(self, counted: Mask | None) -> int:
         return self._rank - 1
@@ -110,6 +113,9 @@ class Replicates(Scheme):
         for number, each in enumerate(self.weights, start=1):
             mixed += np.sqrt(number) * each
         return {"replicate_weights": mixed}
+
+    def factors(self, number: int, rng: np.random.Generator) -> Array:
+        return np.asarray(self.weights[number] / np.where(self.full > 0, self.full, np.inf))
 
     def text(self, counted: Mask | None) -> str:
         low, high = self.scales.min(), self.scales.max()

@@ -37,6 +37,10 @@ class Scheme(ABC):
         """By argument of `fit`, numbers that are equal for rows that were sampled together."""
 
     @abstractmethod
+    def factors(self, number: int, rng: np.random.Generator) -> Array:
+        """What each row's weight is multiplied by in the resample with this number."""
+
+    @abstractmethod
     def text(self, counted: Mask | None) -> str:
         """What the summary and the report call it."""
 

@@ -91,8 +91,8 @@ class Strata(Scheme):
         text += f" in {strata:,} strata" if strata > 1 else " in one stratum"
         return text + ", with a finite-population correction" * bool(self.fractions.any())
 
-    def resampled(self, rng: np.random.Generator) -> Array:
-        """Each row's factor in Rao and Wu's bootstrap, which draws n − 1 of a stratum's n units."""
+    def factors(self, number: int, rng: np.random.Generator) -> Array:
+        """Rao and Wu's bootstrap, which draws n − 1 of a stratum's n units."""
         sizes, order = self.sizes, np.argsort(self.stratum_of, kind="stable")
         of_draw = np.repeat(np.arange(len(sizes)), sizes - 1)
         drawn = order[(np.cumsum(sizes) - sizes)[of_draw] + rng.integers(sizes[of_draw])]

@@ -78,8 +78,8 @@ class TwoWay(Scheme):
     def text(self, counted: Mask | None) -> str:
         return "two-way clusters, {:,} by {:,}".format(*self.counts(counted))
 
-    def resampled(self, rng: np.random.Generator) -> Array:
-        """Each row's factor in the pigeonhole bootstrap, which draws each way's clusters apart."""
+    def factors(self, number: int, rng: np.random.Generator) -> Array:
+        """Owen's pigeonhole bootstrap, which draws each way's clusters apart."""
         factors = np.ones(len(self.first))
         for way in (self.first, self.second):
             size = int(way.max()) + 1

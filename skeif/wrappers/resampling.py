@@ -1,6 +1,6 @@
 """The bootstrap: refit an estimand on resampled rows or clusters."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -12,11 +12,13 @@ from sklearn.base import clone
 from skeif import tables
 from skeif.base import BaseEstimand, CrossFitEstimand, parameters
 from skeif.crossfit.workers import Workers
+from skeif.data import collection
 from skeif.data.large import refuse_dask
 from skeif.data.taking import Inputs
+from skeif.design.replicates import Replicates
 from skeif.design.resamples import Resampler
 from skeif.exceptions import silenced, warn
-from skeif.inference.intervals import check_alpha
+from skeif.inference.intervals import check_alpha, critical_value
 from skeif.utils.arrays import Array, Positions
 
 MOST_FAILURES = 0.1
@@ -47,6 +49,25 @@ class BootstrapResult:
         return np.quantile(self.estimates, [alpha / 2, 1 - alpha / 2], axis=0).T
 
 
+@dataclass(frozen=True, eq=False)
+class ReplicateResult(BootstrapResult):
+    """The estimates under a survey's replicate weights, which are no draws to take quantiles of."""
+
+    _centre: Any
+    _stderr: Any
+    _degrees: int
+
+    @property
+    def stderr(self) -> Any:
+        """The root of the scaled sum of squares around the full sample's estimate."""
+        return self._stderr
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Student's interval around the full sample's estimate, of shape (2,) or (k, 2)."""
+        width = critical_value(alpha, self._degrees) * self._stderr
+        return np.array([self._centre - width, self._centre + width]).T
+
+
 def bootstrap(
     estimand: BaseEstimand,
     X: Any,
@@ -63,6 +84,10 @@ def bootstrap(
     the number of copies becomes a weight, so that they do not enlarge their group. A resample that
     cannot be fitted, as when it lacks an arm, is left out with a warning; more than one in ten
     is an error.
+
+    With `strata` or `population_size` it is Rao and Wu's rescaled bootstrap, and with two-way
+    clusters the pigeonhole bootstrap, which errs on the wide side. With `replicate_weights` it refits
+    once for each replicate, whatever `n_resamples`, and the interval is Student's.
 
     Parameters
     ----------
@@ -93,6 +118,8 @@ def bootstrap(
         raise ValueError("The bootstrap refits every nuisance, so leave out predictions=.")
     seed = parameters.draw_seed(random_state)
     original = _Original(estimand, X, {"y": y, **roles}, seed)
+    replicates = original.scheme if isinstance(original.scheme, Replicates) else None
+    n_resamples = len(replicates.scales) if replicates else n_resamples
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     verbose = getattr(estimand, "verbose", "auto")
     with Workers(original, n_jobs=n_jobs, verbose=verbose, total=n_resamples) as workers:
@@ -101,11 +128,16 @@ def bootstrap(
     errors = [each for each in outcomes if isinstance(each, str)]
     if errors:
         found = f"{len(errors)} of {n_resamples} resamples could not be fitted"
-        if len(errors) > MOST_FAILURES * n_resamples:
+        if replicates or len(errors) > MOST_FAILURES * n_resamples:
             raise ValueError(f"{found}, too many for a bootstrap. The first failed so: {errors[0]}")
         warn(f"{found} and are left out. The first failed so: {errors[0]}")
     estimates = np.array([each for each in outcomes if not isinstance(each, str)])
-    return BootstrapResult(estimates, original.labels)
+    if replicates is None:
+        return BootstrapResult(estimates, original.labels)
+    centre = original.estimate
+    stderr = np.sqrt(replicates.variances(replicates.scaled(estimates - centre)))
+    stderr = stderr.reshape(np.shape(centre))[()]
+    return ReplicateResult(estimates, original.labels, centre, stderr, replicates.degrees(None))
 
 
 class _Original:
@@ -123,38 +155,73 @@ class _Original:
         arguments = pilot._as_columns(arguments)
         inputs = Inputs(X)
         inputs.column("y", arguments["y"])
-        self.arguments = {name: _prepared(inputs, name, value) for name, value in arguments.items()}
-        self.table, self.labels = inputs.table, pilot.labels_
+        self.arguments = {
+            name: _prepared(inputs, name, value)
+            for name, value in arguments.items()
+            if name not in collection.SURVEY
+        }
+        self.table, self.labels, self.estimate = inputs.table, pilot.labels_, pilot.estimate_
         self.named_clusters = inputs.is_name(arguments.get("clusters"))
-        if arguments.get("fixed_effects") is not None:
-            weights = np.ones(len(pilot.influence_))
-            if arguments.get("sample_weight") is not None:
-                weights = inputs.column("sample_weight", arguments["sample_weight"])
-            self.arguments["sample_weight"] = np.asarray(weights, dtype=float)
-            self.table = _renumbered(_without(self.table, inputs, "sample_weight"))
+        self.scheme = pilot.result_._design.scheme
         self.unit_of = None  # in a long table, each row's position in `units_`
         if arguments.get("unit") is not None:
-            # Each copy of a unit gets a new identifier, so the old column must go.
             self.unit_of = pilot.units_.get_indexer(inputs.column("unit", arguments["unit"]))
-            self.table = _without(self.table, inputs, "unit")
+        self.reweights = self.scheme is not None or arguments.get("fixed_effects") is not None
+        if self.reweights:
+            self._take_out_design(pilot, inputs, arguments)
+        elif self.unit_of is not None:
+            # Each copy of a unit gets a new identifier, so the old column must go.
+            self.table = _without(self.table, inputs.positions.get("unit", ()))
             if inputs.positions.get("unit") and self.named_clusters:
                 self.named_clusters = arguments["clusters"] != arguments["unit"]
         self.resampler = Resampler(pilot._fold_design, self.unit_of)
         own_folds = not isinstance(getattr(self.estimand, "cv", 1), Integral)
+        if isinstance(self.scheme, Replicates) and isinstance(pilot, CrossFitEstimand):
+            if (self.scheme.weights < 0).any():
+                raise ValueError(
+                    "Some replicate_weights are negative, and no learner can be fitted with those. "
+                    "Use the fit's own conf_int, which fits nothing again."
+                )
+            # A jackknife would magnify the noise of new folds and seeds many times.
+            own_folds = pilot._partitions[0].size > 1
+            self.estimand.set_params(random_state=pilot._seed)
         self.partitions = pilot._partitions if own_folds else []
+
+    def _take_out_design(self, pilot: Any, inputs: Inputs, arguments: Mapping[str, Any]) -> None:
+        """Hold as arrays the arguments that a reweighted resample replaces, and drop their columns."""
+        weights, replaced = np.ones(inputs.count or 0), {"sample_weight"}
+        if arguments.get("sample_weight") is not None:
+            weights = inputs.column("sample_weight", arguments["sample_weight"])
+        self.arguments["sample_weight"] = np.asarray(weights, dtype=float)
+        if collection.is_survey(arguments):
+            # It stays a survey, but of one stratum: a resample may hold just one unit of each.
+            clusters, replaced = pilot.result_._design.clusters, set(collection.ARGUMENTS)
+            clusters = None if clusters is None else self._by_row(clusters)
+            self.arguments |= {"clusters": clusters, "population_size": np.inf}
+        gone: set[int] = set()
+        kept: set[int] = set()
+        for name, value in pilot._schema.named.items():
+            inputs.columns(name, value)
+            (gone if name in replaced else kept).update(inputs.positions[name])
+        self.table = _renumbered(_without(self.table, gone - kept))
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        return values if self.unit_of is None else values[self.unit_of]
 
     def refit(self, seed: np.random.SeedSequence, count: Callable[[int], Any]) -> Any:
         """One resample's estimate, or the text of the error that stopped it."""
         rng = np.random.default_rng(seed)
         units = self.resampler.draw(rng)
+        factors = self.scheme and self._by_row(self.scheme.factors(seed.spawn_key[-1], rng))
         estimand = clone(self.estimand)
         if getattr(estimand, "random_state", 0) is None:
             estimand.set_params(random_state=parameters.draw_seed(rng))
         splits = [pair for partition in self.partitions for pair in partition.pairs()]
-        if self.arguments.get("fixed_effects") is None:
+        if not self.reweights:
             table, arguments, splits = self._copied(units, splits)
         else:  # the original rows, each weighted by how often its unit was drawn
-            weights = self.arguments["sample_weight"] * self.resampler.counts(units)
+            factors = self.resampler.counts(units) if factors is None else factors
+            weights = self.arguments["sample_weight"] * factors
             table, arguments = self.table, {**self.arguments, "sample_weight": weights}
         if self.partitions:
             estimand.set_params(cv=splits, n_repeats=1)
@@ -189,11 +256,10 @@ def _renumbered(table: tables.Table) -> tables.Table:
     return table.reset_index(drop=True) if isinstance(table, pd.DataFrame) else table
 
 
-def _without(table: tables.Table, inputs: Inputs, argument: str) -> tables.Table:
-    """The table without the column that `argument` names, if it names one."""
-    if not (named := inputs.positions.get(argument)):
+def _without(table: tables.Table, positions: Collection[int]) -> tables.Table:
+    if not positions:
         return table
-    return tables.take_columns(table, [j for j in range(table.shape[1]) if j != named[0]])
+    return tables.take_columns(table, [j for j in range(table.shape[1]) if j not in positions])
 
 
 def _prepared(inputs: Inputs, name: str, value: Any) -> Any:

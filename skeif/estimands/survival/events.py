@@ -81,7 +81,8 @@ def read_events(
     if like is not None and like.durations != (days is not None):
         raise ValueError(f"y must hold {'timedeltas' if like.durations else 'numbers'}, as in fit.")
     rows, codes = rows_to_read(inputs, arguments, events), np.zeros(len(events), int)
-    codes[rows], endings = read_endings(events[rows], censored, cause, like and like.endings)
+    known = like.endings if like else None
+    codes[rows], endings = read_endings(events[rows], censored, cause, known)
     # The checks for copies among the covariates need the usual status: 0 censored, 1 the event.
     table, status = inputs.table, (codes + 1.0) % 3
     for name, series, values in (("y", times, days), ("event", events, status)):
