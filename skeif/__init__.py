@@ -28,6 +28,7 @@ _HOMES = {
     "InterventionalDirectEffect": "estimands.average_effects.mediation",
     "LocalAverageTreatmentEffect": "estimands.partially_linear.local_effect",
     "Mean": "estimands.summaries.distribution",
+    "MultipleImputation": "wrappers.imputation",
     "OptimalRuleValue": "estimands.who_benefits.rule",
     "PartiallyLinearEffect": "estimands.partially_linear.slope",
     "PotentialOutcomeCDF": "estimands.average_effects.distribution",
@@ -43,6 +44,8 @@ _HOMES = {
     "TailMean": "estimands.summaries.distribution",
     "VariableImportance": "estimands.summaries.importance",
     "bootstrap": "wrappers.resampling",
+    "combine_imputations": "wrappers.combining",
+    "independent": "wrappers.combining",
     "report": "diagnostics.reporting.page",
 }
 
@@ -94,6 +97,8 @@ if TYPE_CHECKING:
     from skeif.estimands.who_benefits.ranking_curve import RankingCurve
     from skeif.estimands.who_benefits.rule import OptimalRuleValue
     from skeif.inference import Estimate
+    from skeif.wrappers.combining import combine_imputations, independent
+    from skeif.wrappers.imputation import MultipleImputation
     from skeif.wrappers.resampling import bootstrap
 else:
 

@@ -81,9 +81,9 @@ def warn_if_gaps_confound(
             f"The gaps in column {listed(names, 5)} of X leave confounding behind. A covariate is "
             "adjusted for only in the rows that have it, and there it is related to both the "
             "treatment and the outcome. By a linear approximation, the estimate is off by about "
-            f"{total.max():.1f} standard errors. Fit the complete rows alone and compare, or use "
-            "multiple imputation with the outcome among its predictors. If a gap means that the "
-            "question does not apply, fill it in with a value that says so."
+            f"{total.max():.1f} standard errors. Wrap the estimand in "
+            "skeif.MultipleImputation, or fit the complete rows alone and compare. If a gap means "
+            "that the question does not apply, fill it in with a value that says so."
         )
 
 

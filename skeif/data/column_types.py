@@ -168,7 +168,7 @@ def restore_types(X: tables.Table, types: Sequence[ColumnType]) -> tuple[tables.
         if (restored := own.restore(column, name)) is not column:
             changed[j] = restored
         doubts.append(own.doubt(restored, name) if len(column) else None)
-    return _with_columns(X, changed) if changed else X, [each for each in doubts if each]
+    return with_columns(X, changed) if changed else X, [each for each in doubts if each]
 
 
 def _restored(part: tables.Table, types: Sequence[ColumnType]) -> tables.Table:
@@ -176,7 +176,7 @@ def _restored(part: tables.Table, types: Sequence[ColumnType]) -> tables.Table:
     return restore_types(part, types)[0]
 
 
-def _with_columns(X: tables.Table, columns: dict[int, pd.Series]) -> tables.Table:
+def with_columns(X: tables.Table, columns: dict[int, pd.Series]) -> tables.Table:
     """A new table, in the same container, with these columns in place of its own."""
     if isinstance(X, np.ndarray):
         X = X.astype(object)

@@ -1,4 +1,4 @@
-"""Draw whole units with replacement, for the bootstrap."""
+"""Draw whole units with replacement, for the bootstrap, or draw weights for them."""
 
 import numpy as np
 
@@ -27,3 +27,9 @@ class Resampler:
     def counts(self, drawn: Positions) -> Array:
         """How often each row was drawn."""
         return 1.0 * np.bincount(self.rows(drawn), minlength=len(self._order))
+
+
+def random_weights(design: Design, rng: np.random.Generator) -> Array:
+    """The rows' weights in a Bayesian bootstrap of the units, which leaves no row out."""
+    ways = design.ways or [design.units]
+    return np.asarray(np.prod([rng.standard_exponential(w.max() + 1)[w] for w in ways], axis=0))

@@ -32,6 +32,11 @@ OPEN_TO_ALL = ("arm weights", "hidden confounder")
 
 def result_of(fit: Any) -> Estimate:
     """The result of a fitted estimand."""
+    if hasattr(fit, "imputed_"):
+        raise TypeError(
+            "A MultipleImputation holds a fit for each imputed table. Pass one of its estimators_ "
+            "or, to plot the pooled estimates, its result_."
+        )
     if isinstance(getattr(fit, "result_", None), Estimate):
         return fit.result_
     if hasattr(fit, "conf_int") and hasattr(fit, "fit") and not isinstance(fit, type):

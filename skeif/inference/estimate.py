@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skeif.design.combinations import Combination, refuse_mixed
 from skeif.design.sampling import Design
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
@@ -151,6 +152,8 @@ class Estimate:
 
     @cached_property
     def _variance(self) -> Variance:
+        if isinstance(self._design, Combination):
+            return self._design.variance(self._influence)  # type: ignore[return-value]
         return Variance(self._design, self._influence)
 
     @property
@@ -376,7 +379,8 @@ def _changed(estimate: Estimate, **attributes: Any) -> Estimate:
 
 def _joined(estimates: Sequence[Estimate]) -> tuple[Design, list[Array]]:
     """The design that the estimates share, and the influence of each under it."""
-    design = reduce(Design.joined, (each._design for each in estimates))
+    refuse_mixed(designs := [each._design for each in estimates])
+    design = reduce(Design.joined, designs)
     if not design.corrected:
         return design, [each._influence for each in estimates]
     even = all(each._variance.is_even for each in estimates)

@@ -106,11 +106,7 @@ def bootstrap(
     BootstrapResult
         With `estimates`, `stderr` and `conf_int(alpha)`.
     """
-    if not isinstance(estimand, BaseEstimand):
-        raise TypeError(
-            f"estimand must be an instance such as AverageTreatmentEffect(), got {estimand!r}. "
-            "Put any preprocessing inside its learners."
-        )
+    check_estimand(estimand)
     refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
     parameters.check_count("n_resamples", n_resamples, least=2)
     parameters.check_n_jobs(n_jobs)
@@ -138,6 +134,14 @@ def bootstrap(
     stderr = np.sqrt(replicates.variances(replicates.scaled(estimates - centre)))
     stderr = stderr.reshape(np.shape(centre))[()]
     return ReplicateResult(estimates, original.labels, centre, stderr, replicates.degrees(None))
+
+
+def check_estimand(estimand: Any) -> None:
+    if not isinstance(estimand, BaseEstimand):
+        raise TypeError(
+            f"estimand must be an instance such as AverageTreatmentEffect(), got {estimand!r}. "
+            "Put any preprocessing inside its learners."
+        )
 
 
 class _Original:

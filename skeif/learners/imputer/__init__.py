@@ -1,0 +1,1 @@
+"""The default imputer: chained equations, in which each gap takes a value that another row has."""
