@@ -120,25 +120,36 @@ def _strata(
 
 
 def _replicates(inputs: Inputs, given: Mapping[str, Any], full: Array) -> Scheme:
-    columns = inputs.columns("replicate_weights", given["replicate_weights"])
-    if len(columns) < 2:
+    with np.errstate(over="ignore"):
+        weights = _matrix(inputs, given["replicate_weights"])
+    if len(weights) < 2:
         raise ValueError(
             "replicate_weights has one column, and a variance needs at least two. Give a list of "
             "column names, or a matrix with a row for each row of X and a column for each replicate."
         )
-    scales = _scales(given["replicate_scale"], len(columns))
-    weights, outside = np.empty((len(columns), len(full)), np.float32), np.flatnonzero(full == 0)
-    for number, (column, own) in enumerate(zip(columns, weights, strict=True), start=1):
-        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-        with np.errstate(over="ignore"):
-            own[:] = column.to_numpy() if plain else coding.numbers(column, "replicate_weights")
-        own[outside] = 0
-        if not np.isfinite([own.min(), own.max()]).all() or gaps.may_hold_codes(own):
-            bad = ~np.isfinite(own) | (gaps.code_rows(column) & (full > 0))
-            gaps.refuse_missing(column, bad, f"Column {number} of replicate_weights")
-    replicates = Replicates(weights, full, scales)
+    weights[:, np.flatnonzero(full == 0)] = 0
+    replicates = Replicates(weights, full, _scales(given["replicate_scale"], len(weights)))
+    if not np.isfinite(replicates.totals).all() or gaps.may_hold_codes(np.array([weights.max()])):
+        for number, column in enumerate(
+            inputs.columns("replicate_weights", given["replicate_weights"])
+        ):
+            missing = ~np.isfinite(coding.numbers(column, "replicate_weights")) & (full > 0)
+            gaps.refuse_missing(column, missing, f"Column {number + 1} of replicate_weights")
     replicates.check()
     return replicates
+
+
+def _matrix(inputs: Inputs, value: Any) -> np.ndarray:
+    """A copy with a row for each replicate. Plain numbers are not searched for gaps, which is slow."""
+    if type(value) is np.ndarray and value.ndim == 2 and value.size and value.dtype.kind in "biuf":
+        inputs.align("replicate_weights", value)
+        return value.astype(np.float32).T
+    columns = inputs.columns("replicate_weights", value)
+    weights = np.empty((len(columns), len(columns[0])), np.float32)
+    for column, own in zip(columns, weights, strict=True):
+        plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+        own[:] = column.to_numpy() if plain else coding.numbers(column, "replicate_weights")
+    return weights
 
 
 def _scales(value: Any, count: int) -> Array:

@@ -11,7 +11,7 @@ from skeif.design.scheme import Scheme
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions
 
-BLOCK_CELLS = 2**16
+BLOCK_CELLS, RUN = 2**17, 2048
 PROBED_ROWS = 1000
 RANK_TOLERANCE = 1e-5  # on singular values, as in R's survey package
 
@@ -35,7 +35,7 @@ class Replicates(Scheme):
 
     def check(self) -> None:
         """Raise if a replicate cannot give an estimate, and warn if they are not of these weights."""
-        if (empty := self._totals <= 0).any():
+        if (empty := self.totals <= 0).any():
             raise ValueError(
                 f"Column {empty.argmax() + 1} of replicate_weights gives no weight to any row that "
                 "has a sample_weight, so it has no estimate. Check the column, or study a larger "
@@ -43,7 +43,7 @@ class Replicates(Scheme):
             )
         rows = self._probed(self.full > 0)
         factors = self.weights[:, rows] / self.full[rows]
-        factors *= self.full.sum() / self._totals[:, None]
+        factors *= self.full.sum() / self.totals[:, None]
         # Each row's factors scatter around 1, and their mean strays by no more than that explains.
         stray = np.median((factors.mean(axis=0) - 1) ** 2)
         if stray > 0.01 + 2 * np.median(factors.var(axis=0)) / len(factors):
@@ -66,14 +66,18 @@ class Replicates(Scheme):
             yield rows, self.weights[:, rows].astype(float)
 
     @cached_property
-    def _totals(self) -> Array:
-        return np.asarray(self.weights.sum(axis=1, dtype=float))
+    def totals(self) -> Array:
+        """Each replicate's sum. Short runs of rows lose nothing in single precision."""
+        runs = np.array_split(self.weights, len(self.full) // RUN + 1, axis=1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = [run @ np.ones(run.shape[1], run.dtype) for run in runs]
+        return np.asarray(np.sum(sums, axis=0, dtype=float))
 
     def deviations(self, columns: Array, counted: Mask | None) -> list[Array]:
         inverse = self.full.mean() / np.where(self.full > 0, self.full, np.inf)
         plain = columns * inverse[:, None]
         sums = sum(block @ plain[rows] for rows, block in self._blocks())
-        return self.scaled(sums / self._totals[:, None] - columns.mean(axis=0))
+        return self.scaled(sums / self.totals[:, None] - columns.mean(axis=0))
 
     def scaled(self, moves: Array) -> list[Array]:
         """The deviations, from how far each replicate's estimates lie from the full sample's."""
@@ -100,7 +104,7 @@ class Replicates(Scheme):
         mine, theirs = self.full > 0, other.full > 0
         rows = self._probed(mine & theirs)
         one, two = (each.weights[:, rows] / each.full[rows] for each in (self, other))
-        levels = [each._totals.mean() / each.full.sum() for each in (self, other)]
+        levels = [each.totals.mean() / each.full.sum() for each in (self, other)]
         if not (np.allclose(one, two, rtol=1e-5) and 0.8 < levels[0] / levels[1] < 1.25):
             return None
         if not (theirs & ~mine).any():

@@ -174,3 +174,25 @@ def test_dask_tells_apart_two_fits_with_equal_parameters(case):
     found = compute(read(one, "influence_"), read(other, "influence_"))
     assert not np.array_equal(one.influence_, other.influence_)
     np.testing.assert_equal(found, (one.influence_, other.influence_))
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"strata": "row", "clusters": "column", "population_size": "size"},
+        {"replicate_weights": ["r0", "r1", "r2"], "replicate_scale": 0.5},
+        {"clusters": ["row", "column"]},
+    ],
+    ids=["strata", "replicates", "two ways"],
+)
+def test_a_design_and_its_subpopulation_give_the_fit_in_memory(design):
+    rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(600), 20)
+    inside = rng.uniform(size=600) < 0.8
+    columns = {"row": row, "column": column, "size": 50}
+    columns |= {f"r{j}": rng.uniform(0.5, 1.5, 600) for j in range(3)}
+    used = {name: columns[name] for name in np.hstack(list(design.values())) if name in columns}
+    table = TABLE.assign(**TABLE.where(pd.Series(inside), axis=0), w=1.0 * inside, **used)
+    roles = {"treatment": "a", "sample_weight": "w", **design}
+    fit, expected = linear().fit(split(table), "y", **roles), linear().fit(table, "y", **roles)
+    assert_same_fit(fit, expected)
+    np.testing.assert_allclose(fit.conf_int(), expected.conf_int(), rtol=1e-5)
