@@ -46,6 +46,12 @@ def open_table(
     if arguments.get("fixed_effects") is not None:
         reason = "it needs every covariate's group means at once"
         refuse_dask(X, "fixed_effects=", reason, ", or leave a few large groups in X as categories")
+    ways = arguments.get("clusters")
+    if isinstance(ways, list | tuple) and any(map(dask_tasks.is_collection, ways[:2])):
+        raise TypeError(
+            "clusters cannot be a list of Dask columns, since each would be computed in an order "
+            "of its own. Keep them in X and give their two names."
+        )
     names = tables.column_names(X) if isinstance(X, Partitioned) else None
     if hasattr(X, "map_partitions"):
         names = list((X.to_frame() if X.ndim == 1 else X).columns)

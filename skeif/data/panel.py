@@ -79,7 +79,7 @@ class Panel:
 
     @classmethod
     def of(cls, long: Sample) -> "Panel":
-        """The panel in a sample whose units and periods are `in_order`."""
+        """The panel in a sample that is `in_order`, without any units outside its subpopulation."""
         unit, time = long["unit"], long["time"]
         if len(unit.levels) * len(time.levels) > max(50 * len(long), 10**6):
             raise ValueError(
@@ -88,9 +88,10 @@ class Panel:
                 "the times to common periods, or number each unit's visits."
             )
         rows = np.full((len(unit.levels), len(time.levels)), -1, order="F")
-        rows[unit.values, time.values] = np.arange(len(long))
+        own = np.arange(len(long)) if long.design.stand_ins is None else long.design.stand_ins
+        rows[unit.values, time.values] = own
         panel = cls(long, pd.Index(list(unit.levels), name=unit.name, tupleize_cols=False), rows)
-        if (lost := rows[unit.values, time.values] != np.arange(len(long))).any():
+        if (lost := rows[unit.values, time.values] != own).any():
             repeated = np.zeros(rows.shape, bool)
             repeated[unit.values[lost], time.values[lost]] = True
             raise ValueError(

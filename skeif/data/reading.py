@@ -15,6 +15,7 @@ from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
+from skeif.exceptions import silenced
 from skeif.partitions.partitioned import Partitioned
 from skeif.utils.arrays import Mask
 
@@ -36,17 +37,20 @@ def read_sample(
     """
     inputs = Inputs(X)
     given = taken = _take(inputs, arguments, roles)
-    units = pd.factorize(taken[unit][0], use_na_sentinel=False)[0] if unit in taken else None
+    units = None
+    if unit in taken and (is_survey(arguments) or arguments.get("sample_weight") is not None):
+        with silenced():  # it is coded again with the other roles
+            units = coding.code_role(taken[unit], unit, roles[unit])[0].values
     design = read_design(inputs, arguments, units)
 
     stand_ins = None
-    # A unit's rows must agree with each other, so none can take the values of another unit's row.
-    if design.counted is not None and units is None:
+    if design.counted is not None:
         may_lack = {name for name, role in roles.items() if role.may_have_gaps}
         may_lack |= {"y"} if missing == "adjust" else set()
         strict = (each for name in taken.keys() - may_lack for each in taken[name])
         asked = is_survey(arguments) or (like is not None and like.has_stand_ins)
         if asked or subpopulation.has_gaps(strict, ~design.counted):
+            subpopulation.refuse_cut_units(design.counted, units)
             stand_ins = subpopulation.choose_stand_ins(design.counted, design.clusters)
             design = replace(design, stand_ins=stand_ins)
             taken = {

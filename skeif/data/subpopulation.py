@@ -23,6 +23,16 @@ def has_gaps(columns: Iterable[pd.Series], rows: Mask) -> bool:
     return any(gaps.drop_no_answers(*gaps.find_gaps(e[rows]), ())[1].any() for e in columns)
 
 
+def refuse_cut_units(inside: Mask, units: Positions | None) -> None:
+    """Raise if a unit of a long table has rows both with and without weight."""
+    if units is not None and (cut := np.intersect1d(units[inside], units[~inside])).size:
+        raise ValueError(
+            f"sample_weight must be the same in all of a unit's rows, but {cut.size} unit(s) have a "
+            f"weight of zero in only some, the first at position {np.isin(units, cut).argmax()}. "
+            "Give each unit one weight, such as that of its first period."
+        )
+
+
 def choose_stand_ins(inside: Mask, clusters: Positions | None) -> Positions:
     """Each row's own position or its stand-in's. A cluster takes all of its from one cluster."""
     groups = np.zeros(len(inside), np.intp) if clusters is None else clusters

@@ -37,7 +37,7 @@ class SomeLevels(NamedTuple):
 class Partition:
     """One split into folds: each row's fold, and the training sets if not simply the other rows.
 
-    If only some rows are `inside` a subpopulation, no other is trained on.
+    If only some rows are `inside` a subpopulation, no other is trained on or predicted.
     """
 
     fold_of: Positions
@@ -46,7 +46,11 @@ class Partition:
     inside: Mask | None = None
 
     def test(self, fold: int) -> Positions:
-        return np.flatnonzero(self.fold_of == fold)
+        rows = np.flatnonzero(self.fold_of == fold)
+        # A learner cannot predict for no rows at all.
+        return (
+            rows if self.inside is None or not self.inside[rows].any() else rows[self.inside[rows]]
+        )
 
     def train(self, fold: int, rows: Mask | None = None, sequential: bool = False) -> Positions:
         """A fold's training rows among `rows`: if `sequential`, from the earlier folds only."""
@@ -70,7 +74,7 @@ class Partition:
         return next((f for f in folds_to_check if not len(self.train(f, rows, sequential))), None)
 
     def pairs(self) -> list[tuple[Positions, Positions]]:
-        return [(self.train(fold), self.test(fold)) for fold in range(self.size)]
+        return [(self.train(k), np.flatnonzero(self.fold_of == k)) for k in range(self.size)]
 
 
 class ApartInBothWays(Sequence[Positions]):

@@ -36,9 +36,9 @@ def test_the_units_are_what_was_sampled_within_strata(study):
     spread = pd.DataFrame(fit.influence_ / N).groupby(UNITS["stratum"]).var()
     assert_allclose(np.ravel(fit.stderr_), np.sqrt((1 - 120 / 200) * 120 * spread.sum()))
     assert fit.result_.degrees_of_freedom == N - 5
-    if hasattr(fit, "event_study_"):
+    if isinstance(fit, skeif.DifferenceInDifferences):
         assert_allclose(
-            np.diag(fit.event_study_.covariance), [e.stderr**2 for e in fit.event_study_]
+            np.diag(fit.by_event_time_.covariance), [e.stderr**2 for e in fit.by_event_time_]
         )
 
 
@@ -51,10 +51,19 @@ def test_a_subpopulation_keeps_the_units_outside_it_in_the_design(study):
     }
     arguments["X"] = arguments["X"].where(inside, axis=0)
     fit = estimand.fit(**arguments, strata=design["stratum"], clusters=design["psu"])
-    influence = pd.DataFrame(fit.influence_ / N, index=fit.units_).reindex(range(N), fill_value=0)
+    influence = pd.DataFrame(fit.influence_ / len(fit.units_), index=fit.units_)
+    influence = influence.reindex(range(N), fill_value=0)
     totals = influence.groupby([UNITS["stratum"], UNITS["psu"]]).sum()
     assert_allclose(np.ravel(fit.stderr_), np.sqrt(6 * totals.groupby(level=0).var().sum()))
     assert fit.result_.degrees_of_freedom == 20
+    assert list(fit.units_) == list(UNITS.index[UNITS["psu"] > 0])
+    found = skeif.bootstrap(
+        estimand, **arguments, strata=design["stratum"], n_resamples=5, random_state=0
+    )
+    assert np.all(np.abs(found.estimates.mean(axis=0) - fit.estimate_) < 3 * fit.stderr_)
+    arguments["sample_weight"] = design["w"] * (design.index > 0)
+    with pytest.raises(ValueError, match="have a weight of zero in only some"):
+        estimand.fit(**arguments, strata=design["stratum"])
 
 
 def test_replicates_and_two_ways_go_with_their_units(study):

@@ -1,0 +1,1 @@
+"""Intervals that know how the rows were sampled: surveys and two-way clusters."""
