@@ -67,6 +67,12 @@ def flat(rng, x, pull, z, w, estimand=None, gain=0.0, by_outcome=0.4):
     return Study(estimand or skeif.AverageTreatmentEffect(*LINEAR), table, hidden, 1.0)
 
 
+def linear_in(terms):
+    """The average effect, with learners that are linear in a function of the table."""
+    learners = (make_pipeline(FunctionTransformer(terms), each) for each in LINEAR)
+    return skeif.AverageTreatmentEffect(*learners, cv=2)
+
+
 def plain(rng):
     z, w, x = start(rng)
     return flat(rng, x, x, z, w, by_outcome=0)
@@ -82,7 +88,14 @@ def labels(rng):
     z, w, x = start(rng)
     codes = np.digitize(x, [-1, -0.4, 0, 0.4, 1])
     pull = np.array([1, -1, 0.5, -1.5, 0, 1.2])[codes]
-    return flat(rng, pd.Categorical.from_codes(codes, list("abcdef")), pull, z, w)
+    estimand = linear_in(partial(pd.get_dummies, drop_first=True, dtype=float))
+    return flat(rng, pd.Categorical.from_codes(codes, list("abcdef")), pull, z, w, estimand)
+
+
+def wavy(rng):
+    z, w, x = start(rng)
+    estimand = linear_in(lambda X: X.assign(x=np.sin(3 * X["x"])))
+    return flat(rng, x, 1.4 * np.sin(3 * x), z, w, estimand)
 
 
 def several(rng):
@@ -166,6 +179,7 @@ LAWS = {
     plain: ("Average effect, gaps completely at random", 400, 20),
     skewed: ("A skewed confounder that also modifies the effect", 200, 10),
     labels: ("A confounder with six labels", 200, 10),
+    wavy: ("A confounder that acts through sin 3x", 200, 10),
     several: ("Two more covariates lack 20% each", 200, 10),
     ratio: ("Risk ratio", 200, 10),
     survival: ("Difference in survival", 200, 5),
@@ -188,18 +202,10 @@ def with_indicators(table, hidden):
     return table
 
 
-def as_numbers(estimand):
-    """The same estimand, whose linear learners get labels as indicators."""
-    coded = FunctionTransformer(partial(pd.get_dummies, drop_first=True, dtype=float))
-    learners = (make_pipeline(coded, each) for each in LINEAR)
-    return type(estimand)(*learners, cv=2)
-
-
 def run(law, draw):
     study = NAMED[law](np.random.default_rng([draw, 2024]))
     table, hidden = study.table, study.hidden
-    estimand = as_numbers(study.estimand) if law == "labels" else study.estimand
-    estimand = clone(estimand).set_params(random_state=draw)
+    estimand = clone(study.estimand).set_params(random_state=draw)
     imputing = skeif.MultipleImputation(
         estimand, n_imputations=LAWS[NAMED[law]][2], random_state=draw
     )

@@ -153,12 +153,13 @@ class PooledVariance(CombinedVariance):
         return np.asarray(super().covariance / self._count + self._between.T @ self._between)
 
     @property
-    def _from_gaps(self) -> Array:
+    def from_gaps(self) -> Array:
+        """The share of each entry's variance that lies between the imputations."""
         return _share((self._between**2).sum(axis=0), self.stderr**2)
 
     @property
     def degrees(self) -> Array:
-        share = self._from_gaps
+        share = self.from_gaps
         return _barnard_rubin(share**2 / (self._count - 1), share, self._terms[1].mean(axis=0))
 
     @property
@@ -170,8 +171,8 @@ class PooledVariance(CombinedVariance):
 
     @property
     def missing_information(self) -> Array:
-        """The share of each entry's information that the gaps cost."""
-        share = self._from_gaps
+        """Rubin's fraction of missing information, as R's mice computes it."""
+        share = self.from_gaps
         return np.asarray(share + (1 - share) * 2 / (self.degrees + 3))
 
 

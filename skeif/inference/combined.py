@@ -28,8 +28,8 @@ class PooledEstimate(Estimate):
 
     def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
         table = super().summary(alpha, joint=joint)
-        share = share_text(float(np.max(self.missing_information)))
-        lost = f"{'up to ' * (len(table) > 1)}{share} of the information is missing"
+        share = share_text(self._design.variance(self._influence).from_gaps.max())
+        lost = f"the gaps cause {'up to ' * (len(table) > 1)}{share} of the variance"
         pooled = {"imputations": f"{len(self._design.parts)}, pooled by Rubin's rules; {lost}"}
         table.attrs["heading"] = pooled | table.attrs["heading"]
         return table

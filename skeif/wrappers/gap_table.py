@@ -25,6 +25,8 @@ from skeif.utils.arrays import Array, Mask, Positions
 
 FEW_GROUPS = 10  # up to which each has an indicator, and beyond which a random intercept
 FEWEST_OBSERVED = 10
+# The roles whose levels an estimand compares, so that the outcome has a model of its own in each.
+ARMS = ("treatment", "instrument", "first_treated", "time")
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ class GapTable:
             return
         codes = pd.factorize(groups[first])[0]
         if codes.max() < FEW_GROUPS:
-            self.columns.append(Column(name, 1.0 * codes, labelled=True, role=True))
+            arm = name in ARMS
+            self.columns.append(Column(name, 1.0 * codes, labelled=True, role=True, arm=arm))
         is_new = not any(np.array_equal(codes, each) for each in self.groupings)
         if FEW_GROUPS <= codes.max() < len(codes) - 1 and is_new:
             self.groupings.append(codes)
@@ -256,8 +259,7 @@ def _role_columns(sample: Sample, roles: Mapping[str, Role]) -> Iterator[Column]
     for name, variables in sample.variables.items():
         role = roles.get(name) or Role("number")
         if role.kind != "labels" and not (role.covariate and name in sample.schema.named):
-            arm = name in ("treatment", "instrument")
-            yield from (_role_column(each, arm) for each in variables)
+            yield from (_role_column(each, name in ARMS) for each in variables)
     if sample.sample_weight is not None:
         yield Column("sample_weight", sample.sample_weight, role=True)
     for chances in sample.probabilities.values():

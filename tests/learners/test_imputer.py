@@ -1,5 +1,7 @@
 """The default imputer: its model against known ones, and its draws against the hidden values."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -102,6 +104,16 @@ def test_among_many_columns_the_one_that_matters_is_found():
     x = Z[217] + 0.5 * rng.normal(size=600)
     filled = imputed(x, gaps, [Column("z", each) for each in Z], rng)
     assert np.corrcoef(filled[gaps], Z[217][gaps])[0, 1] > 0.75
+
+
+@pytest.mark.parametrize("seen", [1, 2, 3, 7, 12, 40])
+def test_awkward_columns_with_few_values_are_filled(seen):
+    rng, gaps = np.random.default_rng(0), np.arange(60) >= seen
+    z, groups = rng.normal(size=60), np.arange(60) % 15
+    others = [Column("z", z, role=True), Column("twin", z), Column("flat", np.ones(60))]
+    kinds = [z, 1e15 + np.arange(60.0), np.append(8.99e307, z[1:]), np.maximum(z, 1), 1.0 * groups]
+    for x, labelled, given in product(kinds, (False, True), (others, [])):
+        assert np.isin(imputed(x, gaps, given, rng, [groups], labelled), x[~gaps]).all()
 
 
 def test_a_column_that_others_determine_is_recovered():

@@ -58,7 +58,7 @@ def test_the_mean_of_nhanes_is_pooled_as_by_mice():
     assert_allclose(found, [26.5208, 0.91704036989, 15.760648809, 0.27008233205], rtol=1e-9)
     assert_allclose(pooled.conf_int(), [24.574359051, 28.467240949], rtol=1e-9)
     assert_allclose(pooled.pvalue(0), 4.403643609e-15, rtol=1e-6)
-    assert "5, pooled by Rubin's rules; 27% of the information" in repr(pooled.summary())
+    assert "5, pooled by Rubin's rules; the gaps cause 18% of the" in repr(pooled.summary())
 
 
 @pytest.mark.parametrize(("scale", "n"), POOL_SCALAR)

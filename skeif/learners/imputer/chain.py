@@ -104,12 +104,15 @@ def _traits(column: Column, terms: Terms) -> Array:
         traits = np.hstack([traits, _steps(column, traits, terms)])
     elif column.classes.max() <= MOST_TRAITS:
         traits = column.lines[observed].astype(float)
-    else:  # the directions in which the labels differ most, and above all in the roles
-        lines = np.hstack([3 * terms.arms, 3 * terms.roles, terms.lines, column.lines / 100])
+    else:
+        # The directions in which the labels differ most, above all in the roles. With nothing
+        # else in the table, the column's own faint indicator gives one.
+        lines = np.hstack([3 * terms.arms, 3 * terms.roles, terms.lines, column.lines[:, :1] / 100])
         means = group_means(lines[observed] - lines[observed].mean(axis=0), column.classes)
         roots = np.sqrt(np.bincount(column.classes))[:, None]
-        directions = np.linalg.svd(roots * means, full_matrices=False)[0][:, :MOST_TRAITS]
-        traits = (directions / roots)[column.classes]
+        directions, sizes, _ = np.linalg.svd(roots * means, full_matrices=False)
+        count = min(np.count_nonzero(sizes > 1e-6 * sizes[0]), MOST_TRAITS)
+        traits = (directions[:, :count] / roots)[column.classes]
     return np.asarray(np.linalg.qr(standardised(traits))[0] * np.sqrt(len(traits)))
 
 

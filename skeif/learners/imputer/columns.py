@@ -66,7 +66,8 @@ class Column:
             return self._terms(
                 self.classes[:, None] == 1 + np.arange(min(self.classes.max(), MOST_INDICATORS))
             )
-        values = self.values[self.observed]
+        halves = self.values[self.observed] / 2
+        values = halves - np.median(halves)
         # Scaled first, since the squares of a code for missing would overflow.
         return self._terms(values[:, None] / np.abs(values).max())
 

@@ -45,8 +45,8 @@ def chosen_features(
     search.offer(_products(arms, roles))
     search.offer(_products(arms))
     means = [group_means(lines, groups)[groups] for groups in groupings]
-    further = [terms.curves, _products(np.hstack([arms, roles]), lines), _products(lines), *means]
-    search.offer(np.hstack(further), needed=False)
+    further = [terms.curves, _products(np.hstack([arms, roles]), lines), _products(lines)]
+    search.offer(np.hstack([*further, _products(roles), *means]), needed=False)
     return standardised(np.hstack(search.chosen))
 
 
