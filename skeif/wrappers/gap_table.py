@@ -23,7 +23,7 @@ from skeif.learners.default.numerals import are_numerals
 from skeif.learners.imputer.columns import MOST_INDICATORS, Column
 from skeif.utils.arrays import Array, Mask, Positions
 
-FEW_GROUPS = 10  # up to which each has an indicator, and beyond which a random intercept
+FEW_GROUPS = 10  # up to which each has an indicator, and not only a random intercept
 FEWEST_OBSERVED = 10
 # The roles whose levels an estimand compares, so that the outcome has a model of its own in each.
 ARMS = ("treatment", "instrument", "first_treated", "time")
@@ -138,7 +138,7 @@ class GapTable:
             arm = name in ARMS
             self.columns.append(Column(name, 1.0 * codes, labelled=True, role=True, arm=arm))
         is_new = not any(np.array_equal(codes, each) for each in self.groupings)
-        if FEW_GROUPS <= codes.max() < len(codes) - 1 and is_new:
+        if 0 < codes.max() < len(codes) - 1 and is_new:
             self.groupings.append(codes)
 
     @property

@@ -220,13 +220,14 @@ def test_every_design_reaches_the_fits_as_arrays_or_as_names(design, imputer):
     assert_same(clone(fit).fit(whole, "y", "treatment", **names, **numbers), fit)
 
 
-def test_a_cluster_has_one_value_of_what_describes_it():
-    school = np.arange(200) // 5
+@pytest.mark.parametrize("count", [8, 40])
+def test_a_cluster_has_one_value_of_what_describes_it(count):
+    school = np.arange(200) * count // 200
     size = np.random.default_rng(0).normal(size=40)[school]
-    table = TABLE.assign(size=np.where((school < 8) | (np.arange(200) % 7 == 0), np.nan, size))
-    for each in completed(imputing().fit(table, "y", "treatment", clusters=school), table):
+    table = TABLE.assign(size=np.where((school < 2) | (np.arange(200) % 7 == 0), np.nan, size))
+    for each in completed(imputing(slope()).fit(table, "y", "treatment", clusters=school), table):
         assert (each.groupby(school)["size"].nunique() == 1).all()
-        assert_array_equal(each["size"][school >= 8], size[school >= 8])
+        assert_array_equal(each["size"][school >= 2], size[school >= 2])
 
 
 @BOTH_IMPUTERS
