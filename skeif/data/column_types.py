@@ -193,6 +193,6 @@ def with_columns(X: tables.Table, columns: dict[int, pd.Series]) -> tables.Table
         name, cells = frame.columns[j], column.astype(object).where(column.notna(), None).tolist()
         labelled = frame.schema[name] in (nw.Categorical, nw.Enum)
         if not (labelled and isinstance(column.dtype, pd.CategoricalDtype)):
-            backend = nw.get_native_namespace(frame)
-            frame = frame.with_columns(nw.new_series(name, cells, backend=backend))
+            new = nw.from_dict({name: cells}, backend=nw.get_native_namespace(frame))
+            frame = frame.with_columns(new.get_column(name))
     return frame.to_native()

@@ -255,6 +255,19 @@ def test_a_panel_is_imputed_from_the_outcome_in_all_its_periods():
     assert {len(each.values) for each in table.columns} == {300}
 
 
+@pytest.mark.parametrize("panel", [True, False])
+def test_a_subpopulation_of_a_long_table_is_imputed_by_itself(panel):
+    data = make_staggered_adoption(300, panel=panel, random_state=0)
+    unit = np.arange(1200) // 4
+    inside, X = unit % 3 > 0, holed(data.X, "x0")
+    roles = {name: np.asarray(each) for name, each in data.roles.items()}
+    fit = imputing(Case(skeif.DifferenceInDifferences).make(), n_imputations=2)
+    alone = clone(fit).fit(X[inside], data.y[inside], **{n: v[inside] for n, v in roles.items()})
+    for outside, survey in [(9.0, {}), (np.nan, {"population_size": 10_000})]:
+        fit.fit(X, np.where(inside, data.y, outside), **roles, sample_weight=1.0 * inside, **survey)
+        pd.testing.assert_frame_equal(fit.imputed_["x0"], alone.imputed_["x0"])
+
+
 def test_a_table_with_no_gaps_is_fitted_once():
     for X in (STUDY.X, sparse.csr_array(STUDY.X.to_numpy()), None):
         fit = imputing().fit(X, STUDY.y, **STUDY.roles)
