@@ -17,7 +17,7 @@ from skeif.data import Sample
 from skeif.design.folds import Partition
 from skeif.inference import Estimate, display
 from skeif.inference.estimate import average
-from skeif.utils.arrays import Array, Positions, two_values
+from skeif.utils.arrays import Array, Positions, binary_limits
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,6 @@ def effect_limits(sample: Sample) -> tuple[float, float] | None:
     """The limits of a difference of two such means."""
     limits = mean_limits(sample)
     return limits and (limits[0] - limits[1], limits[1] - limits[0])
-
-
-def binary_limits(values: Array) -> tuple[float, float] | None:
-    """The two values of a binary column. A few rows of any measurement may show only two."""
-    limits = two_values(values)
-    return limits if limits == (0, 1) or len(values) >= 30 else None
 
 
 class Results:
@@ -155,7 +149,7 @@ class Results:
         self.influence_ = result.influence
         with np.errstate(invalid="ignore", over="ignore"):
             self.stderr_ = result.stderr
-        result_checks.check_result(type(self).__name__, result.value, self.stderr_, result.labels)
+        result_checks.check_result(type(self).__name__, result, self.stderr_)
         result_checks.warn_of_few_clusters(type(self).__name__, result)
         result_checks.warn_if_out_of_range(self, result)
         self.pvalue_ = result.pvalue()

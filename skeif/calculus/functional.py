@@ -18,6 +18,7 @@ from skeif.calculus.checks import Divisor, clip_limits, find_divisors, warn_of_d
 from skeif.calculus.derivation import Derivation, require_number
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.expressions import Expression, columns_of
+from skeif.calculus.group_means import sources_of
 from skeif.calculus.limits import limits_of
 from skeif.calculus.observations import Observations, role_name, roles_for
 from skeif.calculus.planning import Planner
@@ -26,6 +27,7 @@ from skeif.checks.result_checks import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample, Variable
 from skeif.inference.description import Question
+from skeif.inference.estimate import with_sources
 from skeif.learners.tuning import TunedDefault
 from skeif.nuisances.arms import pools
 from skeif.nuisances.propensity import calibrated
@@ -182,6 +184,7 @@ class Functional(ArmsEstimand):
         derivation, evaluator = sample.derivation, self._evaluator(sample, predicted)
         values, influences = estimation.solve(derivation, self.method, evaluator)
         estimate = sample.estimate(values[derivation.root], influences[derivation.root])
+        estimate = with_sources(estimate, sources_of(derivation, self.method, evaluator))
         if checks.is_contrast(as_node(self.expression)):
             estimate = estimate.against(0)
         estimate = estimate.within(limits_of(derivation.root, evaluator.data))

@@ -6,13 +6,13 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from skeif.base.results import binary_limits
 from skeif.calculus import nodes
 from skeif.calculus.algebra import multiply
 from skeif.calculus.evaluation import Evaluator
 from skeif.calculus.nodes import Node
 from skeif.calculus.observations import Observations
 from skeif.inference.limits import PROBABILITY
+from skeif.utils.arrays import binary_limits
 
 MOST_PARTS = 12
 INNER_POINTS = 4096

@@ -33,7 +33,8 @@ def warn_if_determined(
         )
 
 
-def check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
+def check_result(name: str, result: Estimate, stderr: Any) -> None:
+    value, labels = result.value, result.labels
     if not (np.isfinite(value).all() and np.isfinite(stderr).all()):
         raise ValueError(
             f"{name} is not finite on these data (estimate {value}, standard error {stderr}): its "
@@ -42,7 +43,13 @@ def check_result(name: str, value: Any, stderr: Any, labels: Any) -> None:
             "left given X."
         )
     flat = np.atleast_1d(stderr <= 1e-14 * np.abs(value))
-    if flat.any():
+    if (eventless := flat & result._has_few_events).any():
+        warn(
+            f"The standard error of {name} is zero{_where(labels, eventless)}: in the rows that "
+            "inform it, the event never happens or always does. Report conf_int(), which allows for "
+            "that. If the outcome is no event, its interval means nothing."
+        )
+    if (flat := flat & ~eventless).any():
         warn(
             f"The standard error of {name} is zero{_where(labels, flat)}: nothing varies in the "
             "rows that inform it, as beyond the range of the data. The interval there understates "

@@ -6,12 +6,14 @@ where it would change the interval by less than about 2%. A design with a `Schem
 variance and its degrees of freedom from that.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from skeif.design.leverage import Leverage, leanings
 from skeif.design.sampling import Design
 from skeif.utils.arrays import Array, Mask, effective_size
 
@@ -28,14 +30,20 @@ class Variance:
     """The sampling variance of k estimates: V = G · cov(t) / n², for the totals t of G units.
 
     Where a few units hold much of the weight, their influence is first scaled up as the jackknife
-    would. An entry is corrected by its own influence alone, so it has one standard error and one
-    interval, whichever vector it stands in and however it was computed.
+    would. So it is where a few make up a side of a comparison, as the entries' derivatives in some
+    `leverages` show. An entry is corrected by its own influence and derivatives alone, so it has one
+    standard error and one interval, whichever vector it stands in and however it was computed.
     """
 
-    def __init__(self, design: Design, uncorrected: Array) -> None:
+    def __init__(
+        self, design: Design, uncorrected: Array, leverages: Mapping[Leverage, Any] | None = None
+    ) -> None:
         self.design, self._uncorrected = design, uncorrected
         # For each entry that is corrected, the degrees of freedom that its uneven units leave.
         self._uneven: dict[int, float] = {}
+        self._leanings = leanings(leverages or {})
+        # The entries that are corrected for their leverage.
+        self.leaning = np.zeros(uncorrected.size // design.count, bool)
         self.influence = self._jackknifed()
 
     @property
@@ -79,6 +87,14 @@ class Variance:
         return np.minimum(degrees, of_units)
 
     @property
+    def degrees_by_design(self) -> Array:
+        """Those that the clusters and the weights leave, for an interval that allows for skewness."""
+        plain = self.design.clusters is None and not self.design.scheme
+        even = self.joint_degrees if self.design.scheme else self.design.n_units - 1
+        found = (self._uneven.get(j, np.inf if plain else even) for j in range(len(self.leaning)))
+        return np.array([self._capped(each) if plain else float(each) for each in found])
+
+    @property
     def joint_degrees(self) -> float:
         """Those of a band or a joint test, which all units inform. Infinite for many rows."""
         if scheme := self.design.scheme:
@@ -99,7 +115,8 @@ class Variance:
 
     def _jackknifed(self) -> Array:
         design, influence = self.design, self._uncorrected
-        if design.even or design.scheme or (design.weights is None and design.clusters is None):
+        plain = design.weights is None and design.clusters is None
+        if design.even or design.scheme or (plain and not self._leanings):
             return influence
         masses, columns = design.masses, influence.reshape(design.count, -1)
         each_row = slice(None) if design.clusters is None else design.clusters
@@ -108,13 +125,14 @@ class Variance:
         supports: list[tuple[list[int], Mask | bool]] = [(list(range(columns.shape[1])), True)]
         if design.clusters is not None and not (informed := self.informing()).all():
             supports = [([j], column) for j, column in enumerate(informed.T)]
+        elif self._leanings:
+            supports = [([j], True) for j in range(columns.shape[1])]
         for entries, informing in supports:
-            factors = jackknife_factors(masses * informing, design.n_units)
+            factors, degrees = self._correction(entries[0], masses * informing, plain)
             if factors is None:
                 continue
-            degrees = degrees_of_uneven(masses * informing)
             self._uneven |= dict.fromkeys(entries, degrees)
-            if not design.corrected:
+            if not design.corrected and np.any(informing):
                 corrected = columns.copy() if corrected is None else corrected
                 scaled = columns[:, entries] * factors[each_row, None]
                 # Centre again, by the same amount in each unit.
@@ -123,18 +141,31 @@ class Variance:
                 corrected[:, entries] = scaled - np.outer(shares / shares.sum(), scaled.sum(axis=0))
         return influence if corrected is None else corrected.reshape(influence.shape)
 
+    def _correction(self, entry: int, masses: Array, plain: bool) -> tuple[Array | None, float]:
+        """The factor on each unit's influence, if an entry needs one, and its degrees of freedom."""
+        count = self.design.n_units
+        factors = None if plain else jackknife_factors(masses, count)
+        degrees = count - 1.0 if factors is None else degrees_of_uneven(masses)
+        if leaning := self._leanings.get(entry):
+            own = leaning.factors(1.0 if factors is None else factors, degrees, count)
+            if own is not None:
+                self.leaning[entry] = True
+                return own, min(degrees, leaning.degrees)
+        return factors, degrees
+
 
 class BlockVariance:
     """The same for a matrix of influence values that is mostly zero, and too large to hold.
 
-    `blocks()` gives a few of its columns at a time.
+    `blocks()` gives the variances of a few of its columns at a time.
     """
 
-    def __init__(self, design: Design, blocks: Callable[[], Iterator[Array]]) -> None:
-        self.design, self._blocks = design, blocks
+    def __init__(self, design: Design, blocks: Callable[[], Iterator[Variance]]) -> None:
+        self.design, self._parts = design, blocks
 
-    def _parts(self) -> Iterator[Variance]:
-        return (Variance(self.design, block) for block in self._blocks())
+    @cached_property
+    def leaning(self) -> Mask:
+        return np.concatenate([each.leaning for each in self._parts()])
 
     @property
     def is_even(self) -> bool:

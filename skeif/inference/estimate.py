@@ -13,14 +13,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skeif.design.combinations import Combination, refuse_mixed
+from skeif.design.leverage import Leverage
 from skeif.design.sampling import Design
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
-from skeif.inference import display, intervals, linear
+from skeif.inference import display, intervals, linear, risks, sources
 from skeif.inference.display import Summary, interval_text
 from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rules import PARTIALS
-from skeif.inference.scale import Scale, scale_and_null
+from skeif.inference.scale import Scale, is_linear, scale_and_null
 from skeif.utils.arrays import Array
 
 
@@ -42,7 +43,8 @@ class Estimate:
 
     Each entry has one scale for its intervals and tests: plain, log (a ratio) or logit (a survival
     probability). Selecting, stacking and `against` keep it. `ratio - 1`, `100 * ratio`, `1 / ratio`
-    and `1 - risk` map the ends of the interval and keep the test.
+    and `1 - risk` map the ends of the interval and keep the test. On the plain scale, a risk with few
+    events has Wilson's interval, and a sum or difference of such risks has Newcombe's.
 
     Parameters
     ----------
@@ -63,6 +65,8 @@ class Estimate:
     limits : pair of floats or of arrays of shape (k,), optional
         The range that the quantity is known to lie in, such as (0, 1). Intervals end there.
     """
+
+    _sources = sources.NONE
 
     def __init__(
         self,
@@ -109,6 +113,7 @@ class Estimate:
             limits=list(zip(*(estimate._limits for estimate in estimates), strict=True)),
         )
         stacked._scale = Scale.stack([estimate._scale for estimate in estimates])
+        stacked._sources = sources.stacked([estimate._sources for estimate in estimates])
         return stacked
 
     def against(
@@ -154,7 +159,7 @@ class Estimate:
     def _variance(self) -> Variance:
         if isinstance(self._design, Combination):
             return self._design.variance(self._influence)  # type: ignore[return-value]
-        return Variance(self._design, self._influence)
+        return Variance(self._design, self._influence, sources.of_kind(self._sources, Leverage))
 
     @property
     def influence(self) -> Array:
@@ -177,22 +182,48 @@ class Estimate:
         """Those of the interval, or None if it is normal. For a vector, the least of its entries'.
 
         They are one less than the number of clusters, or of rows if those are few. Unequal clusters,
-        unequal weights and skewed influence values lower them.
+        few treated ones, unequal weights and skewed influence values lower them.
         """
         degrees = float(np.min(self._degrees, initial=np.inf))
         return None if degrees == np.inf else int(degrees) if degrees.is_integer() else degrees
 
     @property
     def _degrees(self) -> Array:
-        return self._variance.degrees.reshape(np.shape(self.value))
+        degrees = self._variance.degrees.reshape(shape := np.shape(self.value))
+        if not (few := self._has_few_events).any():
+            return degrees
+        # Wilson's interval allows for the skewness, and estimates no variance from plain rows.
+        return np.where(few, self._variance.degrees_by_design.reshape(shape), degrees)
+
+    @property
+    def _has_few_events(self) -> Array:
+        """Which entries get their intervals and tests from `_hybrid`."""
+        slopes = sources.of_kind(self._sources, risks.Risk).values()
+        used = np.any([each[..., 0] != 0 for each in slopes], axis=0)
+        if np.any(used):  # a probability of 0 or 1 has no logit
+            used = used & (self._scale.has("plain") | self._scale.has("logit") & (self.stderr == 0))
+        return np.broadcast_to(used, np.shape(self.value))
+
+    @property
+    def _hybrid(self) -> risks.Hybrid:
+        return risks.Hybrid(sources.of_kind(self._sources, risks.Risk), self.value, self.stderr)
+
+    @property
+    def _joint_covariance(self) -> Array:
+        """For its correlations. A risk with no event is uncertain too, and unrelated to the others."""
+        covariance = self.covariance
+        return covariance + np.diag(np.ravel(self._has_few_events) & (np.diag(covariance) == 0))
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
         """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
         if joint:
-            alpha = intervals.pointwise_alpha(self.covariance, alpha, self._variance.joint_degrees)
+            degrees = self._variance.joint_degrees
+            alpha = intervals.pointwise_alpha(self._joint_covariance, alpha, degrees)
         width = intervals.critical_value(alpha, self._degrees)
         self._warn_if_off_scale(self.value, "The estimate")
         ends = self._scale.ends(self.value, self.stderr, width)
+        if (few := self._has_few_events).any():
+            ends = np.where(few, self._hybrid.ends(width), ends)
         # The truth lies within the limits, so cutting the interval there costs no coverage.
         return np.clip(ends, *self._limits).T
 
@@ -203,23 +234,26 @@ class Estimate:
         """
         if null is not None and self.log_scale and np.any(np.asarray(null) <= 0):
             raise ValueError(f"A ratio is tested against a positive null, such as 1; got {null}.")
-        stderr = self.stderr
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = self._distance(self._null if null is None else null, stderr) / stderr
+        statistic = self._statistic(self._null if null is None else null)
         if self._one_sided:
             tail = intervals.upper_tail(statistic, self._degrees)
         else:
             tail = 2 * intervals.upper_tail(np.abs(statistic), self._degrees)
         if joint and self.labels is not None:
             tail = intervals.adjusted_pvalues(
-                tail, self.covariance, self._variance.joint_degrees, self._one_sided
+                tail, self._joint_covariance, self._variance.joint_degrees, self._one_sided
             )
         return tail if np.ndim(tail) else float(tail)
 
-    def _distance(self, null: ArrayLike, stderr: Any) -> Array:
-        null = np.asarray(null, dtype=float)
+    def _statistic(self, null: ArrayLike) -> Array:
+        """The critical value at which the interval reaches `null`, with the estimate's side as sign."""
+        null, stderr = np.asarray(null, dtype=float), self.stderr
         self._warn_if_off_scale(null, "The null")
-        return self._scale.distance(self.value, stderr, null)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = self._scale.distance(self.value, stderr, null) / stderr
+        if (few := self._has_few_events).any():
+            statistic = np.where(few, self._hybrid.statistic(null), statistic)
+        return np.asarray(statistic)
 
     def _warn_if_off_scale(self, point: Any, subject: str) -> None:
         scale = self._scale
@@ -233,14 +267,21 @@ class Estimate:
         """The Wald p-value of the hypothesis that every entry equals `null`, on the entries' scale.
 
         By default that is "no effect": 1 for a ratio and 0 for a difference. Where `null` is NaN, as
-        for a level or a plain quotient, it is 0: give the value that you mean.
+        for a level or a plain quotient, it is 0: give the value that you mean. Where a few
+        clusters carry the entries, it is their smallest p-value with Bonferroni's adjustment.
         """
         null = np.nan_to_num(self._null) if null is None else null
-        distance = np.atleast_1d(self._distance(null, self.stderr))
-        if np.isinf(distance).any():  # a null that the scale rules out
+        statistics, covariance = np.atleast_1d(self._statistic(null)), self._joint_covariance
+        if np.isinf(statistics[np.diag(covariance) > 0]).any():  # a null that the scale rules out
             return 0.0
-        degrees = self._degrees.item() if len(distance) == 1 else self._variance.joint_degrees
-        return intervals.wald_pvalue(distance, self.covariance, degrees)
+        if len(statistics) == 1:
+            return intervals.wald_pvalue(statistics, covariance, self._degrees.item())
+        variance, count = self._variance, len(statistics)
+        fewest = np.min(variance.degrees[variance.leaning], initial=np.inf)
+        if fewest < 2 * count:  # too few units show how the entries vary together
+            tails = 2 * intervals.upper_tail(np.abs(statistics), self._degrees)
+            return float(min(count * np.min(tails[np.diag(covariance) > 0], initial=1), 1))
+        return intervals.wald_pvalue(statistics, covariance, min(fewest, variance.joint_degrees))
 
     def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
         """One row per label: estimate, standard error, interval and p-value.
@@ -268,11 +309,14 @@ class Estimate:
             one_sided=self._one_sided,
             limits=[each[position] for each in self._limits],
         )
-        part._scale = self._scale[position]
+        part._scale, part._sources = self._scale[position], self._sources_at(position)
         return part
 
     def _column(self, position: int) -> Array:
         return self._influence[:, position]
+
+    def _sources_at(self, position: int) -> sources.Sources:
+        return sources.taken(self._sources, position)
 
     def _position(self, label: Hashable) -> int:
         if label in self.labels:
@@ -351,7 +395,8 @@ def average(estimates: Sequence[Estimate], dependent: bool = False) -> Estimate:
     """
     value = np.mean([each.value for each in estimates], axis=0)
     influence = np.asarray(sum(each._influence for each in estimates)) / len(estimates)
-    mean = _changed(estimates[0].with_value(value), _influence=influence)
+    made_of = risks.averaged([each._sources for each in estimates])
+    mean = _changed(estimates[0].with_value(value), _influence=influence, _sources=made_of)
     if not dependent:
         return mean
     wanted, found = np.mean([each.stderr for each in estimates], axis=0), mean.stderr
@@ -368,11 +413,16 @@ def localised(estimate: Estimate) -> Estimate:
     return _changed(estimate, _design=replace(estimate._design, local=True))
 
 
+def with_sources(estimate: Estimate, more: sources.Sources) -> Estimate:
+    """The same estimate, known to have these derivatives in further sources."""
+    return _changed(estimate, _sources={**estimate._sources, **more}) if more else estimate
+
+
 def _changed(estimate: Estimate, **attributes: Any) -> Estimate:
     """A copy with other attributes. With another influence or design, it forgets the variance."""
     changed = copy(estimate)
     vars(changed).update(attributes)
-    if attributes.keys() & {"_influence", "_design"}:
+    if attributes.keys() & {"_influence", "_design", "_sources"}:
         vars(changed).pop("_variance", None)
     return changed
 
@@ -410,9 +460,12 @@ def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
         effects = ((vector._null == 0) | (weights._null == 0)).all()
         terms = limits_of(np.multiply, [vector._limits, weights._limits])
         limits = [each.sum() for each in terms]
-        return Estimate(value, influence, rows=rows, null=0 if effects else np.nan, limits=limits)
+        result = Estimate(value, influence, rows=rows, null=0 if effects else np.nan, limits=limits)
+        pairs = (vector, weights), (weights, vector)
+        made_of = sources.added((sources.mapped(b.value, a._sources), 1.0) for a, b in pairs)
+        return with_sources(result, risks.beyond_lines(made_of))
     matrix, labels = linear.read_weights(weights, vector.labels, vector._position, on_left)
-    return Estimate(
+    result = Estimate(
         matrix @ vector.value,
         vector._influence @ matrix.T,
         labels,
@@ -421,6 +474,7 @@ def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
         one_sided=vector._one_sided and bool((matrix >= 0).all()),
         limits=limits_of_sums(matrix, *vector._limits),
     )
+    return with_sources(result, sources.mapped(matrix, vector._sources))
 
 
 def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
@@ -441,16 +495,19 @@ def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
             e.reshape(shape) * slope for e, slope in zip(influences, slopes, strict=True)
         )
         influence = sum(others, first)
+        made_of = sources.added(zip((each._sources for each in estimates), slopes, strict=True))
     finite_inputs = all(np.isfinite(each).all() for each in values)
     if finite_inputs and not (np.isfinite(value).all() and np.isfinite(influence[0]).all()):
         shown = ", ".join(str(each) for each in values)
         warn(f"{function.__name__}({shown}) has no finite value or no finite standard error.")
     ends = [getattr(each, "_limits", (v, v)) for each, v in zip(inputs, values, strict=True)]
     nulls = [getattr(each, "_null", v) for each, v in zip(inputs, values, strict=True)]
-    scale, null = scale_and_null(function, [getattr(e, "_scale", None) for e in inputs], nulls)
+    scales = [getattr(each, "_scale", None) for each in inputs]
+    scale, null = scale_and_null(function, scales, nulls)
     limits = limits_of(function, ends)
     result = Estimate(value, influence, labels, rows=rows, null=null, limits=limits)
     result._scale = scale
+    result._sources = made_of if is_linear(function, scales) else risks.beyond_lines(made_of)
     if len(estimates) == 1:  # "above the null" keeps its meaning if the function rises
         result._one_sided = estimates[0]._one_sided and bool(np.all(slopes[0] > 0))
     return result

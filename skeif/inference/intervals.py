@@ -98,12 +98,12 @@ def adjusted_pvalues(pointwise: Array, covariance: Array, degrees: float, one_si
     return np.minimum(np.maximum(simulated, pointwise), bound)
 
 
-def wald_pvalue(distance: Array, covariance: Array, degrees: float) -> float:
-    """The p-value of the hypothesis that every entry of `distance` has mean zero."""
+def wald_pvalue(statistics: Array, covariance: Array, degrees: float) -> float:
+    """The p-value of the hypothesis that all `statistics`, which are correlated so, have mean zero."""
     correlation, spread = correlation_of(covariance)
     if not len(correlation):
         return np.nan
-    standardised = distance[spread > 0] / spread[spread > 0]
+    standardised = statistics[spread > 0]
     rank = np.linalg.matrix_rank(correlation, tol=1e-10, hermitian=True)
     statistic = standardised @ np.linalg.pinv(correlation, 1e-10, hermitian=True) @ standardised
     if degrees == np.inf:

@@ -112,6 +112,13 @@ def scale_and_null(
     return Scale(), np.nan
 
 
+def is_linear(function: np.ufunc, scales: Sequence[Scale | None]) -> bool:
+    """Whether the function is linear in those of its arguments that are estimates."""
+    single = sum(each is not None for each in scales) == 1
+    line = single and _line(function, scales, [1.0] * len(scales)) is not None
+    return line or function in (np.add, np.subtract)
+
+
 def _line(
     function: np.ufunc, scales: Sequence[Scale | None], values: Sequence[Any]
 ) -> tuple[Any, Any] | None:

@@ -232,11 +232,6 @@ class Arms:
             scores.append(weight * (target - regression) + regression)
         return scores
 
-    def for_these_rows(self, mean: Estimate, weighted_residual: Array) -> Estimate:
-        """An arm's mean, as an estimate of μ_a's mean over the rows in hand: only Y is random."""
-        residuals = self.sample.mean(weighted_residual) / self.sample.average(self.members)
-        return residuals.with_value(mean.value)
-
     def against_reference(self, values: Sequence[Any], contrast: Any = np.subtract) -> Any:
         """Each arm's estimate or number against the reference's: one for two arms, else a vector."""
         arms, reference = self.variable, values[self.variable.reference]

@@ -31,6 +31,12 @@ def two_values(values: np.ndarray) -> tuple[float, float] | None:
     return float(lower), float(upper)
 
 
+def binary_limits(values: Array) -> tuple[float, float] | None:
+    """The two values of a binary column. A few rows of any measurement may show only two."""
+    limits = two_values(values)
+    return limits if limits == (0, 1) or len(values) >= 30 else None
+
+
 def is_constant(target: np.ndarray, rows: Mask | None) -> bool:
     for stop in (1000, None):  # a few rows usually settle it
         values = target[:stop] if rows is None else target[:stop][rows[:stop]]

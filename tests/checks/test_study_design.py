@@ -57,7 +57,7 @@ def test_the_chance_of_the_wrong_arm_is_noticed(reference, chance):
 def test_a_few_clusters_may_stray_far_from_their_chance():
     clusters = ROWS // 20
     fit = effect().fit(X, Y, clusters < 2, propensity=0.6, clusters=clusters)
-    assert fit.result_.degrees_of_freedom == 9
+    assert fit.result_.degrees_of_freedom < 2  # from the two treated clusters
 
 
 @pytest.mark.parametrize(

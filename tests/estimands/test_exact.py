@@ -12,6 +12,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import skeif
 from skeif.calculus import gateaux
+from skeif.design import leverage
 from skeif.exceptions import SkeifWarning
 from tests.estimands.empirical import TABLE, WITH_NUISANCES, WITHOUT_NUISANCES, Law
 
@@ -19,6 +20,12 @@ CASES = WITHOUT_NUISANCES | WITH_NUISANCES
 FITS = [(name, method) for name, case in WITH_NUISANCES.items() for method in case.estimand.methods]
 UNIFORM = np.full(len(TABLE), 1 / len(TABLE))
 CLASSIFIERS = ("propensity_model", "missingness_model", "instrument_model")
+
+
+@pytest.fixture(autouse=True)
+def plain_influence(monkeypatch):
+    """That of a small group's rows is scaled up, which tests/design checks."""
+    monkeypatch.setattr(leverage, "LEAST_GAIN", np.inf)
 
 
 def fit(name, method, **options):

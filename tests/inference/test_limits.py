@@ -9,9 +9,16 @@ from scipy.special import expit
 import skeif
 from skeif.calculus import A, E, X, Y
 from skeif.exceptions import SkeifWarning
+from skeif.nuisances import group_means
 from tests.common.cases import Case, degrees_of, draw, effect
 
 MU, PI = E(Y, given=(A, X)), E(A == 1, given=X)
+
+
+@pytest.fixture(autouse=True)
+def plain_intervals(monkeypatch):
+    """Wilson's interval never reaches a limit, and has tests of its own."""
+    monkeypatch.setattr(group_means, "are_few", lambda *_: False)
 
 
 def rare(case):

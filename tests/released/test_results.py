@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from skeif.design import variance
 from skeif.exceptions import SkeifWarning
+from skeif.nuisances import group_means
 from tests.released.cases import (
     FILES,
     MOSTLY_ZERO,
@@ -39,7 +40,8 @@ def read_table(name):
 
 @pytest.mark.parametrize("name", sorted({*RESULTS, *RELEASED}))
 def test_a_seeded_fit_gives_the_released_numbers(name, monkeypatch):
-    # Skewed influence values now widen an interval, which tests/inference checks.
+    # Skewed influence values and few events now move an interval, which tests/inference checks.
+    monkeypatch.setattr(group_means, "are_few", lambda *_: False)
     monkeypatch.setattr(variance, "FEWEST_FOR_SKEW", float("inf"))
     fit = RESULTS[name].fit()
     # The importance is now measured on all rows. Its released tables keep their estimates, below.

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from skeif import DifferenceInDifferences
 from skeif.exceptions import SkeifWarning
+from skeif.nuisances import group_means
 from tests.released.cases import TABLES, numbers, stored, study
 from tests.released.second_cases import NAMED, SECOND, table
 
@@ -29,7 +30,9 @@ def through_csv(frame):
 
 @pytest.mark.parametrize("form", [lambda frame: frame, through_csv], ids=["parquet", "csv"])
 @pytest.mark.parametrize("name", CASES)
-def test_a_saved_table_gives_its_results_with_no_fit(name, form):
+def test_a_saved_table_gives_its_results_with_no_fit(name, form, monkeypatch):
+    if name in ("arm_cdf", "incidence"):  # few events now move an interval: see tests/inference
+        monkeypatch.setattr(group_means, "are_few", lambda *_: False)
     fit = CASES[name].fit(predictions=form(saved(name)))
     assert fit.models_ == {}
     assert not [each for each in fit.warnings_ if "of predictions" in str(each)]

@@ -7,7 +7,6 @@ import numpy as np
 
 from skeif.base import Solution, parameters
 from skeif.base.arms import ANY_ARMS, UNSIGNED_ARMS, PropensityEstimand
-from skeif.base.results import mean_limits
 from skeif.checks.result_checks import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
@@ -15,6 +14,7 @@ from skeif.estimands.average_effects import questions
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances.arms import Arms
+from skeif.nuisances.group_means import arm_means
 from skeif.utils.arrays import is_constant
 
 CONTRASTS = {
@@ -54,15 +54,13 @@ class PotentialOutcomeMean(PropensityEstimand):
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, single = self.arms(sample), self.level is not None
         regressions, (weights, weighting) = arms.read(predicted), arms.weights(predicted)
-        means, plug_ins = {}, {}
-        for a in arms.divisors:
-            level, mu = arms.variable.levels[a], arms.targeted(regressions[a], weights[a])
-            means[level] = sample.mean(weights[a] * (arms.y - mu) + mu)
-            if self.fixed_covariates:
-                means[level] = arms.for_these_rows(means[level], weights[a] * (arms.y - mu))
-            plug_ins[level] = sample.average(regressions[a])
-        estimate = gather(means, single).within(mean_limits(sample))
-        return Solution(estimate, gather(plug_ins, single), weighting)
+        levels = [arms.variable.levels[a] for a in arms.divisors]
+        means = arm_means(arms, regressions, weights, self.fixed_covariates)
+        plug_ins = [sample.average(regressions[a]) for a in arms.divisors]
+        estimate, plug_in = (
+            gather(dict(zip(levels, each, strict=True)), single) for each in (means, plug_ins)
+        )
+        return Solution(estimate, plug_in, weighting)
 
 
 class AverageTreatmentEffect(PropensityEstimand):
@@ -147,18 +145,10 @@ class AverageTreatmentEffect(PropensityEstimand):
         # First, while few arrays are held: that lowers the peak of memory.
         confounding = {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
         weights, extras = arms.weights(predicted)  # 1{A = a} / π_a; for the treated, times π_1
-        y, member = arms.y, arms.members  # 1; for the treated, A
-        share = 1.0 if arms.population is None else sample.mean(member)
-
-        means, plug_ins = [], []
-        for mu, weight in zip(arms.read(predicted, "outcome"), weights, strict=True):
-            plug_ins.append(sample.average(member * mu) / sample.average(member))
-            mu = arms.targeted(mu, weight)  # only TMLE moves it
-            mean = sample.mean(weight * (y - mu) + member * mu) / share
-            if self.fixed_covariates:
-                mean = arms.for_these_rows(mean, weight * (y - mu))
-            means.append(mean.within(mean_limits(sample)))
-        del weights, weight, mean  # on a very large table, the peak of memory comes next
+        regressions, member = arms.read(predicted, "outcome"), arms.members  # for the treated, A
+        plug_ins = [sample.average(member * mu) / sample.average(member) for mu in regressions]
+        means = arm_means(arms, regressions, weights, self.fixed_covariates)
+        del weights  # on a very large table, the peak of memory comes next
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
         extras |= confounding

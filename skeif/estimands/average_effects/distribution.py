@@ -19,6 +19,7 @@ from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.limits import PROBABILITY
 from skeif.inference.quantiles import Distribution, warn_if_irregular
 from skeif.nuisances.arms import Arms
+from skeif.nuisances.group_means import of_groups
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Positions, pick
 
@@ -64,7 +65,8 @@ class PotentialOutcomeCDF(PropensityEstimand):
         for point, name in self._names().items():
             regressions, below = arms.read(predicted, name), 1.0 * (sample.y <= point)
             scores = arms.scores(regressions, weights, target=below, bounds=UNIT)
-            shares[point] = [sample.mean(score).within(PROBABILITY) for score in scores]
+            means = [sample.mean(score).within(PROBABILITY) for score in scores]
+            shares[point] = of_groups(sample, means, weights, below, PROBABILITY)
             plug_ins[point] = [sample.average(regression) for regression in regressions]
         levels, single = arms.variable.levels, np.ndim(self.at) == 0
         estimate = by_level_and_point(levels, shares, single)

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skeif.design.leverage import GroupMeans
 from skeif.design.sampling import Design
-from skeif.design.variance import BlockVariance
+from skeif.design.variance import BlockVariance, Variance
 from skeif.estimands.did.comparisons import GroupTime, Study
-from skeif.inference import Estimate
+from skeif.inference import Estimate, sources
 from skeif.utils.arrays import Array, Positions
 
 AT_ONCE = 2**20  # influence values
@@ -34,17 +35,19 @@ class SparseEstimate(Estimate):
         jacobian: sparse.csr_array,
         basis: sparse.csr_array,
         design: Design,
+        leverages: sources.Sources = sources.NONE,
     ) -> None:
         blank = np.broadcast_to(0.0, (design.count, len(value)))
         super().__init__(value, blank, labels, rows=design, null=0)
         del self._influence
-        self._jacobian, self._basis = jacobian, basis
+        self._jacobian, self._basis, self._leverages = jacobian, basis, dict(leverages)
 
-    def take(self, positions: Sequence[int]) -> "SparseEstimate":
-        """Some entries, by position."""
+    def take(self, positions: Sequence[int], leverage: bool = True) -> "SparseEstimate":
+        """Some entries, by position: with the allowance for small groups' `leverage`, or without."""
         labels, jacobian = [self.labels[j] for j in positions], self._jacobian[list(positions)]
         value = self.value[list(positions)]
-        return SparseEstimate(value, labels, jacobian, self._basis, self._design)
+        leverages = sources.taken(self._leverages, list(positions)) if leverage else {}
+        return SparseEstimate(value, labels, jacobian, self._basis, self._design, leverages)
 
     def _columns(self, entries: slice) -> Array:
         return np.asarray((self._jacobian[entries] @ self._basis).toarray().T)
@@ -52,10 +55,24 @@ class SparseEstimate(Estimate):
     def _column(self, position: int) -> Array:
         return self._columns(slice(position, position + 1))[:, 0]
 
-    def _blocks(self) -> Iterator[Array]:
+    def _sources_at(self, position: int) -> sources.Sources:
+        rows = sources.taken(self._leverages, [position])
+        return {source: slopes.toarray()[0] for source, slopes in rows.items()}
+
+    @cached_property
+    def _sources(self) -> sources.Sources:  # type: ignore[override]
+        return {source: slopes.toarray() for source, slopes in self._leverages.items()}
+
+    @property
+    def _has_few_events(self) -> Array:
+        return np.zeros(len(self.value), bool)
+
+    def _blocks(self) -> Iterator[Variance]:
         width = max(AT_ONCE // self._design.count, 1)
         for first in range(0, len(self.value), width):
-            yield self._columns(slice(first, first + width))
+            entries = np.arange(first, min(first + width, len(self.value)))
+            columns = self._columns(slice(first, first + width))
+            yield Variance(self._design, columns, sources.taken(self._leverages, entries))
 
     @cached_property
     def _influence(self) -> Array:  # type: ignore[override]
@@ -67,17 +84,21 @@ class SparseEstimate(Estimate):
 
 
 class Effects(NamedTuple):
-    """Values, with a row of derivatives and a key for each."""
+    """Values, with a row of derivatives and a key for each. Small groups add their `leverages`."""
 
     value: Array
     jacobian: sparse.csr_array
     keys: np.ndarray
+    leverages: sources.Sources = sources.NONE
 
     def mapped(self, matrix: sparse.csr_array, keys: np.ndarray) -> "Effects":
-        return Effects(matrix @ self.value, matrix @ self.jacobian, keys)
+        leverages = sources.mapped(matrix, self.leverages)
+        return Effects(matrix @ self.value, matrix @ self.jacobian, keys, leverages)
 
     def take(self, positions: Positions) -> "Effects":
-        return Effects(self.value[positions], self.jacobian[positions], self.keys[positions])
+        leverages = sources.taken(self.leverages, positions)
+        own = self.value[positions], self.jacobian[positions], self.keys[positions]
+        return Effects(*own, leverages)
 
 
 def _matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
@@ -143,7 +164,9 @@ class Cells:
         """The cells themselves, keyed by cohort."""
         own = np.arange(size := len(self.value))
         jacobian = _matrix(np.ones(size), own, own, (size, self.basis.shape[0]))
-        return Effects(self.value, jacobian, self.each("cohort"))
+        leverage = self.sample.layout.leverage
+        leverages = {leverage: _matrix(np.ones(size), own, own, (size, size))} if leverage else {}
+        return Effects(self.value, jacobian, self.each("cohort"), leverages)
 
     @cached_property
     def treated(self) -> Positions:
@@ -155,7 +178,8 @@ class Cells:
         means, group, totals = _means(effects, keys, self.sizes[cohort])
         slopes = (effects.value - means.value[group]) / totals
         in_sizes = _matrix(slopes, group, len(self.value) + cohort, means.jacobian.shape)
-        return means._replace(jacobian=means.jacobian + in_sizes)
+        pooled = dict(GroupMeans.pooled(*each) for each in means.leverages.items())
+        return means._replace(jacobian=means.jacobian + in_sizes, leverages=pooled)
 
     def overall(self, effects: Effects) -> Effects:
         """For something of every cell: its mean in each cohort's treated periods, weighted by size."""
@@ -196,8 +220,9 @@ class Cells:
 
     def estimate(self, effects: Effects, labels: Sequence[Hashable] = ()) -> SparseEstimate:
         """As a fitted attribute, labelled by default with its keys."""
-        sample, labels = self.sample, labels or effects.keys.tolist()
-        return SparseEstimate(effects.value, labels, effects.jacobian, self.basis, sample.design)
+        value, jacobian, keys, leverages = effects
+        labels, design = labels or keys.tolist(), self.sample.design
+        return SparseEstimate(value, labels, jacobian, self.basis, design, leverages)
 
     def horizons(self) -> Effects:
         """Each cell's number of periods since its base period, which has no error of its own."""
@@ -217,9 +242,14 @@ class Cells:
             "period": plain_means(calendar),
             "event_time": plain_means(events.take(np.flatnonzero(events.keys >= 0))),
         }
-        values, jacobians, _ = zip(*averages.values(), strict=True)
+        values, jacobians, _, leverages = zip(*averages.values(), strict=True)
         jacobian = sparse.csr_array(sparse.vstack(jacobians, format="csr"))
-        overall = Effects(np.concatenate(values), jacobian, np.array(list(averages)))
+        placed = {
+            source: _matrix([1.0], [row], [0], (len(averages), 1)) @ slopes
+            for row, each in enumerate(leverages)
+            for source, slopes in each.items()
+        }
+        overall = Effects(np.concatenate(values), jacobian, np.array(list(averages)), placed)
         horizons = self.horizons()
         by_event_time = self.size_weighted(horizons.take(treated), times[treated])
         pairs = [(sample.labels[c.cohort], sample.periods[c.period]) for c in sample.layout.cells]

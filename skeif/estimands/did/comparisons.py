@@ -6,12 +6,14 @@ A nuisance's name says all that it depends on, so cells that ask for the same na
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.data import Sample, Variable
+from skeif.design.leverage import GroupMeans
 from skeif.estimands.did.clock import NEVER
 from skeif.estimands.did.cohorts import Cohorts, base_of, no_never_treated
 from skeif.nuisances.arms import Arms
@@ -159,6 +161,19 @@ class Layout:
                 "starts. That needs units that are treated later or never, seen in the same periods. "
                 "If each unit has one row, these are cross-sections: leave out unit=."
             )
+
+    @cached_property
+    def leverage(self) -> GroupMeans | None:
+        """That of the units in the `cells`, if some group has few."""
+        groups: list[list[Positions]] = []
+        which = {}
+        for comparison in self.comparisons:
+            for cell in comparison.cells:
+                # A panel's cells share their groups.
+                if cell is comparison.cells[0] or self.sample.panel is None:
+                    groups.append(comparison.groups(cell))
+                which[cell] = len(groups) - 1
+        return GroupMeans.of(self.sample.design, groups, np.array([which[c] for c in self.cells]))
 
     def _wanted(self, cohort: int, varying: bool) -> Iterator[GroupTime]:
         usual = int(base_of(self.sample.ticks, cohort, self.anticipation))

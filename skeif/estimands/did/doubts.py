@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from skeif.checks import covariate_gaps, overlap
+from skeif.checks.one_cluster import way_out
 from skeif.crossfit import Predictions
 from skeif.data.timeline import period_text
 from skeif.estimands.did import cohorts
@@ -98,11 +99,19 @@ def warn_of_small_groups(sample: Study) -> None:
     if not few:
         return
     message = f"Too few {noun}s to estimate the variance well in {listed(list(few), 5)}."
-    if min(few.values()) == 1:
-        message += f" A group of one {noun} has no estimable variance of its own, so it adds none."
+    if min(few.values()) > 1:
+        warn(f"{message} The intervals allow for that, and so are wide where they rest on these.")
+        return
+    treated = np.isin(sample.cohort, sample.layout.cohorts) & (sample.weights > 0)
+    pooled = sample.design.n_units_among(treated) > 1 and fewest["the controls"] > 1
     warn(
-        f"{message} Intervals that rest on these {noun}s alone are too narrow: rely on averages "
-        f"over {FEW_UNITS} or more treated {noun}s, against as many controls."
+        f"{message} A group of one {noun} has no estimable variance of its own, so no interval is "
+        f"valid for an effect that rests on it alone. "
+        + (
+            f"Rely on averages over several {noun}s, such as estimate_."
+            if pooled
+            else way_out(noun)
+        )
     )
 
 

@@ -38,9 +38,11 @@ def pretrend_test(
             pooled[cell.event_time].append(groups)
     if not sizes:
         return np.nan, None
-    tested = cells.take(list(sizes))
     if _wald_level([(len(each), min(each)) for each in cohorts.values()]) <= WORST_LEVEL:
-        return tested.joint_pvalue(), "wald"
+        return cells.take(list(sizes)).joint_pvalue(), "wald"
+    # These t tests allow for the groups' sizes by themselves.
+    tested = cells.take(list(sizes), leverage=False)
+    events = events.take(range(len(events.value)), leverage=False)
     entries = list(zip(tested.value, tested.stderr, sizes.values(), strict=True))
     if len(cohorts) > 1:  # pooled cohorts have the units, and so the power, that each one lacks
         for time, value, stderr in zip(events.labels, events.value, events.stderr, strict=True):

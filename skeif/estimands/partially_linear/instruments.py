@@ -33,7 +33,9 @@ class InstrumentMixin:
         if not hasattr(self, "stages_"):
             raise ValueError("robust_conf_set needs a fit with instrument=. Use conf_int instead.")
         parts = self.stages_
-        allowed = critical_value(alpha, parts._variance.joint_degrees) ** 2 * parts.covariance
+        variance = parts._variance
+        degrees = np.min(variance.degrees[variance.leaning], initial=variance.joint_degrees)
+        allowed = critical_value(alpha, degrees) ** 2 * parts.covariance
         # The set is where a·t² − 2b·t + c ≤ 0.
         (c, b), (_, a) = np.outer(parts.value, parts.value) - allowed
         discriminant = b**2 - a * c

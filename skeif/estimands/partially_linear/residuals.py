@@ -1,18 +1,20 @@
 """The outcome and the roles once the covariates, and any fixed effects, are taken out of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from skeif.adapters import estimators
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.crossfit.added import passing_added
 from skeif.data import Sample, Variable
+from skeif.design.leverage import Slope
 from skeif.exceptions import warn
 from skeif.inference import Estimate
+from skeif.inference.estimate import with_sources
 from skeif.nuisances.fixed_effects import (
     MANY_GROUPS,
     covariates_as_numbers,
@@ -20,6 +22,7 @@ from skeif.nuisances.fixed_effects import (
     is_local,
     varies,
 )
+from skeif.nuisances.least_squares import recognise, unshrinking
 from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Positions
 from skeif.utils.projection import Projection, is_nested, joined
@@ -48,6 +51,44 @@ class Residuals(Sample):
     def covariance(self, one: Array, other: Array) -> Estimate:
         """The mean product of two residuals."""
         return self.mean(one * other)
+
+    def moments(self, z: Array, y: Array, a: Array, fitted: Array) -> list[Estimate]:
+        """A slope's two covariances: those of the residual `z` with `y` and with `a`.
+
+        They allow for the leverage of a few clusters, and for that of the rows if the outcome's
+        `fitted` values are those of least squares on few of them.
+        """
+        found, factors = [self.covariance(z, each) for each in (y, a)], self._inflation
+        if (leverage := self._row_leverage(fitted)) is not None:
+            factors = unshrinking(leverage + self.weights * z**2 / (self.weights @ z**2))
+            # Each product is scaled around its share of the covariance, which is no noise.
+            shares = z * a / self.average(z * a)
+            found = [
+                each + self.mean((factors - 1) * (z * other - each.value * shares)).with_value(0.0)
+                for each, other in zip(found, (y, a), strict=True)
+            ]
+        slopes = Slope.of(self.design, z, lambda: self._cluster_leverage(z), factors)
+        if slopes is None:
+            return found
+        return [with_sources(each, {replace(slopes): np.ones(1)}) for each in found]
+
+    @cached_property
+    def _inflation(self) -> Array:
+        """What `covariance` multiplies each row's influence by."""
+        return np.ones(())
+
+    def _row_leverage(self, fitted: Array) -> Array | None:
+        found = recognise(self, self.y, fitted, [np.broadcast_to(True, len(self))])
+        return None if found is None else found.leverage
+
+    def _cluster_leverage(self, z: Array) -> Array:
+        """z′Hz / z′z for each cluster's own part of `z`, where H projects on the other regressors."""
+        weighted = self.weights * z
+        sizes = np.bincount(self.design.units, weighted * z)
+        return np.asarray(self._projected(weighted) / np.where(sizes > 0, sizes, np.inf))
+
+    def _projected(self, weighted: Array) -> Array:
+        return np.asarray(np.bincount(self.design.units, weighted) ** 2 / len(self))
 
     @property
     def fold_groups(self) -> Positions | None:
@@ -118,6 +159,21 @@ class WithinResiduals(Residuals):
         return self.estimate(
             value, (one * other - value * kept) * self._inflation / self.average(kept)
         )
+
+    def _row_leverage(self, fitted: Array) -> None:
+        """`covariance` has allowed for it."""
+
+    def _projected(self, weighted: Array) -> Array:
+        clusters, (design, inverse, _) = self.design.units, self._least_squares
+        found = np.zeros(clusters.max() + 1)
+        for groups in self.projection.effects:
+            totals = np.bincount(groups, self.weights)
+            scaled = weighted / np.sqrt(np.where(totals > 0, totals, np.inf))[groups]
+            found += np.ravel(sparse.csr_array((scaled, (clusters, groups))).power(2).sum(axis=1))
+        if len(design):
+            sums = np.array([np.bincount(clusters, weighted * each) for each in design])
+            found += (sums * (inverse @ sums)).sum(axis=0)
+        return found
 
     @cached_property
     def fold_groups(self) -> Positions | None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
+from skeif.checks.one_cluster import warn_of_one_cluster
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.partially_linear import questions
@@ -120,8 +121,9 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         y_residual, a_residual = y - fitted["outcome"], a - fitted["treatment"]
         if "instrument" in sample:
             z_residual = self._residual(sample, fitted, "instrument")
-            reduced_form = sample.covariance(z_residual, y_residual)
-            first_stage = sample.covariance(z_residual, a_residual)
+            reduced_form, first_stage = sample.moments(
+                z_residual, y_residual, a_residual, fitted["outcome"]
+            )
             slope = reduced_form / first_stage
             untargeted = sample.observed("instrument") - fitted["instrument"]
             plug_in = sample.average(untargeted * y) / sample.average(untargeted * a)
@@ -132,8 +134,8 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
             }
         else:
             targeted = self._residual(sample, fitted, "treatment")
-            variance = sample.covariance(targeted, targeted)
-            slope = sample.covariance(targeted, y_residual) / variance
+            moments = sample.moments(targeted, y_residual, targeted, fitted["outcome"])
+            slope, variance = moments[0] / moments[1], sample.covariance(targeted, targeted)
             plug_in = sample.average(a_residual * y) / sample.average(a_residual**2)
             noise = y_residual - slope.value * targeted
             extras = {
@@ -165,5 +167,6 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
                 f"from it. {CUTOFF}",
                 OverlapWarning,
             )
+        warn_of_one_cluster(sample, role)
         if "instrument" in sample:
             self._warn_if_weak()

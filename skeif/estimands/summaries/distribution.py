@@ -13,6 +13,7 @@ from skeif.estimands.summaries import questions
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.limits import PROBABILITY
 from skeif.inference.quantiles import Distribution, warn_if_irregular
+from skeif.nuisances.group_means import of_all, of_groups
 
 
 class Mean(BaseEstimand):
@@ -26,7 +27,7 @@ class Mean(BaseEstimand):
     question = questions.mean
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        return Solution(sample.mean(sample.y).within(mean_limits(sample)))
+        return Solution(of_all(sample, sample.mean(sample.y)).within(mean_limits(sample)))
 
 
 class Covariance(BaseEstimand):
@@ -59,9 +60,9 @@ class ConditionalMean(BaseEstimand):
     question = questions.conditional_mean
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
-        arms = zip(sample["treatment"].levels, sample["treatment"].masks, strict=True)
-        means = gather({level: sample.mean_within(sample.y, rows) for level, rows in arms})
-        return Solution(means.within(mean_limits(sample)))
+        levels, masks = sample["treatment"].levels, sample["treatment"].masks
+        means = of_groups(sample, [sample.mean_within(sample.y, rows) for rows in masks], masks)
+        return Solution(gather(dict(zip(levels, means, strict=True))).within(mean_limits(sample)))
 
 
 class CDF(BaseEstimand):
@@ -83,7 +84,10 @@ class CDF(BaseEstimand):
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         points = parameters.read_points("at", self.at)
-        shares = {point: sample.mean(sample.y <= point) for point in points}
+        shares = {}
+        for point in points:
+            below = sample.y <= point
+            shares[point] = of_all(sample, sample.mean(below), below, PROBABILITY)
         return Solution(gather(shares, single=np.ndim(self.at) == 0).within(PROBABILITY))
 
 
@@ -108,10 +112,11 @@ class ConditionalCDF(BaseEstimand):
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = sample["treatment"]
-        shares = {
-            point: [sample.mean_within(sample.y <= point, rows) for rows in arms.masks]
-            for point in parameters.read_points("at", self.at)
-        }
+        shares = {}
+        for point in parameters.read_points("at", self.at):
+            below = sample.y <= point
+            means = [sample.mean_within(below, rows) for rows in arms.masks]
+            shares[point] = of_groups(sample, means, arms.masks, below, PROBABILITY)
         estimate = by_level_and_point(arms.levels, shares, single=np.ndim(self.at) == 0)
         return Solution(estimate.within(PROBABILITY))
 

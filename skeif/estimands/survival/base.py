@@ -204,12 +204,14 @@ class TimeToEventEstimand(PropensityEstimand):
         if times:
             code, time = int(firsts.argmax()), max(times)
             count = np.count_nonzero(sample.masks[code] & (sample.y >= time))
+            advice = "The interval is too narrow: allow for that, or choose a later time."
+            if self.result_._has_few_events.any():
+                advice = "conf_int() allows for that, but curves_ does so only at the times in at=."
             warn(
                 f"No row with {arms.name} = {arms.levels[code]!r} has had the event by "
-                f"{label_text(self._times()[time])}, so that arm adds nothing to the standard error, "
-                f"and the interval is too narrow. With {count:,} rows followed so long, its risk could "
-                f"still be up to about {1 - 0.05 ** (1 / count):.2g} (the rule of three). Allow for "
-                "that, or choose a later time."
+                f"{label_text(self._times()[time])}, so that arm adds nothing to the standard error. "
+                f"With {count:,} rows followed so long, its risk could "
+                f"still be up to about {1 - 0.05 ** (1 / count):.2g} (the rule of three). {advice}"
             )
 
     def _warn_of_follow_up(self, sample: TimedSample) -> None:

@@ -1,7 +1,8 @@
 """Effects on a time to an event: survival, the restricted mean, and the incidence of one cause."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import KW_ONLY
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,15 @@ from skeif.data import Sample
 from skeif.estimands.average_effects.average_effect import CONTRASTS
 from skeif.estimands.survival import questions
 from skeif.estimands.survival.base import TimeToEventEstimand
-from skeif.estimands.survival.endings import EVENT
+from skeif.estimands.survival.endings import CENSORED, EVENT
 from skeif.estimands.survival.follow_up import FollowUp, Interval
-from skeif.inference.estimate import on_logit_scale
+from skeif.estimands.survival.hazards import OUTLASTS, Hazards
+from skeif.inference import Estimate
+from skeif.inference.estimate import on_logit_scale, with_sources
 from skeif.inference.labels import by_level_and_point, gather
+from skeif.inference.risks import FEW_EVENTS
+from skeif.inference.sources import stacked
+from skeif.nuisances.group_means import risk_source
 from skeif.utils.arrays import Array, Mask
 
 SHARED_DOC = """
@@ -193,10 +199,34 @@ def _solve(fit: TimeToEventEstimand, sample: Sample, predicted: Predictions, of:
     banded = np.isin(list(stops), shown)
     possible = _possible(np.reshape(heights, (len(levels), -1)), banded, curve == "incidence")
     curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), rows.T, labels))
+    if of != "area":
+        curves = _with_risks(curves, hazards, inverses, asked, curve == "incidence")
     extras |= {"curves_": curves, "curve_values_": possible, "_share_lost": np.array(lost)}
     extras["weighting_"] = extras["weighting_"].assign(censoring_weight=censoring)
     means = {(level, at): (areas or curves)[level, at] for level in levels for at in asked.values()}
     return _compared(fit, sample, means, plug_ins, extras)
+
+
+def _with_risks(
+    curves: Estimate,
+    hazards: Hazards,
+    inverses: list[Array],
+    asked: Mapping[float, Any],
+    cause: bool,
+) -> Estimate:
+    """The curves, whose points at the `asked` times know if they rest on few events."""
+    sample, found = hazards.sample, {}
+    for time, label in asked.items():
+        endings = replace(hazards, horizon=time).endings_at(sample.y)
+        events = endings == (EVENT if cause else OUTLASTS)
+        followed = [inverse * (endings != CENSORED) for inverse in inverses]
+        counts = [np.bincount(events[w * sample.weights > 0], minlength=2) for w in followed]
+        # Censoring makes the effective size rough, so it serves only where nothing else does.
+        if np.min(counts) < FEW_EVENTS:
+            for level, weights in zip(sample["treatment"].levels, followed, strict=True):
+                point = partial(curves.__getitem__, (level, label))
+                found[level, label] = risk_source(sample, point, weights, events)
+    return with_sources(curves, stacked([found.get(label, {}) for label in curves.labels]))
 
 
 def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:

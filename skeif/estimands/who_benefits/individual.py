@@ -10,7 +10,6 @@ from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS
 from skeif.base.estimand import with_default_learner
-from skeif.base.results import mean_limits
 from skeif.checks.training import warn_before_fitting
 from skeif.crossfit import Features, Nuisance, Predictions, reuse
 from skeif.crossfit.engine import fit_everywhere
@@ -27,6 +26,7 @@ from skeif.estimands.who_benefits.effects import (
     own_covariates,
 )
 from skeif.exceptions import warn
+from skeif.nuisances.group_means import arm_means
 from skeif.utils.arrays import Array
 
 
@@ -98,10 +98,7 @@ class ConditionalEffect(LearnedEffectEstimand):
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms = self.arms(sample)
         regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
-        means = [
-            sample.mean(score).within(mean_limits(sample))
-            for score in arms.scores(regressions, weights)
-        ]
+        means = arm_means(arms, regressions, weights)
         plug_ins = [sample.average(regression) for regression in regressions]
         return Solution(arms.against_reference(means), arms.against_reference(plug_ins), extras)
 

@@ -15,7 +15,11 @@ from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
 from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
+from skeif.inference.estimate import with_sources
 from skeif.inference.labels import gather
+from skeif.inference.sources import Sources, added, stacked
+from skeif.nuisances.group_means import group_sources
+from skeif.utils.arrays import Array
 
 FEW_ROWS = 5
 
@@ -31,6 +35,10 @@ class ProjectionEstimand(PropensityEstimand):
     def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
         """What is zero, among one arm's coefficients, if its effect does not vary."""
         raise NotImplementedError
+
+    def _sources(self, sample: Sample, scores: list[Array], weights: list[Array]) -> Sources:
+        """What the coefficients are made of, from the arms' scores and weights."""
+        return {}
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, basis, treatment = self.arms(sample), self._basis(sample), sample["treatment"]
@@ -55,6 +63,7 @@ class ProjectionEstimand(PropensityEstimand):
         if len(treatment.others) > 1:
             labels = [(treatment.levels[code], term) for code in treatment.others for term in basis]
         estimate = sample.estimate(np.hstack(slopes), np.hstack(influence), labels)
+        estimate = with_sources(estimate, self._sources(sample, scores, weights))
         return Solution(estimate.against(0), np.hstack(plug_in), extras)
 
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
@@ -87,6 +96,15 @@ class SubgroupEffect(ProjectionEstimand):
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
         return dict(zip(sample["subgroup"].levels, sample["subgroup"].masks, strict=True))
+
+    def _sources(self, sample: Sample, scores: list[Array], weights: list[Array]) -> Sources:
+        def of_arms(rows: Array) -> list[Sources]:
+            own = [weight * rows for weight in weights]
+            return group_sources(sample, lambda code: sample.mean_within(scores[code], rows), own)
+
+        arms, groups = sample["treatment"], [of_arms(rows) for rows in sample["subgroup"].masks]
+        pairs = ((each[code], each[arms.reference]) for code in arms.others for each in groups)
+        return stacked([added(zip(pair, (1, -1), strict=True)) for pair in pairs])
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         solution = super().solve(sample, predicted)

@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from skeif import DifferenceInDifferences
+from skeif.design import leverage
 from skeif.exceptions import silenced
 from tests.estimands.did.staggered import PARTS, ROLES, fit, panel
 
@@ -129,7 +130,8 @@ def test_cells_and_aggregates_are_those_of_the_empirical_distribution(design, me
 
 
 @pytest.mark.parametrize("design", ["gaps", "sections"])
-def test_weights_tilt_the_distribution(design):
+def test_weights_tilt_the_distribution(design, monkeypatch):
+    monkeypatch.setattr(leverage, "LEAST_GAIN", np.inf)  # small groups' influence is scaled up
     n, copies = len(uniform(design)), 5 if design == "sections" else 1
     w = np.tile(np.random.default_rng(1).uniform(1, 4, n // copies), copies)
     rows = np.nonzero(~np.isnan(units(design)[2]))[0]
@@ -212,5 +214,5 @@ def test_the_textbook_case_is_a_difference_of_four_means():
     with pytest.warns(match="Too few units"):
         did = DifferenceInDifferences().fit(table.assign(first=[2] * 4 + [0] * 4), "y", **ROLES)
     assert did.estimate_ == pytest.approx((5 - 1.5) - (2.75 - 2))
-    assert did.stderr_ == pytest.approx(np.sqrt((0.25 / 2 + 0.0625 / 2) * 4 / 3))
+    assert did.stderr_ == pytest.approx(np.sqrt(0.5 / 2 + 0.125 / 2))  # Welch's
     assert np.isnan(did.pretrend_pvalue_)

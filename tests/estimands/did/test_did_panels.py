@@ -222,8 +222,9 @@ def test_the_pre_trend_test_of_small_cohorts_sees_a_trend_and_not_noise():
         calm = [fit(table.assign(y=rng.normal(size=300))) for _ in range(8)]
         parting = fit(table.assign(y=rng.normal(size=300) + trend))
         alone = fit(states([2005]))
-    before = [(g, t) for g, t in parting.cells_.labels if t < g]
-    assert sum(each.cells_[before].joint_pvalue() < 0.05 for each in calm) > 4  # Wald's
+    before = [j for j, (g, t) in enumerate(parting.cells_.labels) if t < g]
+    walds = [each.cells_.take(before, leverage=False).joint_pvalue() for each in calm]
+    assert sum(each < 0.05 for each in walds) > 4
     assert sum(each.pretrend_pvalue_ < 0.05 for each in calm) <= 2
     assert (parting.pretrend_test_, parting.pretrend_pvalue_ < 0.01) == ("max_t", True)
     assert np.isnan(alone.pretrend_pvalue_)

@@ -145,7 +145,8 @@ def test_an_arm_s_interval_is_a_logistic_regression_s_where_nothing_is_censored(
         np.testing.assert_allclose(each.conf_int(), ends)
         np.testing.assert_allclose([each.pvalue(end) for end in ends], 0.05)
     assert "logit scale" in repr(fit.means_.summary())
-    assert fit.conf_int().mean() == pytest.approx(fit.estimate_)
+    later = plain(event=np.ones(400), at=0.7)  # with many events, the difference is plain
+    assert later.conf_int().mean() == pytest.approx(later.estimate_)
 
 
 @pytest.mark.parametrize("discrete", [False, True])

@@ -314,7 +314,9 @@ def test_past_the_last_event_of_an_arm(method, short, learner):
 
     survival, area, risk = (fit(kind, event > 0) for kind in KINDS)
     for each, value in ((survival, 0), (risk, 1)):
-        assert_allclose(each.means_[short, 5].conf_int(), value, atol=1e-12)
+        near, far = sorted(np.abs(each.means_[short, 5].conf_int() - value))
+        assert near == pytest.approx(0, abs=1e-12)
+        assert far == pytest.approx(3.84 / np.count_nonzero(event[short == ARM]), rel=0.15)
         assert np.isfinite(each.curves_.conf_int(joint=True)).all()
         assert each.stderr_[1] == pytest.approx(each.means_[1 - short, 5].stderr)
     assert area.means_[short, 3].value == pytest.approx(area.means_[short, 5].value)

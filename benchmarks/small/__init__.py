@@ -1,0 +1,1 @@
+"""Intervals that rest on few events, few treated clusters or few rows."""

@@ -1,0 +1,128 @@
+"""The means of arms and other groups, which know how few units or how few events they rest on."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from skeif.data import Sample
+from skeif.design.leverage import GroupMeans
+from skeif.inference import Estimate
+from skeif.inference.estimate import with_sources
+from skeif.inference.limits import PROBABILITY
+from skeif.inference.risks import Risk, are_few
+from skeif.inference.sources import Sources
+from skeif.nuisances.arms import Arms
+from skeif.nuisances.least_squares import arm_errors
+from skeif.utils.arrays import Array, Mask, binary_limits, effective_size, is_constant
+
+Values = tuple[float, float] | None
+
+
+def arm_means(
+    arms: Arms, regressions: Sequence[Array], weights: Sequence[Array], fixed: bool = False
+) -> list[Estimate]:
+    """The mean of each reported arm in the population, from μ_a and the arms' weights.
+
+    If the covariates are `fixed`, it stands for μ_a's mean over the rows in hand: only Y is random.
+    """
+    sample, y, member = arms.sample, arms.y, arms.members
+    codes = range(len(weights)) if arms.reported is None else arms.reported
+    share = 1.0 if arms.population is None else sample.mean(member)
+    errors, limits, means = arm_errors(arms, regressions, weights), two_outcomes(sample), []
+    for code in codes:
+        weight = weights[code]
+        mu = arms.targeted(regressions[code], weight)  # only TMLE moves it
+        mean = sample.mean(weight * (y - mu) + member * mu) / share
+        if fixed:
+            mean = (sample.mean(weight * (y - mu)) / sample.average(member)).with_value(mean.value)
+        if errors:
+            mean += sample.mean(errors[code] / sample.average(member)).with_value(0.0)
+        means.append(mean.within(limits))
+    return of_groups(sample, means, [weights[code] for code in codes])
+
+
+def of_groups(
+    sample: Sample,
+    means: Sequence[Estimate],
+    weights: Sequence[Array],
+    target: Array | None = None,
+    values: Values = None,
+) -> list[Estimate]:
+    """Each mean, as that of the rows with one of the `weights`, which multiply the sample's own.
+
+    They are means of the outcome, or else of a `target`, which may have two `values`.
+    """
+    found = group_sources(sample, means.__getitem__, weights, target, values)
+    return [with_sources(*each) for each in zip(means, found, strict=True)]
+
+
+def group_sources(
+    sample: Sample,
+    mean: Callable[[int], Estimate],
+    weights: Sequence[Array],
+    target: Array | None = None,
+    values: Values = None,
+) -> list[Sources]:
+    """The sources of those means. `mean(position)` is called only for one that has few events."""
+    if target is None:
+        target, values = sample.y, two_outcomes(sample)
+    found: list[Sources] = [{} for _ in weights]
+    # Among plain rows, a risk's variance follows from its value and needs no degrees of freedom.
+    if (values is None or sample.clusters is not None) and not weights[0].all():
+        groups = [[np.flatnonzero(each)] for each in weights]
+        if leverage := GroupMeans.of(sample.design, groups, np.arange(len(weights))):
+            found = [{leverage: own} for own in np.eye(len(weights))]
+    if values is None:
+        return found
+    events = target == values[1]
+    return [
+        {**own, **risk_source(sample, partial(_known, mean, j, own), weights[j], events, values)}
+        for j, own in enumerate(found)
+    ]
+
+
+def _known(mean: Callable[[int], Estimate], position: int, sources: Sources) -> Estimate:
+    return with_sources(mean(position), sources)
+
+
+def of_all(
+    sample: Sample,
+    mean: Estimate,
+    target: Array | None = None,
+    values: Values = None,
+) -> Estimate:
+    """The same for a mean of all rows."""
+    return of_groups(sample, [mean], [np.broadcast_to(True, len(sample))], target, values)[0]
+
+
+def two_outcomes(sample: Sample) -> Values:
+    """The values of a binary outcome. One that is always 0 or always 1 is taken for an event."""
+    y = sample.y if sample.sample_weight is None else sample.y[sample.weights > 0]
+    if (values := binary_limits(y)) or not is_constant(y := y[y == y], None):
+        return values
+    return (0.0, 1.0) if y[0] in (0, 1) else None
+
+
+def risk_source(
+    sample: Sample,
+    mean: Callable[[], Estimate],
+    weights: Array,
+    events: Mask,
+    values: tuple[float, float] = PROBABILITY,
+) -> Sources:
+    """That of a risk among the rows with `weights`, if few of them have `events` or lack them."""
+    design, (lower, upper) = sample.design, values
+    counted = weights != 0 if design.counted is None else (weights != 0) & design.counted
+    rows, higher = int(np.count_nonzero(counted)), int(np.count_nonzero(counted & events))
+    fewer = min(higher, rows - higher)
+    # A survey keeps its own standard interval, unless that would be a single point.
+    if not rows or not are_few(fewer, rows) or (design.scheme is not None and fewer):
+        return {}
+    estimate = mean()
+    if not np.isfinite([estimate.value, stderr := estimate.stderr]).all():
+        return {}
+    unit, size = upper - lower, effective_size(sample.weights[counted] * weights[counted])
+    excess = 1.0 if design.clusters is not None else design.n_units / (design.n_units - 1)
+    risk = Risk.of((estimate.value - lower) / unit, stderr / unit, size, fewer, excess)
+    return {risk: np.array([unit])}
