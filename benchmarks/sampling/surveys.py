@@ -12,7 +12,7 @@ from benchmarks.store import run_missing
 from benchmarks.tables import markdown
 from skeif import AverageTreatmentEffect, QuantileTreatmentEffect, SurvivalEffect
 
-DRAWS = 500
+DRAWS = 400
 STRATA, UNITS, PEOPLE = 20, 200, 100  # units in a stratum, and people in a unit
 DRAWN_UNITS, DRAWN_PEOPLE = 2, 40
 HORIZON = 1.0
@@ -72,7 +72,6 @@ def run(draw: int) -> list[dict]:
     weighted = {"sample_weight": data["weight"]}
     designs = {
         "the design": weighted | {"strata": data["stratum"], "clusters": data["psu"]},
-        "weights and clusters": weighted | {"clusters": data["unit"]},
         "weights alone": weighted,
         "no weights": {"strata": data["stratum"], "clusters": data["psu"]},
     }

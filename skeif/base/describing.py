@@ -69,9 +69,8 @@ def describe(
         facts["gaps"] = _gaps(sample, covariates)
     facts[unit] = _rows_text(sample, fit._weighted)
     if scheme := fit.result_._design.scheme:
-        counted_rows = fit.result_._design.counted
-        degrees = f"{scheme.degrees(counted_rows):,} degrees of freedom"
-        facts["design"] = f"{scheme.text(counted_rows)}; {degrees}"
+        degrees = f"{int(fit.result_.degrees_of_freedom):,} degrees of freedom"
+        facts["design"] = f"{scheme.text(fit.result_._design.counted)}; {degrees}"
 
     return Description(
         question,

@@ -194,6 +194,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         read.schema.owner, self._weighted = type(self).__name__, read.sample_weight is not None
         if isinstance(predictions, pd.DataFrame):
             read.schema.supplied = frozenset(predictions.columns.get_level_values(-1))
+        if (scheme := read.design.scheme) and read.X is not None and self._splits():
+            read = replace(read, design=replace(read.design, scheme=scheme.for_cross_fitting()))
         sample = self.prepare(read)
         self._check_prepared(sample)
         nuisances = self._declare(sample)
@@ -225,6 +227,10 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         except BaseException:
             self._forget()
             raise
+
+    def _splits(self) -> bool:
+        cv = getattr(self, "cv", 1)
+        return not (isinstance(cv, int | np.integer) and cv == 1)
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
         self.check_parameters()

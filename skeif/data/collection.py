@@ -51,7 +51,7 @@ def read_design(inputs: Inputs, arguments: Mapping[str, Any], units: Positions |
     clusters = ways[0] if ways else None
     scheme: Scheme | None = None
     if len(ways) == 2:
-        scheme = TwoWay(*ways)
+        scheme = TwoWay(ways[0], ways[1])
     elif "replicate_weights" in given:
         full = np.ones(design.count) if raw is None else coding.numbers(raw, "sample_weight").copy()
         scheme = _replicates(inputs, given, full)

@@ -134,7 +134,7 @@ class Design:
             return self
         scheme = self.scheme
         if isinstance(scheme, TwoWay):
-            scheme = None if groups is None else TwoWay(groups, scheme.second)
+            scheme = None if groups is None else replace(scheme, first=groups)
         return replace(self, clusters=groups, scheme=scheme)
 
     def following(self, scheme: Scheme | None) -> "Design":

@@ -44,6 +44,14 @@ class Scheme(ABC):
     def text(self, counted: Mask | None) -> str:
         """What the summary and the report call it."""
 
+    def for_cross_fitting(self) -> Self:
+        """The scheme of estimates whose nuisances are learned out of fold."""
+        return self
+
+    def entry_degrees(self, deviations: Sequence[Array], counted: Mask | None) -> Array:
+        """The degrees of freedom of each estimate's own interval."""
+        return np.full(deviations[0].shape[1], float(self.degrees(counted)))
+
     def variances(self, deviations: Sequence[Array]) -> Array:
         return np.asarray(np.einsum("ij,ij->j", deviations[0], deviations[0]))
 

@@ -1,7 +1,7 @@
 """Rows that depend on each other if they share either of two clusters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -12,6 +12,7 @@ from skeif.utils.arrays import Array, Mask, Positions
 
 # In large samples V is at least half of V_first + V_second. Far below that, it is an accident.
 LEAST_SHARE = 0.25
+FEWEST_DEGREES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class TwoWay(Scheme):
 
     first: Positions
     second: Positions
+    cross_fitted: bool = False
 
     @cached_property
     def _cells(self) -> Positions:
@@ -65,12 +67,29 @@ class TwoWay(Scheme):
     def degrees(self, counted: Mask | None) -> int:
         return min(self.counts(counted)) - 1
 
+    def for_cross_fitting(self) -> Self:
+        return replace(self, cross_fitted=True)
+
+    def entry_degrees(self, deviations: Sequence[Array], counted: Mask | None) -> Array:
+        """With cross-fitting, at most the effective number of clusters that make up the variance.
+
+        A learner has in effect only as many rows as clusters, and its errors add a noise of second
+        order that the variance misses. The plain degrees of freedom then cover about 90%.
+        """
+        most = super().entry_degrees(deviations, counted)
+        if not self.cross_fitted:
+            return most
+        variances = self.variances(deviations)
+        shares = np.vstack(deviations[:2]) ** 2 / np.where(variances > 0, variances, 1)
+        effective = 1 / np.maximum((shares**2).sum(axis=0), 1 / most)
+        return np.asarray(np.minimum(np.maximum(effective, FEWEST_DEGREES), most))
+
     def take(self, rows: Positions) -> Self:
-        return type(self)(self.first[rows], self.second[rows])
+        return replace(self, first=self.first[rows], second=self.second[rows])
 
     def joined(self, other: Self) -> Self | None:
         same = np.array_equal(self.first, other.first) and np.array_equal(self.second, other.second)
-        return self if same else None
+        return (other if other.cross_fitted else self) if same else None
 
     def per_row(self) -> dict[str, np.ndarray]:
         return {"clusters": self.second}

@@ -75,9 +75,10 @@ class Variance:
         """Each entry's degrees of freedom: few if uneven units inform it, or if it is skewed."""
         totals = self.design.totals(self.influence)
         scheme = self.design.scheme
-        degrees = (
-            np.full(totals.shape[1], self.joint_degrees) if scheme else degrees_by_skew(totals)
-        )
+        if scheme:
+            degrees = scheme.entry_degrees(self.deviations, self.design.counted)
+        else:
+            degrees = degrees_by_skew(totals)
         if self.design.local:
             degrees = np.minimum(degrees, degrees_by_spread(totals))
         if scheme:

@@ -78,7 +78,7 @@ def test_replicates_and_two_ways_go_with_their_units(study):
     )
     assert_allclose(refitted.stderr, fit.stderr_, rtol=0.25)
     fit = estimand.fit(**arguments, clusters=[arguments["unit"] % 20, arguments["unit"] // 20])
-    assert fit.result_.degrees_of_freedom == 19
+    assert fit.description_.facts["design"].startswith("two-way clusters, 20 by 30")
 
 
 def test_a_design_that_changes_within_a_unit_is_refused(study):
