@@ -8,12 +8,12 @@ part of the variance, so the fits may differ in their weights, clusters and stra
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from skeif.design.sampling import Design
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,15 @@ def samples_of(design: Design) -> list[Design]:
     return [each for part in parts for each in samples_of(part.design)]
 
 
+class _Terms(NamedTuple):
+    """What each part says of each entry. Noise is the reciprocal of the degrees of freedom."""
+
+    variances: Array
+    noise: Array
+    noise_by_design: Array
+    leaning: Array
+
+
 class CombinedVariance:
     """The sum of independent parts' variances, with Welch and Satterthwaite's degrees of freedom."""
 
@@ -103,12 +112,13 @@ class CombinedVariance:
                 yield used, part.variance(weights[:, used])
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array]:
-        """Each part's variance of each entry, and the reciprocal of its degrees of freedom."""
-        variances, noise = np.zeros((2, len(self.design.parts), self._size))
+    def _terms(self) -> _Terms:
+        terms = _Terms(*np.zeros((4, len(self.design.parts), self._size)))
         for number, (used, part) in enumerate(self._parts()):
-            variances[number, used], noise[number, used] = part.stderr**2, 1 / part.degrees
-        return variances, noise
+            found = part.stderr**2, 1 / part.degrees, 1 / part.degrees_by_design, part.leaning
+            for table, row in zip(terms, found, strict=True):
+                table[number, used] = row
+        return terms
 
     @cached_property
     def _joint_terms(self) -> list[tuple[Positions, Array, float]]:
@@ -116,7 +126,7 @@ class CombinedVariance:
 
     @property
     def stderr(self) -> Array:
-        return np.asarray(np.sqrt(self._terms[0].sum(axis=0)))
+        return np.asarray(np.sqrt(self._terms.variances.sum(axis=0)))
 
     @property
     def covariance(self) -> Array:
@@ -127,7 +137,18 @@ class CombinedVariance:
 
     @property
     def degrees(self) -> Array:
-        variances, noise = self._terms
+        return self._degrees(self._terms.noise)
+
+    @property
+    def degrees_by_design(self) -> Array:
+        return self._degrees(self._terms.noise_by_design)
+
+    @property
+    def leaning(self) -> Mask:
+        return np.asarray(self._terms.leaning.any(axis=0))
+
+    def _degrees(self, noise: Array) -> Array:
+        variances = self._terms.variances
         return _reciprocal((_share(variances, variances.sum(axis=0)) ** 2 * noise).sum(axis=0))
 
     @property
@@ -146,7 +167,9 @@ class PooledVariance(CombinedVariance):
 
     @property
     def stderr(self) -> Array:
-        return np.asarray(np.sqrt(self._terms[0].mean(axis=0) + (self._between**2).sum(axis=0)))
+        return np.asarray(
+            np.sqrt(self._terms.variances.mean(axis=0) + (self._between**2).sum(axis=0))
+        )
 
     @property
     def covariance(self) -> Array:
@@ -157,10 +180,9 @@ class PooledVariance(CombinedVariance):
         """The share of each entry's variance that lies between the imputations."""
         return _share((self._between**2).sum(axis=0), self.stderr**2)
 
-    @property
-    def degrees(self) -> Array:
+    def _degrees(self, noise: Array) -> Array:
         share = self.from_gaps
-        return _barnard_rubin(share**2 / (self._count - 1), share, self._terms[1].mean(axis=0))
+        return _barnard_rubin(share**2 / (self._count - 1), share, noise.mean(axis=0))
 
     @property
     def joint_degrees(self) -> float:

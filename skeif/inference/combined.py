@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import special
 
 from skeif.design.combinations import Imputations, Part, SeparateSamples
+from skeif.inference import risks, sources
 from skeif.inference.display import share_text
-from skeif.inference.estimate import Estimate
+from skeif.inference.estimate import Estimate, with_sources
 from skeif.inference.scale import Scale
 from skeif.utils.arrays import Array
 
@@ -38,12 +39,14 @@ class PooledEstimate(Estimate):
 def side_by_side(estimates: Mapping[Hashable, Estimate]) -> Estimate:
     """Independent estimates as one vector. A vector's entries are labelled (key, label)."""
     labels: list[Hashable] = []
-    parts, scales = [], []
+    parts, scales, made_of = [], [], []
     for key, each in estimates.items():
         own = [key] if each.labels is None else [(key, label) for label in each.labels]
         parts.append(_part(each, len(labels), np.ones(len(own))))
         labels += own
         scales += [each._scale[j] for j in range(len(own))]
+        few = {risk: np.atleast_2d(slopes) for risk, slopes in _risks(each._sources).items()}
+        made_of += [sources.taken(few, j) for j in range(len(own))]
     if len(set(labels)) < len(labels):
         raise ValueError(f"The labels {labels} are not all different. Rename the samples.")
     given = estimates.values()
@@ -57,7 +60,7 @@ def side_by_side(estimates: Mapping[Hashable, Estimate]) -> Estimate:
         limits=[np.hstack([each.limits[end] for each in given]) for end in (0, 1)],
     )
     result._scale = Scale.stack(scales)
-    return result
+    return with_sources(result, sources.stacked(made_of))
 
 
 def pooled(estimates: Sequence[Estimate]) -> PooledEstimate:
@@ -79,6 +82,7 @@ def pooled(estimates: Sequence[Estimate]) -> PooledEstimate:
         limits=[np.min(lower, axis=0), np.max(upper, axis=0)],
     )
     result._scale = first._scale
+    result._sources = risks.averaged([_risks(each._sources) for each in estimates])
     return result
 
 
@@ -117,5 +121,14 @@ def _part(estimate: Estimate, start: int, stretch: Array) -> Part:
 
 
 def _variance_of_sums(estimate: Estimate, stretch: Array, weights: Array) -> Any:
-    influence = estimate._influence.reshape(-1, len(stretch)) @ (stretch[:, None] * weights)
-    return Estimate(np.zeros(weights.shape[1]), influence, rows=estimate._design)._variance
+    weights = stretch[:, None] * weights
+    influence = estimate._influence.reshape(-1, len(stretch)) @ weights
+    sums = Estimate(np.zeros(weights.shape[1]), influence, rows=estimate._design)
+    made_of = {source: np.atleast_2d(slopes) for source, slopes in estimate._sources.items()}
+    return with_sources(sums, sources.mapped(weights.T, made_of))._variance
+
+
+def _risks(made_of: sources.Sources) -> sources.Sources:
+    """The risks with few events, in an order that only their places in the estimate decide."""
+    found = sources.of_kind(made_of, risks.Risk).items()
+    return dict(sorted(found, key=lambda each: np.sign(each[1]).ravel().tolist()))

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sklearn.exceptions import NotFittedError
 
-from skeif import Estimate, Mean, Quantile, combine_imputations, independent
+from skeif import ConditionalMean, Estimate, Mean, Quantile, combine_imputations, independent
 from skeif.exceptions import SkeifWarning
 from skeif.inference.estimate import on_logit_scale
 from tests.common.cases import draw, effect
+from tests.inference.test_few_events import newcombe
 
 # The column bmi of mice's table nhanes, and the draws of mice(nhanes, m = 5, seed = 1).
 BMI = [22.7, 20.4, 22.5, 30.1, 22, 21.7, 28.7, 29.6, 27.2, 26.3, 35.3, 25.5, 33.2, 27.5, 24.9, 27.4]
@@ -167,6 +168,36 @@ def test_each_sample_keeps_its_design_its_scale_and_its_interval(arms):
     assert_allclose(every.covariance[:2, :2], arms[0].means_.covariance)
     assert not every.covariance[:2, 2:].any()
     assert_allclose((every["clustered", 1] - every["clustered", 0]).summary(), arms[0].summary())
+
+
+def test_risks_with_few_events_are_compared_as_by_newcombe():
+    first = Mean().fit(None, np.arange(56) < 5)
+    with pytest.warns(SkeifWarning, match="never happens"):
+        second = Mean().fit(None, np.zeros(29, bool))
+    both = independent({"first": first, "second": second})
+    assert_allclose(both.conf_int(), [first.conf_int(), second.conf_int()])
+    assert_allclose((both["first"] - both["second"]).conf_int(), newcombe(5, 56, 0, 29))
+
+
+@pytest.mark.parametrize("few", ["events", "treated clusters"])
+def test_the_allowance_for_small_samples_survives_combining(few):
+    rng, row = np.random.default_rng(0), np.arange(300)
+    if few == "events":
+        fit = ConditionalMean().fit(None, row % 70 == 0, row % 3 == 0)
+    else:
+        with pytest.warns(SkeifWarning, match="as few as 3"):
+            fit = ConditionalMean().fit(None, rng.normal(size=300), row < 30, clusters=row // 10)
+    own = fit.result_[True] - fit.result_[False]
+    beside = independent({"fit": fit, "other": imputations("plain")[0]})
+    assert_allclose((beside["fit", True] - beside["fit", False]).summary(), own.summary())
+    pooled = combine_imputations([own, own.with_value(own.value + 1e-9)])
+    assert_allclose(pooled.stderr, own.stderr)
+    if few == "events":
+        assert_allclose(pooled.conf_int(), own.conf_int(), atol=1e-8)
+    else:
+        complete = own.degrees_of_freedom
+        assert complete < 4
+        assert_allclose(pooled.degrees_of_freedom, complete * (complete + 1) / (complete + 3))
 
 
 def test_a_ratio_of_ratios_is_on_the_log_scale():
