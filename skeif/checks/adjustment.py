@@ -21,7 +21,7 @@ from skeif.crossfit.fitted import Features, Model, reporters
 from skeif.crossfit.nuisance import Nuisance, Predictions
 from skeif.crossfit.plan import Models
 from skeif.data import Sample
-from skeif.data.large import kept_sample
+from skeif.data.large import kept_rows, kept_sample, kept_share
 from skeif.data.probe import column_list
 from skeif.design.folds import Partition
 from skeif.exceptions import LearnerWarning, warn
@@ -114,9 +114,9 @@ class Fit:
     reports: Reports
 
     def __post_init__(self) -> None:
-        self.rows = slice(None) if self.whole.source is None else self.whole.source.kept_rows
+        self.rows = slice(None) if (rows := kept_rows(self.whole)) is None else rows
         self.sample = kept_sample(self.whole)
-        self.is_sampled = len(self.sample) < len(self.whole)
+        self.is_sampled = kept_share(self.whole) < 1
 
     @property
     def groups(self) -> Positions | None:

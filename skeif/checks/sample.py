@@ -7,11 +7,10 @@ import numpy as np
 from skeif.checks import copies, covariate_gaps
 from skeif.checks.misread import warn_of_codes_in_covariates, warn_of_numbers_in_text
 from skeif.checks.repeats import warn_of_repeated_rows
-from skeif.data.large import kept_sample, kept_table
+from skeif.data.large import kept_sample, kept_share, kept_table
 from skeif.data.sample import Role, Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
-from skeif.tables import take_rows
 from skeif.utils.arrays import Mask, effective_size
 
 # In standard errors. A true design strays this far less than once in a million studies.
@@ -26,10 +25,8 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
         whole = sample.X, _apart(sample, roles)
         copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
         warn_of_numbers_in_text(kept.X)
-        inside = kept.design.inside
-        own = kept.X if inside is None else take_rows(kept.X, np.flatnonzero(inside))
-        sample.schema.gaps = covariate_gaps.gap_shares(own)
-    warn_of_repeated_rows(kept, sampled=len(kept) < len(sample))
+        sample.schema.gaps = covariate_gaps.gap_shares(kept.X)
+    warn_of_repeated_rows(kept, sampled=kept_share(sample) < 1)
 
 
 def warn_of_gaps(sample: Sample) -> None:
@@ -46,7 +43,7 @@ def warn_of_gaps(sample: Sample) -> None:
         np.flatnonzero(~np.isnan(kept.y)),
         kept.design,
         effects=[each.values for each in kept.variables.get("fixed_effects", ())],
-        stands_for=len(sample) / len(kept),
+        stands_for=1 / kept_share(sample),
     )
 
 

@@ -156,17 +156,31 @@ def kept_table(table: tables.Table) -> tables.Table:
     return table.take_rows(table.source.kept_rows).load()
 
 
-def kept_sample(sample: Sample) -> Sample:
-    """A sample in memory as it is; of one on Dask, the rows that stand for it."""
+def kept_rows(sample: Sample) -> Positions | None:
+    """The rows that checks read, or None for all: those in memory, and inside any subpopulation."""
+    inside = sample.design.inside
     if not isinstance(sample.X, Partitioned):
-        return sample
+        return None if inside is None else np.flatnonzero(inside)
     rows = sample.X.source.kept_rows
+    return rows if inside is None else rows[inside[rows]]
+
+
+def kept_share(sample: Sample) -> float:
+    """The share of the rows with values of their own that checks read. It is 1, except on Dask."""
+    rows, inside = kept_rows(sample), sample.design.inside
+    return 1.0 if rows is None else len(rows) / (len(sample) if inside is None else inside.sum())
+
+
+def kept_sample(sample: Sample) -> Sample:
+    """The sample of the `kept_rows`."""
+    if (rows := kept_rows(sample)) is None:
+        return sample
 
     def cut(variable: Variable) -> Variable:
         return replace(variable, values=variable.values[rows])
 
     return Sample(
-        kept_table(sample.X),
+        None if sample.X is None else tables.in_memory(tables.take_rows(sample.X, rows)),
         cut(sample.outcome),
         {name: tuple(map(cut, many)) for name, many in sample.variables.items()},
         None,

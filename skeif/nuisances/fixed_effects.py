@@ -112,10 +112,7 @@ def _choose(sample: Sample) -> tuple[list[str], int]:
                 f"{len(sample)} rows. Leave one out, or use PartiallyLinearEffect, which takes any."
             )
     count = len(first.levels)
-    held_out = sample.clusters is not None and is_nested(
-        first.values, sample.clusters, sample.sample_weight
-    )
-    small = held_out or count >= MANY_GROUPS or len(sample) < LARGE_GROUP * count
+    small = _held_whole(sample, first) or count >= MANY_GROUPS or len(sample) < LARGE_GROUP * count
     return [each.name for each in effects], int(small)
 
 
@@ -191,11 +188,15 @@ def _differs(values: Array) -> bool:
     return bool(np.ptp(values) > 1e-10 * np.abs(values).max())
 
 
+def _held_whole(sample: Sample, groups: Variable) -> bool:
+    return any(is_nested(groups.values, way, sample.sample_weight) for way in sample.design.ways)
+
+
 def _clusters(sample: Sample, groups: Variable) -> Positions:
     """Group means tie a group's rows together, so no cluster may cut a group."""
     if sample.clusters is None:
         return groups.values
-    if is_nested(groups.values, sample.clusters, sample.sample_weight):
+    if _held_whole(sample, groups):
         return sample.clusters
     if not is_nested(sample.clusters, groups.values, sample.sample_weight):
         raise ValueError(

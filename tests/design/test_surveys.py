@@ -202,6 +202,22 @@ def test_a_fit_keeps_no_view_of_the_replicates():
     assert (2 * fit.result_).stderr == pytest.approx(2 * R["fay", False][1], rel=1e-6)
 
 
+def test_an_effect_on_these_rows_takes_no_finite_population():
+    with pytest.raises(ValueError, match="fixed_covariates=True and population_size"):
+        effect(fixed_covariates=True).fit(TABLE[["x", "y", "a"]], "y", "a", **DESIGNS["finite"])
+
+
+def test_rows_outside_get_no_effect_and_do_not_sway_the_checks():
+    table, weights = rows(True)
+    design = STRATA | {"sample_weight": weights}
+    fit = skeif.ConditionalEffect(cv=2, random_state=0)
+    with pytest.warns(
+        SkeifWarning, match=f"'name' of X is not adjusted for: it has {(weights > 0).sum()} levels"
+    ):
+        fit.fit(table.assign(name=[f"person {each}" for each in range(420)]), "y", "a", **design)
+    assert (np.isnan(fit.effects_) == (weights == 0)).all()
+
+
 def test_fixed_effects_may_not_tie_sampling_units_together():
     groups = pd.Series(np.arange(420) // 6)
     with pytest.raises(ValueError, match="do not each lie in one of the survey's sampling units"):

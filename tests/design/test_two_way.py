@@ -10,6 +10,7 @@ import skeif
 from skeif import Estimate, Mean, PartiallyLinearEffect
 from skeif.exceptions import SkeifWarning
 from skeif.learners import LeastSquares
+from tests.common.cases import effect
 
 
 def firms_and_years():
@@ -61,6 +62,14 @@ def test_names_columns_and_arrays_are_read_alike():
     assert len({each.stderr_ for each in one_way}) == 1
     with pytest.raises(ValueError, match="two for two-way clusters, but has 3"):
         Mean().fit(TABLE, "y", clusters=["firm", "year", "x"])
+
+
+@pytest.mark.parametrize("order", [["firm", "year"], ["year", "firm"]])
+def test_an_average_effect_takes_the_fixed_effects_of_either_way(order):
+    table = TABLE[["x", "y", "firm", "year"]].assign(a=np.arange(600) % 2)
+    found = effect().fit(table, "y", "a", fixed_effects="firm", clusters=order)
+    assert found.description_.facts["design"].startswith("two-way clusters")
+    assert len(found.folds_) == 9
 
 
 def test_nested_ways_are_the_coarser_one():

@@ -87,7 +87,8 @@ class ConditionalEffect(LearnedEffectEstimand):
     effects_ : array, shaped like the result of `predict`
         Each training row's effect, from outcome, propensity and effect models that were all fitted
         without its fold. Columns given as `predictions=` are used as they are, so a row may have
-        some say in its effect through them. `cv=1` leaves no row out.
+        some say in its effect through them. `cv=1` leaves no row out. Rows outside a survey's
+        subpopulation have NaN.
     effect_models_ : dict
         For each level besides the reference, `effect_model` fitted on all rows.
     """
@@ -120,6 +121,8 @@ class ConditionalEffect(LearnedEffectEstimand):
         self._effect_score = self._score_effects(sample, repeats, first=0)
         found = [np.mean([each.pop(one.name) for each in repeats], axis=0) for one in effects]
         self._side_models = {each.name: self._models.pop(each.name) for each in effects}
+        if (inside := sample.design.inside) is not None:
+            found = [np.where(inside, each, np.nan) for each in found]
         self.effects_ = _side_by_side(found)
         return repeats
 
