@@ -90,8 +90,9 @@ class Variance:
     @property
     def degrees_by_design(self) -> Array:
         """Those that the clusters and the weights leave, for an interval that allows for skewness."""
-        plain = self.design.clusters is None and not self.design.scheme
-        even = self.joint_degrees if self.design.scheme else self.design.n_units - 1
+        if self.design.scheme:
+            return self.degrees
+        plain, even = self.design.clusters is None, self.design.n_units - 1
         found = (self._uneven.get(j, np.inf if plain else even) for j in range(len(self.leaning)))
         return np.array([self._capped(each) if plain else float(each) for each in found])
 
