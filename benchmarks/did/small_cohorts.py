@@ -17,9 +17,18 @@ from benchmarks.tables import markdown
 from skeif import DifferenceInDifferences
 from skeif.exceptions import silenced
 
-DRAWS, STATES, PERIODS = 200, 50, 8
+DRAWS, STATES, PERIODS = 1000, 50, 8
 RESULTS = Path(__file__).parent / "results" / "small_cohorts.csv"
-SIZES = {"1 2 1 2 1": [1, 2, 1, 2, 1], "1 13 4 2 1": [1, 13, 4, 2, 1]}
+SIZES = {
+    " ".join(map(str, each)): each
+    for each in (
+        [1, 2, 1, 2, 1],
+        [1, 13, 4, 2, 1],
+        [2, 3, 5, 0, 0],
+        [3, 0, 2, 0, 0],
+        [5, 0, 0, 0, 0],
+    )
+}
 
 
 def run(cohorts: str, draw: int) -> dict:
@@ -32,10 +41,11 @@ def run(cohorts: str, draw: int) -> dict:
         fit = DifferenceInDifferences().fit(
             None, y.ravel(), unit=unit, time=period + 1, first_treated=first[unit]
         )
-    before = fit.cells_[[(g, t) for g, t in fit.cells_.labels if t < g]]
+    early = [j for j, (g, t) in enumerate(fit.cells_.labels) if t < g]
+    before = fit.cells_.take(early, leverage=False)
     return {
         "overall_pvalue": fit.pvalue_,
-        "single_pvalue": fit.by_cohort_[4].pvalue(),
+        "first_pvalue": fit.by_cohort_[4].pvalue(),
         "pretrend_pvalue": fit.pretrend_pvalue_,
         "wald_pvalue": before.joint_pvalue(),
     }
@@ -48,7 +58,7 @@ def main() -> None:
             "states in each cohort": cohorts,
             "draws": len(runs),
             "overall interval covers": f"{(runs['overall_pvalue'] > 0.05).mean():.1%}",
-            "that of a one-state cohort": f"{(runs['single_pvalue'] > 0.05).mean():.1%}",
+            "that of the first cohort": f"{(runs['first_pvalue'] > 0.05).mean():.1%}",
             "pre-trend test rejects": f"{(runs['pretrend_pvalue'] < 0.05).mean():.1%}",
             "a Wald test would": f"{(runs['wald_pvalue'] < 0.05).mean():.1%}",
         }

@@ -88,6 +88,7 @@ class _Terms(NamedTuple):
     noise: Array
     noise_by_design: Array
     leaning: Array
+    skewness: Array
 
 
 class CombinedVariance:
@@ -113,10 +114,10 @@ class CombinedVariance:
 
     @cached_property
     def _terms(self) -> _Terms:
-        terms = _Terms(*np.zeros((4, len(self.design.parts), self._size)))
+        terms = _Terms(*np.zeros((5, len(self.design.parts), self._size)))
         for number, (used, part) in enumerate(self._parts()):
             found = part.stderr**2, 1 / part.degrees, 1 / part.degrees_by_design, part.leaning
-            for table, row in zip(terms, found, strict=True):
+            for table, row in zip(terms, (*found, part.skewness), strict=True):
                 table[number, used] = row
         return terms
 
@@ -142,6 +143,12 @@ class CombinedVariance:
     @property
     def degrees_by_design(self) -> Array:
         return self._degrees(self._terms.noise_by_design)
+
+    @property
+    def skewness(self) -> Array:
+        """Independent parts' third moments add, as their variances do."""
+        shares = _share(self._terms.variances, self.stderr**2)
+        return np.asarray((self._terms.skewness * shares**1.5).sum(axis=0))
 
     @property
     def leaning(self) -> Mask:
@@ -174,6 +181,10 @@ class PooledVariance(CombinedVariance):
     @property
     def covariance(self) -> Array:
         return np.asarray(super().covariance / self._count + self._between.T @ self._between)
+
+    @property
+    def skewness(self) -> Array:
+        return super().skewness / self._count
 
     @property
     def from_gaps(self) -> Array:

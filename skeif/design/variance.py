@@ -15,7 +15,7 @@ from scipy import sparse
 
 from skeif.design.leverage import Leverage, leanings
 from skeif.design.sampling import Design
-from skeif.utils.arrays import Array, Mask, effective_size
+from skeif.utils.arrays import Array, Mask, effective_size, two_values
 
 LEAST_GAIN = 1.02  # in the standard error, below which units count as even
 MANY_DEGREES = 50  # from which Student's distribution counts as the normal
@@ -23,6 +23,7 @@ FEWEST_FOR_SKEW = 40  # units, below which their skewness is mostly noise
 ONE_SIDED = (
     0.85  # the third moment's share of the absolute one, from which one tail is the long one
 )
+LONG_TAIL = 0.2  # an estimate's skewness, from which no symmetric interval covers 93%
 FEWEST_BY_SKEW = 4  # degrees of freedom, below which the expansion behind them fails
 
 
@@ -71,16 +72,29 @@ class Variance:
         return len(totals) * np.atleast_2d(np.cov(totals, rowvar=False)) / self.design.count**2
 
     @cached_property
+    def skewness(self) -> Array:
+        """That of each entry whose influence has one long tail. Two values make no tail."""
+        found = np.where(np.abs(self._skewness) > LONG_TAIL, self._skewness, 0.0)
+        columns = self._uncorrected.reshape(self.design.count, -1)
+        found[[j for j in np.flatnonzero(found) if two_values(columns[:, j])]] = 0
+        return found
+
+    @cached_property
+    def _skewness(self) -> Array:
+        if self.design.scheme:
+            return np.zeros(len(self.leaning))
+        return skewness_of(self.design.totals(self.influence))
+
+    @cached_property
     def degrees(self) -> Array:
         """Each entry's degrees of freedom: few if uneven units inform it, or if it is skewed."""
-        totals = self.design.totals(self.influence)
         scheme = self.design.scheme
         if scheme:
             degrees = scheme.entry_degrees(self.deviations, self.design.counted)
         else:
-            degrees = degrees_by_skew(totals)
+            degrees = degrees_by_skew(self._skewness, self.design.n_units)
         if self.design.local:
-            degrees = np.minimum(degrees, degrees_by_spread(totals))
+            degrees = np.minimum(degrees, degrees_by_spread(self.design.totals(self.influence)))
         if scheme:
             return degrees
         even = self.design.n_units - 1
@@ -182,8 +196,16 @@ class BlockVariance:
         return np.concatenate([each.stderr for each in self._parts()])
 
     @cached_property
+    def _tails(self) -> Array:
+        return np.hstack([[each.degrees, each.skewness] for each in self._parts()])
+
+    @property
     def degrees(self) -> Array:
-        return np.concatenate([each.degrees for each in self._parts()])
+        return np.asarray(self._tails[0])
+
+    @property
+    def skewness(self) -> Array:
+        return np.asarray(self._tails[1])
 
     @cached_property
     def joint_degrees(self) -> float:
@@ -235,23 +257,31 @@ def degrees_of_uneven(masses: Array) -> float:
     return 1.0 if count < 2 else min(effective_size((masses / masses.max()) ** 1.5), count - 1.0)
 
 
-def degrees_by_skew(totals: Array) -> Array:
-    """For each column of the units' influence, the degrees of freedom that its skewness leaves.
+def skewness_of(totals: Array) -> Array:
+    """For each column of the units' influence, the skewness of its mean, or zero if that is slight.
 
-    With skewness γ, a 95% interval misses about as often as if it had n / γ² degrees of freedom
-    and took no account of them (Edgeworth's expansion). For a rare event that is the number of
-    events. The result is infinite where it would be large, and where both tails are long: a
-    sample of those is skewed only by accident, and its interval covers.
+    It is zero too where both tails are long: a sample of those is skewed only by accident, and its
+    interval covers.
     """
-    count, degrees = len(totals), np.full(totals.shape[1], np.inf)
-    for position, column in enumerate(totals.T if count >= FEWEST_FOR_SKEW else ()):
+    found = np.zeros(totals.shape[1])
+    for position, column in enumerate(totals.T if len(totals) >= FEWEST_FOR_SKEW else ()):
         column = column - column.mean()
         if 0 < (length := np.linalg.norm(column)) < np.inf:
             column /= length
             cubes = column * column * column
-            if (lost := cubes.sum() ** 2) > 1 / MANY_DEGREES and _one_sided(cubes):
-                degrees[position] = max(1 / (lost + 1 / (count - 1)), FEWEST_BY_SKEW)
-    return degrees
+            if cubes.sum() ** 2 > 1 / MANY_DEGREES and _one_sided(cubes):
+                found[position] = cubes.sum()
+    return found
+
+
+def degrees_by_skew(skewness: Array, count: int) -> Array:
+    """The degrees of freedom that are left to the means of `count` units by their skewness γ.
+
+    A 95% interval misses about as often as if it had 1 / γ² degrees of freedom and took no account
+    of them (Edgeworth's expansion). For a rare event that is the number of events.
+    """
+    degrees = np.maximum(1 / (skewness**2 + 1 / max(count - 1, 1)), FEWEST_BY_SKEW)
+    return np.where(skewness != 0, degrees, np.inf)
 
 
 def degrees_by_spread(totals: Array) -> Array:

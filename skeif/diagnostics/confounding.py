@@ -182,7 +182,8 @@ class Sensitivity:
         bias = self._scale * strength
         if self._ratios:
             return self._ratios[0].end(bias, side, alpha)
-        return float((self._effect + bias * side).within(None).conf_int(alpha)[int(side > 0)])
+        moved = (self._effect + bias * side).within(self._effect.limits)
+        return float(moved.conf_int(alpha)[int(side > 0)])
 
     def interval_robustness_value(self, alpha: float = 0.05) -> Any:
         """The equal share at which `conf_int(alpha)` reaches no effect: 0 if it always holds that."""

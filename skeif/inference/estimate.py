@@ -196,6 +196,12 @@ class Estimate:
         return np.where(few, self._variance.degrees_by_design.reshape(shape), degrees)
 
     @property
+    def _skewness(self) -> Array:
+        """What stretches one side of an interval. A quantity with two limits has no unseen tail."""
+        skewness = self._variance.skewness.reshape(np.shape(self.value))
+        return np.where(np.isfinite(self._limits).all(axis=0), 0.0, skewness)
+
+    @property
     def _has_few_events(self) -> Array:
         """Which entries get their intervals and tests from `_hybrid`."""
         slopes = sources.of_kind(self._sources, risks.Risk).values()
@@ -221,7 +227,7 @@ class Estimate:
             alpha = intervals.pointwise_alpha(self._joint_covariance, alpha, degrees)
         width = intervals.critical_value(alpha, self._degrees)
         self._warn_if_off_scale(self.value, "The estimate")
-        ends = self._scale.ends(self.value, self.stderr, width)
+        ends = self._scale.ends(self.value, self.stderr, intervals.margins(width, self._skewness))
         if (few := self._has_few_events).any():
             ends = np.where(few, self._hybrid.ends(width), ends)
         # The truth lies within the limits, so cutting the interval there costs no coverage.
@@ -251,6 +257,7 @@ class Estimate:
         self._warn_if_off_scale(null, "The null")
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = self._scale.distance(self.value, stderr, null) / stderr
+        statistic = intervals.statistic_of(statistic, self._skewness)
         if (few := self._has_few_events).any():
             statistic = np.where(few, self._hybrid.statistic(null), statistic)
         return np.asarray(statistic)

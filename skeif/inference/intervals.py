@@ -42,6 +42,24 @@ def _either(normal: Any, student: Any, point: ArrayLike, degrees: ArrayLike) -> 
     return found if found.ndim else float(found)
 
 
+def margins(width: Any, skewness: Array) -> Array:
+    """How many standard errors an interval with the critical value `width` reaches down and up.
+
+    A sample that has missed the long tail has both too small a mean and too small a variance. So on
+    that side the variance grows with the distance, by the skewness, as it does in Wilson's interval.
+    """
+    sides = np.multiply.outer([-1, 1], np.ones(np.shape(skewness)))
+    half = width * np.maximum(sides * skewness, 0) / 2
+    return np.asarray(sides * width * (half + np.hypot(1, half)))
+
+
+def statistic_of(distance: Array, skewness: Array) -> Array:
+    """The inverse of `margins`, for an estimate that lies `distance` standard errors above the null."""
+    with np.errstate(invalid="ignore"):
+        shrunk = distance / np.sqrt(1 + np.maximum(-distance * skewness, 0))
+    return np.where(np.isinf(distance), distance, shrunk)
+
+
 def correlation_of(covariance: Array) -> tuple[Array, Array]:
     """The correlations of the quantities that vary at all, and every standard deviation."""
     spread = np.sqrt(np.diag(covariance))

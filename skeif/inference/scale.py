@@ -50,9 +50,9 @@ class Scale:
             np.where(kept, factor * self.unit, 1.0),
         )
 
-    def ends(self, value: Any, stderr: Any, width: Any) -> Array:
-        """The points that lie `width` standard errors below and above `value`, on this scale."""
-        margins = np.multiply.outer([-1, 1], width * stderr)
+    def ends(self, value: Any, stderr: Any, multiples: Array) -> Array:
+        """The points that lie these two signed `multiples` of `stderr` from `value`, on this scale."""
+        margins = multiples * stderr
         with np.errstate(all="ignore"):
             base, slope = self._base(value), self._slope(value, stderr)
             moved = self._linked(base) + margins / slope

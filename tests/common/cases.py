@@ -204,6 +204,13 @@ def slope(**parameters):
     return Case(skeif.PartiallyLinearEffect).make(**parameters)
 
 
+def expected_interval(result, width):
+    """Student's, but m standard errors long on the side of a long tail: m² = width² · (1 + γ m)."""
+    pulls = width**2 * np.maximum(np.multiply.outer([-1, 1], result._skewness), 0)
+    down, up = result.stderr * (pulls + np.sqrt(pulls**2 + 4 * width**2)) / 2
+    return np.stack([result.value - down, result.value + up], axis=-1)
+
+
 def degrees_of(result):
     """Each entry's degrees of freedom, or None where its interval is normal."""
     return [each.degrees_of_freedom for each in (result if result.labels else [result])]

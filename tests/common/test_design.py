@@ -20,6 +20,7 @@ from tests.common.cases import (
     every_cross_fit,
     every_estimand,
     every_regression,
+    expected_interval,
     striped_folds,
 )
 from tests.common.learners import Noisy
@@ -146,10 +147,11 @@ def test_four_copies_in_one_cluster_add_no_precision(case):
     assert np.all(np.abs(copies.estimate_ - once.estimate_) < tolerance * once.stderr_)
     tolerance = 0.25 if case.name in SMOOTHED else tolerance
     np.testing.assert_allclose(copies.stderr_, once.stderr_, rtol=tolerance)
-    width = np.diff(copies.conf_int()).ravel()
     # The 200 clusters leave 199 degrees of freedom, unless skewness leaves fewer than 50.
     degrees = [each if each < 50 else 199 for each in degrees_of(copies.result_)]
-    np.testing.assert_allclose(width, 2 * stats.t.ppf(0.975, degrees) * np.ravel(copies.stderr_))
+    width = stats.t.ppf(0.975, np.reshape(degrees, np.shape(copies.stderr_)))
+    expected = expected_interval(copies.result_, width)
+    np.testing.assert_allclose(np.diff(copies.conf_int()), np.diff(expected))
 
 
 @each_estimand(lambda case: "propensity" in case.roles)

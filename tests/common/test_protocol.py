@@ -22,6 +22,7 @@ from tests.common.cases import (
     every_cross_fit,
     every_estimand,
     every_regression,
+    expected_interval,
 )
 
 SHARED = {"method": "one_step", "cv": 5, "n_repeats": 1, "keep_models": True, "n_jobs": None}
@@ -92,8 +93,7 @@ def test_fitted_attributes_agree_with_each_other(case):
     assert fit.influence_.shape == (n, *shape)
     np.testing.assert_allclose(fit.stderr_, fit.influence_.std(axis=0, ddof=1) / np.sqrt(n))
     degrees = np.reshape([each or np.inf for each in degrees_of(fit.result_)], shape)
-    margin = stats.t.ppf(0.95, degrees) * fit.stderr_
-    interval = np.stack([fit.estimate_ - margin, fit.estimate_ + margin], axis=-1)
+    interval = expected_interval(fit.result_, stats.t.ppf(0.95, degrees))
     np.testing.assert_allclose(fit.conf_int(0.1), interval)
     assert (np.diff(fit.conf_int(0.1, joint=True)) >= np.diff(interval) * (1 - 1e-9)).all()
     summary = fit.summary(0.1)

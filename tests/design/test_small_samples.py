@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skeif import CDF, AverageTreatmentEffect, ConditionalMean, Estimate, Mean
+from skeif import CDF, AverageTreatmentEffect, ConditionalMean, Estimate, Mean, independent
 from skeif.learners import LeastSquares, Logistic
 
 SIZES = [3, 5, 6, 8, 10, 12, 15, 20, 25, 35, 60, 110]
@@ -94,3 +94,30 @@ def test_one_skewed_entry_does_not_widen_the_whole_band():
 def test_one_outlier_is_not_taken_for_skewness():
     y = np.append(np.random.default_rng(0).normal(size=200), 30)
     assert Mean().fit(None, y).result_.degrees_of_freedom is None
+
+
+def spending(n, seed):
+    rng = np.random.default_rng(seed)
+    return (rng.random(n) < 0.25) * rng.lognormal(size=n)
+
+
+def test_a_long_tail_stretches_its_own_side():
+    """The far end solves (θ − estimate)² = t² · variance(θ), for a variance that is linear in θ."""
+    y = spending(300, 0)
+    result = Mean().fit(None, y).result_
+    lower, upper = (result.conf_int() - y.mean()) / stats.sem(y)
+    t = stats.t.isf(0.025, result.degrees_of_freedom)
+    assert lower == pytest.approx(-t)
+    assert upper**2 == pytest.approx(t**2 * (1 + upper * stats.skew(y) / np.sqrt(300)))
+    assert [result.pvalue(end) for end in result.conf_int(0.01)] == pytest.approx([0.01, 0.01])
+    assert (5 - 2 * result).conf_int() == pytest.approx(5 - 2 * result.conf_int()[::-1])
+    both = independent({"one": result, "other": Mean().fit(None, spending(200, 1))})
+    assert both["one"].conf_int() == pytest.approx(result.conf_int())
+
+
+def test_a_long_tail_is_seldom_missed_on_either_side():
+    samples, truth = [spending(250, seed) for seed in range(2000)], 0.25 * np.exp(0.5)
+    lower, upper = np.transpose([Estimate(y.mean(), y - y.mean()).conf_int() for y in samples])
+    assert np.mean([y.mean() + 1.96 * stats.sem(y) < truth for y in samples]) > 0.07
+    assert np.mean(upper < truth) < 0.04
+    assert np.mean(lower > truth) < 0.025

@@ -3,7 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from joblib import parallel_config
-from scipy import sparse
+from scipy import sparse, stats
 from sklearn.pipeline import make_pipeline
 
 import skeif
@@ -26,7 +26,10 @@ def test_the_bootstrap_of_a_mean_agrees_with_its_standard_error(design):
     result = bootstrap(skeif.Mean(), None, Y, n_resamples=400, random_state=0, **design)
     # The deviation of 400 draws has a relative error of 3.5%, and their quantiles one of 0.13.
     assert result.stderr == pytest.approx(fit.stderr_, rel=0.12)
-    np.testing.assert_allclose(result.conf_int(), fit.conf_int(), atol=0.5 * fit.stderr_)
+    student = stats.t.interval(
+        0.95, fit.result_.degrees_of_freedom or np.inf, fit.estimate_, fit.stderr_
+    )
+    np.testing.assert_allclose(result.conf_int(), student, atol=0.5 * fit.stderr_)
 
 
 class Stranger(Line):

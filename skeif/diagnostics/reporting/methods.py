@@ -150,6 +150,19 @@ def _learner_text(learner: Any) -> str:
     return text
 
 
+def _departures(result: Any) -> dict[str, Any]:
+    """What a small sample changed, and for which entries."""
+    return {
+        " Risks with few events have Wilson's score intervals, combined as Newcombe does.": (
+            result._has_few_events
+        ),
+        " Where few units carry a comparison, the error is corrected for their leverage.": (
+            result._variance.leaning
+        ),
+        " An interval reaches further on the side of a long tail.": result._skewness,
+    }
+
+
 def _inference(fit: Any, alpha: float) -> str:
     result = fit.result_
     clustered = " and allow for clustering" * bool(fit.description_.design["clusters"])
@@ -160,11 +173,12 @@ def _inference(fit: Any, alpha: float) -> str:
     if (freedom := result.degrees_of_freedom) is not None:
         count = "at least " * several + f"{np.floor(freedom):,.0f}"
         distribution = f"Student's t distribution with {count} degrees of freedom"
+    departures = "".join(text for text, used in _departures(result).items() if np.any(used))
     return (
         f"Standard errors come from the estimated influence function{clustered}. The "
         f"{level_text(alpha)} confidence intervals use {distribution}"
         f"{', on the log scale' * result.log_scale}"
-        f"{', and are not adjusted for multiple comparisons' * several}."
+        f"{', and are not adjusted for multiple comparisons' * several}.{departures}"
     )
 
 
