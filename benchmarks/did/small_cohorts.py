@@ -17,7 +17,7 @@ from benchmarks.tables import markdown
 from skeif import DifferenceInDifferences
 from skeif.exceptions import silenced
 
-DRAWS, STATES, PERIODS = 1000, 50, 8
+DRAWS, STATES, PERIODS = 500, 50, 8
 RESULTS = Path(__file__).parent / "results" / "small_cohorts.csv"
 SIZES = {
     " ".join(map(str, each)): each

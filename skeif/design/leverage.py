@@ -69,6 +69,12 @@ class Terms(NamedTuple):
     costs: Any
 
 
+def _are_few(design: Design, rows: Positions) -> bool:
+    if design.weights is None and design.clusters is None:
+        return 0 < len(rows) < FEW_UNITS
+    return bool(design.row_weights[rows].any() and design.effective_units(rows) < FEW_UNITS)
+
+
 def _kept(leverage: Array, if_even: Array) -> Array:
     """1 − h among units of equal weight (CR2). Unequal ones get the jackknife's (1 − h)² on top."""
     return np.minimum((1 - np.minimum(leverage, 1)) ** 2 / np.maximum(1 - if_even, LEAST_KEPT), 1)
@@ -100,8 +106,9 @@ class GroupMeans(Leverage):
 
         None if all groups have many units.
         """
-        groups = (rows for each in comparisons for rows in each if design.row_weights[rows].any())
-        if design.scheme or all(design.effective_units(g) >= FEW_UNITS for g in groups):
+        if design.scheme or not any(
+            _are_few(design, rows) for each in comparisons for rows in each
+        ):
             return None
         sides = [Side.of(design, side) for side in zip(*comparisons, strict=True)]
         entries = np.ones(len(which)), (np.arange(len(which)), which)

@@ -204,8 +204,8 @@ class Estimate:
     @property
     def _has_few_events(self) -> Array:
         """Which entries get their intervals and tests from `_hybrid`."""
-        slopes = sources.of_kind(self._sources, risks.Risk).values()
-        used = np.any([each[..., 0] != 0 for each in slopes], axis=0)
+        found = sources.of_kind(self._sources, risks.Risk).items()
+        used = np.any([slopes[..., 0] != 0 for risk, slopes in found if risk.few], axis=0)
         if np.any(used):  # a probability of 0 or 1 has no logit
             used = used & (self._scale.has("plain") | self._scale.has("logit") & (self.stderr == 0))
         return np.broadcast_to(used, np.shape(self.value))

@@ -22,14 +22,19 @@ HALVINGS = 52
 
 @dataclass(frozen=True, eq=False)
 class Risk:
-    """A probability, its standard error, and the number of independent trials that it is worth."""
+    """A probability, its standard error, and the number of independent trials that it is worth.
+
+    One whose events are not `few` needs Wilson's interval only beside another, whose skewness its
+    own offsets.
+    """
 
     value: float
     stderr: float
     size: float
+    few: bool = True
 
     @classmethod
-    def of(cls, value: float, stderr: float, rows: float, events: int, excess: float) -> "Risk":
+    def of(cls, value: float, stderr: float, rows: float, events: float, excess: float) -> "Risk":
         """From a standard error whose square is `excess` times a binomial one's, for plain rows.
 
         `rows` is their effective number. The rarer outcome has `events`, and few of those cannot
@@ -55,9 +60,9 @@ class Risk:
         return np.asarray((half + side * pull * (0.5 - p)) / (1 + pull))
 
 
-def are_few(events: int, rows: int) -> bool:
+def are_few(events: float, others: float) -> bool:
     """Whether a risk's estimate is too skewed for the plain interval. `events` are the rarer outcome."""
-    share = events / rows
+    share = events / (events + others)
     return events < FEW_EVENTS or (1 - 2 * share) ** 2 > MOST_SKEWNESS**2 * events * (1 - share)
 
 
@@ -66,11 +71,13 @@ def averaged(repeats: Sequence[Sources]) -> Sources:
     risks = [list(of_kind(each, Risk)) for each in repeats]
     if len(set(map(len, risks))) > 1:
         return repeats[0]
-    means = {
-        same[0]: Risk(*np.mean([astuple(each) for each in same], axis=0))
-        for same in zip(*risks, strict=True)
-    }
+    means = {same[0]: _mean_of(same) for same in zip(*risks, strict=True)}
     return {means.get(source, source): slopes for source, slopes in repeats[0].items()}
+
+
+def _mean_of(risks: Sequence[Risk]) -> Risk:
+    value, stderr, size, few = np.mean([astuple(each) for each in risks], axis=0)
+    return Risk(value, stderr, size, bool(few))
 
 
 def beyond_lines(sources: Sources) -> Sources:

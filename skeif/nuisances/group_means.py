@@ -1,7 +1,7 @@
 """The means of arms and other groups, which know how few units or how few events they rest on."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def group_sources(
     target: Array | None = None,
     values: Values = None,
 ) -> list[Sources]:
-    """The sources of those means. `mean(position)` is called only for one that has few events."""
+    """The sources of those means. `mean(position)` is called only if some group has few events."""
     if target is None:
         target, values = sample.y, two_outcomes(sample)
     found: list[Sources] = [{} for _ in weights]
@@ -75,15 +75,10 @@ def group_sources(
             found = [{leverage: own} for own in np.eye(len(weights))]
     if values is None:
         return found
-    events = target == values[1]
-    return [
-        {**own, **risk_source(sample, partial(_known, mean, j, own), weights[j], events, values)}
-        for j, own in enumerate(found)
-    ]
-
-
-def _known(mean: Callable[[int], Estimate], position: int, sources: Sources) -> Estimate:
-    return with_sources(mean(position), sources)
+    risks = risk_sources(
+        sample, lambda j: with_sources(mean(j), found[j]), weights, target == values[1], values
+    )
+    return [{**own, **risk} for own, risk in zip(found, risks, strict=True)]
 
 
 def of_all(
@@ -104,25 +99,33 @@ def two_outcomes(sample: Sample) -> Values:
     return (0.0, 1.0) if y[0] in (0, 1) else None
 
 
-def risk_source(
+def risk_sources(
     sample: Sample,
-    mean: Callable[[], Estimate],
-    weights: Array,
+    mean: Callable[[int], Estimate],
+    weights: Sequence[Array],
     events: Mask,
     values: tuple[float, float] = PROBABILITY,
-) -> Sources:
-    """That of a risk among the rows with `weights`, if few of them have `events` or lack them."""
+    below: float = np.inf,
+) -> list[Sources]:
+    """Those of the groups' risks, if in some group few rows have `events` or lack them.
+
+    That group's count must also be `below` a number.
+    """
     design, (lower, upper) = sample.design, values
-    counted = weights != 0 if design.counted is None else (weights != 0) & design.counted
-    rows, higher = int(np.count_nonzero(counted)), int(np.count_nonzero(counted & events))
-    fewer = min(higher, rows - higher)
+    masks = [w != 0 if design.counted is None else (w != 0) & design.counted for w in weights]
+    counts = [[int(np.count_nonzero(m & each)) for each in (events, ~events)] for m in masks]
     # A survey keeps its own standard interval, unless that would be a single point.
-    if not rows or not are_few(fewer, rows) or (design.scheme is not None and fewer):
-        return {}
-    estimate = mean()
-    if not np.isfinite([estimate.value, stderr := estimate.stderr]).all():
-        return {}
-    unit, size = upper - lower, effective_size(sample.weights[counted] * weights[counted])
+    below = 1 if design.scheme else below
+    few = [sum(each) > 0 and min(each) < below and are_few(*sorted(each)) for each in counts]
+    found: list[Sources] = [{} for _ in weights]
     excess = 1.0 if design.clusters is not None else design.n_units / (design.n_units - 1)
-    risk = Risk.of((estimate.value - lower) / unit, stderr / unit, size, fewer, excess)
-    return {risk: np.array([unit])}
+    for j, mask in enumerate(masks if any(few) else ()):
+        estimate, unit = mean(j), upper - lower
+        if mask.any() and np.isfinite([estimate.value, stderr := estimate.stderr]).all():
+            value, size = (
+                estimate.value - lower,
+                effective_size((sample.weights * weights[j])[mask]),
+            )
+            risk = Risk.of(value / unit, stderr / unit, size, min(counts[j]), excess)
+            found[j] = {replace(risk, few=few[j]): np.array([unit])}
+    return found

@@ -106,6 +106,13 @@ def test_many_events_keep_the_plain_interval():
     assert "Wilson" in str(effect(3, 100, 1, 100).summary())
 
 
+def test_an_arm_with_many_events_joins_one_with_few():
+    fit = effect(130, 2000, 5, 1000)
+    assert_allclose(fit.conf_int(), newcombe(130, 2000, 5, 1000))
+    many = fit.means_[1]
+    assert_allclose(many.conf_int(), stats.norm.interval(0.95, many.value, many.stderr))
+
+
 def test_a_ratio_keeps_its_log_scale():
     ratio = AverageTreatmentEffect(cv=1, contrast="ratio").fit(None, *trial(6, 100, 3, 100))
     assert_allclose(np.log(ratio.result_).conf_int(), np.log(ratio.conf_int()))

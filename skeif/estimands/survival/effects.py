@@ -21,8 +21,8 @@ from skeif.inference import Estimate
 from skeif.inference.estimate import on_logit_scale, with_sources
 from skeif.inference.labels import by_level_and_point, gather
 from skeif.inference.risks import FEW_EVENTS
-from skeif.inference.sources import stacked
-from skeif.nuisances.group_means import risk_source
+from skeif.inference.sources import Sources, stacked
+from skeif.nuisances.group_means import risk_sources
 from skeif.utils.arrays import Array, Mask
 
 SHARED_DOC = """
@@ -215,18 +215,23 @@ def _with_risks(
     cause: bool,
 ) -> Estimate:
     """The curves, whose points at the `asked` times know if they rest on few events."""
-    sample, found = hazards.sample, {}
+    sample = hazards.sample
+    found: dict[Any, Sources] = {}
     for time, label in asked.items():
         endings = replace(hazards, horizon=time).endings_at(sample.y)
         events = endings == (EVENT if cause else OUTLASTS)
         followed = [inverse * (endings != CENSORED) for inverse in inverses]
-        counts = [np.bincount(events[w * sample.weights > 0], minlength=2) for w in followed]
+        points = [(level, label) for level in sample["treatment"].levels]
         # Censoring makes the effective size rough, so it serves only where nothing else does.
-        if np.min(counts) < FEW_EVENTS:
-            for level, weights in zip(sample["treatment"].levels, followed, strict=True):
-                point = partial(curves.__getitem__, (level, label))
-                found[level, label] = risk_source(sample, point, weights, events)
+        mean = partial(_entry, curves, points)
+        found |= zip(
+            points, risk_sources(sample, mean, followed, events, below=FEW_EVENTS), strict=True
+        )
     return with_sources(curves, stacked([found.get(label, {}) for label in curves.labels]))
+
+
+def _entry(curves: Estimate, labels: list[Any], position: int) -> Estimate:
+    return curves[labels[position]]
 
 
 def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
