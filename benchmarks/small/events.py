@@ -17,7 +17,7 @@ from scipy import stats
 
 from benchmarks import store
 from benchmarks.tables import markdown
-from skeif import AverageTreatmentEffect
+from skeif import ConditionalMean
 from skeif.exceptions import silenced
 
 RESULTS = Path(__file__).parent / "results" / "events.csv"
@@ -32,8 +32,9 @@ AHEAD = 3  # counts to try beyond one that does not declare it
 def upper_end(new: int, control: int, events: int, controls_events: int) -> float:
     y = np.append(np.arange(new) < events, np.arange(control) < controls_events)
     with silenced():
-        fit = AverageTreatmentEffect(cv=1).fit(None, 1.0 * y, np.arange(len(y)) < new)
-    return fit.conf_int()[1]
+        risks = ConditionalMean().fit(None, 1.0 * y, np.arange(len(y)) < new).result_
+    # The tests check that AverageTreatmentEffect, which is slower, has the same interval.
+    return (risks[True] - risks[False]).conf_int()[1]
 
 
 def run(ratio: str, size: int, margin: float) -> list[dict]:

@@ -19,7 +19,7 @@ from skeif import AverageTreatmentEffect, DifferenceInDifferences, PartiallyLine
 from skeif.exceptions import silenced
 from skeif.learners import LeastSquares
 
-DRAWS, TREATED = 200, (2, 3, 4, 5)
+DRAWS, TREATED = 120, (2, 3, 4, 5)
 RESULTS = Path(__file__).parent / "results" / "placebos.csv"
 # The package and the table, and then the state, the period, the outcome, a covariate and the weight.
 PANELS = {
