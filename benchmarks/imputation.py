@@ -186,7 +186,7 @@ LAWS = {
     fixed_effects: ("Slope with 100 fixed effects", 200, 10),
     survey: ("Survey with strata, clusters and informative weights", 200, 10),
     panel: ("Difference in differences", 200, 10),
-    defaults: ("A curved confounder, with the default learners", 200, 5),
+    defaults: ("A curved confounder, with the default learners", 150, 5),
 }
 NAMED = {law.__name__: law for law in LAWS}
 

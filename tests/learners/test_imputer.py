@@ -45,6 +45,7 @@ SHAPES = {
     "skewed": (lambda x: np.exp(0.8 * x) - 1.3, lambda x: x),
     "binary": (np.sign, lambda x: x),
     "curved": (lambda x: x, lambda x: (x + x**2 - 1) / 2),
+    "wavy": (lambda x: x, lambda x: 1.4 * np.sin(3 * x)),
     "labels": (lambda x: np.clip(np.floor(4 * x), -6, 5), lambda x: 1.4 * np.sin(2 * x)),
 }
 

@@ -13,8 +13,10 @@ from skeif.utils.arrays import Array, Positions
 
 ROUNDS = 5
 MOST_TRAITS, STEPS = 6, 16
+KNOTS = np.arange(-2.8, 2.5, 0.4)  # in normal scores
 # A bin's width in standard deviations of the noise. It blurs a draw by 0.5% of that variance.
 BIN_WIDTH, NARROWEST, EVEN_BINS = 0.25, 0.05, 12
+TELLING = 0.85  # the share of a trait that is left unexplained, below which it needs finer bins
 EVIDENT = 10  # pairs that would differ by chance, from which a column is constant within groups
 
 
@@ -82,7 +84,7 @@ def _draw(
         left[:, : levels.shape[1]] -= levels[rows]
         features = np.hstack([features, standardised(levels[:, levels.any(axis=0)])])
     noise = np.clip(left.var(axis=0), 0.01, 1)
-    classes = column.classes if column.discrete else _bins(column, np.sqrt(noise[0]))
+    classes = column.classes if column.discrete else _bins(column, noise)
     # In a linear model's terms, each standardised slope has the prior variance 1.
     model = Tilt(features[rows], classes, traits, weights, penalties=noise**2)
     donors[gaps] = rows[model.draw(features[gaps], rng)]
@@ -117,7 +119,7 @@ def _traits(column: Column, terms: Terms) -> Array:
 
 
 def _steps(column: Column, traits: Array, terms: Terms) -> Array:
-    """One more trait, a staircase, if the roles evidently follow the number in a way that these miss."""
+    """One more trait of any shape, if the roles evidently follow the number in a way that these miss."""
     bins = np.floor(STEPS * special.ndtr(column.scores))
     stairs = _residuals(1.0 * (bins[:, None] == np.arange(STEPS)), traits)
     roles = np.hstack([terms.arms, terms.roles])[column.observed].astype(float)
@@ -125,10 +127,14 @@ def _steps(column: Column, traits: Array, terms: Terms) -> Array:
     stairs, roles = _basis(stairs), _basis(_residuals(roles, np.hstack([traits, others])))
     if not stairs.size or not roles.size:
         return stairs[:, :0]
-    directions, strengths, _ = np.linalg.svd(stairs.T @ roles)
     # The largest canonical correlation of noise is near the sum of these roots over root n.
     by_chance = (np.sqrt(stairs.shape[1]) + np.sqrt(roles.shape[1]) + 0.5) / np.sqrt(len(roles))
-    return np.asarray(stairs @ directions[:, : int(strengths[0] > by_chance)])
+    if np.linalg.norm(stairs.T @ roles, 2) <= by_chance:
+        return stairs[:, :0]
+    # Stairs find a jump, but are too coarse for a wave, above all in the tails.
+    ramps = np.clip(column.scores[:, None] - KNOTS, 0, KNOTS[1] - KNOTS[0])
+    shapes = _basis(np.hstack([stairs * np.sqrt(len(roles)), _residuals(ramps, traits)]))
+    return np.asarray(shapes @ np.linalg.svd(shapes.T @ roles)[0][:, :1])
 
 
 def _basis(columns: Array) -> Array:
@@ -138,9 +144,12 @@ def _basis(columns: Array) -> Array:
     return np.asarray(columns @ (directions[:, kept] / np.sqrt(sizes[kept])))
 
 
-def _bins(column: Column, spread: float) -> Positions:
+def _bins(column: Column, noise: Array) -> Positions:
     """Bins that are narrow beside the noise in ranks, and in a long tail also in values."""
-    by_rank = np.floor(column.scores / max(BIN_WIDTH * spread, NARROWEST))
+    width = BIN_WIDTH * np.sqrt(noise[0])
+    if len(noise) > 1 + column.curves.shape[1] and noise[-1] < TELLING:
+        width /= 2.5  # a trait of free shape changes faster than the line does
+    by_rank = np.floor(column.scores / max(width, NARROWEST))
     line = column.lines[column.observed, 0]
     by_value = np.floor(EVEN_BINS * (line - line.min()) / np.ptp(line))
     return np.unique(by_rank + by_value, return_inverse=True)[1]  # both rise with the value
