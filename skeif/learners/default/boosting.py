@@ -1,5 +1,6 @@
 """Boosted trees, stopped on held-out clusters."""
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -27,11 +28,26 @@ class Bins:
         return codes
 
 
+@dataclass
 class Trees:
-    """One booster for each inner fold, grown in step and averaged."""
+    """Boosters that are averaged: one for each inner fold, grown in step, or one for all rows.
 
-    def __init__(self, max_depth: int, learning_rate: float, max_rounds: int) -> None:
-        self.max_depth, self.learning_rate, self.max_rounds = max_depth, learning_rate, max_rounds
+    A leaf needs the curvature of five average rows, and at least `least_curvature`.
+    """
+
+    max_depth: int
+    learning_rate: float
+    max_rounds: int
+    least_curvature: float = 0.0
+    boosters: list[Any] = field(default_factory=list, init=False)
+
+    def fit(self, codes: np.ndarray, response: Response, start: np.ndarray) -> None:
+        """Boost from the margins `start` on all rows, for all of the rounds."""
+        table, (booster,) = self._begin(codes, response, start, 1)
+        table.set_weight(response.weight)
+        for number in range(self.max_rounds):
+            booster.update(table, number)
+        self.boosters = [booster[: self.max_rounds]]
 
     def fit_held_out(
         self, codes: np.ndarray, response: Response, start: np.ndarray, fold: np.ndarray
@@ -40,27 +56,10 @@ class Trees:
 
         Rows in fold -1 are always trained on, and their margins are returned unchanged.
         """
-        import xgboost
-
-        threads = {"nthread": 1} if len(codes) < ROWS_FOR_THREADS else {}
-        n_codes = int(codes.max()) + 1
-        curvature = response.slopes(start)[1].mean()
-        options = {
-            "objective": "binary:logistic" if response.binary else "reg:squarederror",
-            "base_score": 0.5 if response.binary else 0.0,
-            "max_depth": self.max_depth,
-            "eta": self.learning_rate,
-            "min_child_weight": 5 * curvature,
-            "lambda": 5.0,
-            "max_bin": n_codes + 1,
-            **threads,
-        }
         tests = [fold == k for k in range(fold.max() + 1)]
         # Held-out rows have weight zero, so that each booster keeps their margins up to date.
         weights = [(response.weight * ~test).astype(np.float32) for test in tests]
-        bins = {"ref": _every_code(n_codes, codes.shape[1]), "max_bin": n_codes + 1}
-        table = xgboost.QuantileDMatrix(codes, response.y, base_margin=start, **bins, **threads)
-        self.boosters: list[Any] = [xgboost.Booster(options, [table]) for _ in tests]
+        table, self.boosters = self._begin(codes, response, start, len(tests))
         scored = response.take(np.flatnonzero(fold >= 0))
         best, best_loss, best_rounds, rounds = start, scored.loss(start[fold >= 0]).sum(), 0, 0
         while rounds < min(self.max_rounds, 1.3 * best_rounds + 3):
@@ -81,7 +80,30 @@ class Trees:
 
     def margin(self, codes: np.ndarray) -> np.ndarray:
         parts = [booster.inplace_predict(codes, predict_type="margin") for booster in self.boosters]
-        return np.mean(parts, axis=0, dtype=float)
+        return np.mean(parts, axis=0, dtype=float) if parts else np.zeros(len(codes))
+
+    def _begin(
+        self, codes: np.ndarray, response: Response, start: np.ndarray, count: int
+    ) -> tuple[Any, list[Any]]:
+        """XGBoost's table of the rows, and some boosters that have no trees yet."""
+        import xgboost
+
+        threads = {"nthread": 1} if len(codes) < ROWS_FOR_THREADS else {}
+        n_codes = int(codes.max()) + 1
+        curvature = response.slopes(start)[1].mean()
+        options = {
+            "objective": "binary:logistic" if response.binary else "reg:squarederror",
+            "base_score": 0.5 if response.binary else 0.0,
+            "max_depth": self.max_depth,
+            "eta": self.learning_rate,
+            "min_child_weight": max(5 * curvature, self.least_curvature),
+            "lambda": 5.0,
+            "max_bin": n_codes + 1,
+            **threads,
+        }
+        bins = {"ref": _every_code(n_codes, codes.shape[1]), "max_bin": n_codes + 1}
+        table = xgboost.QuantileDMatrix(codes, response.y, base_margin=start, **bins, **threads)
+        return table, [xgboost.Booster(options, [table]) for _ in range(count)]
 
 
 @lru_cache(maxsize=32)

@@ -203,9 +203,9 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
     __doc__ = (__doc__ or "") + _SHARED_DOC
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predict the mean of the target for each row of X."""
-        standardised = np.clip(self._predict_targets(X)[:, 0], *self._bounds)
-        return self._location + self._scale * standardised
+        """Predict the mean of the target for each row of X, within the range that `fit` saw."""
+        standardised = self._predict_targets(X)[:, 0]
+        return np.clip(self._location + self._scale * standardised, *self._range)
 
     def _code_target(self, y: np.ndarray) -> np.ndarray:
         return check_array(y, ensure_2d=False, dtype=float, input_name="y")
@@ -215,7 +215,7 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
         self._scale = np.sqrt(np.average((y - self._location) ** 2, weights=weight)) or 1.0
         # Rounding makes the target the same to the last bit in any units, and so every choice.
         target = np.round((y - self._location) / self._scale * 2**24) / 2**24
-        self._bounds = target.min() - np.ptp(target) / 2, target.max() + np.ptp(target) / 2
+        self._range = y.min(), y.max()
         return [target]
 
     def _later_targets(self, y: np.ndarray) -> list[np.ndarray]:

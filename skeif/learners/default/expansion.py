@@ -72,7 +72,8 @@ class Expansion:
         self.standardise[:, 0] -= ridge.centre / ridge.scale
         self.coef, self.noise_ratio = ridge.coef, ridge.noise_ratio
         self.linear_coef = np.pad(linear_coef, (0, len(self.coef) - len(linear_coef)))
-        self.whitening = ridge.root @ self.standardise * np.sqrt(ridge.information / len(searched))
+        self.mean_curvature = ridge.information / len(searched)
+        self.whitening = ridge.root @ self.standardise * np.sqrt(self.mean_curvature)
         self.penalty, self.information = ridge.penalty, ridge.response.information
         if len(searched) == X.shape[0]:
             return ridge.held_out
@@ -101,6 +102,14 @@ class Expansion:
         leverage = np.einsum("ji,ji->i", whitened, whitened)
         margin[unusual] = shrink_to_fallback(margin[unusual], linear, leverage, self.noise_ratio)
         return margin
+
+    def leave_one_out(self, X: np.ndarray, response: Response) -> np.ndarray:
+        """The margins of some training rows, each as if it had been left out of the fit."""
+        values = self.values(X)
+        margin = self.margin_at(values)
+        gradient, curvature = response.slopes(margin)
+        variance = ((self.whitening @ values) ** 2).sum(axis=0) / self.mean_curvature
+        return margin - variance * gradient / np.maximum(1 - variance * curvature, 1e-3)
 
     def correction(
         self, share: float, growth: float, count: int, score: np.ndarray, gram: np.ndarray
@@ -155,7 +164,8 @@ class Expansion:
     ) -> np.ndarray:
         """Newton's step from `coef`, given sums over the terms' values. It renews `whitening` too."""
         root = inverse_root(self.standardise @ gram @ self.standardise.T + np.diag(self.penalty))
-        self.whitening = root @ self.standardise * np.sqrt(gram[0, 0] / count)
+        self.mean_curvature = gram[0, 0] / count
+        self.whitening = root @ self.standardise * np.sqrt(self.mean_curvature)
         return root.T @ (root @ (self.standardise @ score - self.penalty * coef))
 
     def _refit(self, X: Matrix, response: Response) -> None:

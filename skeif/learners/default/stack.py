@@ -1,12 +1,14 @@
 """The ridge, trees on its residuals and trees alone, stacked on held-out error as in Breiman."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import expit, logit
 
 from skeif.learners.default.boosting import Bins, Trees
+from skeif.learners.default.by_arm import Arm, blend, fit_arms
 from skeif.learners.default.encoding import Matrix, dense
 from skeif.learners.default.expansion import Expansion
 from skeif.learners.default.response import Response
@@ -16,6 +18,11 @@ MIN_UNITS_FOR_TREES = 60
 ROWS_FOR_ONE_SPLIT = 5_000
 # From this size, trees must first show some promise on a sample.
 ROWS_FOR_A_TRIAL = 100_000
+# A probability takes up to this weight on trees alone, while its deviance rises by less than this
+# times the cube root of the rows. The error that this allows shrinks faster than n^(-1/4).
+TREE_SHARE, AFFORDABLE_DEVIANCE = 0.6, 1.4
+# The trees that adjust for faint detail: the fewest rows, their rounds, and their weight.
+ROWS_FOR_DETAIL, DETAIL_ROUNDS, DETAIL_SHARE = 300, 20, 0.5
 
 
 class Stack:
@@ -23,6 +30,7 @@ class Stack:
 
     def __init__(self, expansion: Expansion, on_residuals: Trees, alone: Trees) -> None:
         self.expansion, self.on_residuals, self.alone = expansion, on_residuals, alone
+        self.arms: list[Arm] = []
         self.correction: Expansion | None = None
 
     def fit(self, X: Matrix, response: Response, seed: int) -> "Stack":
@@ -33,12 +41,16 @@ class Stack:
         count = int(min(np.clip(n // 5, 10_000, 40_000), max(600_000 // width, 3_000)))
         searched = _sample(response, count, rng)
         ridge = self.expansion.fit(X, response, searched)
+        n_focus = self.expansion.n_focus
+        has_arms = n_focus and self.expansion.basis.is_binary[width - n_focus : width].all()
+        if has_arms:
+            self.arms = fit_arms(X, response, self.expansion, ridge)
 
         fold = _inner_folds(response, rng)
         if fold is None or not self.alone.max_rounds:
             return self
         strength = self.expansion.strength.copy()
-        strength[width - self.expansion.n_focus :] = np.inf
+        strength[width - n_focus :] = np.inf
         leading = np.argsort(-strength, kind="stable")[: max(20, n // 50)]
         if len(leading) < width:
             # A column picked for a chance correlation would look good on the held-out rows too.
@@ -50,15 +62,14 @@ class Stack:
             return self
         codes = _by_block(self.bins, X)
         if ridge is None:  # With so many rows, each has next to no leverage.
-            ridge = _by_block(self.expansion.margin, X)
-        boosted = self.on_residuals.fit_held_out(codes, response, ridge, fold)
-        # Where trees find nothing that the ridge has missed, they would not beat it alone.
-        if _is_better(boosted, ridge, response):
-            alone = self.alone.fit_held_out(codes, response, np.full(n, self.constant), fold)
-            margins = [ridge, boosted, alone] if self.alone.boosters else [ridge, boosted]
-            scored = np.flatnonzero(fold >= 0)
-            weights = _convex_weights(np.array(margins)[:, scored], response.take(scored))
-            self.weights[: len(weights)] = weights
+            ridge = _by_block(self._ridge_margin, X)
+        if self.binary and not n_focus:
+            self._stack_probability(codes, response, ridge, fold)
+        elif (
+            not self._stack_mean(codes, response, ridge, fold) and has_arms and n >= ROWS_FOR_DETAIL
+        ):
+            # Trees that cannot see the arm leave the fitted effect as it is.
+            self._add_detail(codes * (self.bins.columns < width - n_focus), response, ridge)
         for trees, weight in zip((self.on_residuals, self.alone), self.weights[1:], strict=True):
             if not weight:
                 trees.boosters = []
@@ -84,13 +95,68 @@ class Stack:
         share, growth = self.weights[:2].sum(), count / self.count
         self.correction = self.expansion.correction(share, growth, count, score, gram)
 
+    def _stack_mean(
+        self, codes: np.ndarray, response: Response, ridge: np.ndarray, fold: np.ndarray
+    ) -> bool:
+        """Take the weights with the least held-out error, if trees help; and say whether they do."""
+        boosted = self.on_residuals.fit_held_out(codes, response, ridge, fold)
+        # Where trees find nothing that the ridge has missed, they would not beat it alone.
+        if not _is_better(boosted, ridge, response):
+            return False
+        alone = self.alone.fit_held_out(codes, response, np.full(len(ridge), self.constant), fold)
+        margins = [ridge, boosted, alone] if self.alone.boosters else [ridge, boosted]
+        scored = np.flatnonzero(fold >= 0)
+        weights = _convex_weights(np.array(margins)[:, scored], response.take(scored))
+        self.weights[: len(weights)] = weights
+        return True
+
+    def _stack_probability(
+        self, codes: np.ndarray, response: Response, ridge: np.ndarray, fold: np.ndarray
+    ) -> None:
+        """Take as much of small trees alone as the held-out loss allows.
+
+        A probability may be divided by. The ridge's log odds run on to the extremes of a column,
+        where a few rows then carry huge weights, while those of trees level off.
+        """
+        n, trees, scored = len(ridge), self.alone, np.flatnonzero(fold >= 0)
+        judged, rate = response.take(scored), min(1.5 * trees.learning_rate, 1)
+        self.alone = Trees(min(trees.max_depth, 3), rate, trees.max_rounds, least_curvature=3)
+        alone = self.alone.fit_held_out(codes, response, np.full(n, self.constant), fold)
+        margins = np.array([ridge, ridge, alone])[:, scored]
+        self.weights[::2] = _convex_weights(margins[::2], judged)
+        if _is_better(self.weights @ margins, margins[0], judged):
+            margins[1] = self.on_residuals.fit_held_out(codes, response, ridge, fold)[scored]
+            if self.on_residuals.boosters:
+                self.weights = _convex_weights(margins, judged)
+        if self.weights[2] >= TREE_SHARE:
+            return
+        steps = np.linspace(0, (TREE_SHARE - self.weights[2]) / (1 - self.weights[2]), 7)[:, None]
+        candidates = (1 - steps) * self.weights + steps * [0, 0, 1]
+        losses = judged.loss(logit((candidates @ expit(margins)).clip(1e-9, 1 - 1e-9))).mean(axis=1)
+        self.weights = candidates[n * (losses - losses[0]) < AFFORDABLE_DEVIANCE * np.cbrt(n)][-1]
+
+    def _add_detail(self, codes: np.ndarray, response: Response, ridge: np.ndarray) -> None:
+        """Fit some trees to the residuals, although held-out rows do not show that they help.
+
+        Detail too faint to show still confounds. Cross-fitting keeps the trees' noise from biasing
+        an estimate, and it widens the interval by about 1%.
+        """
+        trees = self.on_residuals
+        rounds = min(trees.max_rounds, DETAIL_ROUNDS)
+        self.on_residuals = replace(trees, max_depth=trees.max_depth + 1, max_rounds=rounds)
+        self.on_residuals.fit(codes, response, ridge)
+        self.weights = np.array([1 - DETAIL_SHARE, DETAIL_SHARE, 0.0])
+
+    def _ridge_margin(self, X: np.ndarray) -> np.ndarray:
+        return blend(self.arms, X, self.expansion.margin(X))
+
     def _is_promising(
         self, X: Matrix, response: Response, fold: np.ndarray, rng: np.random.Generator
     ) -> bool:
         """Whether small trees on a sample of the ridge's residuals lower the held-out loss at all."""
         rows = _sample(response, max(len(fold) // 8, 30_000), rng)
         table, part = X[rows], response.take(rows)
-        start = _by_block(self.expansion.margin, table)
+        start = _by_block(self._ridge_margin, table)
         if self.binary:  # The sample favours the rare class.
             start += part.constant_margin - self.constant
         if fold[rows].min() == fold[rows].max():
@@ -109,7 +175,7 @@ class Stack:
         return expit(logit(mean.clip(0, 1)) + shift) if self.binary else mean + shift
 
     def _combine(self, X: np.ndarray, values: np.ndarray) -> np.ndarray:
-        ridge = self.expansion.margin_at(values)
+        ridge = blend(self.arms, X, self.expansion.margin_at(values))
         mean = expit if self.binary else np.asarray
         prediction = self.weights[0] * mean(ridge)
         if self.weights[1:].any():
