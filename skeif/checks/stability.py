@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skeif import tables
+from skeif.checks.neighbours import warn_if_neighbours_agree
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.fitted import Block, Model
 from skeif.crossfit.large.sampling import SETTING
@@ -22,9 +23,11 @@ from skeif.utils.arrays import Array, pick
 
 # With fewer rows or clusters every model is noisy, and the standard error is large beside the bias.
 FEWEST_UNITS = 300
-FEWEST_PROBED, PROBED_ROWS = 100, 1000
+FEWEST_PROBED, PROBED_ROWS = 100, 500
 # Of the squared error. Where the default learners cover, their noise is seldom a fifth of it.
 NOISY_SHARE = 0.25
+# In standard errors. A long tail makes a model noisy in rows that widen the interval as much.
+HARMFUL_NOISE = 2.5
 # Of the treatment's variance. If the covariates explain less, there is little confounding to miss.
 EXPLAINED_SHARE = 0.02
 # In standard errors. Where samples are large enough, the product of the noises is seldom above 1.
@@ -55,13 +58,23 @@ def warn_if_unstable(
     # An outcome without noise is fitted almost exactly, whatever the share.
     if error <= 1e-4 * np.var(sample.y[counted]):
         return
+    if sample.source is None and warn_if_neighbours_agree(arms, predicted, counted):
+        return
+    stderr = sample.mean(residuals).stderr / seen
 
     def noise_of(variances: Array) -> float:
         return float(np.average(variances, 0, weights)) / (1 - share * (1 - 1 / n_folds))
 
+    def relative_variances() -> Array:
+        chances = np.array([arms.read(each, arms.name) for each in folds])
+        return (chances.var(axis=0, ddof=1) / chances.mean(axis=0)).sum(axis=0)
+
     folds = [Outputs({e: own[j] for e, own in models.items()}, block, j) for j in range(n_folds)]
-    noise = noise_of(np.var([pick(arms.read(e), codes[block.rows]) for e in folds], 0, ddof=1))
-    if noise > NOISY_SHARE * error:
+    variances = np.var([pick(arms.read(e), codes[block.rows]) for e in folds], 0, ddof=1)
+    noise = noise_of(variances)
+    if noise > NOISY_SHARE * error and (
+        not others or noise_of(np.sqrt(variances * relative_variances())) > HARMFUL_NOISE * stderr
+    ):
         warn(
             "The outcome model has not settled: the folds' models disagree so much that their own "
             f"noise is about {min(noise / error, 1):.0%} of the squared error. Some confounding may "
@@ -72,9 +85,7 @@ def warn_if_unstable(
         )
     if not others or share > SMALL_SAMPLE:
         return
-    chances = np.array([arms.read(each, arms.name) for each in folds])
-    relative = noise_of((chances.var(axis=0, ddof=1) / chances.mean(axis=0)).sum(axis=0))
-    product = np.sqrt(noise * relative) * seen / sample.mean(residuals).stderr
+    product = np.sqrt(noise * noise_of(relative_variances())) / stderr
     if product > LARGE_PRODUCT:
         warn(
             f"The learners' samples, {100 * share:.2g}% of the training rows, may be too small: "

@@ -1,0 +1,78 @@
+"""Look for confounding that both models have missed, in the residuals of rows that are alike.
+
+A row's treatment residual is unrelated to another row's outcome residual, unless both models err
+where the two rows lie. The mean of those products is then a part of the estimate's bias. The test is
+a second-order U-statistic, after Liu, Mukherjee and Robins (2020), on nearest neighbours.
+"""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+from skeif import tables
+from skeif.crossfit import Predictions
+from skeif.exceptions import LearnerWarning, warn
+from skeif.learners.default.encoding import Encoder, dense
+from skeif.nuisances.arms import Arms
+from skeif.utils.arrays import Array, Mask, Positions
+
+MOST_ROWS, MOST_COLUMNS, NEIGHBOURS = 10_000, 16, 10
+LEVEL = 0.005
+
+
+def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) -> bool:
+    """Warn if the outcome's residuals follow the treatment's in neighbouring rows."""
+    sample, rows = arms.sample, np.flatnonzero(counted)
+    rows = rows[:: -(-len(rows) // MOST_ROWS)]
+    regressions = np.array([each[rows] for each in arms.read(predicted)])
+    codes, weights = arms.variable.values[rows], sample.weights[rows]
+    residuals = sample.y[rows] - regressions[codes, np.arange(len(rows))]
+    # Otherwise a long tail leaves the test to a few pairs.
+    residuals = residuals.clip(*np.quantile(residuals, [0.02, 0.98]))
+    residuals = weights * (residuals - np.average(residuals, weights=weights))
+
+    first, second = _neighbours(tables.take_rows(sample.X, rows), regressions.mean(axis=0))
+    clusters = sample.design.clusters
+    units = np.arange(len(rows)) if clusters is None else clusters[rows].astype(np.int64)
+    # Rows of one cluster share more than their covariates, and pairs of clusters are what is independent.
+    apart = units[first] != units[second]
+    first, second = first[apart], second[apart]
+    pairs = np.unique(_pair_codes(units[first], units[second]), return_inverse=True)[1]
+
+    pvalues = []
+    for code, chance in enumerate(arms.probabilities(predicted)[1:], start=1):
+        surprise = weights * ((codes == code) - chance[rows])
+        products = surprise[first] * residuals[second] + surprise[second] * residuals[first]
+        totals = np.bincount(pairs, products)
+        pvalues.append(2 * stats.norm.sf(abs(totals.sum()) / (np.linalg.norm(totals) or 1)))
+    pvalue = min(pvalues) * len(pvalues)
+    if pvalue < LEVEL:
+        warn(
+            "Some confounding is left: among rows with similar covariates, the errors of the "
+            f"outcome model follow those of the propensity model (p = {pvalue:.1g}). Both have "
+            "missed the same detail, and the interval does not include that bias. Add features "
+            "that describe how the treatment was assigned. If the rows come in groups, pass "
+            "those as fixed_effects= or clusters=.",
+            LearnerWarning,
+        )
+    return pvalue < LEVEL
+
+
+def _neighbours(X: object, prognosis: Array) -> tuple[Positions, Positions]:
+    """Pairs of rows, each once, that are close in the ranks of the columns that matter most."""
+    n, target = len(prognosis), stats.rankdata(prognosis)[:, None]
+    table = dense(Encoder().fit_transform(X, np.arange(n), target, [], MOST_COLUMNS))
+    if not table.shape[1]:
+        return np.zeros(0, int), np.zeros(0, int)
+    ranks = stats.rankdata(table, axis=0) / n - 0.5
+    slopes = np.abs(np.linalg.lstsq(ranks, target[:, 0] / n - 0.5, rcond=1e-8)[0])
+    points = ranks * np.sqrt(slopes + slopes.mean() / 5)
+    # Among many equal rows, the search would be slow and would give every row the same neighbours.
+    points += 1e-6 * np.random.default_rng(0).random(points.shape)
+    nearest = KDTree(points).query(points, NEIGHBOURS + 1, eps=1)[1]
+    codes = np.unique(_pair_codes(np.arange(n).repeat(NEIGHBOURS + 1), nearest.ravel()))
+    return np.divmod(codes, 2**31)
+
+
+def _pair_codes(first: Positions, second: Positions) -> Positions:
+    return np.minimum(first, second) * 2**31 + np.maximum(first, second)
