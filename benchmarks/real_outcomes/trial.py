@@ -22,7 +22,7 @@ from sklearn.preprocessing import OneHotEncoder, QuantileTransformer, SplineTran
 from benchmarks.real_outcomes.sources import SOURCES
 
 DESIGNS = ("smooth", "trees")
-MOST_PROGNOSIS_ROWS = 20_000
+FEWEST_PROGNOSIS_ROWS, MOST_PROGNOSIS_ROWS = 2_000, 20_000
 
 
 class Draw(NamedTuple):
@@ -45,6 +45,10 @@ def _prognosis_model(design: str, X: pd.DataFrame) -> Any:
     )
     table = make_column_transformer((curves, numbers), remainder=indicators)
     return make_pipeline(table, RidgeCV(np.logspace(-1, 3, 9)))
+
+
+def is_large_enough(table: str, rows: int) -> bool:
+    return len(SOURCES[table].read()[1]) >= rows + FEWEST_PROGNOSIS_ROWS
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import Counter
 from typing import Any
 
 import narwhals as nw
@@ -66,10 +67,8 @@ class Encoder:
             if j not in self.numerals and _loses_levels(texts[j], levels)
         }
         # Such a column may hold text in other rows, even if these hold only numbers and gaps.
-        self.untyped = {
-            position
-            for position, column in enumerate(columns or [])
-            if _holds_objects(X, position) or pd.isna(column).all()
+        self.untyped = _object_columns(X) | {
+            j for j, each in enumerate(columns or []) if j not in texts and np.isnan(each).all()
         }
         matrix, source = self._numbers(X, columns)
         matrix = matrix if len(rows) == matrix.shape[0] else matrix[rows]
@@ -111,7 +110,7 @@ class Encoder:
         for position, column in enumerate(columns):
             if position in self.levels:
                 levels = self.levels[position]
-                parts.append(levels.get_indexer(column)[:, None] == np.arange(len(levels)))
+                parts.append(_positions(column, levels)[:, None] == np.arange(len(levels)))
                 if position in self.numerals:
                     parts[-1] = np.column_stack([spelled(column), parts[-1]])
             elif position in self.dated:
@@ -162,10 +161,10 @@ def _columns(X: Any, as_labels: Any = ()) -> list[np.ndarray] | None:
     return [_read(column, position in as_labels) for position, column in enumerate(series)]
 
 
-def _holds_objects(X: Any, position: int) -> bool:
+def _object_columns(X: Any) -> set[int]:
     if isinstance(X, pd.DataFrame):
-        return X.iloc[:, position].dtype == object
-    return isinstance(X, np.ndarray) and X.dtype == object
+        return {position for position, dtype in enumerate(X.dtypes) if dtype == np.dtype(object)}
+    return set(range(X.shape[1] if isinstance(X, np.ndarray) and X.dtype == object else 0))
 
 
 def _to_pandas(column: Any) -> pd.Series:
@@ -210,15 +209,21 @@ def _are_iso_dates(labels: np.ndarray) -> bool:
 
 
 def _common_levels(labels: np.ndarray) -> pd.Index:
-    counts = pd.Series(labels, dtype=object).value_counts().sort_index()
-    common = counts[counts > 1].sort_values(ascending=False, kind="stable")[:MAX_LEVELS]
+    counts = Counter(labels.tolist())
+    common = sorted((-count, label) for label, count in counts.items() if count > 1)
     # Of two levels, the second says nothing new.
-    return pd.Index(common.index[: 1 if len(counts) == 2 else None], dtype=object).sort_values()
+    kept = common[: 1 if len(counts) == 2 else MAX_LEVELS]
+    return pd.Index(sorted(label for _, label in kept), dtype=object)
+
+
+def _positions(labels: np.ndarray, levels: pd.Index) -> np.ndarray:
+    """Each label's place among the levels, or -1. Told the type, pandas does not infer it."""
+    return levels.get_indexer(pd.Index(labels, dtype=object, copy=False))
 
 
 def _loses_levels(labels: np.ndarray, kept: pd.Index) -> bool:
     """Whether a good part of the rows have no indicator, and are too varied to be one baseline."""
-    lost = labels[kept.get_indexer(labels) < 0]
+    lost = labels[_positions(labels, kept) < 0]
     return len(lost) > len(labels) / 5 and len(pd.unique(lost)) > 10
 
 
