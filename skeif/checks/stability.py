@@ -13,7 +13,7 @@ import numpy as np
 from skeif import tables
 from skeif.checks.neighbours import warn_if_neighbours_agree
 from skeif.crossfit import Nuisance, Predictions
-from skeif.crossfit.fitted import Block, Model
+from skeif.crossfit.fitted import Block, Fitted, Model
 from skeif.crossfit.large.sampling import SETTING
 from skeif.crossfit.nuisance import Outputs
 from skeif.data import Sample
@@ -66,11 +66,14 @@ def warn_if_unstable(
         return float(np.average(variances, 0, weights)) / (1 - share * (1 - 1 / n_folds))
 
     def relative_variances() -> Array:
+        folds = [
+            Outputs({e: own[j] for e, own in models.items()}, block, j) for j in range(n_folds)
+        ]
         chances = np.array([arms.read(each, arms.name) for each in folds])
         return (chances.var(axis=0, ddof=1) / chances.mean(axis=0)).sum(axis=0)
 
-    folds = [Outputs({e: own[j] for e, own in models.items()}, block, j) for j in range(n_folds)]
-    variances = np.var([pick(arms.read(e), codes[block.rows]) for e in folds], 0, ddof=1)
+    fits = [Fitted(outcome.features, each, block, 0, {}) for each in models[outcome] if each]
+    variances = np.var([each.predict() for each in fits], 0, ddof=1)
     noise = noise_of(variances)
     if noise > NOISY_SHARE * error and (
         not others or noise_of(np.sqrt(variances * relative_variances())) > HARMFUL_NOISE * stderr

@@ -66,7 +66,7 @@ def _cells(column: pd.Series) -> np.ndarray:
         plain = isinstance(column.dtype, np.dtype)
         return _bits(column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan))
     if column.dtype.kind in "mM" and not isinstance(column.dtype, pd.ArrowDtype):
-        return np.asarray(column.values).astype(f"{column.dtype.kind}8[us]").view(np.uint64)
+        return column.to_numpy(f"{column.dtype.kind}8[us]").view(np.uint64)
     try:
         codes, levels = pd.factorize(column)
     except (TypeError, NotImplementedError):  # cells such as lists

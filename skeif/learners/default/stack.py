@@ -1,7 +1,6 @@
 """The ridge, trees on its residuals and trees alone, stacked on held-out error as in Breiman."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import nnls
@@ -22,7 +21,7 @@ ROWS_FOR_A_TRIAL = 100_000
 # times the cube root of the rows. The error that this allows shrinks faster than n^(-1/4).
 TREE_SHARE, AFFORDABLE_DEVIANCE = 0.6, 1.4
 # The trees that adjust for faint detail: the fewest rows, their rounds, and their weight.
-ROWS_FOR_DETAIL, DETAIL_ROUNDS, DETAIL_SHARE = 300, 20, 0.5
+ROWS_FOR_DETAIL, DETAIL_ROUNDS, DETAIL_SHARE = 300, 10, 0.5
 
 
 class Stack:
@@ -118,6 +117,7 @@ class Stack:
         A probability may be divided by. The ridge's log odds run on to the extremes of a column,
         where a few rows then carry huge weights, while those of trees level off.
         """
+        fold = np.where(fold < 2, fold, -1)  # A third booster gains 1% of the error for 7% of time.
         n, trees, scored = len(ridge), self.alone, np.flatnonzero(fold >= 0)
         judged, rate = response.take(scored), min(1.5 * trees.learning_rate, 1)
         self.alone = Trees(min(trees.max_depth, 3), rate, trees.max_rounds, least_curvature=3)
@@ -142,8 +142,8 @@ class Stack:
         an estimate, and it widens the interval by about 1%.
         """
         trees = self.on_residuals
-        rounds = min(trees.max_rounds, DETAIL_ROUNDS)
-        self.on_residuals = replace(trees, max_depth=trees.max_depth + 1, max_rounds=rounds)
+        rounds, rate = min(trees.max_rounds, DETAIL_ROUNDS), min(2 * trees.learning_rate, 1)
+        self.on_residuals = Trees(trees.max_depth + 1, rate, rounds)
         self.on_residuals.fit(codes, response, ridge)
         self.weights = np.array([1 - DETAIL_SHARE, DETAIL_SHARE, 0.0])
 
