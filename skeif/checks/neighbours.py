@@ -32,11 +32,10 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
     residuals = weights * (residuals - np.average(residuals, weights=weights))
 
     first, second = _neighbours(tables.take_rows(sample.X, rows), regressions.mean(axis=0))
-    clusters = sample.design.clusters
-    units = np.arange(len(rows)) if clusters is None else clusters[rows].astype(np.int64)
-    # Rows of one cluster share more than their covariates, and pairs of clusters are what is independent.
-    apart = units[first] != units[second]
-    first, second = first[apart], second[apart]
+    ways = [each[rows].astype(np.int64) for each in sample.design.ways] or [np.arange(len(rows))]
+    # Rows of one cluster share more than their covariates, so pairs of clusters are what is counted.
+    apart = np.all([each[first] != each[second] for each in ways], axis=0)
+    first, second, units = first[apart], second[apart], ways[0]
     pairs = np.unique(_pair_codes(units[first], units[second]), return_inverse=True)[1]
 
     pvalues = []

@@ -12,8 +12,9 @@ from sklearn.utils.validation import assert_all_finite, check_is_fitted
 
 from skeif.learners.checks import AnyTable, checked_target, checked_weights, one_per_row
 from skeif.learners.default.boosting import Trees
-from skeif.learners.default.encoding import Encoder, is_frame
+from skeif.learners.default.encoding import Encoder, Matrix, dense, is_frame
 from skeif.learners.default.expansion import Expansion
+from skeif.learners.default.limits import prediction_limits
 from skeif.learners.default.refit import RefitSums
 from skeif.learners.default.response import Response
 from skeif.learners.default.rows import arrange
@@ -127,13 +128,14 @@ class _DefaultLearner(AnyTable):
             self._means = [np.average(target, weights=weight) for target in targets]
             seed = check_random_state(self.random_state).randint(2**31 - 1)
             self._stacks = [
-                self._new_stack(len(order)).fit(
+                self._new_stack(len(order), len(targets)).fit(
                     table, Response(target, weight, clusters, binary), seed
                 )
                 if table.shape[1] and np.ptp(target)
                 else None
                 for target in targets
             ]
+            self._finish(table, y[order])
         self.stack_weights_ = np.array(
             [stack.weights if stack else [1.0, 0, 0] for stack in self._stacks]
         )
@@ -151,11 +153,15 @@ class _DefaultLearner(AnyTable):
         """The same for rows that `fit` has not seen, from the target as it is given."""
         raise NotImplementedError
 
-    def _new_stack(self, n_rows: int) -> Stack:
+    def _finish(self, table: Matrix, y: np.ndarray) -> None:
+        """Learn what depends on the fitted stacks."""
+
+    def _new_stack(self, n_rows: int, n_models: int) -> Stack:
         depth = self.max_depth or int(np.clip(np.log10(n_rows) + 0.5, 3, 6))
         counts = self._encoder.n_focus, self._encoder.n_screened_out
         expansion = Expansion(*counts, self.max_passes, self.undersmooth)
-        return Stack(expansion, *(Trees(depth, self.learning_rate, self.max_rounds) for _ in "12"))
+        on_residuals, alone = (Trees(depth, self.learning_rate, self.max_rounds) for _ in "12")
+        return Stack(expansion, on_residuals, alone, n_models)
 
     def _predict_targets(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -203,9 +209,9 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
     __doc__ = (__doc__ or "") + _SHARED_DOC
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predict the mean of the target for each row of X, within the range that `fit` saw."""
+        """Predict the mean of the target for each row of X, within the target's range."""
         standardised = self._predict_targets(X)[:, 0]
-        return np.clip(self._location + self._scale * standardised, *self._range)
+        return np.clip(self._location + self._scale * standardised, *self._limits)
 
     def _code_target(self, y: np.ndarray) -> np.ndarray:
         return check_array(y, ensure_2d=False, dtype=float, input_name="y")
@@ -215,11 +221,19 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
         self._scale = np.sqrt(np.average((y - self._location) ** 2, weights=weight)) or 1.0
         # Rounding makes the target the same to the last bit in any units, and so every choice.
         target = np.round((y - self._location) / self._scale * 2**24) / 2**24
-        self._range = y.min(), y.max()
         return [target]
 
     def _later_targets(self, y: np.ndarray) -> list[np.ndarray]:
         return [(self._code_target(y) - self._location) / self._scale]
+
+    def _finish(self, table: Matrix, y: np.ndarray) -> None:
+        (stack,) = self._stacks
+
+        def fitted(rows: np.ndarray) -> np.ndarray:
+            margin = stack.ridge_margin(dense(table[rows])) if stack else np.zeros(len(rows))
+            return self._location + self._scale * margin
+
+        self._limits = prediction_limits(y, fitted)
 
 
 class DefaultClassifier(ClassifierMixin, _DefaultLearner):

@@ -27,8 +27,12 @@ ROWS_FOR_DETAIL, DETAIL_ROUNDS, DETAIL_SHARE = 300, 10, 0.5
 class Stack:
     """A model of one response. `weights` are those of the ridge, it with trees, and trees alone."""
 
-    def __init__(self, expansion: Expansion, on_residuals: Trees, alone: Trees) -> None:
+    def __init__(
+        self, expansion: Expansion, on_residuals: Trees, alone: Trees, n_models: int
+    ) -> None:
         self.expansion, self.on_residuals, self.alone = expansion, on_residuals, alone
+        # The models of several classes share one allowance.
+        self.affordable = AFFORDABLE_DEVIANCE / n_models
         self.arms: list[Arm] = []
         self.correction: Expansion | None = None
 
@@ -61,7 +65,7 @@ class Stack:
             return self
         codes = _by_block(self.bins, X)
         if ridge is None:  # With so many rows, each has next to no leverage.
-            ridge = _by_block(self._ridge_margin, X)
+            ridge = _by_block(self.ridge_margin, X)
         if self.binary and not n_focus:
             self._stack_probability(codes, response, ridge, fold)
         elif (
@@ -133,7 +137,7 @@ class Stack:
         steps = np.linspace(0, (TREE_SHARE - self.weights[2]) / (1 - self.weights[2]), 7)[:, None]
         candidates = (1 - steps) * self.weights + steps * [0, 0, 1]
         losses = judged.loss(logit((candidates @ expit(margins)).clip(1e-9, 1 - 1e-9))).mean(axis=1)
-        self.weights = candidates[n * (losses - losses[0]) < AFFORDABLE_DEVIANCE * np.cbrt(n)][-1]
+        self.weights = candidates[n * (losses - losses[0]) < self.affordable * np.cbrt(n)][-1]
 
     def _add_detail(self, codes: np.ndarray, response: Response, ridge: np.ndarray) -> None:
         """Fit some trees to the residuals, although held-out rows do not show that they help.
@@ -147,7 +151,7 @@ class Stack:
         self.on_residuals.fit(codes, response, ridge)
         self.weights = np.array([1 - DETAIL_SHARE, DETAIL_SHARE, 0.0])
 
-    def _ridge_margin(self, X: np.ndarray) -> np.ndarray:
+    def ridge_margin(self, X: np.ndarray) -> np.ndarray:
         return blend(self.arms, X, self.expansion.margin(X))
 
     def _is_promising(
@@ -156,7 +160,7 @@ class Stack:
         """Whether small trees on a sample of the ridge's residuals lower the held-out loss at all."""
         rows = _sample(response, max(len(fold) // 8, 30_000), rng)
         table, part = X[rows], response.take(rows)
-        start = _by_block(self._ridge_margin, table)
+        start = _by_block(self.ridge_margin, table)
         if self.binary:  # The sample favours the rare class.
             start += part.constant_margin - self.constant
         if fold[rows].min() == fold[rows].max():
