@@ -31,18 +31,19 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
     residuals = residuals.clip(*np.quantile(residuals, [0.02, 0.98]))
     residuals = weights * (residuals - np.average(residuals, weights=weights))
 
-    first, second = _neighbours(tables.take_rows(sample.X, rows), regressions.mean(axis=0))
+    X = tables.take_rows(sample.X, rows)
+    first, second, closeness = _neighbours(X, regressions.mean(axis=0))
     ways = [each[rows].astype(np.int64) for each in sample.design.ways] or [np.arange(len(rows))]
     # Rows of one cluster share more than their covariates, so pairs of clusters are what is counted.
     apart = np.all([each[first] != each[second] for each in ways], axis=0)
-    first, second, units = first[apart], second[apart], ways[0]
+    first, second, closeness, units = first[apart], second[apart], closeness[apart], ways[0]
     pairs = np.unique(_pair_codes(units[first], units[second]), return_inverse=True)[1]
 
     pvalues = []
     for code, chance in enumerate(arms.probabilities(predicted)[1:], start=1):
         surprise = weights * ((codes == code) - chance[rows])
         products = surprise[first] * residuals[second] + surprise[second] * residuals[first]
-        totals = np.bincount(pairs, products)
+        totals = np.bincount(pairs, closeness * products)
         pvalues.append(2 * stats.norm.sf(abs(totals.sum()) / (np.linalg.norm(totals) or 1)))
     pvalue = min(pvalues) * len(pvalues)
     if pvalue < LEVEL:
@@ -57,20 +58,21 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
     return pvalue < LEVEL
 
 
-def _neighbours(X: object, prognosis: Array) -> tuple[Positions, Positions]:
-    """Pairs of rows, each once, that are close in the ranks of the columns that matter most."""
+def _neighbours(X: object, prognosis: Array) -> tuple[Positions, Positions, Array]:
+    """Pairs of rows that are close in the ranks of the columns that matter most, and their weights."""
     n, target = len(prognosis), stats.rankdata(prognosis)[:, None]
     table = dense(Encoder().fit_transform(X, np.arange(n), target, [], MOST_COLUMNS))
     if not table.shape[1]:
-        return np.zeros(0, int), np.zeros(0, int)
+        return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
     ranks = stats.rankdata(table, axis=0) / n - 0.5
     slopes = np.abs(np.linalg.lstsq(ranks, target[:, 0] / n - 0.5, rcond=1e-8)[0])
-    points = ranks * np.sqrt(slopes + slopes.mean() / 5)
+    points = ranks * np.sqrt(slopes + slopes.mean())
     # Among many equal rows, the search would be slow and would give every row the same neighbours.
     points += 1e-6 * np.random.default_rng(0).random(points.shape)
-    nearest = KDTree(points).query(points, NEIGHBOURS + 1, eps=1)[1]
-    codes = np.unique(_pair_codes(np.arange(n).repeat(NEIGHBOURS + 1), nearest.ravel()))
-    return np.divmod(codes, 2**31)
+    nearest = KDTree(points).query(points, NEIGHBOURS + 1, eps=1)[1][:, 1:]
+    # The finest detail is shared only with the very nearest rows.
+    closeness = np.tile(np.arange(1, NEIGHBOURS + 1) ** -0.5, n)
+    return np.arange(n).repeat(NEIGHBOURS), nearest.ravel(), closeness
 
 
 def _pair_codes(first: Positions, second: Positions) -> Positions:

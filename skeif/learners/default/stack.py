@@ -66,11 +66,10 @@ class Stack:
         codes = _by_block(self.bins, X)
         if ridge is None:  # With so many rows, each has next to no leverage.
             ridge = _by_block(self.ridge_margin, X)
+        shares_detail = has_arms and not self.arms and n >= ROWS_FOR_DETAIL
         if self.binary and not n_focus:
             self._stack_probability(codes, response, ridge, fold)
-        elif (
-            not self._stack_mean(codes, response, ridge, fold) and has_arms and n >= ROWS_FOR_DETAIL
-        ):
+        elif not self._stack_mean(codes, response, ridge, fold) and shares_detail:
             # Trees that cannot see the arm leave the fitted effect as it is.
             self._add_detail(codes * (self.bins.columns < width - n_focus), response, ridge)
         for trees, weight in zip((self.on_residuals, self.alone), self.weights[1:], strict=True):
