@@ -43,3 +43,17 @@ def test_an_experiment_raises_nothing_however_unsettled_its_outcome_model():
     _, seen, y, a = kang_and_schafer(randomised=True)
     effect = fit(seen, y, a)
     assert effect.estimate_ == pytest.approx(10, abs=4 * effect.stderr_)
+
+
+@pytest.mark.filterwarnings("ignore::skeif.exceptions.LearnerWarning")
+def test_a_long_tailed_price_seldom_raises_it():
+    """Its model is noisy in the dearest rows, which widen the interval by as much."""
+    warned = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        size, others = rng.lognormal(0, 0.6, 1000), rng.normal(size=(1000, 3))
+        price = size**2 * np.exp(others @ [0.2, 0.2, 0.1] + 0.1 * rng.normal(size=1000))
+        a = rng.random(1000) < expit(np.log(size) / 0.6)
+        effect = AverageTreatmentEffect(random_state=0).fit(np.c_[size, others], price, a)
+        warned += bool(effect.warnings_)
+    assert warned <= 4
