@@ -6,7 +6,7 @@ a second-order U-statistic, after Liu, Mukherjee and Robins (2020), on nearest n
 """
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from skeif import tables
@@ -33,18 +33,19 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
 
     X = tables.take_rows(sample.X, rows)
     first, second, closeness = _neighbours(X, regressions.mean(axis=0))
-    ways = [each[rows].astype(np.int64) for each in sample.design.ways] or [np.arange(len(rows))]
-    # Rows of one cluster share more than their covariates, so pairs of clusters are what is counted.
-    apart = np.all([each[first] != each[second] for each in ways], axis=0)
-    first, second, closeness, units = first[apart], second[apart], closeness[apart], ways[0]
-    pairs = np.unique(_pair_codes(units[first], units[second]), return_inverse=True)[1]
+    ways = [each[rows] for each in sample.design.ways] or [np.arange(len(rows))]
+    # Rows of one cluster share more than their covariates.
+    closeness *= np.all([each[first] != each[second] for each in ways], axis=0)
+    links = sparse.csr_array((closeness, (first, second)), shape=(len(rows), len(rows)))
+    links += links.T
 
     pvalues = []
     for code, chance in enumerate(arms.probabilities(predicted)[1:], start=1):
         surprise = weights * ((codes == code) - chance[rows])
-        products = surprise[first] * residuals[second] + surprise[second] * residuals[first]
-        totals = np.bincount(pairs, closeness * products)
-        pvalues.append(2 * stats.norm.sf(abs(totals.sum()) / (np.linalg.norm(totals) or 1)))
+        # Only the residuals of the model that is right are independent, and it may be either.
+        terms = surprise * (links @ residuals), residuals * (links @ surprise)
+        stderr = max(np.linalg.norm(np.bincount(way, each)) for way in ways for each in terms)
+        pvalues.append(2 * stats.norm.sf(abs(terms[0].sum()) / (stderr or 1)))
     pvalue = min(pvalues) * len(pvalues)
     if pvalue < LEVEL:
         warn(
@@ -73,7 +74,3 @@ def _neighbours(X: object, prognosis: Array) -> tuple[Positions, Positions, Arra
     # The finest detail is shared only with the very nearest rows.
     closeness = np.tile(np.arange(1, NEIGHBOURS + 1) ** -0.5, n)
     return np.arange(n).repeat(NEIGHBOURS), nearest.ravel(), closeness
-
-
-def _pair_codes(first: Positions, second: Positions) -> Positions:
-    return np.minimum(first, second) * 2**31 + np.maximum(first, second)

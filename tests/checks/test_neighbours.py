@@ -1,7 +1,6 @@
 """The warning of confounding that both models have missed."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit

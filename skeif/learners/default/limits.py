@@ -9,7 +9,9 @@ TAIL_ROWS = 10
 EXPLAINED_SHARE = 0.7
 
 
-def prediction_limits(y: np.ndarray, fitted: Callable[[np.ndarray], np.ndarray]) -> list[float]:
+def prediction_limits(
+    y: np.ndarray, fitted: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, float]:
     """The target's range, widened at an end where it is only an accident of the rows in hand.
 
     That is so if the `fitted` values of the extreme rows account for them: a more extreme row would
@@ -25,4 +27,4 @@ def prediction_limits(y: np.ndarray, fitted: Callable[[np.ndarray], np.ndarray])
     low, high = values.min(), values.max()
     floor = 0 if low >= 0 else -np.inf
     ceiling = 0 if high <= 0 else 1 if low >= 0 and high <= 1 else np.inf
-    return [max(low - room[0], floor), min(high + room[1], ceiling)]
+    return max(low - room[0], floor), min(high + room[1], ceiling)
