@@ -136,7 +136,7 @@ def print_tables() -> None:
 
 
 def _print_warnings() -> None:
-    """How often a fit warned that its outcome model has not settled."""
+    """How often a fit warned of confounding that its models missed."""
     rows = pd.concat([load(RESULTS / "skeif.csv"), load(RESULTS / "outside.csv")])
     missed = rows["skeif_error"].abs() > 1.96 * rows["skeif_stderr"]
     kind = rows["law"].where(rows["law"].isin(DISTORTED), "all others")

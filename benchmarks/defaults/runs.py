@@ -21,6 +21,7 @@ from skeif import AverageTreatmentEffect
 RESULTS = Path(__file__).parent / "results"
 # Multiples of share / (√n_arm · ln n_arm), tried as floors beside clip="auto".
 FLOORS = (0, 3, 12, 24)
+WARNINGS = {"neighbours": "Some confounding is left", "unsettled": "has not settled"}
 SIZES = (1_000, 10_000, 100_000, 1_000_000)
 
 
@@ -48,9 +49,9 @@ def _fit(sample: Draw, seed: int, predictions: Any = None, **options: Any) -> tu
 
 
 def _default_fit(sample: Draw, seed: int) -> tuple[Any, Row]:
-    """The fit; and its CPU time, with whether it warned that the outcome model has not settled."""
+    """The fit; and its CPU time, with whether it warned of confounding that the models missed."""
     effect, seconds = _fit(sample, seed)
-    warned = any("has not settled" in str(each) for each in effect.warnings_)
+    warned = any(words in str(effect.warnings_) for words in WARNINGS.values())
     return effect, {"seconds": round(seconds, 2), "warned": int(warned)}
 
 

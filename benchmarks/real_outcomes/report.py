@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.real_outcomes.runs import WARNINGS
+from benchmarks.defaults.runs import WARNINGS
 from benchmarks.real_outcomes.sources import SOURCES
 from benchmarks.tables import markdown
 

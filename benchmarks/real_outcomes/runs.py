@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import StratifiedKFold
 
+from benchmarks.defaults.runs import WARNINGS
 from benchmarks.real_outcomes.trial import DESIGNS, Draw, draw, is_large_enough
 from benchmarks.store import Row, run_missing
 from skeif import AverageTreatmentEffect
@@ -17,7 +18,6 @@ RESULTS = Path(__file__).parent / "results"
 DRAWS = {500: 30, 2_000: 30, 20_000: 8}
 # Of those tried on the tuning tables, these gave DoubleML its least error.
 LIGHTGBM = {"n_estimators": 100, "learning_rate": 0.05, "num_leaves": 8, "n_jobs": 1, "verbose": -1}
-WARNINGS = {"neighbours": "Some confounding is left", "unsettled": "has not settled"}
 
 
 def fit_skeif(data: Draw, seed: int) -> Row:

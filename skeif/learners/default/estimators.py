@@ -14,7 +14,7 @@ from skeif.learners.checks import AnyTable, checked_target, checked_weights, one
 from skeif.learners.default.boosting import Trees
 from skeif.learners.default.encoding import Encoder, Matrix, dense, is_frame
 from skeif.learners.default.expansion import Expansion
-from skeif.learners.default.limits import prediction_limits
+from skeif.learners.default.limits import Limits
 from skeif.learners.default.refit import RefitSums
 from skeif.learners.default.response import Response
 from skeif.learners.default.rows import arrange
@@ -100,7 +100,8 @@ class _DefaultLearner(AnyTable):
             Clusters. Each is left out as a whole wherever the learner checks itself.
         focus : list of int, optional
             Positions of the columns whose effect is being estimated, such as a treatment. They are
-            never screened out, their slopes are not shrunk, and their interactions are offered.
+            never screened out, their slopes are not shrunk, and their interactions are offered. If
+            they mark arms that follow different curves, each arm also gets a ridge of its own.
 
         Returns
         -------
@@ -211,7 +212,7 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
     def predict(self, X: Any) -> np.ndarray:
         """Predict the mean of the target for each row of X, within the target's range."""
         standardised = self._predict_targets(X)[:, 0]
-        return np.clip(self._location + self._scale * standardised, *self._limits)
+        return self._limits.clip(self._location + self._scale * standardised)
 
     def _code_target(self, y: np.ndarray) -> np.ndarray:
         return check_array(y, ensure_2d=False, dtype=float, input_name="y")
@@ -233,7 +234,7 @@ class DefaultRegressor(RegressorMixin, _DefaultLearner):
             margin = stack.ridge_margin(dense(table[rows])) if stack else np.zeros(len(rows))
             return self._location + self._scale * margin
 
-        self._limits = prediction_limits(y, fitted)
+        self._limits = Limits(y, fitted)
 
 
 class DefaultClassifier(ClassifierMixin, _DefaultLearner):

@@ -10,10 +10,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_regressor
 
 from skeif import tables
 from skeif.learners.default.rows import dense_blocks
 from skeif.learners.default.stack import Stack
+
+# By the number of the set and of its stack: the rows, their weight, the score and the gram.
+Sums = dict[tuple[int, int], list[Any]]
+# By the number of the set: its least and greatest target.
+Ranges = dict[int, tuple[float, float]]
 
 
 class RefitSums:
@@ -21,17 +27,18 @@ class RefitSums:
 
     def __init__(self, learners: Sequence[Any]) -> None:
         self.learners = list(learners)
-        # By the number of the set and of its stack: the rows, their weight, the score and the gram.
-        self.sums: dict[tuple[int, int], list[Any]] = {}
+        self.sums: Sums = {}
         self.asked = False
 
     def request(self) -> Callable[..., Any] | None:
         asked, self.asked = self.asked, True
         return None if asked else partial(_sums, self.learners)
 
-    def add(self, found: dict[tuple[int, int], list[Any]]) -> None:
-        for key, sums in found.items():
+    def add(self, found: tuple[Sums, Ranges]) -> None:
+        for key, sums in found[0].items():
             _add(self.sums, key, sums)
+        for index, ends in found[1].items():
+            self.learners[index]._limits.include(*ends)
 
     def models(self) -> list[Any]:
         for (index, number), (count, weight, score, gram) in self.sums.items():
@@ -50,12 +57,15 @@ def _sums(
     y: np.ndarray,
     trains: Sequence[np.ndarray],
     weight: np.ndarray | None,
-) -> dict[tuple[int, int], list[Any]]:
-    found: dict[tuple[int, int], list[Any]] = {}
+) -> tuple[Sums, Ranges]:
+    found: Sums = {}
+    ranges: Ranges = {}
     X, weight = tables.as_numbers(X), np.ones(len(y)) if weight is None else weight
     for index, (learner, train) in enumerate(zip(learners, trains, strict=True)):
         if not len(train := train[weight[train] > 0]):
             continue
+        if is_regressor(learner):
+            ranges[index] = y[train].min(), y[train].max()
         stacks = list(zip(learner._stacks, learner._later_targets(y[train]), strict=True))
         for rows, block in dense_blocks(learner._encoder.transform(tables.take_rows(X, train))):
             own = weight[train[rows]]
@@ -63,4 +73,4 @@ def _sums(
                 if stack is not None:
                     sums = stack.residual_sums(block, target[rows], own)
                     _add(found, (index, number), [len(own), own.sum(), *sums])
-    return found
+    return found, ranges
