@@ -27,9 +27,6 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
     regressions = np.array([each[rows] for each in arms.read(predicted)])
     codes, weights = arms.variable.values[rows], sample.weights[rows]
     residuals = sample.y[rows] - regressions[codes, np.arange(len(rows))]
-    # Otherwise a long tail leaves the test to a few pairs.
-    residuals = residuals.clip(*np.quantile(residuals, [0.02, 0.98]))
-    residuals = weights * (residuals - np.average(residuals, weights=weights))
 
     X = tables.take_rows(sample.X, rows)
     first, second, closeness = _neighbours(X, regressions.mean(axis=0))
@@ -39,15 +36,22 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
     links = sparse.csr_array((closeness, (first, second)), shape=(len(rows), len(rows)))
     links += links.T
 
-    pvalues = []
-    for code, chance in enumerate(arms.probabilities(predicted)[1:], start=1):
-        surprise = weights * ((codes == code) - chance[rows])
-        # Only the residuals of the model that is right are independent, and it may be either.
-        terms = surprise * (links @ residuals), residuals * (links @ surprise)
-        stderr = max(np.linalg.norm(np.bincount(way, each)) for way in ways for each in terms)
-        pvalues.append(2 * stats.norm.sf(abs(terms[0].sum()) / (stderr or 1)))
-    pvalue = min(pvalues) * len(pvalues)
-    if pvalue < LEVEL:
+    chances = enumerate(arms.probabilities(predicted)[1:], start=1)
+    surprises = [weights * ((codes == code) - chance[rows]) for code, chance in chances]
+
+    def test(residuals: Array) -> float:
+        residuals, pvalues = weights * (residuals - np.average(residuals, weights=weights)), []
+        for surprise in surprises:
+            # Only the residuals of the model that is right are independent, and it may be either.
+            terms = surprise * (links @ residuals), residuals * (links @ surprise)
+            stderr = max(np.linalg.norm(np.bincount(way, each)) for way in ways for each in terms)
+            pvalues.append(2 * stats.norm.sf(abs(terms[0].sum()) / (stderr or 1)))
+        return min(pvalues) * len(pvalues)
+
+    # Unclipped, a long tail leaves the test to a few pairs. But clipping skewed noise moves its mean
+    # most where it is widest, which can pass for an error of the model. So the two must agree.
+    pvalue = test(residuals.clip(*np.quantile(residuals, [0.02, 0.98])))
+    if found := pvalue < LEVEL and test(residuals) < 10 * LEVEL:
         warn(
             "Some confounding is left: among rows with similar covariates, the errors of the "
             f"outcome model follow those of the propensity model (p = {pvalue:.1g}). Both have "
@@ -56,7 +60,7 @@ def warn_if_neighbours_agree(arms: Arms, predicted: Predictions, counted: Mask) 
             "those as fixed_effects= or clusters=.",
             LearnerWarning,
         )
-    return pvalue < LEVEL
+    return bool(found)
 
 
 def _neighbours(X: object, prognosis: Array) -> tuple[Positions, Positions, Array]:
@@ -67,6 +71,7 @@ def _neighbours(X: object, prognosis: Array) -> tuple[Positions, Positions, Arra
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0)
     ranks = stats.rankdata(table, axis=0) / n - 0.5
     slopes = np.abs(np.linalg.lstsq(ranks, target[:, 0] / n - 0.5, rcond=1e-8)[0])
+    # Half of the distance is in the columns that move the prognosis, and half in all alike.
     points = ranks * np.sqrt(slopes + slopes.mean())
     # Among many equal rows, the search would be slow and would give every row the same neighbours.
     points += 1e-6 * np.random.default_rng(0).random(points.shape)

@@ -24,7 +24,7 @@ def warn_if_determined(
     ]
     if not outcome or "treatment" not in sample or np.isnan(result.null).any():
         return
-    negligible = 1e-3 * np.nanstd(sample.y[:10_000])
+    negligible = 1e-3 * np.nanstd(sample.y[sample.weights > 0][:10_000])
     if max(outcome) < negligible**2 and np.all(np.abs(result.value - result.null) < negligible):
         warn(
             "The outcome is predicted without error, and the effect is zero. Look for columns that "

@@ -66,6 +66,7 @@ def warn_if_unstable(
         return float(np.average(variances, 0, weights)) / (1 - share * (1 - 1 / n_folds))
 
     def relative_variances() -> Array:
+        """Σ var(π_a) / π_a by row. The root of it times var(μ) bounds the row's part of the bias."""
         folds = [
             Outputs({e: own[j] for e, own in models.items()}, block, j) for j in range(n_folds)
         ]

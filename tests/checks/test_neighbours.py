@@ -8,6 +8,7 @@ from scipy.special import expit
 from skeif import AverageTreatmentEffect
 from skeif.checks import neighbours
 from skeif.exceptions import LearnerWarning
+from skeif.learners import Logistic
 
 COUNT = 2000
 
@@ -58,3 +59,14 @@ def test_the_test_keeps_its_level_when_the_propensity_is_right(monkeypatch):
         arms = effect.arms(effect._read(X, {"y": y, "treatment": a}))
         rejected += neighbours.warn_if_neighbours_agree(arms, columns, np.ones(COUNT, bool))
     assert stats.binomtest(int(rejected), 100, 0.2).pvalue > 0.01
+
+
+def test_skewed_noise_of_varying_spread_is_no_error_of_the_outcome_model():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(3000, 3))
+        is_wide = np.abs(X[:, 1]) > 1
+        a = rng.random(3000) < expit(0.7 * X[:, 0] + 1.5 * is_wide - 0.5)
+        y = X[:, 0] + np.where(is_wide, 3, 0.3) * (rng.lognormal(size=3000) - np.exp(0.5))
+        effect = AverageTreatmentEffect(propensity_model=Logistic(), random_state=0).fit(X, y, a)
+        assert not effect.warnings_

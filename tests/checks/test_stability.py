@@ -57,3 +57,11 @@ def test_a_long_tailed_price_seldom_raises_it():
         effect = AverageTreatmentEffect(random_state=0).fit(np.c_[size, others], price, a)
         warned += bool(effect.warnings_)
     assert warned <= 4
+
+
+def test_the_outcomes_of_weightless_rows_raise_nothing():
+    rng = np.random.default_rng(0)
+    X, a, weights = rng.normal(size=(600, 2)), rng.random(600) < 0.5, np.arange(600) % 3
+    y = np.where(weights > 0, X[:, 0] + a + rng.normal(size=600), 99_999)
+    effect = AverageTreatmentEffect(random_state=0).fit(X, y, a, sample_weight=weights)
+    assert not effect.warnings_

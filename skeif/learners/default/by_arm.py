@@ -16,7 +16,8 @@ from skeif.learners.default.response import Response
 # With more rows, the pooled search finds what is particular to an arm.
 FEWEST_ROWS, MOST_ROWS = 50, 3_000
 PROBED_ROWS = 300
-# Arms differ if the effect's variance is this share of the prognosis's, and this large as a χ².
+# Arms differ if the effect's variance over the rows is this share of the prognosis's, and this many
+# times the variance with which the smallest arm's mean is known.
 VARYING_SHARE, EVIDENCE = 0.1, 10
 SHARES = np.linspace(0, 1, 11)
 
@@ -83,5 +84,6 @@ def _arms_differ(
     margins = pooled.margin(table).reshape(len(levels), -1)
     varying = (margins - margins[0]).var(axis=1).max()
     gradient, curvature = smallest.slopes(held_out)
+    # The sandwich variance of that arm's intercept.
     noise = gradient @ gradient / curvature.sum() ** 2
     return bool(varying > max(VARYING_SHARE * margins.mean(axis=0).var(), EVIDENCE * noise))
