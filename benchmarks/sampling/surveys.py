@@ -12,7 +12,7 @@ from benchmarks.store import run_missing
 from benchmarks.tables import markdown
 from skeif import AverageTreatmentEffect, QuantileTreatmentEffect, SurvivalEffect
 
-DRAWS = 400
+DRAWS = {"average effect": 1000, "effect on the median": 400, "effect on survival": 400}
 STRATA, UNITS, PEOPLE = 20, 200, 100  # units in a stratum, and people in a unit
 DRAWN_UNITS, DRAWN_PEOPLE = 2, 40
 HORIZON = 1.0
@@ -76,6 +76,8 @@ def run(draw: int) -> list[dict]:
         "no weights": {"strata": data["stratum"], "clusters": data["psu"]},
     }
     for name, (estimand, roles) in estimands.items():
+        if draw >= DRAWS[name]:
+            continue
         estimand.set_params(random_state=draw)
         held = None  # the other designs take the first one's predictions
         for given, design in designs.items():
@@ -104,6 +106,6 @@ def summarised(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    tasks = [{"draw": draw} for draw in range(DRAWS)]
+    tasks = [{"draw": draw} for draw in range(max(DRAWS.values()))]
     results = run_missing(Path(__file__).with_suffix(".csv"), tasks, run)
     print(markdown(summarised(results, ["estimand", "given"])))

@@ -13,7 +13,7 @@ from benchmarks.store import run_missing
 from benchmarks.tables import markdown
 from skeif import AverageTreatmentEffect, PartiallyLinearEffect
 
-DRAWS, SIZE = 400, 25
+DRAWS, SIZE = {"skeif": 400, "DoubleML": 200}, 25
 WAYS = ["first", "second"]
 
 
@@ -67,7 +67,7 @@ if __name__ == "__main__":
     for library in sys.argv[1:] or LIBRARIES:
         tasks = [
             {"draw": draw, "estimand": estimand, "library": library}
-            for draw in range(DRAWS)
+            for draw in range(DRAWS[library])
             for estimand in ("partially linear", "average effect")
         ]
         path = Path(__file__).with_name(f"two_way_{library.lower()}.csv")

@@ -71,18 +71,18 @@ class TwoWay(Scheme):
         return replace(self, cross_fitted=True)
 
     def entry_degrees(self, deviations: Sequence[Array], counted: Mask | None) -> Array:
-        """With cross-fitting, at most the effective number of clusters that make up the variance.
+        """With cross-fitting, at most half the effective number of clusters behind the variance.
 
         A learner has in effect only as many rows as clusters, and its errors add a noise of second
-        order that the variance misses. The plain degrees of freedom then cover about 90%.
+        order that the variance misses. The half is no theorem: it was chosen by simulation.
         """
         most = super().entry_degrees(deviations, counted)
         if not self.cross_fitted:
             return most
         variances = self.variances(deviations)
         shares = np.vstack(deviations[:2]) ** 2 / np.where(variances > 0, variances, 1)
-        effective = 1 / np.maximum((shares**2).sum(axis=0), 1 / most)
-        return np.asarray(np.minimum(np.maximum(effective, FEWEST_DEGREES), most))
+        half = 1 / np.maximum(2 * (shares**2).sum(axis=0), 1 / most)
+        return np.asarray(np.minimum(np.maximum(half, FEWEST_DEGREES), most))
 
     def take(self, rows: Positions) -> Self:
         return replace(self, first=self.first[rows], second=self.second[rows])

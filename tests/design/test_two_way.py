@@ -91,19 +91,19 @@ def test_folds_share_neither_cluster_and_train_on_all_other_rows():
         fit(cv=15)
 
 
-def test_cross_fitting_leaves_the_effective_number_of_clusters_as_degrees_of_freedom():
-    rng, ways = np.random.default_rng(0), list(np.divmod(np.arange(1600), 40))
-    x, a, y = rng.normal(size=(3, 1600)) + sum(rng.normal(size=(3, 40))[:, way] for way in ways)
+def test_cross_fitting_leaves_half_the_effective_number_of_clusters_as_degrees_of_freedom():
+    rng, ways = np.random.default_rng(0), list(np.divmod(np.arange(22_500), 150))
+    x, a, y = rng.normal(size=(3, 22_500)) + sum(rng.normal(size=(3, 150))[:, way] for way in ways)
     found, plain = (
         PartiallyLinearEffect(LeastSquares(), LeastSquares(), cv=cv, random_state=0)
         .fit(x, y, a, clusters=ways)
         .result_
         for cv in (3, 1)
     )
-    totals = np.concatenate([np.bincount(way, found.influence) for way in ways]) / 1600
-    effective = found.stderr**4 / ((totals**2 * 40 / 39) ** 2).sum()
-    assert found.degrees_of_freedom == pytest.approx(effective)
-    assert found.degrees_of_freedom < plain.degrees_of_freedom == 39
+    totals = np.concatenate([np.bincount(way, found.influence) for way in ways]) / 22_500
+    effective = found.stderr**4 / ((totals**2 * 150 / 149) ** 2).sum()
+    assert found.degrees_of_freedom == pytest.approx(effective / 2)
+    assert found.degrees_of_freedom < plain.degrees_of_freedom == 149
     assert (0 * plain + found).conf_int() == pytest.approx(found.conf_int())
     assert fit(cv=3).result_.degrees_of_freedom == 4  # the fewest
 
