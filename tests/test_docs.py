@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import hadamard
 from sklearn import config_context
 
 import skeif
@@ -52,6 +53,19 @@ def simulated_mailing():
     return table.assign(conversion=0, spend=0.0)
 
 
+def simulated_examination():
+    """A table with the columns of the NHANES extract, and replicates by Fay's method."""
+    rng, n = np.random.default_rng(0), 1200
+    codes = {"SDMVSTRA": 16, "SDMVPSU": 3, "race": 5, "RIAGENDR": 3}
+    table = pd.DataFrame({name: rng.integers(1, top, n) for name, top in codes.items()})
+    table["agecat"] = rng.choice(["(0,19]", "(19,39]", "(39,59]"], n)
+    table["HI_CHOL"] = rng.choice([0, 1, np.nan], n, p=[0.7, 0.2, 0.1])
+    table["WTMEC2YR"] = rng.uniform(5000, 50_000, n)
+    signs = hadamard(16)[table["SDMVSTRA"]] * (2 * table[["SDMVPSU"]].to_numpy() - 3)
+    replicates = table[["WTMEC2YR"]].to_numpy() * (1 + 0.7 * signs)
+    return table.join(pd.DataFrame(replicates).add_prefix("REP."))
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -63,6 +77,8 @@ def test_the_blocks_run(page, tmp_path, monkeypatch):
         simulated_savings().to_csv("sipp1991_401k.csv.gz", index=False)
     if page.name == "ab-test.md":
         simulated_mailing().to_csv("hillstrom.csv.gz", index=False)
+    if page.name == "surveys.md":
+        simulated_examination().to_csv("nhanes.csv", index=False)
     with config_context():
         for block in BLOCK.finditer(text):
             # Blank lines in front make a traceback point at the page's own line.
