@@ -24,8 +24,8 @@ from skeif.utils.arrays import Array, pick
 # With fewer rows or clusters every model is noisy, and the standard error is large beside the bias.
 FEWEST_UNITS = 300
 FEWEST_PROBED, PROBED_ROWS = 100, 500
-# Of the squared error. Where the default learners cover, their noise is seldom a fifth of it.
-NOISY_SHARE = 0.25
+# Of the squared error. On real prices whose intervals cover, the noise reaches a half of it.
+NOISY_SHARE = 0.6
 # In standard errors. A long tail makes a model noisy in rows that widen the interval as much.
 HARMFUL_NOISE = 2.5
 # Of the treatment's variance. If the covariates explain less, there is little confounding to miss.
