@@ -7,6 +7,7 @@ import numpy as np
 
 from skeif.crossfit import Nuisance
 from skeif.data import Sample
+from skeif.design.strata import Strata
 from skeif.design.two_way import TwoWay
 from skeif.exceptions import warn
 from skeif.inference import Estimate
@@ -47,9 +48,15 @@ def check_result(name: str, result: Estimate, stderr: Any) -> None:
         warn(
             f"The standard error of {name} is zero{_where(labels, eventless)}: in the rows that "
             "inform it, the event never happens or always does. Report conf_int(), which allows for "
-            "that. If the outcome is no event, its interval means nothing."
+            "that. If the outcome is a measurement and not a yes or no, that interval means nothing."
         )
-    if (flat := flat & ~eventless).any():
+    scheme = result._design.scheme
+    if flat.all() and isinstance(scheme, Strata) and scheme.is_census(result._design.counted):
+        warn(
+            f"The standard error of {name} is zero, since by population_size every unit was drawn. "
+            "To allow for chance in what happened to them, as an effect must, leave it out."
+        )
+    elif (flat := flat & ~eventless).any():
         warn(
             f"The standard error of {name} is zero{_where(labels, flat)}: nothing varies in the "
             "rows that inform it, as beyond the range of the data. The interval there understates "

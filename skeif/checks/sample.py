@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from skeif.checks import copies, covariate_gaps
+from skeif.checks.few_clusters import warn_if_uncorrected
 from skeif.checks.misread import warn_of_codes_in_covariates, warn_of_numbers_in_text
 from skeif.checks.repeats import warn_of_repeated_rows
 from skeif.data.large import kept_sample, kept_share, kept_table
@@ -79,6 +80,7 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
             _refuse_constant(variable, name, rows, which)
         if role.kind == "levels":
             _refuse_small_levels(sample, name, own, which)
+            _warn_of_small_levels(sample, name, own)
         if not role.may_be_outcome:
             copies.check_roles(sample.outcome, {name: columns})
     warn_of_codes_in_covariates(kept_table(sample.X))
@@ -112,6 +114,15 @@ def _refuse_small_levels(sample: Sample, name: str, counted: Mask, usable: str) 
                 "clusters vary, and there is no standard error. Merge it with another level, "
                 "drop its rows, or cluster more finely."
             )
+
+
+def _warn_of_small_levels(sample: Sample, name: str, counted: Mask) -> None:
+    if sample.design.scheme is None:
+        return
+    for level, mask in zip(sample[name].levels, sample[name].masks, strict=True):
+        shares = sample.weights * (mask & counted)
+        if warn_if_uncorrected(sample.design, shares, f"Level {level!r} of {name}"):
+            return
 
 
 def _warn_if_dominated(sample: Sample) -> None:

@@ -153,7 +153,10 @@ def _event_levels(series: pd.Series) -> list[Any]:
 
 
 def code_weights(series: pd.Series) -> Array:
-    weights = _finite(series, numbers(series, "sample_weight"), "sample_weight")
+    weights = numbers(series, "sample_weight")
+    outside = ". In a survey, fill in zero for the rows outside a subsample, and keep them"
+    gaps.refuse_missing(series, np.isnan(weights), "sample_weight", outside)
+    _refuse_infinite(weights, "sample_weight")
     if (weights < 0).any():
         raise ValueError(
             f"sample_weight has {(weights < 0).sum()} negative values, the smallest "

@@ -16,11 +16,14 @@ from skeif.design.sampling import Design
 from skeif.design.scheme import Scheme, crossed
 from skeif.design.strata import Strata
 from skeif.design.two_way import TwoWay
+from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions
 from skeif.utils.projection import is_nested
 
 SURVEY = ("strata", "population_size", "replicate_weights", "replicate_scale")
 ARGUMENTS = ("sample_weight", "clusters", *SURVEY)
+# The share of the sample that is in the wrong strata, up to which rounding may be the cause.
+MISALLOCATED = 0.02
 SCALES = (
     "With R replicates it is (R - 1) / R for a jackknife, 1 / R for balanced half-samples or a "
     "bootstrap, 1 / (R * (1 - rho)**2) for Fay's method and 4 / R for successive differences. The "
@@ -82,6 +85,8 @@ def _labels(columns: list[pd.Series], name: str) -> tuple[Variable, ...]:
 
 
 def _ways(inputs: Inputs, value: Any) -> list[Positions]:
+    if isinstance(value, list | tuple) and len(value) == 2 and sum(map(np.ndim, value)) == 1:
+        raise ValueError("clusters holds a name and an array. Give two names, or two arrays.")
     columns = inputs.columns("clusters", value)
     if len(columns) > 2:
         raise ValueError(
@@ -101,7 +106,13 @@ def _strata(
     count = inputs.count or 0
     strata = Variable("strata", np.zeros(count, np.intp))
     if "strata" in given:
-        (strata,) = _labels([inputs.column("strata", given["strata"])], "strata")
+        if len(columns := inputs.columns("strata", given["strata"])) > 1:
+            raise ValueError(
+                f"strata must be one column, but has {len(columns)}. If a stratum is a combination "
+                "of them, number those, as with table.groupby(columns).ngroup(). If they are stages "
+                "of sampling, give only the first stage's."
+            )
+        (strata,) = _labels(columns, "strata")
     drawn = units if clusters is None else clusters
     drawn = np.arange(count) if drawn is None else crossed(strata.values, drawn)
     population = given.get("population_size")
@@ -116,7 +127,24 @@ def _strata(
         column = inputs.column("population_size", population)
         population = coding.numbers(column, "population_size")
         gaps.refuse_missing(column, np.isnan(population), "population_size")
-    return Strata.of(drawn, strata.values, strata.levels, population, counted)
+    scheme = Strata.of(drawn, strata.values, strata.levels, population, counted)
+    if "sample_weight" not in given:
+        _warn_if_unequal_chances(scheme)
+    return scheme
+
+
+def _warn_if_unequal_chances(scheme: Strata) -> None:
+    """R makes weights from the population's sizes where none are given, so a user may expect that."""
+    if not scheme.fractions.all():
+        return
+    sizes, population = scheme.sizes, scheme.sizes / scheme.fractions
+    if np.abs(sizes / sizes.sum() - population / population.sum()).sum() / 2 > MISALLOCATED:
+        warn(
+            f"By population_size, from {scheme.fractions.min():.2%} to {scheme.fractions.max():.2%} "
+            "of a stratum's units were drawn, but with no sample_weight all rows count the same, "
+            "which biases the estimate. Give the survey's weights: with one stage, population_size "
+            "over the number of units drawn from the stratum. If the rows had equal chances, give ones."
+        )
 
 
 def _replicates(inputs: Inputs, given: Mapping[str, Any], full: Array) -> Scheme:

@@ -82,7 +82,8 @@ class Inputs:
 
     def columns(self, argument: str, value: Any) -> list[pd.Series]:
         """The columns that `value` is or names."""
-        if self.is_name(value):
+        # Words are no weights, even if there is one for each row, as in a jackknife of the rows.
+        if self.is_name(value) or (argument == "replicate_weights" and _are_words(value)):
             wanted = [value] if self._is_one_name(value) else list(value)
             self.named[argument] = value
             self.positions[argument] = [find_column(self.names, name, argument) for name in wanted]
@@ -127,6 +128,11 @@ class Inputs:
     def _is_one_name(self, value: Any) -> bool:
         parts = isinstance(value, tuple) and all(map(np.isscalar, value))
         return value in (self.names or ()) if parts else np.isscalar(value)
+
+
+def _are_words(value: Any) -> bool:
+    several = isinstance(value, list | tuple | pd.Index) and len(value) > 0
+    return several and all(isinstance(each, str) for each in value)
 
 
 def find_column(names: list[Hashable] | None, name: Hashable, argument: str) -> int:

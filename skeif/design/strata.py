@@ -75,6 +75,10 @@ class Strata(Scheme):
         units, strata = self._counts(counted)
         return units - strata
 
+    def is_census(self, counted: Mask | None) -> bool:
+        """Whether every stratum that has any weight was drawn whole."""
+        return bool((self.fractions[self.stratum_of[held(self.units, counted)]] == 1).all())
+
     def take(self, rows: Positions) -> Self:
         return replace(self, units=self.units[rows])
 

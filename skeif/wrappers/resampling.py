@@ -106,6 +106,11 @@ def bootstrap(
     BootstrapResult
         With `estimates`, `stderr` and `conf_int(alpha)`.
     """
+    if isinstance(getattr(estimand, "estimand", None), BaseEstimand):
+        raise TypeError(
+            f"The bootstrap takes a plain estimand, not a {type(estimand).__name__}. Use that one's "
+            "own conf_int."
+        )
     check_estimand(estimand)
     refuse_dask(X, "bootstrap", "each resample is a new table", ", or use the fit's own conf_int")
     parameters.check_count("n_resamples", n_resamples, least=2)

@@ -204,7 +204,9 @@ def test_a_fit_keeps_no_view_of_the_replicates():
 
 def test_an_effect_on_these_rows_takes_no_finite_population():
     with pytest.raises(ValueError, match="fixed_covariates=True and population_size"):
-        effect(fixed_covariates=True).fit(TABLE[["x", "y", "a"]], "y", "a", **DESIGNS["finite"])
+        effect(fixed_covariates=True).fit(
+            TABLE[["x", "y", "a"]], "y", "a", sample_weight=TABLE["w"], **DESIGNS["finite"]
+        )
 
 
 def test_rows_outside_get_no_effect_and_do_not_sway_the_checks():

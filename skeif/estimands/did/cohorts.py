@@ -41,7 +41,7 @@ class Cohorts(Sample):
         Where a unit has an outcome and a positive weight. In cross-sections it has one column, for
         each row's own period.
     left_out : DataFrame
-        The units that miss some comparison, with the reason and the first period concerned.
+        The units with weight that miss some comparison, with the reason and the first period concerned.
     """
 
     _: KW_ONLY
@@ -169,7 +169,10 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
         for why, at in found.items():
             reasons[why] = np.where(at.any(axis=1) & ~early, at.argmax(axis=1), -1)
     labels = pd.RangeIndex(len(long)) if labels is None else labels
-    left_out = pd.concat([_listed(why, at, labels, time) for why, at in reasons.items()])
+    inside = (long.weights if panel is None else long.weights[panel.first_rows]) > 0
+    left_out = pd.concat(
+        [_listed(why, np.where(inside, at, -1), labels, time) for why, at in reasons.items()]
+    )
 
     if not (cohort >= 0).any():
         raise ValueError(_no_cohort(early, doubt, time))

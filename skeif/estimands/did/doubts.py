@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from skeif.checks import covariate_gaps, overlap
-from skeif.checks.one_cluster import way_out
+from skeif.checks.few_clusters import UNCORRECTED, way_out
 from skeif.crossfit import Predictions
 from skeif.data.timeline import period_text
 from skeif.estimands.did import cohorts
@@ -100,7 +100,8 @@ def warn_of_small_groups(sample: Study) -> None:
         return
     message = f"Too few {noun}s to estimate the variance well in {listed(list(few), 5)}."
     if min(few.values()) > 1:
-        warn(f"{message} The intervals allow for that, and so are wide where they rest on these.")
+        allowed = "The intervals allow for that, and so are wide where they rest on these."
+        warn(f"{message} {UNCORRECTED if sample.design.scheme else allowed}")
         return
     treated = np.isin(sample.cohort, sample.layout.cohorts) & (sample.weights > 0)
     pooled = sample.design.n_units_among(treated) > 1 and fewest["the controls"] > 1

@@ -49,7 +49,8 @@ def read_back(fit: Any, sample: Any) -> dict[str, str]:
     found["time"] = periods_read(long)
     if sample.clock.step is not None:
         found["step"] = sample.clock.text
-    sizes = [f"{sample.start_text(g)} ({(sample.cohort == g).sum():,})" for g in layout.cohorts]
+    cohorts = sample.cohort[sample.weights > 0]
+    sizes = [f"{sample.start_text(g)} ({(cohorts == g).sum():,})" for g in layout.cohorts]
     found |= {"cohorts": listed(sizes, 8), "never treated": _never_treated(sample)}
     if sample.carried and layout.covariates_read:
         changing = listed([sample.carried.name(j) for j in sample.carried.panel.changing], 5)
@@ -64,7 +65,7 @@ def read_back(fit: Any, sample: Any) -> dict[str, str]:
 
 
 def _never_treated(sample: Study) -> str:
-    long, never = sample.long, sample.start > sample.ticks[-1]
+    long, never = sample.long, (sample.start > sample.ticks[-1]) & (sample.weights > 0)
     if not never.any():
         return "none"
     count = f"{np.count_nonzero(never):,} {sample.noun}{'s' * int(never.sum() > 1)}"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
-from skeif.checks.one_cluster import warn_of_one_cluster
+from skeif.checks.few_clusters import warn_if_uncorrected, warn_of_one_cluster
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.partially_linear import questions
@@ -159,7 +159,8 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         role = "instrument" if "instrument" in sample else "treatment"
         values = sample.observed(role)
         total = sample.average((values - sample.average(values)) ** 2)
-        left = sample.average((values - sample.fitted(repeats[0], role)) ** 2) / total
+        squares = (values - sample.fitted(repeats[0], role)) ** 2
+        left = sample.average(squares) / total
         if left < 0.01:
             warn(
                 f"X predicts the {role} almost perfectly: {left:.1%} of its variance is left, and "
@@ -167,6 +168,8 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
                 f"from it. {CUTOFF}",
                 OverlapWarning,
             )
-        warn_of_one_cluster(sample, role)
+        if not warn_of_one_cluster(sample, role):
+            what = f"The contrast in {sample[role].name}"
+            warn_if_uncorrected(sample.design, sample.weights * squares, what)
         if "instrument" in sample:
             self._warn_if_weak()
