@@ -121,8 +121,6 @@ def print_tables() -> None:
         f"\nRMSE over the best peer's, geometric mean: {_geometric_mean(over_best):.2f}"
         "\nRMSE over the oracle's, geometric mean, distorted covariates aside: "
         f"{_geometric_mean(over_oracle.drop(list(DISTORTED))):.2f}"
-        "\nCPU time over that of DoubleML with the forest, at most: "
-        f"{(seconds['skeif'] / seconds[PEER_NAMES['forest']]).max():.2f}"
     )
     if ("skeif", "ihdp") in summary.index:
         _show("IHDP", summary.xs("ihdp", level="law")[["draws", "mae"]])
