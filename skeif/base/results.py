@@ -82,13 +82,17 @@ class Results:
         check_is_fitted(self)
         return self.result_.conf_int(alpha, joint=joint)
 
-    def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+    def summary(
+        self, alpha: float = 0.05, *, joint: bool = False, fdr: bool = False
+    ) -> pd.DataFrame:
         """One row per label, as a DataFrame that prints what was estimated above its numbers.
 
         `joint=True` gives the band that covers all rows at once, and p-values adjusted to match.
+        `fdr=True` adds Benjamini and Hochberg's `qvalue`, the least false discovery rate at which
+        the row is a discovery.
         """
         check_is_fitted(self)
-        summary, description = self.result_.summary(alpha, joint=joint), self.description_
+        summary, description = self.result_.summary(alpha, joint=joint, fdr=fdr), self.description_
         if self.labels_ is None:
             summary.index = pd.Index([type(self).__name__])
         else:

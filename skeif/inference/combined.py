@@ -27,8 +27,10 @@ class PooledEstimate(Estimate):
         shares = self._design.variance(self._influence).missing_information
         return float(shares[0]) if self.labels is None else shares
 
-    def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
-        table = super().summary(alpha, joint=joint)
+    def summary(
+        self, alpha: float = 0.05, *, joint: bool = False, fdr: bool = False
+    ) -> pd.DataFrame:
+        table = super().summary(alpha, joint=joint, fdr=fdr)
         share = share_text(self._design.variance(self._influence).from_gaps.max())
         lost = f"the gaps cause {'up to ' * (len(table) > 1)}{share} of the variance"
         pooled = {"imputations": f"{len(self._design.parts)}, pooled by Rubin's rules; {lost}"}

@@ -154,9 +154,8 @@ class Summary(pd.DataFrame):
     @property
     def _intact(self) -> bool:
         floats = all(dtype == "float64" for dtype in self.dtypes)
-        return (
-            "heading" in self.attrs and list(self.columns) == COLUMNS and floats and len(self) > 0
-        )
+        known = list(self.columns) in (COLUMNS, [*COLUMNS, "qvalue"])
+        return "heading" in self.attrs and known and floats and len(self) > 0
 
     def __repr__(self) -> str:
         if not self._intact:
@@ -189,11 +188,11 @@ class Summary(pd.DataFrame):
         cut = bool(most_rows) and len(self) > max(most_rows or 0, 10)
         shown = self.iloc[[*range(5), *range(-5, 0)]] if cut else self
         name = ", ".join(str(each) for each in self.index.names if each is not None)
-        rows = [[name, *COLUMNS], *_cells(shown)]
+        rows = [[name, *self.columns], *_cells(shown)]
         if cut:
-            rows.insert(6, [f"... {len(self) - 10} more", *[""] * len(COLUMNS)])
+            rows.insert(6, [f"... {len(self) - 10} more", *[""] * len(self.columns)])
         if self["pvalue"].isna().all():  # a level has no "no effect" to test
-            rows = [row[:-1] for row in rows]
+            rows = [row[: len(COLUMNS)] for row in rows]
         return "\n".join([*self._heading(), "", *_aligned(rows)])
 
 
@@ -216,8 +215,8 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     while all("." in text and "e" not in text and text[-1] == "0" for r in numbers for text in r):
         numbers = [[text[:-1].removesuffix(".") for text in row] for row in numbers]
     return [
-        [" ".join(label_text(label).split()), *row, _pvalue_text(pvalue)]
-        for label, row, pvalue in zip(table.index, numbers, values[:, 4], strict=True)
+        [" ".join(label_text(label).split()), *row, *map(_pvalue_text, tests)]
+        for label, row, tests in zip(table.index, numbers, values[:, 4:], strict=True)
     ]
 
 

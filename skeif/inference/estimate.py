@@ -290,16 +290,26 @@ class Estimate:
             return float(min(count * np.min(tails[np.diag(covariance) > 0], initial=1), 1))
         return intervals.wald_pvalue(statistics, covariance, min(fewest, variance.joint_degrees))
 
-    def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+    def summary(
+        self, alpha: float = 0.05, *, joint: bool = False, fdr: bool = False
+    ) -> pd.DataFrame:
         """One row per label: estimate, standard error, interval and p-value.
 
         `joint=True` gives the band that covers all entries at once, and p-values adjusted to match.
+        `fdr=True` adds Benjamini and Hochberg's `qvalue`, the least false discovery rate at which
+        the row is a discovery.
         """
         lower, upper = np.atleast_2d(self.conf_int(alpha, joint=joint)).T
         columns = {"estimate": self.value, "stderr": self.stderr, "lower": lower, "upper": upper}
         index = pd.Index(self.labels or ["estimate"], tupleize_cols=False)
         table = Summary({**columns, "pvalue": self.pvalue(joint=joint)}, index=index)
         table.attrs["heading"] = {"interval": interval_text(self, alpha, joint and len(index) > 1)}
+        if fdr:
+            table["qvalue"] = intervals.qvalues(np.atleast_1d(self.pvalue()))
+            tests = table["qvalue"].count()
+            table.attrs["heading"]["qvalue"] = (
+                f"false discovery rate among {tests} test{'s' * int(tests != 1)}, by Benjamini and Hochberg"
+            )
         return table
 
     def __getitem__(self, label: Any) -> "Estimate":

@@ -116,6 +116,16 @@ def adjusted_pvalues(pointwise: Array, covariance: Array, degrees: float, one_si
     return np.minimum(np.maximum(simulated, pointwise), bound)
 
 
+def qvalues(pvalues: Array) -> Array:
+    """Benjamini and Hochberg's adjusted p-values. An entry that has no test counts as none."""
+    from scipy.stats import false_discovery_control  # here, since it is slow to import
+
+    adjusted, tested = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
+    if tested.any():
+        adjusted[tested] = false_discovery_control(pvalues[tested])
+    return adjusted
+
+
 def wald_pvalue(statistics: Array, covariance: Array, degrees: float) -> float:
     """The p-value of the hypothesis that all `statistics`, which are correlated so, have mean zero."""
     correlation, spread = correlation_of(covariance)
