@@ -306,10 +306,9 @@ class Estimate:
         table.attrs["heading"] = {"interval": interval_text(self, alpha, joint and len(index) > 1)}
         if fdr:
             table["qvalue"] = intervals.qvalues(np.atleast_1d(self.pvalue()))
-            tests = table["qvalue"].count()
-            table.attrs["heading"]["qvalue"] = (
-                f"false discovery rate among {tests} test{'s' * int(tests != 1)}, by Benjamini and Hochberg"
-            )
+            count = int(table["qvalue"].count())
+            among = f"false discovery rate among {count} test{'s' * (count != 1)}"
+            table.attrs["heading"]["qvalue"] = f"{among}, by Benjamini and Hochberg"
         return table
 
     def __getitem__(self, label: Any) -> "Estimate":
