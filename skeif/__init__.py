@@ -28,6 +28,7 @@ _HOMES = {
     "InterventionalDirectEffect": "estimands.average_effects.mediation",
     "LocalAverageTreatmentEffect": "estimands.partially_linear.local_effect",
     "Mean": "estimands.summaries.distribution",
+    "MultiOutcome": "wrappers.multi_outcome",
     "MultipleImputation": "wrappers.imputation",
     "OptimalRuleValue": "estimands.who_benefits.rule",
     "PartiallyLinearEffect": "estimands.partially_linear.slope",
@@ -99,6 +100,7 @@ if TYPE_CHECKING:
     from skeif.inference import Estimate
     from skeif.wrappers.combining import combine_imputations, independent
     from skeif.wrappers.imputation import MultipleImputation
+    from skeif.wrappers.multi_outcome import MultiOutcome
     from skeif.wrappers.resampling import bootstrap
 else:
 

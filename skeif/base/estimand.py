@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
@@ -23,6 +24,7 @@ from skeif.crossfit.engine import chains, cross_fit
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.crossfit.plan import Models, Plan
 from skeif.crossfit.scoring import TrainingRows
+from skeif.crossfit.sharing import Fits, fit_sharing
 from skeif.data import Role, Sample, Variable, collection
 from skeif.data.column_types import restore_types, types_of
 from skeif.data.reading import read_sample, refuse_absent
@@ -31,6 +33,7 @@ from skeif.exceptions import recorded, warn
 from skeif.inference.description import Question
 from skeif.learners.tuning import TunesDefaults, or_default
 from skeif.utils.arrays import Positions, two_values
+from skeif.utils.sharing import UNSHARED
 
 METHODS = ("one_step", "estimating_equation", "tmle")
 REWARDS_MEMORY = "with cv=1 the learners saw all rows, so the score rewards one that memorises them"
@@ -85,6 +88,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
     _unit_role: ClassVar[str | None] = None
     # The entries that each subclass's docstring also gets under Attributes.
     _shared_attributes: ClassVar[str] = ""
+    # What the fits of a `MultiOutcome` have in common. It is set only while one of them runs.
+    _shared = UNSHARED
 
     def __init_subclass__(cls, **options: Any) -> None:
         protocol.prepare_class(cls, BaseEstimand)
@@ -173,6 +178,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
             What multiplies the replicates' squared deviations from the estimate.
         predictions : DataFrame, optional
             Shaped like `predictions_`. The nuisances that it holds are not fitted.
+        denominator : array-like or column name, optional
+            For a ratio metric, such as clicks per view, in the estimands that take one.
         fixed_effects : array-like, column name or list of names, optional
             Groups that each have a level of their own, for the estimands that take them.
 
@@ -253,6 +260,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
             missing=getattr(self, "missing", None),
             like=self._schema if new_rows else None,
             unit=self._unit_role,
+            shared=self._shared,
         )
         if not new_rows:
             check_roles(sample, roles)
@@ -421,7 +429,12 @@ class CrossFitEstimand(BaseEstimand):
         self._seed = parameters.draw_seed(self.random_state)
         levels = self.fold_levels(sample)
         y = levels.values if levels else sample.y
-        return make_partitions(self.cv, n_repeats, sample.design, levels, self._seed, sample.X, y)
+        design, own_folds = sample.design, isinstance(self.cv, int | np.integer)
+        inputs = [None if own_folds and not levels else y, design.clusters, design.weights]
+        split = partial(
+            make_partitions, self.cv, n_repeats, design, levels, self._seed, sample.X, y
+        )
+        return self._shared.once("folds", [*inputs, design.stand_ins], split)
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
@@ -444,9 +457,13 @@ class CrossFitEstimand(BaseEstimand):
             )
         held = list(held or [{}])
         left = reuse.left_to_fit(nuisances, held[0])
-        plan = Plan(left, sample, self._partitions, self._seed, self.keep_models)
-        warn_before_fitting(plan.trainers.values())
-        fresh, self._models = cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
+
+        def fit(some: Sequence[Nuisance]) -> Fits:
+            plan = Plan(some, sample, self._partitions, self._seed, self.keep_models, self._shared)
+            warn_before_fitting(plan.trainers.values())
+            return cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
+
+        fresh, self._models = fit_sharing(fit, left, sample, self._partitions, self._shared)
         columns = [column for nuisance in nuisances for column in nuisance.columns]
         merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
         rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins

@@ -10,7 +10,12 @@ from skeif.inference.description import EVERYONE, Question
 from skeif.inference.display import label_text, listed
 
 AIPW = "the augmented inverse probability weighted (AIPW) estimator"
-CONTRASTS = {"difference": "difference in", "ratio": "ratio of", "odds_ratio": "odds ratio of"}
+CONTRASTS = {
+    "difference": "difference in",
+    "ratio": "ratio of",
+    "lift": "lift in",
+    "odds_ratio": "odds ratio of",
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Words:
     @property
     def event(self) -> str | None:
         """What a binary outcome counts: "died = yes"."""
+        if "denominator" in self.sample:
+            return None
         if levels := self.sample.outcome.levels:
             return f"{self.y} = {label_text(levels[1])}"
         return f"{self.y} = 1" if self.sample.bounds == (0, 1) else None
@@ -42,6 +49,8 @@ class Words:
     @property
     def mean(self) -> str:
         """The outcome's mean: "mean weight", or "probability of died = yes"."""
+        if "denominator" in self.sample:
+            return f"ratio of {self.y} to {self.name('denominator')}"
         return f"probability of {self.event}" if self.event else f"mean {self.y}"
 
     def arm(self, level: Any, role: str = "treatment") -> str:

@@ -44,7 +44,7 @@ def cross_fit(
         workers.limit_threads([trainer.learner for trainer in trainers.values()])
         tasks = _tasks(plan, workers)
         for task, (outputs, fitted) in zip(tasks, workers.map(_fit_fold, tasks), strict=True):
-            test = partitions[task.repeat].test(task.fold)
+            test = plan.test_block(task.repeat, task.fold).rows
             for column, values in outputs.items():
                 predictions[task.repeat][column][test] = values
             for name, model in fitted.items():
@@ -100,7 +100,7 @@ def chains(nuisances: Sequence[Nuisance]) -> list[list[str]]:
 def _fit_all_folds(plan: Plan, task: tuple[int, str], count: Callable[[int], Any]) -> list[Model]:
     repeat, name = task
     with naming(plan.nuisances[name].label(plan.place(repeat))):
-        models = plan.trainers[name].fit_folds(plan.partitions[repeat])
+        models = plan.trainers[name].fit_folds(plan.partitions[repeat], plan.shared, repeat)
     count(len(models))
     return models
 
@@ -112,7 +112,7 @@ def _fit_fold(
     nuisances = [plan.nuisances[name] for name in task.names]
     needed = {name for nuisance in nuisances for name in nuisance.needs}
     models: dict[Nuisance, Model | None] = {}
-    tested = Outputs(models, Block(partition.test(fold)), fold)
+    tested = Outputs(models, plan.test_block(task.repeat, fold), fold)
     training = Outputs(models, Block(partition.train(fold)), fold) if needed else None
     # Nuisances with the same training rows share them, until the last has been fitted.
     keys = {each: (id(each.rows), each.sequential) for each in nuisances}

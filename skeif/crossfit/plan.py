@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from sklearn.pipeline import Pipeline
 
 from skeif.adapters.estimators import holds
-from skeif.crossfit.fitted import Model, reports_only
+from skeif.crossfit.fitted import Block, Model, reports_only
 from skeif.crossfit.nuisance import Nuisance
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.design.folds import Partition, fold_text
+from skeif.utils.sharing import UNSHARED, Shared
 
 Models = dict[str, list[Model | None]]
 
@@ -24,10 +25,11 @@ class Plan:
         partitions: Sequence[Partition],
         seed: int,
         keep_models: bool,
+        shared: Shared = UNSHARED,
     ) -> None:
         self.nuisances = {each.name: each for each in nuisances}
         self.trainers = {e.name: Trainer(e, sample, seed) for e in nuisances if not e.known}
-        self.partitions, self.keep_models = partitions, keep_models
+        self.partitions, self.keep_models, self.shared = partitions, keep_models, shared
         self.folds = [(r, fold) for r, each in enumerate(partitions) for fold in range(each.size)]
         self.needed = {name for each in nuisances for name in each.needs}
         for trainer in self.trainers.values():
@@ -36,6 +38,16 @@ class Plan:
 
     def place(self, repeat: int, fold: int | None = None) -> str:
         return fold_text(self.partitions, repeat, fold)
+
+    def test_block(self, repeat: int, fold: int) -> Block:
+        """A fold's test rows. The fits of several outcomes take their covariates once."""
+        partition = self.partitions[repeat]
+        learned = (each.nuisance.features.covariates for each in self.trainers.values())
+        # Holding the tables keeps their ids, by which the block knows them, from being used again.
+        held = {id(table): table for table in learned}
+        inputs = [partition, *held, *held.values()]
+        step = "test rows", repeat, fold
+        return self.shared.once(step, inputs, lambda: Block(partition.test(fold)))
 
     def is_idle(self, nuisance: Nuisance, repeat: int, fold: int) -> bool:
         """Whether nothing would read its model of that fold."""

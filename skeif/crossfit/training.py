@@ -20,6 +20,7 @@ from skeif.data import Sample
 from skeif.data.large import kept_table
 from skeif.design.folds import Partition
 from skeif.utils.arrays import Array, Mask, Positions, is_constant
+from skeif.utils.sharing import UNSHARED, Shared
 
 
 class Trainer:
@@ -221,19 +222,33 @@ class Trainer:
             return True
         return all(np.ptp(target[train]) > 0 for train in TrainingSets(partition, usable))
 
-    def fit_folds(self, partition: Partition) -> list[Model]:
-        """Fit every fold of a partition through the learner's `fit_folds`."""
+    def fit_folds(
+        self, partition: Partition, shared: Shared = UNSHARED, repeat: int = 0
+    ) -> list[Model]:
+        """Fit every fold of a partition through the learner's `fit_folds`.
+
+        Where fits are `shared`, a learner with `factorise_folds` reads the features only once.
+        """
         if self.counts.gets_constant:
             return self.constants(partition, Trainer.fit_rows)
-        table = self.table() if self.coder is None else self.coder(self.table())
-        target = self.coded(self.nuisance.target)  # type: ignore[arg-type]
+        nuisance, features = self.nuisance, self.nuisance.features
+        target = self._lent(self.coded(nuisance.target))  # type: ignore[arg-type]
         weighted = self.weights is not None and routing.takes(self.learner, "sample_weight")
-        table, target, weights = map(
-            self._lent, (table, target, self.weights if weighted else None)
-        )
-        trains = TrainingSets(partition, self.nuisance.rows)
-        keywords = {"sample_weight": weights} if weighted else {}
-        learners = self.learner.fit_folds(table, target, trains, **keywords)
+        trains = TrainingSets(partition, nuisance.rows)
+        keywords = {"sample_weight": self._lent(self.weights)} if weighted else {}
+
+        def table() -> tables.Table:
+            return self._lent(self.table() if self.coder is None else self.coder(self.table()))
+
+        if shared.active and hasattr(type(self.learner), "factorise_folds"):
+            inputs = [partition, nuisance.rows, self.weights, features.covariates, features.columns]
+            fit = shared.once(
+                ("factorised", nuisance.name, repeat),
+                [*inputs, *features.roles.items()],
+                lambda: self.learner.factorise_folds(table(), trains, **keywords),
+            )
+            return [self.model(learner) for learner in fit(target)]
+        learners = self.learner.fit_folds(table(), target, trains, **keywords)
         return [self.model(learner) for learner in learners]
 
     def _lent(self, values: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from skeif.data.large import keep_rows
 from skeif.data.sample import Role, Sample, Schema
 from skeif.data.taking import Inputs, find_column
 from skeif.data.variables import Variable
+from skeif.design.sampling import Design
 from skeif.exceptions import silenced
 from skeif.partitions.partitioned import Partitioned
-from skeif.utils.arrays import Mask
+from skeif.utils.arrays import Mask, Positions
+from skeif.utils.sharing import UNSHARED, Shared
 
 
 def read_sample(
@@ -28,12 +31,14 @@ def read_sample(
     missing: str | None = None,
     like: Schema | None = None,
     unit: str | None = None,
+    shared: Shared = UNSHARED,
 ) -> Sample:
     """Read `X` and the other `arguments` (y, the roles, and those of the design).
 
     `missing` is the estimand's parameter of that name, if it has one. With `like`, these are new
     rows for an earlier fit: they are coded as its rows were, and need not be enough to fit on.
-    In a long table, `unit` is the role that says which rows were sampled together.
+    In a long table, `unit` is the role that says which rows were sampled together. Fits of several
+    outcomes have the rest of the table `shared`.
     """
     inputs = Inputs(X)
     given = taken = _take(inputs, arguments, roles)
@@ -41,7 +46,10 @@ def read_sample(
     if unit in taken and (is_survey(arguments) or arguments.get("sample_weight") is not None):
         with silenced():  # it is coded again with the other roles
             units = coding.code_role(taken[unit], unit, roles[unit])[0].values
-    design = read_design(inputs, arguments, units)
+    design, named, positions = shared.once(
+        "design", [X, units], partial(_design, inputs, arguments, units)
+    )
+    inputs.named, inputs.positions = inputs.named | named, inputs.positions | positions
 
     stand_ins = None
     if design.counted is not None:
@@ -60,21 +68,29 @@ def read_sample(
 
     known = like.levels if like else {}
     outcome = coding.code_outcome(taken["y"][0], known.get("y", [()])[0], missing=missing)
+
+    def code(name: str, function: Any, *further: Any) -> Any:
+        compute = partial(function, taken[name], name, *further)
+        return shared.once(("role", name), [X, arguments[name], stand_ins], compute)
+
     variables = {
-        name: coding.code_role(taken[name], name, role, known.get(name))
+        name: code(name, coding.code_role, role, known.get(name))
         for name, role in roles.items()
         if name in taken and role.kind != "chance"
     }
     probabilities = {
-        role.of: coding.code_probabilities(taken[name], name, variables[role.of][0])
+        role.of: code(name, coding.code_probabilities, variables[role.of][0])
         for name, role in roles.items()
         if name in taken and role.kind == "chance"
     }
     coded = {"y": (outcome,), **variables}
     schema = replace(like, is_new=True) if like else _schema(inputs, roles, coded, design.inside)
-    covariates = covariates_like(inputs.table, schema, variables)
-    if stand_ins is not None:
-        covariates = subpopulation.standing_in(covariates, stand_ins)
+
+    def take_covariates() -> tables.Table:
+        table = covariates_like(inputs.table, schema, variables)
+        return table if stand_ins is None else subpopulation.standing_in(table, stand_ins)
+
+    covariates = shared.once("covariates", [X, schema.covariates, stand_ins], take_covariates)
     if like is None:
         columns = [each for many in variables.values() for each in many]
         keep_rows(inputs.table, outcome, columns)
@@ -96,6 +112,16 @@ def read_sample(
         probabilities,
         source,
     )
+
+
+def _design(
+    inputs: Inputs, arguments: Mapping[str, Any], units: Positions | None
+) -> tuple[Design, dict[str, Any], dict[str, list[int]]]:
+    """The design, and the names and positions of the columns of X that it was read from."""
+    before = set(inputs.named)
+    design = read_design(inputs, arguments, units)
+    named = {name: value for name, value in inputs.named.items() if name not in before}
+    return design, named, {name: inputs.positions[name] for name in named}
 
 
 def refuse_absent(arguments: Mapping[str, Any], roles: Mapping[str, Role]) -> None:

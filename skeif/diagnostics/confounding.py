@@ -296,6 +296,10 @@ def _idle(fit: Any) -> Any:
 
 
 def _obstacle(fit: Any) -> str:
+    if "denominator" in fit.description_.names:
+        return ", whose outcome is a ratio metric"
+    if fit.description_.question.reading == "lift":
+        return ', whose contrast is a lift: use contrast="ratio"'
     if offers(fit, "trends"):
         return ", which rests on parallel trends: use trend_sensitivity"
     if offers(fit, "instrument"):

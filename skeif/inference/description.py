@@ -23,8 +23,8 @@ class Question:
         What the numbers are, short enough for an axis: "difference in mean weight".
     entries : list of str
         For each number, the start of a sentence that "is estimated to be ..." completes.
-    reading : {"level", "change", "ratio"}, default "level"
-        Whether that sentence ends in "3", "3 higher" or "3 times as high".
+    reading : {"level", "change", "ratio", "lift"}, default "level"
+        Whether that sentence ends in "3", "3 higher" or "3 times as high". A lift ends in "3".
     population : str
         Whom the numbers are about.
     labels : str or pair of str
@@ -47,7 +47,7 @@ class Question:
     quantity: str
     entries: Sequence[str]
     _: KW_ONLY
-    reading: Literal["level", "change", "ratio"] = "level"
+    reading: Literal["level", "change", "ratio", "lift"] = "level"
     population: str = EVERYONE
     labels: str | tuple[str, ...] = ""
     assumptions: Mapping[str, str] | None = None

@@ -316,6 +316,10 @@ class Estimate:
             raise TypeError("This estimate is a single number, with no labels to select by.")
         if isinstance(label, list):
             return Estimate.stack({each: self[each] for each in label})
+        if label not in self.labels:  # the first part of some pairs selects them all
+            pairs = (each for each in self.labels if isinstance(each, tuple) and len(each) == 2)
+            if parts := {each[1]: self[each] for each in pairs if each[0] == label}:
+                return Estimate.stack(parts)
         position = self._position(label)
         part = Estimate(
             self.value[position],

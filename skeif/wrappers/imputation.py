@@ -6,10 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.utils import get_tags
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.adapters.estimators import parts
@@ -21,7 +18,7 @@ from skeif.exceptions import recorded, silenced, warn
 from skeif.inference.display import listed, share_text
 from skeif.learners.imputer.chain import draw_donors
 from skeif.learners.imputer.transformer import draw_with
-from skeif.utils.arrays import Array
+from skeif.wrappers.base import Wrapper
 from skeif.wrappers.combining import pool
 from skeif.wrappers.gap_table import GapTable
 from skeif.wrappers.resampling import check_estimand
@@ -33,7 +30,7 @@ MUST_DRAW = (
 )
 
 
-class MultipleImputation(MetaEstimatorMixin, BaseEstimator):
+class MultipleImputation(Wrapper):
     """Any estimand, on a table whose covariates have gaps.
 
     It draws the gaps from all the columns, the outcome and the roles included, fits the estimand to
@@ -88,17 +85,14 @@ class MultipleImputation(MetaEstimatorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, treatment: Any = None, **roles: Any) -> Self:
         """Impute, fit and pool. The arguments are those of the estimand's `fit`, as arrays or names."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)  # a failed fit must not leave an earlier one's numbers behind
+        self._forget()
         self._check_parameters()
         refuse_dask(X, "MultipleImputation", "each imputation is a new table")
-        given = {name: v for name, v in {"treatment": treatment, **roles}.items() if v is not None}
+        given = self._routed({"treatment": treatment, **roles})
         if "predictions" in given:
             raise ValueError(
                 "Each imputed table needs its own nuisances, so leave out predictions=."
             )
-        if get_config()["enable_metadata_routing"] and given:
-            given = dict(process_routing(self, "fit", **given).estimand.fit)
         with recorded() as found:
             self._fit(X, {"y": y, **given})
         self.warnings_ = found
@@ -159,11 +153,6 @@ class MultipleImputation(MetaEstimatorMixin, BaseEstimator):
                 done.append((fit, filled))
         return [fit for fit, _ in done], [filled for _, filled in done]
 
-    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
-        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
-        check_is_fitted(self)
-        return self.result_.conf_int(alpha, joint=joint)
-
     def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
         """The estimand's summary, with the pooled numbers and the columns that were imputed."""
         check_is_fitted(self)
@@ -177,20 +166,6 @@ class MultipleImputation(MetaEstimatorMixin, BaseEstimator):
             heading["warnings"] = f"{len(self.warnings_)}, listed in warnings_"
         summary.index, summary.attrs = single.index, {**single.attrs, "heading": heading}
         return summary
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """The roles go where the estimand asks for them."""
-        mapping = MethodMapping().add(caller="fit", callee="fit")
-        router = MetadataRouter(owner=type(self).__name__)
-        return router.add(estimand=self.estimand, method_mapping=mapping)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "result_" in vars(self)
-
-    def __sklearn_tags__(self) -> Any:
-        tags, own = super().__sklearn_tags__(), get_tags(self.estimand)
-        tags.input_tags, tags.target_tags = own.input_tags, own.target_tags
-        return tags
 
 
 class _Job:

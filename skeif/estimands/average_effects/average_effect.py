@@ -11,15 +11,20 @@ from skeif.checks.result_checks import warn_of_event_codes
 from skeif.crossfit import Nuisance, Predictions
 from skeif.data import Sample
 from skeif.estimands.average_effects import questions
+from skeif.estimands.average_effects.ratio_metrics import (
+    DENOMINATOR,
+    denominator_regressions,
+    metric_by_arm,
+)
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances.arms import Arms
-from skeif.nuisances.group_means import arm_means
 from skeif.utils.arrays import is_constant
 
 CONTRASTS = {
     "difference": lambda arm, reference: arm - reference,
     "ratio": lambda arm, reference: arm / reference,
+    "lift": lambda arm, reference: arm / reference,  # less one, once it has its scale
     "odds_ratio": lambda arm, reference: (arm / (1 - arm)) / (reference / (1 - reference)),
 }
 
@@ -30,7 +35,8 @@ class PotentialOutcomeMean(PropensityEstimand):
         ψ_a = E[μ_a],    φ = 1{A = a} / π_a · (Y − μ_a) + μ_a − ψ_a,
 
     with μ_a = E[Y | A = a, X] and π_a = P(A = a | X). It is causal if X holds every common cause
-    of treatment and outcome, and each row had some probability of level a.
+    of treatment and outcome, and each row had some probability of level a. With `denominator=` in
+    `fit`, it is the ratio metric E[Y(a)] / E[D(a)], as in `AverageTreatmentEffect`.
 
     Parameters
     ----------
@@ -44,19 +50,22 @@ class PotentialOutcomeMean(PropensityEstimand):
     level: Any = None
     fixed_covariates: bool = False
 
-    roles: ClassVar = UNSIGNED_ARMS
+    roles: ClassVar = UNSIGNED_ARMS | DENOMINATOR
     question = questions.potential_mean
 
     def arms(self, sample: Sample) -> Arms:
         reported = None if self.level is None else [sample["treatment"].code(self.level, "level")]
         return replace(super().arms(sample), reported=reported)
 
+    def nuisances(self, sample: Sample) -> list[Nuisance]:
+        below = denominator_regressions(self.arms(sample), self.outcome_model)
+        return super().nuisances(sample) + below
+
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, single = self.arms(sample), self.level is not None
-        regressions, (weights, weighting) = arms.read(predicted), arms.weights(predicted)
+        weights, weighting = arms.weights(predicted)
         levels = [arms.variable.levels[a] for a in arms.divisors]
-        means = arm_means(arms, regressions, weights, self.fixed_covariates)
-        plug_ins = [sample.average(regressions[a]) for a in arms.divisors]
+        means, plug_ins = metric_by_arm(arms, predicted, weights, self.fixed_covariates)
         estimate, plug_in = (
             gather(dict(zip(levels, each, strict=True)), single) for each in (means, plug_ins)
         )
@@ -75,20 +84,27 @@ class AverageTreatmentEffect(PropensityEstimand):
     It is causal if X holds every common cause of treatment and outcome and nothing that the
     treatment affects, and if each row of the population had some probability of each arm.
 
+    With `denominator=` in `fit`, each arm's value is a ratio metric, E[Y(a)] / E[D(a)], such as
+    clicks per view. `outcome_model` learns both parts, and the treatment may move both. If the
+    randomised unit has several rows, give `clusters=` and the known `propensity=`: the treatment may
+    then change the number of its rows too.
+
     Parameters
     ----------
     population : {"all", "treated", "control"}, default "all"
         Whom to average over. The last two need two arms; "control" is the reference.
-    contrast : {"difference", "ratio", "odds_ratio"}, default "difference"
-        How two arms' means are compared. Ratios get their intervals on the log scale.
+    contrast : {"difference", "ratio", "lift", "odds_ratio"}, default "difference"
+        How two arms' means are compared. Ratios get their intervals on the log scale. "lift" is the
+        ratio minus one, with the ratio's interval and test: 0.03 is 3% more than the reference.
 
     Attributes
     ----------
     means_ : Estimate
-        The arms' means in the population, labelled by level.
+        The arms' means or ratio metrics in the population, labelled by level.
     residual_variance_, riesz_variance_ : Estimate
         E[(Y − μ)²] and E[α²], which bound the bias from a hidden confounder. They are those of
-        the difference whatever the contrast, and are absent if an outcome is missing.
+        the difference whatever the contrast. They are absent for a lift, for a ratio metric, and if
+        an outcome is missing.
 
     Examples
     --------
@@ -108,7 +124,7 @@ class AverageTreatmentEffect(PropensityEstimand):
     contrast: str = "difference"
     fixed_covariates: bool = False
 
-    roles: ClassVar = ANY_ARMS
+    roles: ClassVar = ANY_ARMS | DENOMINATOR
     question = questions.average_effect
 
     def check_parameters(self) -> None:
@@ -129,6 +145,7 @@ class AverageTreatmentEffect(PropensityEstimand):
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         if (
             self.contrast == "odds_ratio"
+            and "denominator" not in sample
             and not 0 <= np.nanmin(sample.y) <= np.nanmax(sample.y) <= 1
         ):
             raise ValueError(
@@ -136,18 +153,18 @@ class AverageTreatmentEffect(PropensityEstimand):
                 f"{np.nanmin(sample.y):g} to {np.nanmax(sample.y):g}, out of that range. Pass a "
                 'binary outcome, such as y == 2 or y > 0, or use contrast="difference".'
             )
-        if self.contrast == "ratio":
+        if self.contrast in ("ratio", "lift") and "denominator" not in sample:
             sample.check_once("event codes", lambda: warn_of_event_codes(sample))
-        return super().nuisances(sample)
+        below = denominator_regressions(self.arms(sample), self.outcome_model)
+        return super().nuisances(sample) + below
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, contrast = self.arms(sample), CONTRASTS[self.contrast]
         # First, while few arrays are held: that lowers the peak of memory.
-        confounding = {} if np.isnan(sample.y).any() else arms.confounding_terms(predicted)
+        unbounded = self.contrast == "lift" or "denominator" in sample or np.isnan(sample.y).any()
+        confounding = {} if unbounded else arms.confounding_terms(predicted)
         weights, extras = arms.weights(predicted)  # 1{A = a} / π_a; for the treated, times π_1
-        regressions, member = arms.read(predicted, "outcome"), arms.members  # for the treated, A
-        plug_ins = [sample.average(member * mu) / sample.average(member) for mu in regressions]
-        means = arm_means(arms, regressions, weights, self.fixed_covariates)
+        means, plug_ins = metric_by_arm(arms, predicted, weights, self.fixed_covariates)
         del weights  # on a very large table, the peak of memory comes next
 
         extras["means_"] = gather(dict(zip(arms.variable.levels, means, strict=True)))
@@ -158,11 +175,14 @@ class AverageTreatmentEffect(PropensityEstimand):
         else:
             self._refuse_out_of_range(sample, extras["means_"])
             effect = arms.against_reference(means, contrast).against(1, log_scale=True)
-        return Solution(effect, arms.against_reference(plug_ins, contrast), extras)
+        plug_in = arms.against_reference(plug_ins, contrast)
+        if self.contrast == "lift":
+            effect, plug_in = effect - 1, plug_in - 1
+        return Solution(effect, plug_in, extras)
 
     def _refuse_out_of_range(self, sample: Sample, means: Estimate) -> None:
         # TMLE keeps a risk within 0 and 1, but an arm in which all rows agree still lies at the end.
-        helps = self.method != "tmle" and sample.bounds == (0, 1)
+        helps = self.method != "tmle" and "denominator" not in sample and sample.bounds == (0, 1)
         helps = helps and not any(is_constant(sample.y, mask) for mask in sample["treatment"].masks)
         tmle = ' or method="tmle", which keeps a rare risk in range' * helps
         upper = 1 if self.contrast == "odds_ratio" else np.inf

@@ -39,15 +39,17 @@ def average_effect(fit: Any, words: Words) -> Question:
         whom = f"the {'treated' if population == 'treated' else 'controls'} ({own})"
         among = f" among {whom}"
         overlap = f"Every kind of row with {own} must have had some probability of {other}."
-    what = words.event or words.y
+    what = words.mean if "denominator" in words.sample else words.event or words.y
     subject = f"odds of {what}" if contrast == "odds_ratio" else words.mean
     quantity = f"{CONTRASTS[contrast]} {what if contrast == 'odds_ratio' else words.mean}"
+    lift = "lift in the " * (contrast == "lift")
     return Question(
         TITLES[population],
         f"How would the {subject}{among} differ with {words.versus()}?",
         quantity,
-        [f"With {words.versus(level)}, the {subject}{among}" for level in words.others],
-        reading="change" if contrast == "difference" else "ratio",
+        [f"With {words.versus(level)}, the {lift}{subject}{among}" for level in words.others],
+        reading="change" if contrast == "difference" else "lift" if lift else "ratio",
+        note="A lift is a relative change: 0.03 is 3% more than the reference." * bool(lift),
         population=words.population(fit, whom),
         labels=words.treatment,
         assumptions=words.ignorable(fit, overlap),

@@ -10,8 +10,10 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import assert_all_finite
 
 from skeif.exceptions import LearnerWarning, warn
+from skeif.learners.checks import checked_target
 from skeif.learners.linear.base import LinearLearner
-from skeif.learners.linear.blocks import Blocks
+from skeif.learners.linear.blocks import Blocks, batches
+from skeif.learners.linear.factorised import Factorised
 from skeif.learners.linear.scatter import Scatter, add_scatters, scatters, whitening_basis
 from skeif.learners.linear.wide import SparseColumns
 
@@ -54,6 +56,46 @@ class LeastSquares(RegressorMixin, LinearLearner):
             The predictions.
         """
         return self._linear_predictor(X)
+
+    def factorise_folds(
+        self, X: Any, trains: Sequence[np.ndarray], sample_weight: Any = None
+    ) -> Callable[[np.ndarray], list[Self]]:
+        """Do once what `fit_folds` does with X, for one target after another.
+
+        Parameters
+        ----------
+        X, trains, sample_weight
+            As in `fit_folds`.
+
+        Returns
+        -------
+        callable
+            It takes y, and gives the models of `fit_folds`. It holds a copy of a dense X.
+        """
+        afresh = partial(self.fit_folds, X, trains=trains, sample_weight=sample_weight)
+        data = self._check(X, np.zeros(np.shape(X)[0]), sample_weight)
+        if data.table.is_sparse or type(self).fit_folds is not LinearLearner.fit_folds:
+            return afresh
+        found = batches(data, trains, list(range(len(trains))))
+        sets, blocks = next(found)
+        # Sets that overlap at random would each need a copy of their rows.
+        if (
+            len(sets) < len(trains)
+            or not (shared := Factorised(blocks, float(self.alpha))).is_accurate
+        ):
+            return afresh
+        template = self._template(X)
+
+        def fit(y: np.ndarray) -> list[Self]:
+            y = checked_target(self, y, data.table.n_rows)
+            if y.dtype == float:
+                with np.errstate(all="ignore"):
+                    solutions = shared.solve(y)
+                if np.isfinite(solutions).all():
+                    return [copy(template)._keep(each) for each in solutions]
+            return afresh(y)
+
+        return fit
 
     def fit_by_sums(self, X: Any, y: Any, sample_weight: Any, n_sets: int, n_classes: Any) -> Any:
         return LeastSquaresSums(self._template(X), n_sets)

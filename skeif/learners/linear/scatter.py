@@ -93,16 +93,21 @@ def _sum_products(blocks: Blocks, with_y: bool) -> tuple[list[_Centre], np.ndarr
     return centres, products
 
 
+def least_eigenvalue(weight: float, mean: np.ndarray, scale: np.ndarray) -> float:
+    """That of the columns' correlations, down to which their sums of products are accurate."""
+    # The chunks' means are rounded too, the more so the farther they lie from zero.
+    offset = np.max(np.abs(mean) * np.sqrt(weight) / scale)
+    return float(LEAST_EIGENVALUE * max(1, offset / 10))
+
+
 def _safe_root(matrix: np.ndarray, weight: float, mean: np.ndarray, p: int) -> np.ndarray | None:
     """The Cholesky root of the scatter, or None if rounding may have spoilt it."""
     scale = np.sqrt(np.diag(matrix))
     # Below this scale the squares underflow.
     if not np.isfinite(matrix).all() or scale.min() < 1e-140:
         return None
-    # The chunks' means are rounded too, the more so the farther they lie from zero.
-    offset = np.max(np.abs(mean) * np.sqrt(weight) / scale)
     correlation = matrix / scale / scale[:, None]
-    least = LEAST_EIGENVALUE * max(1, offset / 10)
+    least = least_eigenvalue(weight, mean, scale)
     try:  # it fails if an eigenvalue is smaller, and costs a tenth of finding them
         np.linalg.cholesky(correlation[:p, :p] - least * np.eye(p))
     except np.linalg.LinAlgError:
