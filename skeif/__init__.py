@@ -27,6 +27,7 @@ _HOMES = {
     "IncrementalEffect": "estimands.average_effects.incremental",
     "InterventionalDirectEffect": "estimands.average_effects.mediation",
     "LocalAverageTreatmentEffect": "estimands.partially_linear.local_effect",
+    "MannWhitneyEffect": "estimands.average_effects.mann_whitney",
     "Mean": "estimands.summaries.distribution",
     "MultiOutcome": "wrappers.multi_outcome",
     "MultipleImputation": "wrappers.imputation",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
         QuantileTreatmentEffect,
     )
     from skeif.estimands.average_effects.incremental import IncrementalEffect
+    from skeif.estimands.average_effects.mann_whitney import MannWhitneyEffect
     from skeif.estimands.average_effects.mediation import InterventionalDirectEffect
     from skeif.estimands.did.difference_in_differences import DifferenceInDifferences
     from skeif.estimands.doses.derivative import AverageDerivative

@@ -4,11 +4,13 @@ from functools import partial
 
 import numpy as np
 from scipy.special import expit, ndtri
+from scipy.stats import mannwhitneyu
 
 import skeif
 from benchmarks.hard.cases import Case, Target, covariates
 from skeif import AverageTreatmentEffect as Effect
 from skeif.calculus import A, E, X, Y
+from skeif.learners import LeastSquares, Logistic
 
 ALONE: dict[str, str] = {}
 
@@ -94,6 +96,13 @@ def skewed(n, rng, whole=False):
     return observed(table, rng, untreated, 1.3 * untreated + 0.2)
 
 
+def graded(n, rng, whole=False):
+    """Seven grades, with a third of the rows at the lowest. Treatment raises and spreads them."""
+    table, noise = covariates(n, rng), rng.standard_normal(n)
+    health = (baseline(table) + a * effect(table) + (0.7 + 0.5 * a) * noise for a in (0, 1))
+    return observed(table, rng, *(np.digitize(h, [-0.3, 0.2, 0.4, 1, 2, 3]) for h in health))
+
+
 def mediated(n, rng, whole=False):
     """A normal, a binary and a skewed mediator, each of which feeds the next."""
     table, (first, third, error), draw = covariates(n, rng), rng.normal(size=(3, n)), rng.random(n)
@@ -145,6 +154,13 @@ def quantile_effect(levels):
         return np.quantile(table.y1, levels) - np.quantile(table.y0, levels)
 
     return Target("QuantileTreatmentEffect", skeif.QuantileTreatmentEffect(q=levels), truth)
+
+
+def mann_whitney(name, *learners):
+    def truth(table):
+        return mannwhitneyu(table.y1, table.y0).statistic / len(table) ** 2
+
+    return Target(name, skeif.MannWhitneyEffect(*learners), truth)
 
 
 def component(label, truth):
@@ -206,6 +222,7 @@ SLOPE = Target(
 RESIDUALS = reusing(
     "ExpectedConditionalCovariance", skeif.ExpectedConditionalCovariance(), covariance
 )
+LINEAR_RANKS = mann_whitney("MannWhitneyEffect, linear learners", LeastSquares(), Logistic())
 REGRESSION = E(Y, given=(A, X))
 
 CASES = [
@@ -339,4 +356,8 @@ CASES = [
         500,
         [Target("OptimalRuleValue", skeif.OptimalRuleValue(), lambda t: t.y.mean())],
     ),
+    Case("seven grades, 200 rows", graded, 200, [mann_whitney("MannWhitneyEffect")]),
+    Case("seven grades, 50 rows", graded, 50, [LINEAR_RANKS]),
+    Case("ranks of spending", spending, 500, [LINEAR_RANKS]),
+    Case("ranks in 20 assigned clusters", partial(clustered, 20, True), 500, [LINEAR_RANKS]),
 ]

@@ -133,7 +133,7 @@ def _settings(fit: Any, sample: Sample, parameters: Mapping[str, Any]) -> dict[s
     found = {}
     if fit.reference_ is not None:
         found["reference"] = f"{sample['treatment'].name} = {fit.reference_}"
-    if sample.outcome.levels:
+    if len(sample.outcome.levels) == 2:
         found["event"] = f"{sample.outcome.name} = {sample.outcome.levels[1]}"
     if parameters.get("fixed_covariates"):
         found["for"] = "these rows"

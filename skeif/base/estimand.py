@@ -86,6 +86,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
     _classifiers: ClassVar[tuple[str, ...]] = ("propensity_model", "missingness_model")
     # In a long table, the role that says which rows were sampled together.
     _unit_role: ClassVar[str | None] = None
+    # True if only the order of the outcome counts, so that it may be an ordered categorical.
+    _ordinal_outcome: ClassVar[bool] = False
     # The entries that each subclass's docstring also gets under Attributes.
     _shared_attributes: ClassVar[str] = ""
     # What the fits of a `MultiOutcome` have in common. It is set only while one of them runs.
@@ -258,6 +260,7 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
             *large.opened(self, X, arguments),
             roles,
             missing=getattr(self, "missing", None),
+            ordinal=self._ordinal_outcome,
             like=self._schema if new_rows else None,
             unit=self._unit_role,
             shared=self._shared,

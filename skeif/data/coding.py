@@ -115,7 +115,7 @@ def _levels(series: pd.Series, name: str, role: Role) -> list[Any]:
 
 
 def code_outcome(given: pd.Series, known: Levels = (), *, missing: str | None) -> Variable:
-    """The outcome as floats. Its `levels` are set only where one of two is "the event".
+    """The outcome as floats. Its `levels` are `known`, or two of which one is "the event".
 
     `missing` is the estimand's parameter of that name, if it has one.
     """

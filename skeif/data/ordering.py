@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.data import meanings
+from skeif.data import gaps, meanings
 from skeif.data.sample import Role
-from skeif.data.variables import position_of, shown
+from skeif.data.variables import as_numbers, position_of, shown
 from skeif.exceptions import warn
 
 SELF_ORDERED = (Number, date, timedelta, pd.Interval, pd.Period)
@@ -92,6 +92,24 @@ def order_outcome(series: pd.Series, levels: list[Any], name: str = "y") -> list
             f"it: pass {name} == {levels[0]!r} or {name} == {levels[1]!r} to choose."
         )
     return levels
+
+
+def ordinal_levels(series: pd.Series) -> tuple[Any, ...]:
+    """An ordinal outcome's levels from the lowest up, or none if it is read like any outcome."""
+    answers = gaps.drop_no_answers(*gaps.find_gaps(series), ())[0]
+    if _is_ordered(series):
+        # A level that no row has may still come up in new rows.
+        levels = series.cat.categories.tolist()
+        unused = set(levels).difference(answers.dropna().unique())
+        levels = [each for each in levels if not (each in unused and meanings.is_no_answer(each))]
+        # Two words are an event and its absence, in the order that every other estimand reads.
+        return () if len(levels) <= 2 and _are_words(levels) else tuple(levels)
+    if as_numbers(answers, "y") is None and len(levels := stored_levels(answers.dropna())) > 2:
+        raise ValueError(
+            f"y holds {shown(levels)}, in no stated order. Give numbers, or list the levels from "
+            "the lowest up: pd.Categorical(y, categories=[...], ordered=True)."
+        )
+    return ()
 
 
 def _pair(series: pd.Series, levels: list[Any]) -> list[Any]:

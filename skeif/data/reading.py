@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skeif import tables
-from skeif.data import coding, subpopulation
+from skeif.data import coding, ordering, subpopulation
 from skeif.data.collection import is_survey, read_design
 from skeif.data.identity import identify_rows
 from skeif.data.large import keep_rows
@@ -29,6 +29,7 @@ def read_sample(
     roles: Mapping[str, Role],
     *,
     missing: str | None = None,
+    ordinal: bool = False,
     like: Schema | None = None,
     unit: str | None = None,
     shared: Shared = UNSHARED,
@@ -67,6 +68,8 @@ def read_sample(
             }
 
     known = like.levels if like else {}
+    if ordinal and not like:  # only its order counts, so it may be an ordered categorical
+        known = {"y": [ordering.ordinal_levels(taken["y"][0])]}
     outcome = coding.code_outcome(taken["y"][0], known.get("y", [()])[0], missing=missing)
 
     def code(name: str, function: Any, *further: Any) -> Any:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
 
@@ -208,6 +208,9 @@ def expected_interval(result, width):
     """Student's, but m standard errors long on the side of a long tail: m² = width² · (1 + γ m)."""
     pulls = width**2 * np.maximum(np.multiply.outer([-1, 1], result._skewness), 0)
     down, up = result.stderr * (pulls + np.sqrt(pulls**2 + 4 * width**2)) / 2
+    if np.all(result._scale.has("logit")):
+        centre, slope = logit(result.value), result.value * (1 - result.value)
+        return expit(np.stack([centre - down / slope, centre + up / slope], axis=-1))
     return np.stack([result.value - down, result.value + up], axis=-1)
 
 

@@ -21,6 +21,7 @@ factors = st.floats(0.5, 9).flatmap(lambda power: st.sampled_from([10**power, 10
 # The power of the outcome's units that an estimate has, where it is not 1.
 UNITS = {"CDF": 0, "ConditionalCDF": 0, "PotentialOutcomeCDF": 0, "VariableImportance": 0}
 UNITS |= {"AverageDensity": -1, "SurvivalEffect": 0, "CumulativeIncidenceEffect": 0}
+UNITS |= {"MannWhitneyEffect": 0}
 
 
 @every_estimand

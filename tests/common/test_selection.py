@@ -50,8 +50,11 @@ def test_last_step_of_a_pipeline(case):
     assert score == pytest.approx(expected.score(scaled.X, study.y, **study.roles))
 
 
-# The quantile effect's outcome model has a nested target, which the score does not count.
-@each_estimand(lambda case: case.regressor and case.name != "QuantileTreatmentEffect")
+# Their outcome models have a nested target, which the score does not count.
+NESTED = ("QuantileTreatmentEffect", "MannWhitneyEffect")
+
+
+@each_estimand(lambda case: case.regressor and case.name not in NESTED)
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.filterwarnings("ignore::skeif.exceptions.OverlapWarning")  # 200 rows, split twice
 def test_a_search_picks_the_better_outcome_model(case, style):

@@ -70,6 +70,12 @@ class Law:
         one, zero = (self.arm_mean(self.event, self.a == level, among) for level in (1, 0))
         return one * (1 - zero) / (zero * (1 - one))
 
+    def mann_whitney(self, y, arm):
+        """Every pair of outcomes, with its probability if the two rows had different arms."""
+        values = np.unique(y)
+        one, zero = (np.array([self.arm_mean(y == v, arm == a) for v in values]) for a in (1, 0))
+        return one @ (1 + np.sign(values[:, None] - values)) @ zero / 2
+
     def projection(self, arm=None, level=1):
         basis = np.column_stack([np.ones(len(self.w)), self.u, self.v])
         arm = self.a if arm is None else arm
@@ -232,6 +238,14 @@ WITH_NUISANCES = {
     "counterfactual cdf": Case(
         skeif.PotentialOutcomeCDF(at=[2, 0]),
         lambda p: [p.arm_mean(p.y <= at, p.a == a) for a in (0, 1) for at in (2, 0)],
+    ),
+    "Mann-Whitney": Case(skeif.MannWhitneyEffect(), lambda p: p.mann_whitney(p.y, p.a)),
+    "Mann-Whitney, binary": Case(
+        skeif.MannWhitneyEffect(), lambda p: (1 + p.effect(p.event, p.a)) / 2, "event"
+    ),
+    "win odds, pooled, reversed": Case(
+        skeif.MannWhitneyEffect(contrast="odds", pool=True, reference=1),
+        lambda p: p.mann_whitney(p.y, 1 - p.a) / p.mann_whitney(p.y, p.a),
     ),
     "subgroups": Case(
         skeif.SubgroupEffect(),

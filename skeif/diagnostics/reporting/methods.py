@@ -37,6 +37,8 @@ FUNCTIONS = {
     "riesz": "the Riesz representer",
     "density": "the density",
     "guess": "a first guess of the quantile",
+    "placement": "each outcome's rank in the other arm",
+    "outcome_placement": "the regression of those ranks",
     "event": "the event",
     "cause": "each cause",
     "not": "each cause",  # "not cause 1"

@@ -89,6 +89,24 @@ def quantile_effect(fit: Any, words: Words) -> Question:
     )
 
 
+def mann_whitney(fit: Any, words: Words) -> Question:
+    wins = (
+        f"a row given {words.arm(words.others[0])} has a higher {words.y} than another row given "
+        f"{words.reference}"
+    )
+    odds = fit.contrast == "odds"
+    return Question(
+        f"{'Win odds' if odds else 'Probability of superiority'} (Mann-Whitney effect)",
+        f"How likely is it that {wins}?",
+        f"{fit.contrast} of a higher {words.y}",
+        [f"The probability that {wins}" + ", expressed as odds," * odds],
+        population=words.population(fit),
+        assumptions=words.ignorable(fit),
+        note=f"Ties count half, so no effect gives {1 if odds else 0.5}. It compares two different "
+        "rows, and does not say how many would benefit.",
+    )
+
+
 def incremental(fit: Any, words: Words) -> Question:
     odds = f"everyone's odds of {words.arm(words.others[0])} were multiplied"
     factors = [label_text(each) for each in words.points(fit.odds_multiplier)]
