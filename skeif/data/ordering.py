@@ -101,9 +101,7 @@ def ordinal_levels(series: pd.Series) -> tuple[Any, ...]:
         # A level that no row has may still come up in new rows.
         levels = series.cat.categories.tolist()
         unused = set(levels).difference(answers.dropna().unique())
-        levels = [each for each in levels if not (each in unused and meanings.is_no_answer(each))]
-        # Two words are an event and its absence, in the order that every other estimand reads.
-        return () if len(levels) <= 2 and _are_words(levels) else tuple(levels)
+        return tuple(e for e in levels if not (e in unused and meanings.is_no_answer(e)))
     if as_numbers(answers, "y") is None and len(levels := stored_levels(answers.dropna())) > 2:
         raise ValueError(
             f"y holds {shown(levels)}, in no stated order. Give numbers, or list the levels from "

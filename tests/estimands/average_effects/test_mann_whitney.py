@@ -137,6 +137,13 @@ def test_yes_is_higher_than_no():
     assert fit.description_.facts["order"] == "no < yes"
 
 
+def test_the_stated_order_of_two_levels_wins_over_their_words():
+    table = trial(300).assign(grade=lambda t: 1 * (t.y > 0))
+    fit = linear().fit(graded(table, ["severe", "none"]), "y", "a")
+    assert_allclose(fit.estimate_, linear().fit(table[["x"]], table.grade, table.a).estimate_)
+    assert fit.description_.facts["order"] == "severe < none"
+
+
 def test_what_has_no_order_or_no_answer_is_refused():
     table = trial(100)
     for words in (graded(table).y.astype(str), graded(table).y.cat.as_unordered()):
