@@ -172,6 +172,13 @@ def as_numbers(table: Table) -> Table:
     return table.to_numpy(float) if is_frame_of_numbers(table) else table
 
 
+def packed(table: Table) -> Table:
+    """A frame of plain numbers as a frame around one array. Single precision stays as it is."""
+    if not is_frame_of_numbers(table) or any(each == np.float32 for each in set(table.dtypes)):
+        return table
+    return pd.DataFrame(table.to_numpy(float), table.index, table.columns, copy=False)
+
+
 def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
     """A new table with numeric `columns` last. A name already in use gains an underscore."""
     if not columns:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -86,7 +87,9 @@ class ArmsEstimand(CrossFitEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[Predictions]) -> None:
         if hasattr(self, "weighting_"):
             weights = self.weighting_["weight"].to_numpy()
-            check_arms(self.arms(sample), repeats[0], weights, self._overlap_advice)
+            arms = self.arms(sample)
+            check = partial(check_arms, arms, repeats[0], weights, self._overlap_advice)
+            sample.shared.once("overlap", [self.weighting_], check)
         if models := self._default_models("outcome"):
             arms, declared = self.arms(sample), {each.name: each for each in self._declare(sample)}
             outcome = declared["outcome"]

@@ -437,7 +437,7 @@ class CrossFitEstimand(BaseEstimand):
         split = partial(
             make_partitions, self.cv, n_repeats, design, levels, self._seed, sample.X, y
         )
-        return self._shared.once("folds", [*inputs, design.stand_ins], split)
+        return sample.shared.once("folds", [*inputs, design.stand_ins], split)
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
@@ -462,11 +462,11 @@ class CrossFitEstimand(BaseEstimand):
         left = reuse.left_to_fit(nuisances, held[0])
 
         def fit(some: Sequence[Nuisance]) -> Fits:
-            plan = Plan(some, sample, self._partitions, self._seed, self.keep_models, self._shared)
+            plan = Plan(some, sample, self._partitions, self._seed, self.keep_models)
             warn_before_fitting(plan.trainers.values())
             return cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
 
-        fresh, self._models = fit_sharing(fit, left, sample, self._partitions, self._shared)
+        fresh, self._models = fit_sharing(fit, left, sample, self._partitions)
         columns = [column for nuisance in nuisances for column in nuisance.columns]
         merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
         rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -103,12 +104,20 @@ def _slices(sample: Sample, rows: Positions) -> Iterator[Positions]:
     for columns in [order] if order[0] == -1 else [order, order[1:]]:
         kept = rows
         for position in columns:
-            hashes = _hash(_cells(sample, position, kept), position)
-            seen = np.sort(hashes[probe_rows(len(kept), 4096)])
-            kept = kept[hashes <= seen[int(len(seen) * SLICE_ROWS / len(kept))]]
+            inputs = [sample.y if position < 0 else sample.X, kept]
+            kept = sample.shared.once(
+                ("slice", position), inputs, partial(_cut, sample, position, kept)
+            )
             if len(kept) <= 2 * SLICE_ROWS:
                 yield kept
                 break
+
+
+def _cut(sample: Sample, position: int, rows: Positions) -> Positions:
+    """The rows whose hashes in one column are the lowest."""
+    hashes = _hash(_cells(sample, position, rows), position)
+    seen = np.sort(hashes[probe_rows(len(rows), 4096)])
+    return np.asarray(rows[hashes <= seen[int(len(seen) * SLICE_ROWS / len(rows))]])
 
 
 def _cells(sample: Sample, position: int, rows: Positions) -> np.ndarray:

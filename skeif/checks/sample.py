@@ -24,8 +24,8 @@ def check_sample(sample: Sample, roles: Mapping[str, Role], *, adjusts: bool) ->
     if adjusts and sample.X is not None:
         whole = sample.X, _apart(sample, roles)
         copies.check_copies(kept.X, _apart(kept, roles), kept.clusters, whole)
-        warn_of_numbers_in_text(kept.X)
-        sample.schema.gaps = covariate_gaps.gap_shares(kept.X)
+        kept.of_covariates(warn_of_numbers_in_text)
+        sample.schema.gaps = kept.of_covariates(covariate_gaps.gap_shares)
     warn_of_repeated_rows(kept, sampled=kept_share(sample) < 1)
 
 
@@ -81,7 +81,9 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
             _refuse_small_levels(sample, name, own, which)
         if not role.may_be_outcome:
             copies.check_roles(sample.outcome, {name: columns})
-    warn_of_codes_in_covariates(kept_table(sample.X))
+    sample.shared.once(
+        "codes", [sample.X], lambda: warn_of_codes_in_covariates(kept_table(sample.X))
+    )
     _warn_if_dominated(sample)
     for name in sample.probabilities:
         _warn_if_contradicted(sample, name)

@@ -105,10 +105,13 @@ class Model:
 
 
 class Block:
-    """Some rows, whose covariates are taken once for all the learners that can share them."""
+    """Some rows, whose covariates are taken once for all the learners that can share them.
 
-    def __init__(self, rows: Positions) -> None:
-        self.rows = rows
+    If it is `lasting`, many outcomes' linear models will read it, so a frame's numbers are packed.
+    """
+
+    def __init__(self, rows: Positions, lasting: bool = False) -> None:
+        self.rows, self.lasting = rows, lasting
         self._taken: dict[int, tables.Table] = {}
 
     def table(
@@ -143,7 +146,8 @@ class Block:
 
     def _covariates(self, table: tables.Table, shared: bool) -> tables.Table:
         if shared and id(table) not in self._taken:
-            self._taken[id(table)] = tables.take_rows(table, self.rows)
+            taken = tables.take_rows(table, self.rows)
+            self._taken[id(table)] = tables.packed(taken) if self.lasting else taken
         return self._taken[id(table)] if shared else tables.take_rows(table, self.rows)
 
 

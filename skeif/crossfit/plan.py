@@ -10,7 +10,6 @@ from skeif.crossfit.nuisance import Nuisance
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.design.folds import Partition, fold_text
-from skeif.utils.sharing import UNSHARED, Shared
 
 Models = dict[str, list[Model | None]]
 
@@ -25,11 +24,10 @@ class Plan:
         partitions: Sequence[Partition],
         seed: int,
         keep_models: bool,
-        shared: Shared = UNSHARED,
     ) -> None:
         self.nuisances = {each.name: each for each in nuisances}
         self.trainers = {e.name: Trainer(e, sample, seed) for e in nuisances if not e.known}
-        self.partitions, self.keep_models, self.shared = partitions, keep_models, shared
+        self.partitions, self.keep_models, self.shared = partitions, keep_models, sample.shared
         self.folds = [(r, fold) for r, each in enumerate(partitions) for fold in range(each.size)]
         self.needed = {name for each in nuisances for name in each.needs}
         for trainer in self.trainers.values():
@@ -47,7 +45,9 @@ class Plan:
         held = {id(table): table for table in learned}
         inputs = [partition, *held, *held.values()]
         step = "test rows", repeat, fold
-        return self.shared.once(step, inputs, lambda: Block(partition.test(fold)))
+        return self.shared.once(
+            step, inputs, lambda: Block(partition.test(fold), self.shared.active)
+        )
 
     def is_idle(self, nuisance: Nuisance, repeat: int, fold: int) -> bool:
         """Whether nothing would read its model of that fold."""

@@ -203,7 +203,12 @@ class TrainingRows:
 def _hashes(sample: Sample, width: int) -> np.ndarray:
     parts = [sample.y[:, None]]
     parts += [sample["treatment"].values[:, None]] if "treatment" in sample else []
-    parts += [tables.take_columns(sample.X, range(width))] if width else []
     hashes = reduce(np.add, (row_hashes(part, salt) for salt, part in enumerate(parts)))
+    if width:
+        hashes = hashes + sample.shared.once(
+            "row hashes",
+            [sample.X, width],
+            lambda: row_hashes(tables.take_columns(sample.X, range(width)), len(parts)),
+        )
     inside = sample.design.inside  # a stand-in must not pass for a copy of its row
     return hashes if inside is None else hashes * inside

@@ -11,7 +11,6 @@ from skeif.crossfit.plan import Models
 from skeif.data import Sample
 from skeif.design.folds import Partition
 from skeif.utils.arrays import Array
-from skeif.utils.sharing import Shared
 
 Fits = tuple[list[dict[str, Array]], Models]
 
@@ -21,9 +20,9 @@ def fit_sharing(
     nuisances: Sequence[Nuisance],
     sample: Sample,
     partitions: Sequence[Partition],
-    shared: Shared,
 ) -> Fits:
     """What `fit(nuisances)` gives."""
+    shared = sample.shared
     needed = {name for each in nuisances for name in each.needs}
     common = [e for e in nuisances if shared.active and e.name not in needed and _is_plain(e)]
     if not (common := [each for each in common if each.target is not sample.y]):

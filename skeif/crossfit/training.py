@@ -49,7 +49,11 @@ class Trainer:
                 boosters.follow_columns(self.learner, nuisance.features.moves(self.names))
         self.coder = None
         if tables.is_frame(nuisance.features.covariates):
-            self.coder = labels.coder_for(self.learner, kept_table(nuisance.features.selected))
+            self.coder = sample.shared.once(
+                ("coder", nuisance.name),
+                [nuisance.features.covariates, nuisance.features.columns, type(self.learner)],
+                lambda: labels.coder_for(self.learner, kept_table(nuisance.features.selected)),
+            )
 
     @property
     def usable(self) -> Mask | None:

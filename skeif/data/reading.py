@@ -114,6 +114,7 @@ def read_sample(
         schema,
         probabilities,
         source,
+        shared=shared,
     )
 
 

@@ -15,6 +15,7 @@ from skeif.inference import Estimate
 from skeif.partitions.source import Source
 from skeif.tables import Table
 from skeif.utils.arrays import Array, Positions, two_values
+from skeif.utils.sharing import UNSHARED, Shared
 
 T = TypeVar("T")
 S = TypeVar("S", bound="Sample")
@@ -105,6 +106,8 @@ class Sample:
         Those of the first such role.
     source : Source or None
         The Dask collection that the rows were read from, if they were.
+    shared : Shared
+        The work that this fit has in common with those of other outcomes.
     """
 
     X: Table
@@ -116,6 +119,7 @@ class Sample:
     schema: Schema
     probabilities: Mapping[str, Sequence[Array]] = field(default_factory=dict)
     source: Source | None = None
+    shared: Shared = field(default=UNSHARED, kw_only=True)
 
     def __getitem__(self, role: str) -> Variable:
         return self.variables[role][0]
@@ -190,6 +194,10 @@ class Sample:
         if name not in self.schema.choices:
             self.schema.choices[name] = choose()
         return self.schema.choices[name]
+
+    def of_covariates(self, function: Callable[[Table], T]) -> T:
+        """`function(X)`, which the fits of several outcomes work out only once."""
+        return self.shared.once(function, [self.X], lambda: function(self.X))
 
     def check_once(self, name: Hashable, check: Callable[[], Any]) -> None:
         """Warn or refuse once in `fit`. New rows need not be fit to train on, and are not checked."""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from skeif.design.combinations import Combination, refuse_mixed
 from skeif.design.leverage import Leverage
-from skeif.design.sampling import Design
+from skeif.design.sampling import Design, Identity
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.inference import display, intervals, linear, risks, sources
@@ -431,6 +431,11 @@ def on_logit_scale(estimate: Estimate) -> Estimate:
 def localised(estimate: Estimate) -> Estimate:
     """The same points of a smoothed curve, with the degrees of freedom of the rows near each."""
     return _changed(estimate, _design=replace(estimate._design, local=True))
+
+
+def of_rows(estimate: Estimate, identity: Identity) -> Estimate:
+    """The same estimate, known to be of the rows that have these checksums."""
+    return _changed(estimate, _design=replace(estimate._design, identity=identity))
 
 
 def with_sources(estimate: Estimate, more: sources.Sources) -> Estimate:

@@ -3,11 +3,11 @@
 s_a = 1{A = a} / π_a · (Y − μ_a) + μ_a,    μ_a = E[Y | A = a, X],    π_a = P(A = a | X).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from operator import methodcaller
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from skeif import learners
 from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.data import Sample, Variable
 from skeif.inference import Estimate
+from skeif.inference.estimate import of_rows
 from skeif.inference.labels import gather
 from skeif.nuisances import propensity
 from skeif.nuisances.names import column_name
 from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Mask, is_constant, pick
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +149,15 @@ class Arms:
     def read(self, predicted: Predictions, name: str = "outcome") -> list[Array]:
         return [predicted[column] for column in self.columns(name)]
 
+    def once(self, step: str, predicted: Predictions, compute: Callable[[], T]) -> T:
+        """What follows from the arms' probabilities alone, so that several outcomes can share it."""
+        sample = self.sample
+        inputs: list[Any] = self.read(predicted, self.name)
+        if self.observed is not None:
+            inputs += [self.observed, *self.read(predicted, "observed")]
+        inputs += [self.variable.values, sample.sample_weight, sample.clusters, sample.X]
+        return sample.shared.once((step, self.name), inputs, compute)
+
     def probabilities(self, predicted: Predictions) -> list[Array]:
         """π_a: calibrated if asked for, and not clipped."""
         probabilities = self.read(predicted, self.name)
@@ -241,12 +253,20 @@ class Arms:
     def confounding_terms(self, predicted: Predictions) -> dict[str, Estimate]:
         """For a difference of means: E[(Y − μ)²], and E[α²] as the mean of 2·(α's own effect) − α²."""
         sample, arms, members = self.sample, self.variable, self.members
-        pairs = zip(arms.masks, self.inverses(self.probabilities(predicted)), strict=True)
-        halves = [sample.mean(inverse * (2 * members - mask * inverse)) for mask, inverse in pairs]
-        riesz = self.against_reference(halves, np.add)
+
+        def riesz_variance() -> Estimate:
+            pairs = zip(arms.masks, self.inverses(self.probabilities(predicted)), strict=True)
+            halves = [
+                sample.mean(inverse * (2 * members - mask * inverse)) for mask, inverse in pairs
+            ]
+            share = 1.0 if self.population is None else sample.mean(members)
+            return self.against_reference(halves, np.add) / share**2  # type: ignore[no-any-return]
+
+        riesz = of_rows(
+            self.once("riesz variance", predicted, riesz_variance), sample.design.identity
+        )
         residual = sample.y - pick(self.read(predicted), arms.values)
-        share = 1.0 if self.population is None else sample.mean(members)
-        return {"residual_variance_": sample.mean(residual**2), "riesz_variance_": riesz / share**2}
+        return {"residual_variance_": sample.mean(residual**2), "riesz_variance_": riesz}
 
 
 def pools(pool: bool | str, learner: Any) -> bool:

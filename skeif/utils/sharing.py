@@ -34,6 +34,10 @@ class Shared:
             warn(str(each), type(each))
         return result
 
+    def close(self) -> None:
+        """Free what was kept, even if a fit still holds its sample."""
+        self.active, self._done = False, {}
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Shared, (False,)  # another process would keep nothing for the next fit
 

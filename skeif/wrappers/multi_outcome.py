@@ -1,7 +1,6 @@
 """One estimand for many outcomes of one table, as one joint result."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from skeif.data.taking import Inputs
 from skeif.exceptions import recorded, silenced, warn
 from skeif.inference import Estimate
 from skeif.inference.display import label_text, listed
-from skeif.inference.estimate import _changed
+from skeif.inference.estimate import of_rows
 from skeif.utils.sharing import Shared
 from skeif.wrappers.base import Wrapper
 from skeif.wrappers.metrics import Metric, take_metrics
@@ -125,7 +124,7 @@ class MultiOutcome(Wrapper):
                 fits[label] = _fit_one(clone(estimand), table, metric, arguments, shared)
             except ValueError as error:
                 refused[label] = error.with_traceback(None)  # which would hold the fit's arrays
-        del shared
+        shared.close()
         skipped = {label: str(error) for label, error in refused.items()}
         if not fits:
             if len(set(skipped.values())) == 1:
@@ -199,7 +198,7 @@ def _joint(results: Mapping[Hashable, Estimate]) -> Estimate:
     # The rows are known to be the same, even if no column but the outcomes could show it.
     identity, entries = next(iter(results.values()))._design.identity, {}
     for outcome, result in results.items():
-        result = _changed(result, _design=replace(result._design, identity=identity))
+        result = of_rows(result, identity)
         if result.labels is None:
             entries[outcome] = result
         else:

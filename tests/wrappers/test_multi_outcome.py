@@ -109,17 +109,14 @@ def test_metrics_by_segment():
 
 def test_the_propensity_and_the_factorisations_are_made_once(monkeypatch):
     calls = []
-    for owner, name in (
-        (Logistic, "_fit_sets"),
-        (LeastSquares, "_fit_sets"),
-        (factorised, "scatters"),
-    ):
 
-        def counted(*arguments, real=getattr(owner, name), owner=owner):
-            calls.append(owner)
-            return real(*arguments)
+    def count(owner, name):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given: calls.append(owner) or real(*given))
 
-        monkeypatch.setattr(owner, name, counted)
+    count(Logistic, "_fit_sets")
+    count(LeastSquares, "_fit_sets")
+    count(factorised, "scatters")
     joint = MultiOutcome(effect(random_state=None)).fit(experiment(), METRICS, treatment="arm")
     assert sorted(calls, key=str) == [Logistic, factorised, factorised]  # one for each arm
     assert len({fit.random_state for fit in joint.estimators_.values()}) == 1

@@ -19,7 +19,7 @@ from skeif.estimands.average_effects.ratio_metrics import (
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
 from skeif.nuisances.arms import Arms
-from skeif.utils.arrays import is_constant
+from skeif.utils.arrays import Array, is_constant
 
 CONTRASTS = {
     "difference": lambda arm, reference: arm - reference,
@@ -27,6 +27,11 @@ CONTRASTS = {
     "lift": lambda arm, reference: arm / reference,  # less one, once it has its scale
     "odds_ratio": lambda arm, reference: (arm / (1 - arm)) / (reference / (1 - reference)),
 }
+
+
+def _weights(arms: Arms, predicted: Predictions) -> tuple[list[Array], dict[str, Any]]:
+    weights, extras = arms.once("weights", predicted, lambda: arms.weights(predicted))
+    return weights, dict(extras)
 
 
 class PotentialOutcomeMean(PropensityEstimand):
@@ -63,7 +68,7 @@ class PotentialOutcomeMean(PropensityEstimand):
 
     def solve(self, sample: Sample, predicted: Predictions) -> Solution:
         arms, single = self.arms(sample), self.level is not None
-        weights, weighting = arms.weights(predicted)
+        weights, weighting = _weights(arms, predicted)
         levels = [arms.variable.levels[a] for a in arms.divisors]
         means, plug_ins = metric_by_arm(arms, predicted, weights, self.fixed_covariates)
         estimate, plug_in = (
@@ -163,7 +168,7 @@ class AverageTreatmentEffect(PropensityEstimand):
         # First, while few arrays are held: that lowers the peak of memory.
         unbounded = self.contrast == "lift" or "denominator" in sample or np.isnan(sample.y).any()
         confounding = {} if unbounded else arms.confounding_terms(predicted)
-        weights, extras = arms.weights(predicted)  # 1{A = a} / π_a; for the treated, times π_1
+        weights, extras = _weights(arms, predicted)  # 1{A = a} / π_a; for the treated, times π_1
         means, plug_ins = metric_by_arm(arms, predicted, weights, self.fixed_covariates)
         del weights  # on a very large table, the peak of memory comes next
 

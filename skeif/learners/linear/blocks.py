@@ -114,13 +114,19 @@ def _columns_of_large_frame(X: Any) -> list[np.ndarray] | None:
     is_pandas = isinstance(X, pd.DataFrame)
     if not (is_pandas or hasattr(X, "get_columns")) or X.shape[0] * X.shape[1] <= CHUNK_CELLS:
         return None
-    if is_pandas and X.size <= 8 * CHUNK_CELLS and set(X.dtypes) == {np.dtype(float)}:
-        return None  # as an array it is a view, or a small copy
+    is_float = is_pandas and set(X.dtypes) == {np.dtype(float)}
+    if is_float and (X.size <= 8 * CHUNK_CELLS or _is_one_array(X)):
+        return None  # as an array it is a small copy, or a view
     if is_pandas and hasattr(X, "sparse"):
         return None
     series = [column for _, column in X.items()] if is_pandas else X.get_columns()
     columns = [column.to_numpy() for column in series]
     return columns if all(c.dtype.kind in "biuf" and c.ndim == 1 for c in columns) else None
+
+
+def _is_one_array(frame: pd.DataFrame) -> bool:
+    head = frame.iloc[:2]
+    return np.may_share_memory(head.to_numpy(), head.to_numpy())
 
 
 class Chunk(NamedTuple):
