@@ -1,0 +1,1 @@
+"""A/B tests, beside CUPED and tea-tasting."""
