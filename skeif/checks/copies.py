@@ -20,6 +20,10 @@ ENOUGH_ROWS = 20_000
 LEAST_ROWS = 20
 
 
+class CopyError(ValueError):
+    """A covariate repeats a role."""
+
+
 def check_copies(
     X: tables.Table, roles: Roles, clusters: Positions | None, whole: tuple[tables.Table, Roles]
 ) -> None:
@@ -73,7 +77,7 @@ def _refuse_copies(
         ):
             column, named = column_name(X, position), tables.column_names(X)
             by_name = f", or pass {role}={column} so that it leaves X" if named else ""
-            raise ValueError(
+            raise CopyError(
                 f"Column {column} of X is a copy of {_described(role)}, or a recoding of it, and "
                 f"adjusting for it would erase what is to be estimated. Drop it from X{by_name}."
                 f"{_unless_it_decides(role)}"

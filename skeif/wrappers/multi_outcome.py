@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeif.base import parameters
 from skeif.base.long_tables import LongTableEstimand
+from skeif.checks.copies import CopyError
 from skeif.data.large import refuse_dask
 from skeif.data.taking import Inputs
 from skeif.exceptions import recorded, silenced, warn
@@ -122,6 +123,8 @@ class MultiOutcome(Wrapper):
         for label, metric in metrics.items():
             try:
                 fits[label] = _fit_one(clone(estimand), table, metric, arguments, shared)
+            except CopyError as error:  # the other outcomes would be adjusted for that column too
+                raise ValueError(_about([label], str(error))) from None
             except ValueError as error:
                 refused[label] = error.with_traceback(None)  # which would hold the fit's arrays
         shared.close()

@@ -203,6 +203,19 @@ def test_a_bad_metric_is_named_and_spares_the_others():
     np.testing.assert_allclose(joint.conf_int(joint=True), expected.conf_int(joint=True))
 
 
+def test_an_outcome_among_the_covariates_stops_every_fit():
+    table = experiment()
+    with pytest.raises(ValueError, match="For 'cents': Column 'revenue' of X is a copy"):
+        y = {"views": "views", "cents": 100 * table["revenue"].to_numpy()}
+        MultiOutcome(effect()).fit(table, y, treatment="arm")
+
+
+def test_a_large_frame_of_mixed_columns_gives_the_single_fits():
+    table = experiment(60_000)
+    more = np.random.default_rng(1).integers(50, size=(60_000, 10))
+    assert_equals_single_fits(effect(), table.join(pd.DataFrame(more, table.index).add_prefix("n")))
+
+
 def test_gaps_can_be_adjusted_for():
     table = experiment()
     table["revenue"] = table["revenue"].mask(np.arange(900) % 5 == 0)
