@@ -16,7 +16,7 @@ from skeif.learners import LeastSquares, Logistic
 
 HERE = Path(__file__).parent
 ROWS, COVARIATES, METRICS, RUNS = 300_000, 20, 30, 3
-USERS, DRAWS = 2000, 1000
+USERS, DRAWS = 2000, 500
 
 
 def effect(seed: int, contrast: str = "difference") -> AverageTreatmentEffect:
