@@ -52,6 +52,8 @@ def result_of(fit: Any) -> Estimate:
 def offers(fit: Any, *diagnostics: str) -> bool:
     """Whether the fit offers any of these. One that did not set what is read does not."""
     result_of(fit)
+    if hasattr(fit, "skipped_"):
+        raise TypeError("A MultiOutcome holds a fit for each outcome. Pass one of its estimators_.")
     declared = {*OPEN_TO_ALL, *fit.description_.offers}
     return any(hasattr(fit, READS[each]) and each in declared for each in diagnostics)
 

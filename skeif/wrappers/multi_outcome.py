@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from skeif import tables
 from skeif.base import parameters
 from skeif.base.long_tables import LongTableEstimand
 from skeif.checks.copies import CopyError
@@ -144,7 +145,9 @@ class MultiOutcome(Wrapper):
         self.influence_ = self.result_.influence
         self.estimators_, self.outcomes_, self.skipped_ = fits, list(fits), skipped
         self.reference_ = fits[self.outcomes_[0]].reference_
-        whole = Inputs(X)
+        whole, kept = Inputs(X), set(tables.column_names(table) or ())
+        for fit in fits.values():  # so that no diagnostic takes an outcome for a covariate
+            fit.named_columns_ += [name for name in whole.names or () if name not in kept]
         self.n_features_in_ = 0 if whole.table is None else whole.table.shape[1]
         if whole.names and all(isinstance(name, str) for name in whole.names):
             self.feature_names_in_ = np.array(whole.names, dtype=object)

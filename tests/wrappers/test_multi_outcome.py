@@ -19,6 +19,7 @@ from skeif import (
     SubgroupEffect,
 )
 from skeif.base.long_tables import LongTableEstimand
+from skeif.diagnostics import balance
 from skeif.exceptions import SkeifWarning
 from skeif.learners import LeastSquares, Logistic
 from skeif.learners.linear import factorised
@@ -250,6 +251,14 @@ def test_bad_arguments_are_refused_and_leave_no_fit(y, roles, message):
     with pytest.raises((TypeError, ValueError), match=message):
         joint.fit(experiment(), y, **{"treatment": "arm", **roles})
     assert not hasattr(joint, "result_")
+
+
+def test_a_diagnostic_of_one_fit_asks_for_one():
+    table = experiment()
+    joint = MultiOutcome(effect()).fit(table, METRICS, treatment="arm")
+    with pytest.raises(TypeError, match="one of its estimators_"):
+        balance(joint, table)
+    assert len(balance(joint.estimators_["views"], table)) == 2
 
 
 def test_a_long_table_is_refused():
