@@ -57,7 +57,9 @@ EXTENDING = [
 # The public members, where they are not simply those that a class adds.
 MEMBERS = {
     "BaseEstimand": "fit conf_int summary score",
-    "Estimate": "stderr covariance conf_int pvalue joint_pvalue summary stack against within sum",
+    "Estimate": (
+        "stderr covariance conf_int pvalue joint_pvalue summary sequential stack against within sum"
+    ),
     "CrossFitEstimand": "nuisances solve check_parameters conclude",
     "Sample": "mean average estimate",
     "Variable": "masks features",

@@ -10,7 +10,7 @@ from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.base.describing import describe, notebook_tables
-from skeif.checks import quality, result_checks
+from skeif.checks import quality, result_checks, split
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.plan import Models
 from skeif.data import Sample
@@ -77,10 +77,15 @@ class Results:
         check_is_fitted(self)
         return [pair for partition in self._partitions for pair in partition.pairs()]
 
-    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
-        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
+    def conf_int(
+        self, alpha: float = 0.05, *, joint: bool = False, alternative: str = "two-sided"
+    ) -> Array:
+        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once.
+
+        `alternative="greater"` gives a lower limit alone, and `"less"` an upper one.
+        """
         check_is_fitted(self)
-        return self.result_.conf_int(alpha, joint=joint)
+        return self.result_.conf_int(alpha, joint=joint, alternative=alternative)
 
     def summary(
         self, alpha: float = 0.05, *, joint: bool = False, fdr: bool = False
@@ -172,7 +177,7 @@ class Results:
             name: [model and model.learner for model in models]
             for name, models in self._models.items()
         }
-        self._schema = sample.schema
+        self._schema, self._sample_ratios = sample.schema, split.sample_ratios(sample)
         self.n_features_in_ = sample.schema.width
         if sample.schema.names and all(isinstance(name, str) for name in sample.schema.names):
             self.feature_names_in_ = np.array(sample.schema.names, dtype=object)

@@ -7,14 +7,13 @@ import numpy as np
 from skeif.checks import copies, covariate_gaps
 from skeif.checks.misread import warn_of_codes_in_covariates, warn_of_numbers_in_text
 from skeif.checks.repeats import warn_of_repeated_rows
+from skeif.checks.split import warn_of_mismatch
 from skeif.data.large import kept_sample, kept_share, kept_table
 from skeif.data.sample import Role, Sample
 from skeif.data.variables import Variable
 from skeif.exceptions import warn
 from skeif.utils.arrays import Mask, effective_size
 
-# In standard errors. A true design strays this far less than once in a million studies.
-CONTRADICTION = 6
 FEW_EFFECTIVE_UNITS = 10
 
 
@@ -85,8 +84,7 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
         "codes", [sample.X], lambda: warn_of_codes_in_covariates(kept_table(sample.X))
     )
     _warn_if_dominated(sample)
-    for name in sample.probabilities:
-        _warn_if_contradicted(sample, name)
+    warn_of_mismatch(sample)
 
 
 def _refuse_constant(variable: Variable, name: str, rows: Mask, usable: str) -> None:
@@ -129,21 +127,3 @@ def _warn_if_dominated(sample: Sample) -> None:
             f"{unit}s are worth about {effective:.1f} equal ones. The standard error is then too "
             "small. Trim the weights, or check for a code that lumps unrelated rows into one cluster."
         )
-
-
-def _warn_if_contradicted(sample: Sample, name: str) -> None:
-    """Warn if an arm is far from the size that its probabilities imply, as when two are swapped."""
-    arms, weights = sample[name], sample.weights
-    for code in arms.others:
-        known = sample.probabilities[name][code]
-        # The variance if whole clusters were assigned together, which is the most it can be.
-        spread = np.linalg.norm(sample.design.totals(weights * np.sqrt(known * (1 - known))))
-        expected, found = sample.average(known), sample.average(arms.masks[code])
-        if abs(found - expected) * len(sample) > CONTRADICTION * (spread + 1):
-            warn(
-                f"The known propensity gives {arms.name} = {arms.levels[code]!r} a probability of "
-                f"{expected:.1%} on average, but {found:.1%} of the rows have it, which the design "
-                "cannot explain. One number or column is the probability of the level that is not "
-                "the reference; a mapping from level to probability leaves no doubt."
-            )
-            return

@@ -115,7 +115,7 @@ def _fit_fold(
     tested = Outputs(models, plan.test_block(task.repeat, fold), fold)
     training = Outputs(models, Block(partition.train(fold)), fold) if needed else None
     # Nuisances with the same training rows share them, until the last has been fitted.
-    keys = {each: (id(each.rows), each.sequential) for each in nuisances}
+    keys = {each: (id(each.rows), each.sequential, each.name in plan.unsplit) for each in nuisances}
     uses, trained = Counter(keys.values()), {}
     outputs: dict[str, Array] = {}
     kept = {}
@@ -124,7 +124,7 @@ def _fit_fold(
         with naming(nuisance.label(plan.place(task.repeat, fold))):
             if model is None and not nuisance.known:
                 if key not in trained:
-                    rows = partition.train(fold, nuisance.rows, nuisance.sequential)
+                    rows = plan.train(nuisance, task.repeat, fold)
                     trained[key] = Outputs(models, Block(rows), fold, training)
                 if len(trained[key].block.rows) and not plan.is_idle(nuisance, task.repeat, fold):
                     model = plan.trainers[nuisance.name].fit(trained[key].block, trained[key])

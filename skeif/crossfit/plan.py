@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from sklearn.pipeline import Pipeline
 
 from skeif.adapters.estimators import holds
 from skeif.crossfit.fitted import Block, Model, reports_only
-from skeif.crossfit.nuisance import Nuisance
+from skeif.crossfit.nuisance import Nuisance, both
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.design.folds import Partition, fold_text
+from skeif.utils.arrays import Positions
 
 Models = dict[str, list[Model | None]]
 
@@ -30,6 +32,12 @@ class Plan:
         self.partitions, self.keep_models, self.shared = partitions, keep_models, sample.shared
         self.folds = [(r, fold) for r, each in enumerate(partitions) for fold in range(each.size)]
         self.needed = {name for each in nuisances for name in each.needs}
+        # With no covariates a model is a mean. It cannot overfit, and folds would only add noise.
+        self.unsplit = {
+            each.name
+            for each in nuisances
+            if sample.X is None and each.features.empty and not (each.needs or each.sequential)
+        }
         for trainer in self.trainers.values():
             for partition in partitions:
                 trainer.check_rows(partition)
@@ -48,6 +56,14 @@ class Plan:
         return self.shared.once(
             step, inputs, lambda: Block(partition.test(fold), self.shared.active)
         )
+
+    def train(self, nuisance: Nuisance, repeat: int, fold: int) -> Positions:
+        """The rows that its model of that fold learns from."""
+        partition = self.partitions[repeat]
+        if nuisance.name in self.unsplit:
+            rows = both(nuisance.rows, partition.inside)
+            return np.arange(len(partition.fold_of)) if rows is None else np.flatnonzero(rows)
+        return partition.train(fold, nuisance.rows, nuisance.sequential)
 
     def is_idle(self, nuisance: Nuisance, repeat: int, fold: int) -> bool:
         """Whether nothing would read its model of that fold."""

@@ -1,6 +1,6 @@
 """One `Estimate` from several fits' estimates: side by side, or pooled over imputations."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -40,6 +40,7 @@ class PooledEstimate(Estimate):
 
 def side_by_side(estimates: Mapping[Hashable, Estimate]) -> Estimate:
     """Independent estimates as one vector. A vector's entries are labelled (key, label)."""
+    _refuse_sequential(estimates.values())
     labels: list[Hashable] = []
     parts, scales, made_of = [], [], []
     for key, each in estimates.items():
@@ -67,6 +68,7 @@ def side_by_side(estimates: Mapping[Hashable, Estimate]) -> Estimate:
 
 def pooled(estimates: Sequence[Estimate]) -> PooledEstimate:
     """Rubin's rules, on the scale of each entry's interval. The estimates must be `alike`."""
+    _refuse_sequential(estimates)
     first = estimates[0]
     values = np.array([np.ravel(each.value) for each in estimates])
     stderrs = np.array([np.ravel(each.stderr) for each in estimates])
@@ -93,6 +95,14 @@ def alike(first: Estimate, second: Estimate) -> bool:
     pairs = zip(vars(first._scale).values(), vars(second._scale).values(), strict=True)
     same_test = np.array_equal(first.null, second.null, equal_nan=True)
     return same_test and all(np.all(np.asarray(a) == np.asarray(b)) for a, b in pairs)
+
+
+def _refuse_sequential(estimates: Iterable[Estimate]) -> None:
+    if any(each._progress is not None for each in estimates):
+        raise ValueError(
+            "A sequential estimate's plan belongs to its own table. Combine the plain estimates, "
+            "and call sequential on the result."
+        )
 
 
 def _centred(scale: Scale, values: Array, stderrs: Array) -> tuple[Array, Array, Array]:

@@ -199,6 +199,8 @@ class Summary(pd.DataFrame):
 def interval_text(estimate: Any, alpha: float, joint: bool = False) -> str:
     """What the interval and the p-values of an `Estimate`'s summary are."""
     text = f"{level_text(alpha)} confidence" + ", for all rows at once" * joint
+    if estimate._progress is not None:
+        text += f", valid at every look (now at {estimate._progress:.0%} of the planned size)"
     text += ", made on the logit scale" * bool(estimate._scale.has("logit").all())
     text += ", by Wilson's score where events are few" * bool(estimate._has_few_events.any())
     nulls = {float(each) for each in np.atleast_1d(estimate.null) if not math.isnan(each)}

@@ -6,6 +6,7 @@ from copy import copy
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cached_property, reduce
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from skeif.design.leverage import Leverage
 from skeif.design.sampling import Design, Identity
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
-from skeif.inference import display, intervals, linear, risks, sources
+from skeif.inference import display, intervals, linear, risks, sequential, sources
 from skeif.inference.display import Summary, interval_text
 from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rules import PARTIALS
@@ -67,6 +68,7 @@ class Estimate:
     """
 
     _sources = sources.NONE
+    _progress: float | None = None  # of a sequential estimate: its units over those planned
 
     def __init__(
         self,
@@ -114,7 +116,7 @@ class Estimate:
         )
         stacked._scale = Scale.stack([estimate._scale for estimate in estimates])
         stacked._sources = sources.stacked([estimate._sources for estimate in estimates])
-        return stacked
+        return _looked_at_like(stacked, estimates)
 
     def against(
         self, null: ArrayLike, *, log_scale: bool | None = None, one_sided: bool | None = None
@@ -220,35 +222,79 @@ class Estimate:
         covariance = self.covariance
         return covariance + np.diag(np.ravel(self._has_few_events) & (np.diag(covariance) == 0))
 
-    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Array:
-        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once."""
-        if joint:
-            degrees = self._variance.joint_degrees
-            alpha = intervals.pointwise_alpha(self._joint_covariance, alpha, degrees)
-        width = intervals.critical_value(alpha, self._degrees)
+    def sequential(self, planned: float) -> "Estimate":
+        """The same estimate, with intervals and tests that hold at every look at a growing table.
+
+        `planned` is the number of units at which they are tightest: clusters if there are any, and
+        else rows. Choose it before the first look, and keep it. Selecting and arithmetic keep it too.
+        """
+        if isinstance(planned, bool) or not isinstance(planned, Real) or not 2 <= planned < np.inf:
+            raise ValueError(
+                f"planned must be the number of units that the experiment is to reach, such as "
+                f"100_000; got {planned!r}."
+            )
+        return _changed(self, _progress=sequential.units_of(self._design) / planned)
+
+    def conf_int(
+        self, alpha: float = 0.05, *, joint: bool = False, alternative: str = "two-sided"
+    ) -> Array:
+        """The 1 − alpha interval, of shape (2,) or (k, 2); `joint=True` covers all k at once.
+
+        As in SciPy, `alternative="greater"` gives a lower limit alone, and `"less"` an upper one.
+        The other end is then as far as the quantity can go.
+        """
+        intervals.check_alternative(alternative)
+        width = self._critical_value(alpha, joint, one_sided=alternative != "two-sided")
         self._warn_if_off_scale(self.value, "The estimate")
-        ends = self._scale.ends(self.value, self.stderr, intervals.margins(width, self._skewness))
+        margins = intervals.margins(np.abs(width), self._skewness)
+        ends = self._scale.ends(self.value, self.stderr, margins)
         if (few := self._has_few_events).any():
-            ends = np.where(few, self._hybrid.ends(width), ends)
+            ends = np.where(few, self._hybrid.ends(np.abs(width)), ends)
+        if alternative != "two-sided":
+            ends = np.where(width < 0, ends[::-1], ends)  # a level below 50% passes the estimate
+            side = int(alternative == "greater")
+            ends[side] = self._scale.extremes[side]
         # The truth lies within the limits, so cutting the interval there costs no coverage.
         return np.clip(ends, *self._limits).T
 
-    def pvalue(self, null: ArrayLike | None = None, *, joint: bool = False) -> Any:
+    def _critical_value(self, alpha: float, joint: bool, one_sided: bool) -> Any:
+        intervals.check_alpha(alpha)
+        if self._progress is not None:
+            alpha /= (
+                np.size(self.value) if joint else 1
+            )  # the simulated band holds for one look only
+            return sequential.critical_value(alpha, self._degrees, self._progress, one_sided)
+        if joint:
+            degrees = self._variance.joint_degrees
+            alpha = intervals.pointwise_alpha(self._joint_covariance, alpha, degrees, one_sided)
+        return intervals.statistic_at(alpha if one_sided else alpha / 2, self._degrees)
+
+    def pvalue(
+        self, null: ArrayLike | None = None, *, joint: bool = False, alternative: str | None = None
+    ) -> Any:
         """The p-value against `null`: by default "no effect", and NaN where that has no meaning.
 
         `joint=True` adjusts each entry's for testing all of them, as the joint interval does.
+        `alternative` is "two-sided", "less" or "greater", as in SciPy. By default it is the first,
+        unless the estimate was made `one_sided`.
         """
         if null is not None and self.log_scale and np.any(np.asarray(null) <= 0):
             raise ValueError(f"A ratio is tested against a positive null, such as 1; got {null}.")
+        if alternative is None:
+            alternative = "greater" if self._one_sided else "two-sided"
+        intervals.check_alternative(alternative)
+        one_sided = alternative != "two-sided"
         statistic = self._statistic(self._null if null is None else null)
-        if self._one_sided:
-            tail = intervals.upper_tail(statistic, self._degrees)
+        statistic = intervals.ALTERNATIVES[alternative](statistic)
+        if self._progress is not None:
+            tail = sequential.pvalue(statistic, self._degrees, self._progress, one_sided)
+            tail = np.minimum(tail * (np.size(self.value) if joint else 1), 1)
         else:
-            tail = 2 * intervals.upper_tail(np.abs(statistic), self._degrees)
-        if joint and self.labels is not None:
-            tail = intervals.adjusted_pvalues(
-                tail, self._joint_covariance, self._variance.joint_degrees, self._one_sided
-            )
+            tail = (1 if one_sided else 2) * intervals.upper_tail(statistic, self._degrees)
+            if joint and self.labels is not None:
+                tail = intervals.adjusted_pvalues(
+                    tail, self._joint_covariance, self._variance.joint_degrees, one_sided
+                )
         return tail if np.ndim(tail) else float(tail)
 
     def _statistic(self, null: ArrayLike) -> Array:
@@ -275,9 +321,13 @@ class Estimate:
 
         By default that is "no effect": 1 for a ratio and 0 for a difference. Where `null` is NaN, as
         for a level or a plain quotient, it is 0: give the value that you mean. Where a few
-        clusters carry the entries, it is their smallest p-value with Bonferroni's adjustment.
+        clusters carry the entries, or they are `sequential`, it is their smallest p-value with
+        Bonferroni's adjustment.
         """
         null = np.nan_to_num(self._null) if null is None else null
+        if self._progress is not None:
+            each = self.pvalue(null, joint=True, alternative="two-sided")
+            return float(np.fmin.reduce(np.ravel(each)))
         statistics, covariance = np.atleast_1d(self._statistic(null)), self._joint_covariance
         if np.isinf(statistics[np.diag(covariance) > 0]).any():  # a null that the scale rules out
             return 0.0
@@ -330,7 +380,7 @@ class Estimate:
             limits=[each[position] for each in self._limits],
         )
         part._scale, part._sources = self._scale[position], self._sources_at(position)
-        return part
+        return _looked_at_like(part, [self])
 
     def _column(self, position: int) -> Array:
         return self._influence[:, position]
@@ -452,6 +502,12 @@ def _changed(estimate: Estimate, **attributes: Any) -> Estimate:
     return changed
 
 
+def _looked_at_like(result: Estimate, parts: Sequence[Estimate]) -> Estimate:
+    """A new result, made sequential if the estimates that it came from are."""
+    result._progress = sequential.shared(each._progress for each in parts)
+    return result
+
+
 def _joined(estimates: Sequence[Estimate]) -> tuple[Design, list[Array]]:
     """The design that the estimates share, and the influence of each under it."""
     refuse_mixed(designs := [each._design for each in estimates])
@@ -488,7 +544,7 @@ def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
         result = Estimate(value, influence, rows=rows, null=0 if effects else np.nan, limits=limits)
         pairs = (vector, weights), (weights, vector)
         made_of = sources.added((sources.mapped(b.value, a._sources), 1.0) for a, b in pairs)
-        return with_sources(result, risks.beyond_lines(made_of))
+        return with_sources(_looked_at_like(result, [vector, weights]), risks.beyond_lines(made_of))
     matrix, labels = linear.read_weights(weights, vector.labels, vector._position, on_left)
     result = Estimate(
         matrix @ vector.value,
@@ -499,7 +555,7 @@ def _weighted_sums(vector: Estimate, weights: Any, on_left: bool) -> Estimate:
         one_sided=vector._one_sided and bool((matrix >= 0).all()),
         limits=limits_of_sums(matrix, *vector._limits),
     )
-    return with_sources(result, sources.mapped(matrix, vector._sources))
+    return with_sources(_looked_at_like(result, [vector]), sources.mapped(matrix, vector._sources))
 
 
 def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
@@ -535,7 +591,7 @@ def _chain(function: np.ufunc, inputs: Sequence[Any]) -> Estimate:
     result._sources = made_of if is_linear(function, scales) else risks.beyond_lines(made_of)
     if len(estimates) == 1:  # "above the null" keeps its meaning if the function rises
         result._one_sided = estimates[0]._one_sided and bool(np.all(slopes[0] > 0))
-    return result
+    return _looked_at_like(result, estimates)
 
 
 def _align(inputs: Sequence[Any]) -> tuple[Sequence[Any], list[Hashable] | None]:

@@ -12,12 +12,21 @@ from skeif.utils.arrays import Array
 BAND_DRAWS = 200_000
 BAND_CHUNK = 10_000
 FEWEST_IN_TAIL = 100
+# What each makes of a statistic, so that large values count against the null.
+ALTERNATIVES = {"two-sided": np.abs, "less": np.negative, "greater": np.positive}
 
 
 def check_alpha(alpha: float) -> None:
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise ValueError(
             f"alpha must be between 0 and 1, got {alpha!r}. Use alpha=0.05 for a 95% interval."
+        )
+
+
+def check_alternative(alternative: str) -> None:
+    if not isinstance(alternative, str) or alternative not in ALTERNATIVES:
+        raise ValueError(
+            f'alternative must be "two-sided", "less" or "greater", got {alternative!r}.'
         )
 
 
@@ -81,20 +90,23 @@ def largest_errors(correlation: Array, degrees: float, one_sided: bool = False) 
     return largest
 
 
-def pointwise_alpha(covariance: Array, alpha: float, degrees: float) -> float:
+def pointwise_alpha(
+    covariance: Array, alpha: float, degrees: float, one_sided: bool = False
+) -> float:
     """The level at which each entry's interval must be made, for all to cover with 1 − alpha.
 
-    It is the tail beyond the 1 − alpha quantile of the largest absolute error, by simulation.
+    It is the tail beyond the 1 − alpha quantile of the largest error, by simulation.
     """
     check_alpha(alpha)
     correlation, _ = correlation_of(covariance)
     if len(correlation) < 2:
         return alpha
-    sidak = 1 - (1 - alpha) ** (1 / len(correlation))
+    # Šidák's bound holds for two sides only.
+    least = alpha / len(correlation) if one_sided else 1 - (1 - alpha) ** (1 / len(correlation))
     if alpha * BAND_DRAWS < FEWEST_IN_TAIL:  # too far in the tail to simulate: use the bound
-        return sidak
-    width = np.quantile(largest_errors(correlation, degrees), 1 - alpha)
-    return float(np.clip(2 * upper_tail(width, degrees), sidak, alpha))
+        return least
+    width = np.quantile(largest_errors(correlation, degrees, one_sided), 1 - alpha)
+    return float(np.clip((1 if one_sided else 2) * upper_tail(width, degrees), least, alpha))
 
 
 def adjusted_pvalues(pointwise: Array, covariance: Array, degrees: float, one_sided: bool) -> Array:

@@ -41,6 +41,15 @@ class Scale:
         """Which entries are positive quantities, whose own logarithm is taken to be normal."""
         return self.has("log") & (self.origin == 0) & (self.unit > 0)
 
+    @property
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the most that the scale allows. A probability has limits of its own."""
+        logged, rising = self.has("log"), np.asarray(self.unit) > 0
+        return (
+            np.where(logged & rising, self.origin, -np.inf),
+            np.where(logged & ~rising, self.origin, np.inf),
+        )
+
     def moved(self, factor: Any, shift: Any) -> "Scale":
         """The scale of `factor * value + shift`."""
         kept = (factor != 0) & np.isfinite(factor) & np.isfinite(shift) & ~self.has("plain")
