@@ -22,7 +22,7 @@ from skeif.exceptions import silenced
 from skeif.learners import LeastSquares
 
 RESULTS = Path(__file__).parent / "results"
-BLOCKS, DRAWS = 10, 100
+BLOCKS, DRAWS = 5, 100
 DAILY, DAYS, SCREEN = 500, 28, 2.3
 METRICS = {
     "conversion, 2%": lambda rng, n: 1.0 * (rng.random(n) < 0.02),
@@ -76,7 +76,9 @@ def looks(metric, treated, block):
 def adjusted(rng, n, effect):
     arm, before = rng.random(n) < 0.5, rng.normal(size=(n, 1))
     y = before[:, 0] + effect * arm + rng.normal(size=n)
-    return AverageTreatmentEffect(LeastSquares(), random_state=0).fit(before, y, arm, propensity=0.5)
+    return AverageTreatmentEffect(LeastSquares(), random_state=0).fit(
+        before, y, arm, propensity=0.5
+    )
 
 
 def clustered(rng, n, effect):
@@ -107,7 +109,10 @@ PLANS = {
 
 
 def plans(plan, block):
-    rng, (experiment, size, null, effect) = np.random.default_rng([block, *plan.encode()]), PLANS[plan]
+    rng, (experiment, size, null, effect) = (
+        np.random.default_rng([block, *plan.encode()]),
+        PLANS[plan],
+    )
     n = units_needed(experiment(rng, size, null), effect)
     pvalues = np.array([experiment(rng, n, effect).pvalue_ for _ in range(DRAWS)])
     return {"units": n, "power": float(np.mean(pvalues < 0.05))}

@@ -263,7 +263,8 @@ class Estimate:
             alpha /= (
                 np.size(self.value) if joint else 1
             )  # the simulated band holds for one look only
-            return sequential.critical_value(alpha, self._degrees, self._progress, one_sided)
+            width = sequential.critical_value(alpha, self._degrees, self._progress, one_sided)
+            return width * sequential.widening(self._sources, self.stderr)
         if joint:
             degrees = self._variance.joint_degrees
             alpha = intervals.pointwise_alpha(self._joint_covariance, alpha, degrees, one_sided)
@@ -287,6 +288,7 @@ class Estimate:
         statistic = self._statistic(self._null if null is None else null)
         statistic = intervals.ALTERNATIVES[alternative](statistic)
         if self._progress is not None:
+            statistic = statistic / sequential.widening(self._sources, self.stderr)
             tail = sequential.pvalue(statistic, self._degrees, self._progress, one_sided)
             tail = np.minimum(tail * (np.size(self.value) if joint else 1), 1)
         else:

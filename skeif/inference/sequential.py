@@ -5,18 +5,39 @@ Kennedy and Ramdas). `progress` is the number of units so far, over the number t
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skeif.design.combinations import Combination, Imputations
 from skeif.design.sampling import Design
+from skeif.inference.sources import Sources, of_kind
 from skeif.utils.arrays import Array
 
 # nρ² at the planned size, which makes a 95% interval tightest there. Every level shares it, so that
 # one p-value agrees with the intervals of all levels.
 TUNING = 8.2
 LARGEST_EXPONENT = 100  # an interval this wide says nothing, and its ends can still be computed
+
+
+@dataclass(frozen=True, eq=False)
+class UnseenTails:
+    """A source whose parts are the arms' means of a skewed outcome.
+
+    A small arm often has none of the large values yet, and so too small a mean and too small a
+    variance at once. Repeated looks find that moment. `shortfalls` are what each mean's variance
+    would gain if its residuals were as large as those of all arms together.
+    """
+
+    shortfalls: Array
+
+
+def widening(sources: Sources, stderr: Any) -> Any:
+    """The factor that raises a standard error to the one with pooled residuals, if that is larger."""
+    tails = of_kind(sources, UnseenTails).items()
+    more = np.maximum(sum(slopes**2 @ each.shortfalls for each, slopes in tails), 0)
+    return np.sqrt(1 + more / np.where(stderr > 0, np.square(stderr), np.inf))
 
 
 def critical_value(alpha: float, degrees: Any, progress: float, one_sided: bool) -> Any:

@@ -10,11 +10,12 @@ from skeif.design.leverage import GroupMeans
 from skeif.inference import Estimate
 from skeif.inference.estimate import with_sources
 from skeif.inference.limits import PROBABILITY
-from skeif.inference.risks import Risk, are_few
+from skeif.inference.risks import MOST_SKEWNESS, Risk, are_few
+from skeif.inference.sequential import UnseenTails
 from skeif.inference.sources import Sources
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.least_squares import arm_errors
-from skeif.utils.arrays import Array, Mask, binary_limits, effective_size, is_constant
+from skeif.utils.arrays import Array, Mask, binary_limits, effective_size, is_constant, pick
 
 Values = tuple[float, float] | None
 
@@ -30,6 +31,7 @@ def arm_means(
     codes = range(len(weights)) if arms.reported is None else arms.reported
     share = 1.0 if arms.population is None else sample.mean(member)
     errors, limits, means = arm_errors(arms, regressions, weights), two_outcomes(sample), []
+    tails = None if limits else _unseen_tails(arms, regressions, weights)
     for code in codes:
         weight = weights[code]
         mu = arms.targeted(regressions[code], weight)  # only TMLE moves it
@@ -38,8 +40,30 @@ def arm_means(
             mean = (sample.mean(weight * (y - mu)) / sample.average(member)).with_value(mean.value)
         if errors:
             mean += sample.mean(errors[code] / sample.average(member)).with_value(0.0)
+        if tails:
+            mean = with_sources(mean, {tails: np.eye(len(weights))[code]})
         means.append(mean.within(limits))
     return of_groups(sample, means, [weights[code] for code in codes])
+
+
+def _unseen_tails(
+    arms: Arms, regressions: Sequence[Array], weights: Sequence[Array]
+) -> UnseenTails | None:
+    """What sequential intervals need, if some arm is too small for the skewness of the residuals."""
+    sample = arms.sample
+    residual = arms.y - pick(list(regressions), arms.variable.values)
+    counted = sample.weights if arms.observed is None else sample.weights * arms.observed
+    squares, total = residual * residual, counted.sum()
+    variance = np.einsum("i,i", counted, squares) / total
+    skewness = np.einsum("i,i,i", counted, squares, residual) / total / variance**1.5
+    fewest = min(np.count_nonzero(each) for each in arms.variable.masks)
+    fewest *= sample.design.n_units / len(sample)
+    if not skewness**2 > MOST_SKEWNESS**2 * fewest:
+        return None
+    shares = (
+        each * sample.weights / (len(sample) * sample.average(arms.members)) for each in weights
+    )
+    return UnseenTails(np.array([each**2 @ (variance - squares) for each in shares]))
 
 
 def of_groups(

@@ -153,10 +153,15 @@ class MultipleImputation(Wrapper):
                 done.append((fit, filled))
         return [fit for fit, _ in done], [filled for _, filled in done]
 
-    def summary(self, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+    def summary(
+        self, alpha: float = 0.05, *, joint: bool = False, fdr: bool = False
+    ) -> pd.DataFrame:
         """The estimand's summary, with the pooled numbers and the columns that were imputed."""
         check_is_fitted(self)
-        summary, single = self.result_.summary(alpha, joint=joint), self.estimators_[0].summary()
+        summary, single = (
+            self.result_.summary(alpha, joint=joint, fdr=fdr),
+            self.estimators_[0].summary(),
+        )
         heading = dict(self.estimators_[0].description_.facts)
         shares = sorted(self._shares.items(), key=lambda each: -each[1])
         imputed = listed([f"{name} {share_text(share)}" for name, share in shares], 10)

@@ -21,7 +21,10 @@ def test_the_example_of_breastfeeding():
 @pytest.mark.parametrize(
     "estimand",
     [
-        *(AverageTreatmentEffect(contrast=each) for each in ("difference", "ratio", "odds_ratio")),
+        *(
+            AverageTreatmentEffect(contrast=each)
+            for each in ("difference", "ratio", "odds_ratio", "lift")
+        ),
         skeif.PotentialOutcomeMean(),
         skeif.ConditionalMean(),
     ],

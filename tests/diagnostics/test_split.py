@@ -122,3 +122,12 @@ def test_it_needs_the_design():
         sample_ratio(fit(np.arange(100) % 2))
     with pytest.raises(TypeError, match="fitted skeif estimand"):
         sample_ratio([50, 50])
+
+
+def test_several_outcomes_share_one_check_and_one_warning():
+    rows = np.arange(2000)
+    readout = skeif.MultiOutcome(skeif.AverageTreatmentEffect())
+    with pytest.warns(SkeifWarning, match="Sample ratio mismatch") as caught:
+        readout.fit(None, {"a": np.sin(rows), "b": np.cos(rows)}, rows < 900, propensity=0.5)
+    assert len(caught) == 1
+    assert sample_ratio(readout).pvalue == pytest.approx(stats.chisquare([900, 1100]).pvalue)

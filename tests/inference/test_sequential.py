@@ -11,6 +11,9 @@ from skeif.inference import sequential
 
 RNG = np.random.default_rng(0)
 ARM, Y = np.arange(3000) % 3, RNG.normal(5, 1, 3000)
+SMALL = np.arange(3000) < 300
+# The small arm has had no large purchase yet.
+REVENUE = (np.arange(3000) % 20 == 0) * np.minimum(np.exp(Y), np.where(SMALL, 40, np.inf))
 SIDES = ["two-sided", "less", "greater"]
 
 
@@ -23,6 +26,7 @@ KINDS = {
     "ratio": lambda: effect(contrast="ratio")[1],
     "fall": lambda: 1 - effect(contrast="ratio")[1],
     "skewed": lambda: Mean().fit(None, np.exp(1.5 * Y[:300])).result_,
+    "small arm": lambda: effect(REVENUE, SMALL),
     "few events": lambda: effect(np.arange(3000) % 211 == 0)[1],
     "clusters": lambda: effect(clusters=np.arange(3000) // 200)[1],
 }
@@ -99,6 +103,22 @@ def test_the_open_end_is_as_far_as_the_quantity_goes():
     assert (ratio - 1).conf_int(alternative="less")[0] == -1
     assert (1 - ratio).conf_int(alternative="greater")[1] == 1
     assert KINDS["few events"]().conf_int(alternative="greater")[1] == 1
+
+
+def test_a_small_arm_that_missed_the_tail_is_judged_by_the_pooled_variance():
+    result = effect(REVENUE, SMALL)
+    pooled, welch = (
+        stats.ttest_ind(REVENUE[SMALL], REVENUE[~SMALL], equal_var=e) for e in (True, False)
+    )
+    assert welch.statistic < -5 and result.sequential(3000).pvalue() > 0.05
+    upper = result.sequential(3000).conf_int()[1]
+    assert upper - result.value == pytest.approx(3.035 * result.value / pooled.statistic, rel=1e-3)
+
+
+def test_equal_arms_pay_nothing_for_that():
+    result = effect(REVENUE, np.arange(3000) // 20 % 2)
+    bare = Estimate(result.value, result.influence)
+    assert_allclose(result.sequential(3000).conf_int(), bare.sequential(3000).conf_int())
 
 
 def test_a_one_sided_band_has_dunnetts_critical_value():
