@@ -63,6 +63,8 @@ def test_it_is_the_squared_error_of_the_residuals_by_hand():
 @pytest.mark.parametrize("known", [0.5, "p", {0: "p"}])
 def test_a_known_propensity_is_read_again(known):
     table = trial()
+    if known == "p":  # a bare column is the treated arm's probability
+        table["p"] = 1 - table["p"]
     fit = make(skeif.ConditionalEffect).fit(table, "y", "a", propensity=known)
     e, (mu0, mu1) = (
         fit.predictions_["propensity[1]"],

@@ -88,7 +88,7 @@ def test_subgroups_and_modifiers_that_cannot_be_estimated_are_named():
         skeif.SubgroupEffect(*LINEAR).fit(X, Y, A, subgroup=group)
     group[np.flatnonzero(A == 0)[:3]] = "alone"
     with pytest.warns(OverlapWarning, match="'alone' has 3 rows"):
-        skeif.SubgroupEffect(*LINEAR, random_state=0).fit(X, Y, A, subgroup=group, propensity=0.5)
+        skeif.SubgroupEffect(*LINEAR, random_state=0).fit(X, Y, A, subgroup=group, propensity=0.45)
     with pytest.raises(ValueError, match="'twice' is a linear combination"):
         skeif.EffectModification(*LINEAR).fit(
             X.assign(twice=2 * X["x0"]), Y, A, modifiers=["x0", "twice"]
