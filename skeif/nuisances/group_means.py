@@ -56,8 +56,7 @@ def _unseen_tails(
     squares, total = residual * residual, counted.sum()
     variance = np.einsum("i,i", counted, squares) / total
     skewness = np.einsum("i,i,i", counted, squares, residual) / total / variance**1.5
-    fewest = min(np.count_nonzero(each) for each in arms.variable.masks)
-    fewest *= sample.design.n_units / len(sample)
+    fewest = sample.design.n_units * min(each.mean() for each in arms.variable.masks)
     if not skewness**2 > MOST_SKEWNESS**2 * fewest:
         return None
     shares = (
