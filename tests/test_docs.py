@@ -50,7 +50,8 @@ def simulated_mailing():
     table["zip_code"] = rng.choice(["Rural", "Urban"], n)
     table["segment"] = [f"{each} E-Mail" for each in segment]
     table["visit"] = rng.binomial(1, 0.2 + 0.3 * (segment != "No") * table["womens"])
-    return table.assign(conversion=0, spend=0.0)
+    table["conversion"] = table["visit"] * rng.binomial(1, 0.5, n)
+    return table.assign(spend=table["conversion"] * rng.uniform(30, 200, n))
 
 
 def simulated_examination():
@@ -75,7 +76,7 @@ def test_the_blocks_run(page, tmp_path, monkeypatch):
     text, scope = page.read_text("utf-8"), {"__name__": "__main__"}
     if page.name == "401k.md":
         simulated_savings().to_csv("sipp1991_401k.csv.gz", index=False)
-    if page.name == "ab-test.md":
+    if page.name in ("ab-test.md", "experiments.md"):
         simulated_mailing().to_csv("hillstrom.csv.gz", index=False)
     if page.name == "surveys.md":
         simulated_examination().to_csv("nhanes.csv", index=False)

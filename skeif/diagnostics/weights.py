@@ -38,8 +38,12 @@ class Weighting:
         """Every row's probability of one arm. With three arms or more, it is before calibration."""
         if len(self.arms.levels) == 2:
             return np.where(self.arms.masks[code], self["propensity"], 1 - self["propensity"])
+        return self.predicted("propensity", code)
+
+    def predicted(self, nuisance: str, code: int) -> Array:
+        """Every row's prediction of a nuisance in one arm, averaged over any repeats."""
         predictions = self.fit.predictions_
-        wanted = predictions.columns.get_level_values(-1) == f"propensity[{self.arms.texts[code]}]"
+        wanted = predictions.columns.get_level_values(-1) == f"{nuisance}[{self.arms.texts[code]}]"
         # Rows outside a subpopulation have no prediction, and no weight.
         return predictions.loc[:, wanted].fillna(0.0).to_numpy().mean(axis=1)
 

@@ -1,15 +1,9 @@
 """The report: for every estimand, with awkward names, and in a browser."""
 
-import base64
 import json
-import os
 import re
-import shutil
-import subprocess
 from html import escape
-from html.parser import HTMLParser
 from urllib.parse import unquote
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -23,31 +17,9 @@ from skeif.diagnostics.reporting import blocks
 from skeif.exceptions import SkeifWarning
 from skeif.learners import LeastSquares, Logistic
 from tests.common.cases import Case, baseline, every_estimand
+from tests.diagnostics.pages import MARKUP, Page, browser
 
-MARKUP = '<img id="planted" src=x> {{ 7 * 7 }} $\\oops$ &amp; 体重\x07'
 REASSURANCE = re.compile(r"\b(holds?|satisfied|is met|are met|verified|confirmed|passed)\b")
-
-
-class Page(HTMLParser):
-    """A page's words, tags and attributes."""
-
-    def __init__(self, html):
-        super().__init__()
-        self.pieces, self.tags = [], []
-        self.feed(html)
-        self.text = " ".join(" ".join(self.pieces).split())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        if self.lasttag != "style":
-            self.pieces.append(data)
-
-    @property
-    def plots(self):
-        sources = (attributes["src"] for tag, attributes in self.tags if tag == "img")
-        return [ElementTree.fromstring(base64.b64decode(each.split(",")[1])) for each in sources]
 
 
 @pytest.fixture
@@ -214,18 +186,7 @@ MEASURE = """<script>onload = () => {
 
 
 def test_in_a_browser_wide_at_phone_width_and_printed(awkward, tmp_path):
-    browser = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    if not browser:
-        pytest.skip("Chromium is not installed. Set CHROMIUM to it, or to Chrome.")
-    options = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
-    options += ["--disable-component-update", "--disable-sync", "--disable-dev-shm-usage"]
-    options += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
-    options += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-
-    def run(action, path):
-        command = [browser, *options, action, path.as_uri()]
-        return subprocess.run(command, capture_output=True, check=True, timeout=300).stdout.decode()
-
+    run = browser(tmp_path)
     frames = "".join(
         f'<iframe width="{w}" srcdoc="{escape(awkward.html)}"></iframe>' for w in (1200, 360)
     )

@@ -14,6 +14,7 @@ from skeif.diagnostics.influence import influential_rows
 from skeif.diagnostics.plots import BALANCED, plot_balance, plot_overlap
 from skeif.diagnostics.reporting import blocks
 from skeif.diagnostics.reporting.blocks import Check
+from skeif.diagnostics.split import sample_ratio
 from skeif.diagnostics.trends import trend_sensitivity
 from skeif.diagnostics.weights import overlap
 from skeif.exceptions import (
@@ -51,6 +52,25 @@ MOST_PLOTS = 3
 
 def _warned(fit: Any, category: type[Warning]) -> bool:
     return any(isinstance(each, category) for each in fit.warnings_)
+
+
+def check_split(fit: Any) -> Check | None:
+    if not fit.description_.design["known"]:
+        return None
+    found = sample_ratio(fit)
+    sizes, tested = f"The numbers of {found.unit}s in the arms", blocks.tested(found.pvalue)
+    columns = {"observed": ("Observed", ",.0f"), "expected": ("Expected", ",.0f")}
+    return Check(
+        "The split",
+        f"{sizes} are further from the design than chance can explain ({tested})."
+        if found.mismatch
+        else f"{sizes} are within chance of the design ({tested}).",
+        "Arms of the wrong size are called a sample ratio mismatch. It usually means that one arm "
+        "lost rows, through the logging, a filter or a crash, and that can bias every metric. Find "
+        "the cause before you read the results. The check is flagged below p = 0.001.",
+        found.mismatch,
+        [blocks.frame_table(f"The {found.unit}s in each arm", found.counts, columns)],
+    )
 
 
 def check_overlap(fit: Any) -> Check | None:

@@ -55,7 +55,30 @@ def paragraph(fit: Any, alpha: float) -> str:
         _data(description),
         _estimator(description),
         _learning(fit),
-        _inference(fit, alpha),
+        _inference(fit, description, alpha),
+        _software(description),
+    )
+    return " ".join(filter(None, parts))
+
+
+def joint_paragraph(fit: Any, alpha: float, planned: float | None) -> str:
+    """The same for a `MultiOutcome`, whose single fits differ only in their outcomes."""
+    first, count = next(iter(fit.estimators_.values())), len(fit.outcomes_)
+    description, title = first.description_, first.description_.question.title
+    tests = int(np.isfinite(fit.result_.null).sum())
+    parts = (
+        f"The estimand was the {title[0].lower()}{title[1:]}, for "
+        f"{description.question.population}, on {count:,} metric{'s' * (count > 1)}.",
+        _data(description),
+        _estimator(description),
+        _learning(first),
+        _inference(fit, description, alpha),
+        ""
+        if planned is None
+        else "The intervals and p-values were then widened to those of an asymptotic confidence "
+        f"sequence, tuned to {planned:,.0f} units.",
+        f"The q-values adjust the {tests:,} p-values by the method of Benjamini and Hochberg."
+        * (tests > 1),
         _software(description),
     )
     return " ".join(filter(None, parts))
@@ -165,10 +188,10 @@ def _departures(result: Any) -> dict[str, Any]:
     }
 
 
-def _inference(fit: Any, alpha: float) -> str:
+def _inference(fit: Any, description: Description, alpha: float) -> str:
     result = fit.result_
-    clustered = " and allow for clustering" * bool(fit.description_.design["clusters"])
-    if "design" in fit.description_.facts:
+    clustered = " and allow for clustering" * bool(description.design["clusters"])
+    if "design" in description.facts:
         clustered = " and allow for the sampling design"
     several = fit.labels_ is not None and len(fit.labels_) > 1
     distribution = "the normal distribution"

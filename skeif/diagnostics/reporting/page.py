@@ -10,12 +10,13 @@ import pandas as pd
 
 from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.estimates_plot import COMPONENTS, plot_estimates
-from skeif.diagnostics.reporting import blocks, checks, methods
+from skeif.diagnostics.reporting import blocks, checks, methods, scorecard
 from skeif.inference import Estimate
 from skeif.inference.display import MOST_ROWS, Table, level_text, precisions, render, rounded_text
 from skeif.inference.intervals import check_alpha
 
 PAGE = "diagnostics/reporting/page.jinja"
+SCORECARD = "diagnostics/reporting/scorecard.jinja"
 MOST_SENTENCES = 4
 # The manual names `means_` as an attribute that any class may set.
 MEANS = {"means_": ("Each arm's own value, if everyone in the population had that arm", "arm")}
@@ -60,14 +61,18 @@ def report(
     benchmarks: pd.DataFrame | None = None,
     alpha: float = 0.05,
     title: str | None = None,
+    planned: float | None = None,
 ) -> Report:
     """A page that explains a fit: its question, answer, assumptions, checks and methods.
 
     Nothing is fitted again. The plots need matplotlib, and are left out without it.
 
+    The page of a `MultiOutcome` is a scorecard, with a row for each metric and arm: the lift, its
+    interval, its significance among all the rows and the variance saved. It also checks the split.
+
     Parameters
     ----------
-    fit : fitted estimand
+    fit : fitted estimand or MultiOutcome
     X : array, sparse matrix or data frame, optional
         The rows that `fit` got, in the same order. With them the report also checks balance.
     benchmarks : DataFrame, optional
@@ -76,6 +81,9 @@ def report(
         The intervals have the confidence 1 − alpha.
     title : str, optional
         By default, the estimand's name.
+    planned : int, optional
+        For the scorecard of a running experiment, the number of units that it is to reach. The
+        intervals and tests are then those of `Estimate.sequential`, which allow any number of looks.
 
     Returns
     -------
@@ -84,6 +92,18 @@ def report(
     """
     result_of(fit)
     check_alpha(alpha)
+    if hasattr(fit, "outcomes_"):
+        if benchmarks is not None:
+            raise ValueError(
+                "benchmarks= is about one outcome, and a scorecard has several. Pass it with that "
+                "outcome's own fit, report(fit.estimators_[name], benchmarks=...)."
+            )
+        return _filled(SCORECARD, scorecard.content(fit, X, alpha, planned), title)
+    if planned is not None:
+        raise ValueError(
+            "planned= is for a scorecard. Fit MultiOutcome(estimand), with a list of one outcome "
+            "if need be, or read fit.result_.sequential(planned).summary()."
+        )
     description = fit.description_
     found = [
         checks.check_overlap(fit),
@@ -96,7 +116,7 @@ def report(
     ]
     made = [each for each in found if each is not None]
     content = {
-        "title": description.question.title if title is None else str(title),
+        "title": description.question.title,
         "question": description.question,
         "facts": description.facts,
         "answer": sentences(fit, alpha),
@@ -110,10 +130,14 @@ def report(
         "checks": made,
         "flagged": [each.title for each in made if each.flagged],
         "unchecked": _unchecked(fit, X),
-        "most_rows": MOST_ROWS,
         "methods": methods.paragraph(fit, alpha),
     }
-    page, article = (render(PAGE, **content, whole=whole) for whole in (True, False))
+    return _filled(PAGE, content, title)
+
+
+def _filled(template: str, content: dict[str, Any], title: str | None) -> Report:
+    content = {**content, "most_rows": MOST_ROWS} | ({} if title is None else {"title": str(title)})
+    page, article = (render(template, **content, whole=whole) for whole in (True, False))
     return Report(content["title"], page, content["methods"], article)
 
 

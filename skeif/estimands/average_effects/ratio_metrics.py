@@ -8,7 +8,7 @@ import numpy as np
 
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role
-from skeif.data.probe import varies_within
+from skeif.data.cluster_sizes import size_factors
 from skeif.inference import Estimate
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.group_means import arm_means
@@ -22,7 +22,7 @@ def denominator_regressions(arms: Arms, learner: Any) -> list[Nuisance]:
     sample = arms.sample
     if "denominator" not in sample:
         return []
-    if arms.method == "tmle" and _rows_of_unit(arms) is not None:
+    if arms.method == "tmle" and _size_factors(arms) is not None:
         raise ValueError(
             'method="tmle" has no ratio metric for randomised clusters of unequal size. Use '
             'method="one_step", or sum the table to one row for each cluster.'
@@ -40,11 +40,8 @@ def metric_by_arm(
         return arm_means(arms, regressions, weights, fixed), _plug_ins(arms, regressions)
     below = replace(arms, sample=replace(sample, outcome=sample["denominator"]))
     parts = [regressions, arms.read(predicted, "denominator")]
-    if (counts := _rows_of_unit(arms)) is not None:
-        # The treatment may add rows to a unit. So its predicted total counts its arm's usual
-        # number of rows and not its own, or the adjustment would remove a part of the effect.
-        usual = [sample.average(m) / sample.average(m / counts) for m in arms.variable.masks]
-        parts = [[mu * n / counts for mu, n in zip(each, usual, strict=True)] for each in parts]
+    if (factors := _size_factors(arms)) is not None:
+        parts = [[mu * by for mu, by in zip(each, factors, strict=True)] for each in parts]
     tops, bottoms = (
         arm_means(each, part, weights, fixed)
         for each, part in zip((arms, below), parts, strict=True)
@@ -66,13 +63,5 @@ def _plug_ins(arms: Arms, regressions: Sequence[Array]) -> list[float]:
     return [sample.average(arms.members * regressions[a]) / share for a in codes]
 
 
-def _rows_of_unit(arms: Arms) -> Array | None:
-    """The size of each row's cluster, if whole clusters of unequal size were randomised."""
-    design = arms.sample.design
-    if arms.known is None or (clusters := design.clusters) is None:
-        return None
-    rows: Any = slice(None) if design.counted is None else design.counted
-    counts = np.bincount(clusters, design.counted)[clusters]
-    if not np.ptp(counts[rows]) or varies_within(arms.variable.values[rows], clusters[rows]).any():
-        return None
-    return np.maximum(counts, 1.0)
+def _size_factors(arms: Arms) -> list[Array] | None:
+    return None if arms.known is None else size_factors(arms.sample.design, arms.variable)
