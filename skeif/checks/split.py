@@ -62,7 +62,8 @@ def sample_ratios(sample: Sample) -> dict[str, SampleRatio]:
             for role in sample.probabilities
         }
 
-    return sample.chosen_in_fit("sample ratios", check)
+    inputs = [*sample.probabilities.values(), sample.sample_weight, sample.design.ways]
+    return sample.chosen_in_fit("sample ratios", lambda: sample.shared.once("split", inputs, check))
 
 
 def warn_of_mismatch(sample: Sample) -> None:

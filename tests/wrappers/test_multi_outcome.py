@@ -229,7 +229,7 @@ def test_a_warning_is_given_once_with_the_outcomes_that_it_is_about():
     with pytest.warns(SkeifWarning) as caught:
         MultiOutcome(effect(contrast="lift")).fit(table, METRICS, treatment="arm", propensity=0.7)
     texts = [str(each.message) for each in caught]
-    assert len(texts) == len(set(texts)) > 1
+    assert len(texts) == len(set(texts)) == 2
     assert [text[:26] for text in texts if text.startswith("For")] == ["For 'bought': y holds only"]
 
 

@@ -9,7 +9,6 @@ from skeif import AverageTreatmentEffect, PotentialOutcomeMean
 from skeif.diagnostics import sensitivity
 from skeif.learners import LeastSquares, Logistic
 
-pytestmark = pytest.mark.filterwarnings("ignore:The known propensity gives")
 ROLES = {"treatment": "arm", "denominator": "views", "propensity": 0.5}
 
 
