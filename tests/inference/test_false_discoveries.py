@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from skeif import AverageTreatmentEffect, Estimate, PotentialOutcomeMean
+from skeif import AverageTreatmentEffect, Estimate, MultipleImputation, PotentialOutcomeMean
+from skeif.learners import LeastSquares
 
 PVALUES = np.array([1, 4, 19, 95, 201, 278, 298, 344, 459, 3240, 4262, 5719, 6528, 7590, 1e4]) / 1e4
 
@@ -43,3 +44,14 @@ def test_a_fit_prints_the_column_under_its_heading():
     assert "qvalue" not in fit.summary()
     levels = PotentialOutcomeMean(random_state=0).fit(None, y, arm).summary(fdr=True)
     assert repr(levels).splitlines()[-4].endswith("upper")
+
+
+def test_imputations_have_the_column_too():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 2)), rng.normal(size=300)
+    X[::20, 0] = np.nan
+    effect = AverageTreatmentEffect(LeastSquares(), cv=2, random_state=0)
+    fit = MultipleImputation(effect, random_state=0)
+    table = fit.fit(X, y, np.arange(300) % 3, propensity={1: 1 / 3, 2: 1 / 3}).summary(fdr=True)
+    least, most = np.sort(table["pvalue"])
+    assert np.sort(table["qvalue"]) == pytest.approx([min(2 * least, most), most])
