@@ -154,9 +154,8 @@ class Summary(pd.DataFrame):
     @property
     def _intact(self) -> bool:
         floats = all(dtype == "float64" for dtype in self.dtypes)
-        return (
-            "heading" in self.attrs and list(self.columns) == COLUMNS and floats and len(self) > 0
-        )
+        known = list(self.columns) in (COLUMNS, [*COLUMNS, "qvalue"])
+        return "heading" in self.attrs and known and floats and len(self) > 0
 
     def __repr__(self) -> str:
         if not self._intact:
@@ -189,17 +188,19 @@ class Summary(pd.DataFrame):
         cut = bool(most_rows) and len(self) > max(most_rows or 0, 10)
         shown = self.iloc[[*range(5), *range(-5, 0)]] if cut else self
         name = ", ".join(str(each) for each in self.index.names if each is not None)
-        rows = [[name, *COLUMNS], *_cells(shown)]
+        rows = [[name, *self.columns], *_cells(shown)]
         if cut:
-            rows.insert(6, [f"... {len(self) - 10} more", *[""] * len(COLUMNS)])
+            rows.insert(6, [f"... {len(self) - 10} more", *[""] * len(self.columns)])
         if self["pvalue"].isna().all():  # a level has no "no effect" to test
-            rows = [row[:-1] for row in rows]
+            rows = [row[: len(COLUMNS)] for row in rows]
         return "\n".join([*self._heading(), "", *_aligned(rows)])
 
 
 def interval_text(estimate: Any, alpha: float, joint: bool = False) -> str:
     """What the interval and the p-values of an `Estimate`'s summary are."""
     text = f"{level_text(alpha)} confidence" + ", for all rows at once" * joint
+    if estimate._progress is not None:
+        text += f", valid at every look (now at {estimate._progress:.0%} of the planned size)"
     text += ", made on the logit scale" * bool(estimate._scale.has("logit").all())
     text += ", by Wilson's score where events are few" * bool(estimate._has_few_events.any())
     nulls = {float(each) for each in np.atleast_1d(estimate.null) if not math.isnan(each)}
@@ -216,8 +217,8 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     while all("." in text and "e" not in text and text[-1] == "0" for r in numbers for text in r):
         numbers = [[text[:-1].removesuffix(".") for text in row] for row in numbers]
     return [
-        [" ".join(label_text(label).split()), *row, _pvalue_text(pvalue)]
-        for label, row, pvalue in zip(table.index, numbers, values[:, 4], strict=True)
+        [" ".join(label_text(label).split()), *row, *map(_pvalue_text, tests)]
+        for label, row, tests in zip(table.index, numbers, values[:, 4:], strict=True)
     ]
 
 

@@ -39,15 +39,17 @@ def average_effect(fit: Any, words: Words) -> Question:
         whom = f"the {'treated' if population == 'treated' else 'controls'} ({own})"
         among = f" among {whom}"
         overlap = f"Every kind of row with {own} must have had some probability of {other}."
-    what = words.event or words.y
+    what = words.mean if "denominator" in words.sample else words.event or words.y
     subject = f"odds of {what}" if contrast == "odds_ratio" else words.mean
     quantity = f"{CONTRASTS[contrast]} {what if contrast == 'odds_ratio' else words.mean}"
+    lift = "lift in the " * (contrast == "lift")
     return Question(
         TITLES[population],
         f"How would the {subject}{among} differ with {words.versus()}?",
         quantity,
-        [f"With {words.versus(level)}, the {subject}{among}" for level in words.others],
-        reading="change" if contrast == "difference" else "ratio",
+        [f"With {words.versus(level)}, the {lift}{subject}{among}" for level in words.others],
+        reading="change" if contrast == "difference" else "lift" if lift else "ratio",
+        note="A lift is a relative change: 0.03 is 3% more than the reference." * bool(lift),
         population=words.population(fit, whom),
         labels=words.treatment,
         assumptions=words.ignorable(fit, overlap),
@@ -84,6 +86,24 @@ def quantile_effect(fit: Any, words: Words) -> Question:
         labels=f"quantile of {words.y}",
         assumptions=words.ignorable(fit),
         note="It compares two whole distributions, and is not the effect on any one individual.",
+    )
+
+
+def mann_whitney(fit: Any, words: Words) -> Question:
+    wins = (
+        f"a row given {words.arm(words.others[0])} has a higher {words.y} than another row given "
+        f"{words.reference}"
+    )
+    odds = fit.contrast == "odds"
+    return Question(
+        f"{'Win odds' if odds else 'Probability of superiority'} (Mann-Whitney effect)",
+        f"How likely is it that {wins}?",
+        f"{fit.contrast} of a higher {words.y}",
+        [f"The probability that {wins}" + ", expressed as odds," * odds],
+        population=words.population(fit),
+        assumptions=words.ignorable(fit),
+        note=f"Ties count half, so no effect gives {1 if odds else 0.5}. It compares two different "
+        "rows, and does not say how many would benefit.",
     )
 
 
