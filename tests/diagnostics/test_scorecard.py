@@ -71,8 +71,8 @@ def test_each_row_has_its_lift_interval_and_q_value(users, contrast, planned):
         if contrast == "difference":
             assert numbers(row["effect"])[3] == pytest.approx(value, abs=0.001)
     text = Page(page.html).text
-    assert "b. Of 4 metrics, 1 is higher (up) and 3 are unclear." in text
-    assert "c. Of 4 metrics, 1 is lower (down) and 3 are unclear." in text
+    assert "arm = b. Of 4 metrics, 1 is higher (up) and 3 are unclear." in text
+    assert "arm = c. Of 4 metrics, 1 is lower (down) and 3 are unclear." in text
     assert ("as often as you like" in text) == bool(planned) != ("for one look" in text)
 
 

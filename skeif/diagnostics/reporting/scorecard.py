@@ -64,7 +64,6 @@ def content(fit: Any, X: Any, alpha: float, planned: float | None) -> dict[str, 
         "notices": _notices(fit, [each for each in made if each is not split]),
         "metrics": metrics,
         "label_name": label_name,
-        "reference": label_text(first.reference_) if by_arm else "",
         "lifts": lifts,
         "reach": f"{100 * lifts.right:g}%" if lifts else "",
         "has_means": by_arm,
@@ -106,7 +105,7 @@ def _subject(single: Any) -> str:
     text += f" in {design['clusters']:,} clusters" * (design["clusters"] > 0) + "."
     if "reference" in description.facts and description.question.reading != "level":
         reference = f"{description.names['treatment']} = {label_text(single.reference_)}"
-        text += f" The comparisons are with {reference}."
+        text += f" The reference is {reference}."
     return text
 
 
