@@ -156,12 +156,13 @@ def show_variance(rows: pd.DataFrame) -> None:
 
 def show_level(rows: pd.DataFrame) -> None:
     rows = rows.assign(rejects=100 * (rows["pvalue"] < 0.05), squared=rows["estimate"] ** 2)
-    cells = rows.groupby(["table", "metric", "method"])
-    print("Percent of A/A tests with p < 0.05, by metric and in all; and the mean squared error")
+    cells = rows.assign(variance=rows["stderr"] ** 2).groupby(["table", "metric", "method"])
+    print("Percent of A/A tests with p < 0.05, by metric and in all")
     show(cells["rejects"].mean(), "{:.1f}")
     show(rows.groupby(["table", "method"])["rejects"].mean(), "{:.1f}")
-    error = cells["squared"].mean()
-    show(error / error.xs("CUPED", level="method"), "{:.3f}")
+    print("The mean squared error, and then the mean estimated variance, over CUPED's")
+    for means in (cells["squared"].mean(), cells["variance"].mean()):
+        show(means / means.xs("CUPED", level="method"), "{:.3f}")
     print(rows.groupby("table")["draw"].nunique().rename("draws").to_string())
 
 
