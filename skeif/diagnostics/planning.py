@@ -1,7 +1,7 @@
 """How large an effect an experiment can find, and how large an experiment an effect needs.
 
 Both suppose that the next experiment is like the fit's but for its size, so that the standard error
-falls with the root of the number of units. A ratio or a lift is planned on the log scale of its test.
+falls with the root of the number of units. Each is planned on its test's scale: plain, log or logit.
 """
 
 from bisect import bisect_left
@@ -54,8 +54,12 @@ class Pilot:
         origin = self.result._scale.origin
         return float((value - origin) / (self.result.null - origin))
 
+    def _above(self, value: float) -> float:
+        """How far the pilot's estimate lies above `value`, as its test measures that."""
+        return float(self.result._scale.distance(self.result.value, self.result.stderr, value))
+
     def reach(self, n: int) -> float:
-        """The distance from the null, on the test's scale, that `n` units find with the power."""
+        """The distance from the null, so measured, that `n` units find with the power."""
         result, growth, one_sided = self.result, n / self.units, self.alternative != "two-sided"
         degrees = max(min((float(result._degrees) + 1) * growth, n) - 1, 1)
         if result._progress is None:
@@ -63,18 +67,13 @@ class Pilot:
         else:
             progress = result._progress * growth
             critical = sequential.critical_value(self.alpha, degrees, progress, one_sided)
-        stderr = result.stderr / (abs(result.value - result._scale.origin) if self._logged else 1)
-        return float(
-            (critical + intervals.statistic_at(1 - self.power, degrees)) * stderr / growth**0.5
-        )
+        multiple = critical + intervals.statistic_at(1 - self.power, degrees)
+        return float(multiple * result.stderr / growth**0.5)
 
     def effect(self, n: int) -> float:
-        step, null = self.reach(n) * (-1 if self.alternative == "less" else 1), self.result.null
-        if not self._logged:
-            return float(null + step)
-        base = null - self.result._scale.origin
-        with np.errstate(over="ignore"):
-            return float(null + base * np.expm1(step * np.sign(base)))
+        result, step = self.result, self.reach(n) * (-1 if self.alternative == "less" else 1)
+        multiple = np.asarray((step - self._above(result.null)) / result.stderr)
+        return float(result._scale.ends(result.value, result.stderr, multiple))
 
     def size(self, effect: Any) -> int:
         null = self.result.null
@@ -95,7 +94,12 @@ class Pilot:
                 f"No experiment finds effect={effect:g} by a test against {null:g} with "
                 f"alternative={self.alternative!r}. Give an effect on the side that is tested."
             )
-        distance = abs(np.log(self._side(effect)) if self._logged else effect - null)
+        distance = abs(self._above(null) - self._above(effect))
+        if np.isinf(self._above(effect)):
+            raise ValueError(
+                f"effect={effect:g} is not strictly inside the range of this probability. Give it "
+                f"as the fit reports it, where no effect is {null:g}."
+            )
         found = bisect_left(range(MOST_UNITS), True, 2, key=lambda n: self.reach(n) <= distance)
         if found == MOST_UNITS:
             raise ValueError(

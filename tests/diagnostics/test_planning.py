@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skeif import AverageTreatmentEffect, Mean
+from skeif import AverageTreatmentEffect, MannWhitneyEffect, Mean
 from skeif.diagnostics import detectable_effect, units_needed
 
 ARM = np.arange(4000) % 2
@@ -83,3 +83,14 @@ def test_a_vector_is_planned_by_label():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_probability_and_its_odds_have_one_test_and_so_one_plan():
+    y = np.random.default_rng(0).normal(size=4000) + ARM
+    wins, odds = (MannWhitneyEffect(contrast=c).fit(None, y, ARM) for c in ("probability", "odds"))
+    assert units_needed(wins, 0.6) == units_needed(odds, 1.5)
+    for n in (8, 500):
+        found = detectable_effect(odds, n)
+        assert detectable_effect(wins, n) == pytest.approx(found / (1 + found))
+    with pytest.raises(ValueError, match="range of this probability"):
+        units_needed(wins, 1.5)
