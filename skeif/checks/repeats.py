@@ -21,6 +21,7 @@ SLICE_ROWS = 4000
 MOST_COLUMNS = 60
 MOST_JOINED = 3
 COARSE = 12
+MANY_COUNTS = 20
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,9 @@ def _has_spike(counts: Positions) -> bool:
     """
     roots = np.sqrt(np.append(np.bincount(counts), [0, 0]))
     k = np.arange(2, len(roots) - 1)
-    margin = 1.25  # the root of a Poisson count has a standard deviation of a half
+    # The root of a Poisson count has a standard deviation of a half. A coarse outcome with no
+    # covariates gives many values of k, and each is a chance to stand out.
+    margin = 1.25 if np.count_nonzero(roots) <= MANY_COUNTS else 1.5
     bound = (roots[k - 1] + margin) * (roots[k + 1] + margin) * np.sqrt((k + 1) / k)
     return bool((np.maximum(roots[k] - margin, 0) ** 2 > bound).any())
 

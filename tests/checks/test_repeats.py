@@ -119,3 +119,12 @@ def test_a_replicated_design_is_no_join(replicates):
 
 def test_the_bootstrap_repeats_rows_on_purpose():
     bootstrap(estimand(), people("measurements"), "y", treatment="a", n_resamples=3, random_state=0)
+
+
+def test_one_common_count_among_many_is_coincidence():
+    """As with the reading scores of Project STAR, where 11 pairs of score and arm occur 35 times."""
+    often = np.full(40, 3)
+    often[35:37] = 11, 0
+    counts = np.repeat(np.arange(40), often)
+    y = np.repeat(np.arange(len(counts), dtype=float), counts)
+    assert not Mean().fit(None, y).warnings_
