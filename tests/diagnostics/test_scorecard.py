@@ -213,3 +213,10 @@ def test_forty_metrics_in_a_browser_wide_and_at_phone_width(users, tmp_path):
         json.loads(measured)
         == [{"overflow": 0, "drawn": 80, "planted": False, "first": MARKUP}] * 3
     )
+
+
+def test_the_scorecard_of_ranks_names_the_reference(users):
+    two = users.loc[users["arm"] != "c", ["arm", "up", "down"]]
+    ranks = skeif.MultiOutcome(skeif.MannWhitneyEffect(reference="b", random_state=0))
+    ranks.fit(two, ["up", "down"], treatment="arm", propensity=0.5)
+    assert "The reference is arm = b." in skeif.report(ranks)._repr_html_()

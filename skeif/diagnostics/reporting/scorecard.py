@@ -103,7 +103,8 @@ def _subject(single: Any) -> str:
     design, text = description.design, description.question.title
     text += f", from {design['counted']:,} {'units' if design['units'] else 'rows'}"
     text += f" in {design['clusters']:,} clusters" * (design["clusters"] > 0) + "."
-    if "reference" in description.facts and description.question.reading != "level":
+    compares = description.question.reading != "level" or np.isfinite(single.result_.null).all()
+    if "reference" in description.facts and compares:
         reference = f"{description.names['treatment']} = {label_text(single.reference_)}"
         text += f" The reference is {reference}."
     return text
