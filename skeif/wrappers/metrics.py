@@ -22,6 +22,15 @@ def take_metrics(
     names = inputs.names or []
     metrics: dict[Hashable, Metric] = {}
     for label, value in _labelled(y, inputs).items():
+        if (
+            isinstance(value, list)
+            and len(value) == 2
+            and all(isinstance(each, str) and each in names for each in value)
+        ):
+            raise TypeError(
+                f"y[{label!r}] is a list of two columns. For a ratio metric, give them as a tuple: "
+                f"{tuple(value)!r}. For two outcomes, give each a label of its own."
+            )
         is_pair = isinstance(value, tuple) and len(value) == 2 and not _is_in(value, names)
         if is_pair and "denominator" not in roles:
             raise TypeError(

@@ -264,3 +264,9 @@ def test_a_diagnostic_of_one_fit_asks_for_one():
 def test_a_long_table_is_refused():
     with pytest.raises(TypeError, match="flat table"):
         MultiOutcome(DifferenceInDifferences()).fit(experiment(), METRICS)
+
+
+def test_a_ratio_metric_read_from_json_is_told_to_be_a_tuple():
+    readout = MultiOutcome(AverageTreatmentEffect())
+    with pytest.raises(TypeError, match=r"as a tuple: \('revenue', 'views'\)"):
+        readout.fit(experiment(), {"per view": ["revenue", "views"]}, treatment="arm")
