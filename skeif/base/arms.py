@@ -17,7 +17,6 @@ from skeif.crossfit.added import passing_added
 from skeif.crossfit.fitted import Model
 from skeif.crossfit.training import require_probabilities
 from skeif.data import Role, Sample, Variable
-from skeif.design.strata import Strata
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS, with_group_means
 from skeif.nuisances.group_levels import AboveLevels, Levelled
@@ -60,9 +59,7 @@ class ArmsEstimand(CrossFitEstimand):
         return Arms(sample, sample["treatment"], known=sample.propensity, observed=observed, **own)
 
     def prepare(self, sample: Sample) -> Sample:
-        scheme = sample.design.scheme
-        finite = isinstance(scheme, Strata) and scheme.fractions.any()
-        if finite and getattr(self, "fixed_covariates", False):
+        if sample.design.has_finite_population and getattr(self, "fixed_covariates", False):
             raise ValueError(
                 "fixed_covariates=True and population_size have no valid variance together: the "
                 "noise in these rows' outcomes does not shrink as more of the population is drawn. "

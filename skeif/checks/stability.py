@@ -6,6 +6,7 @@ Models from samples of a Dask table share fewer rows, and so their variance is n
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ def warn_if_unstable(
     def noise_of(variances: Array) -> float:
         return float(np.average(variances, 0, weights)) / (1 - share * (1 - 1 / n_folds))
 
+    @cache
     def relative_variances() -> Array:
         """Σ var(π_a) / π_a by row. The root of it times var(μ) bounds the row's part of the bias."""
         folds = [

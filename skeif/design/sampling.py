@@ -158,6 +158,11 @@ class Design:
         return Design(len(rows), clusters=clusters, scheme=scheme).weighted(weights)
 
     @property
+    def has_finite_population(self) -> bool:
+        """Whether the variance takes a finite-population correction."""
+        return isinstance(self.scheme, Strata) and bool(self.scheme.fractions.any())
+
+    @property
     def inside(self) -> Mask | None:
         """The rows that hold their own values, if others have stand-ins."""
         return None if self.stand_ins is None else self.stand_ins == np.arange(self.count)

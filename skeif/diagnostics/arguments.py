@@ -30,6 +30,12 @@ READS = {
 OPEN_TO_ALL = ("arm weights", "hidden confounder")
 
 
+def estimate_of(fit: Any) -> Estimate:
+    """An `Estimate` as it is, or the result of a fit, which may be pooled over imputations."""
+    result = fit if isinstance(fit, Estimate) else getattr(fit, "result_", None)
+    return result if isinstance(result, Estimate) else result_of(fit)
+
+
 def result_of(fit: Any) -> Estimate:
     """The result of a fitted estimand."""
     if hasattr(fit, "imputed_"):

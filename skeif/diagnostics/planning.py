@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.design.strata import Strata
-from skeif.diagnostics.arguments import check_count, result_of
+from skeif.diagnostics.arguments import check_count, estimate_of
 from skeif.inference import Estimate, intervals, sequential
 
 MOST_UNITS = 10**15
@@ -187,13 +186,12 @@ def units_needed(
 
 def _pilots(fit: Any, power: float, alpha: float, alternative: str) -> tuple[list[Pilot], Any]:
     """One for each entry, and the index of a vector's labels."""
-    pooled = isinstance(getattr(fit, "result_", None), Estimate)
-    result = fit if isinstance(fit, Estimate) else fit.result_ if pooled else result_of(fit)
+    result = estimate_of(fit)
     intervals.check_alpha(alpha)
     intervals.check_alternative(alternative)
     if not isinstance(power, Real) or not alpha < power < 1:
         raise ValueError(f"power must lie between alpha and 1, got {power!r}. For 80%, use 0.8.")
-    if isinstance(scheme := result._design.scheme, Strata) and scheme.fractions.any():
+    if result._design.has_finite_population:
         raise ValueError(
             "With population_size the variance does not fall in proportion to the sample's size. "
             "Plan from a fit without it."

@@ -8,7 +8,7 @@ import numpy as np
 
 from skeif.design.combinations import samples_of
 from skeif.design.sampling import Design
-from skeif.diagnostics.arguments import result_of
+from skeif.diagnostics.arguments import estimate_of
 from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.combined import PooledEstimate, alike, pooled, side_by_side
@@ -41,7 +41,7 @@ def independent(fits: Mapping[Hashable, Any]) -> Estimate:
         )
     if not fits:
         raise ValueError("fits is empty. Give a fit for each sample.")
-    estimates = {name: _estimate_of(fit) for name, fit in fits.items()}
+    estimates = {name: estimate_of(fit) for name, fit in fits.items()}
     samples = {name: samples_of(each._design) for name, each in estimates.items()}
     doubtful = []
     for first, second in combinations(samples, 2):
@@ -85,7 +85,7 @@ def combine_imputations(fits: Iterable[Any]) -> PooledEstimate:
             f"fits must be a list with a fit for each imputed table, got a {type(fits).__name__}."
         )
     result = pool(fits := list(fits))
-    estimates = [_estimate_of(each) for each in fits]
+    estimates = [estimate_of(each) for each in fits]
     if len(counts := {samples_of(each._design)[0].count for each in estimates}) > 1:
         warn(
             f"These fits have from {min(counts):,} to {max(counts):,} rows, but imputations of one "
@@ -106,7 +106,7 @@ def pool(fits: list[Any]) -> PooledEstimate:
         raise ValueError(
             f"Pooling needs at least 2 imputations to see how they vary, got {len(fits)}. Make 20."
         )
-    estimates = [_estimate_of(each) for each in fits]
+    estimates = [estimate_of(each) for each in fits]
     if len(asked := list(dict.fromkeys(filter(None, map(_asked, fits))))) > 1:
         raise ValueError(
             f"These fits estimate different things: {asked[0]}, and {asked[1]}. Fit the same "
@@ -127,12 +127,6 @@ def pool(fits: list[Any]) -> PooledEstimate:
                 "difference have. Compute the same quantity from each imputed table."
             )
     return pooled(estimates)
-
-
-def _estimate_of(fit: Any) -> Estimate:
-    if isinstance(fit, Estimate):
-        return fit
-    return fit.result_ if isinstance(getattr(fit, "result_", None), Estimate) else result_of(fit)
 
 
 def _asked(fit: Any) -> str:

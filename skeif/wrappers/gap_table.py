@@ -18,6 +18,7 @@ from skeif.data.panel import Panel, with_column_from
 from skeif.data.probe import column_name, level_codes, spelled_numbers, varies_within
 from skeif.data.taking import Inputs
 from skeif.data.variables import blank_cells
+from skeif.design.scheme import crossed
 from skeif.exceptions import recorded, silenced, warn
 from skeif.learners.default.numerals import are_numerals
 from skeif.learners.imputer.columns import MOST_INDICATORS, Column
@@ -292,10 +293,7 @@ def _groups(sample: Sample, roles: Mapping[str, Role]) -> Iterator[tuple[str, Po
         yield from ((name, each.values) for each in sample.variables[name])
         single.append(sample[name].values + 1)
     if len(single) > 1 and "unit" not in sample:
-        yield (
-            "cell",
-            reduce(lambda one, other: one * (other.max() + 1) + other, map(np.int64, single)),
-        )
+        yield "cell", reduce(crossed, single)
 
 
 def _nearest(column: Column, values: Array) -> Positions:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -173,18 +174,14 @@ class MultipleImputation(Wrapper):
         return summary
 
 
+@dataclass(eq=False)
 class _Job:
     """What every imputation needs."""
 
-    def __init__(
-        self, estimand: Any, table: GapTable, arguments: Mapping[str, Any], imputer: Any
-    ) -> None:
-        self.estimand, self.table, self.arguments, self.imputer = (
-            estimand,
-            table,
-            arguments,
-            imputer,
-        )
+    estimand: Any
+    table: GapTable
+    arguments: Mapping[str, Any]
+    imputer: Any
 
     def fit_one(
         self, seed: np.random.SeedSequence, count: Callable[[int], Any]
