@@ -47,6 +47,7 @@ _HOMES = {
     "VariableImportance": "estimands.summaries.importance",
     "bootstrap": "wrappers.resampling",
     "combine_imputations": "wrappers.combining",
+    "compare": "wrappers.comparing",
     "independent": "wrappers.combining",
     "report": "diagnostics.reporting.page",
 }
@@ -101,6 +102,7 @@ if TYPE_CHECKING:
     from skeif.estimands.who_benefits.rule import OptimalRuleValue
     from skeif.inference import Estimate
     from skeif.wrappers.combining import combine_imputations, independent
+    from skeif.wrappers.comparing import compare
     from skeif.wrappers.imputation import MultipleImputation
     from skeif.wrappers.multi_outcome import MultiOutcome
     from skeif.wrappers.resampling import bootstrap

@@ -77,6 +77,7 @@ def describe(
         facts,
         settings,
         {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
+        {role: [str(each.name) for each in found] for role, found in sample.variables.items()},
         fit._offers,
         fit._tables,
         covariates,

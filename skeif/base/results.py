@@ -16,6 +16,7 @@ from skeif.crossfit.plan import Models
 from skeif.data import Sample
 from skeif.design.folds import Partition
 from skeif.inference import Estimate, display
+from skeif.inference.column import Column, Tabulated
 from skeif.inference.estimate import average
 from skeif.utils.arrays import Array, Positions, binary_limits
 
@@ -54,7 +55,7 @@ def effect_limits(sample: Sample) -> tuple[float, float] | None:
     return limits and (limits[0] - limits[1], limits[1] - limits[0])
 
 
-class Results:
+class Results(Tabulated):
     """Sets an estimand's fitted attributes, and answers questions from them."""
 
     # What a class says of its fits, which `description_` passes on to the summary and diagnostics.
@@ -66,6 +67,8 @@ class Results:
     _offers: ClassVar[tuple[str, ...]] = ()
     # The further estimates for a report: each attribute's caption, and what its labels are.
     _tables: ClassVar[Mapping[str, tuple[str, str]]] = {}
+    # The further numbers for a paper's table: each attribute, and the name of its row.
+    _statistics: ClassVar[Mapping[str, str]] = {}
 
     _partitions: Sequence[Partition]
     _models: Models
@@ -108,6 +111,10 @@ class Results:
         summary.attrs = {"title": description.question.title, "heading": heading}
         summary.attrs |= {"facts": dict(description.settings), "names": dict(description.names)}
         return summary
+
+    def _paper_column(self) -> Column:
+        check_is_fitted(self)
+        return Column.of_fit(self, self._statistics)
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         bundle = {"text/plain": repr(self)}

@@ -79,6 +79,8 @@ class Description:
         what is estimated but show in no label.
     names : mapping
         The name of each role's column, with the outcome's under "y".
+    columns : mapping
+        The names of all of each role's columns, since some roles may have several.
     offers : tuple of str
         The diagnostics that the class offers, beyond those that are open to every fit.
     tables : mapping
@@ -109,6 +111,7 @@ class Description:
     facts: dict[str, str]
     settings: dict[str, str]
     names: Mapping[str, str]
+    columns: Mapping[str, Sequence[str]]
     offers: Collection[str]
     tables: Mapping[str, tuple[str, str]]
     covariates: Sequence[str]

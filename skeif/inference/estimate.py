@@ -19,6 +19,7 @@ from skeif.design.sampling import Design, Identity
 from skeif.design.variance import Variance
 from skeif.exceptions import warn
 from skeif.inference import display, intervals, linear, risks, sequential, sources
+from skeif.inference.column import Column, Tabulated
 from skeif.inference.display import Summary, interval_text
 from skeif.inference.limits import PROBABILITY, UNLIMITED, limits_of, limits_of_sums
 from skeif.inference.rules import PARTIALS
@@ -33,7 +34,7 @@ def _operator(function: np.ufunc, reflected: bool = False) -> Callable[[Any, Any
     return method
 
 
-class Estimate:
+class Estimate(Tabulated):
     """An estimated number, or a labelled vector of them, with its influence values.
 
     Arithmetic and numpy's smooth ufuncs apply the chain rule, so any smooth function of
@@ -446,6 +447,9 @@ class Estimate:
 
     def __neg__(self) -> "Estimate":
         return _chain(np.negative, (self,))
+
+    def _paper_column(self) -> Column:
+        return Column.of_estimate(self)
 
     def _repr_html_(self) -> str | None:
         return display.notebook_html(self) if display.wants_html() else None

@@ -10,10 +10,11 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.validation import check_is_fitted
 
 from skeif.inference import Estimate
+from skeif.inference.column import Tabulated
 from skeif.utils.arrays import Array
 
 
-class Wrapper(MetaEstimatorMixin, BaseEstimator):
+class Wrapper(Tabulated, MetaEstimatorMixin, BaseEstimator):
     """A subclass's `fit` sets `result_` from the fits of its `estimand`."""
 
     estimand: Any

@@ -16,6 +16,7 @@ from skeif.crossfit.workers import Workers
 from skeif.data.large import refuse_dask
 from skeif.design.resamples import random_weights
 from skeif.exceptions import recorded, silenced, warn
+from skeif.inference.column import Column
 from skeif.inference.display import listed, share_text
 from skeif.learners.imputer.chain import draw_donors
 from skeif.learners.imputer.transformer import draw_with
@@ -153,6 +154,11 @@ class MultipleImputation(Wrapper):
                     _refuse_same_draws(done[0][1], filled, job.table)
                 done.append((fit, filled))
         return [fit for fit, _ in done], [filled for _, filled in done]
+
+    def _paper_column(self) -> Column:
+        check_is_fitted(self)
+        column: Column = self.estimators_[0]._paper_column()
+        return column.pooled(self.result_)
 
     def summary(
         self, alpha: float = 0.05, *, joint: bool = False, fdr: bool = False

@@ -16,6 +16,7 @@ from skeif.data.large import refuse_dask
 from skeif.data.taking import Inputs
 from skeif.exceptions import recorded, silenced, warn
 from skeif.inference import Estimate
+from skeif.inference.column import Column
 from skeif.inference.display import label_text, listed
 from skeif.inference.estimate import of_rows
 from skeif.utils.sharing import Shared
@@ -151,6 +152,11 @@ class MultiOutcome(Wrapper):
         self.n_features_in_ = 0 if whole.table is None else whole.table.shape[1]
         if whole.names and all(isinstance(name, str) for name in whole.names):
             self.feature_names_in_ = np.array(whole.names, dtype=object)
+
+    def _paper_column(self) -> Column:
+        check_is_fitted(self)
+        columns = {label: fit._paper_column() for label, fit in self.estimators_.items()}
+        return Column.stacked(self.result_, columns)
 
     def summary(self, alpha: float = 0.05, *, joint: bool = False, **options: Any) -> pd.DataFrame:
         """One row per label, below the lines that hold for all the outcomes.
