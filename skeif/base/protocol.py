@@ -53,6 +53,12 @@ PARAMETERS = {
         "int, default 1",
         "Repeats the split. The estimate and the influence are means over the repeats.",
     ),
+    "n_orders": (
+        '"auto" or int, default "auto"',
+        "How often the rows are dealt into folds that teach in turn. The result is the mean over\n"
+        'these orders, which moves less with the seed. "auto" is 8 with the default `effect_model`\n'
+        "and an int `cv`, fewer with repeats or over 10,000 rows, and otherwise 1.",
+    ),
     "keep_models": ("bool, default True", "False drops each fitted learner once it has predicted."),
     "n_jobs": ("int, default None", "Parallel fits, as in joblib. Results do not depend on it."),
     "random_state": (

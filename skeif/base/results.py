@@ -160,7 +160,7 @@ class Results(Tabulated):
         )
         dependent = solutions[0].dependent
         estimates = [each.estimate for each in solutions]
-        result = self.result_ = _mean_over_repeats(estimates, "result_" in dependent)
+        result = self.result_ = mean_over_repeats(estimates, "result_" in dependent)
         self.estimate_, self.labels_ = result.value, result.labels
         self.influence_ = result.influence
         with np.errstate(invalid="ignore", over="ignore"):
@@ -169,12 +169,12 @@ class Results(Tabulated):
         result_checks.warn_of_few_clusters(type(self).__name__, result)
         result_checks.warn_if_out_of_range(self, result)
         self.pvalue_ = result.pvalue()
-        self.plug_in_ = _mean_over_repeats(
+        self.plug_in_ = mean_over_repeats(
             [each.estimate.value if each.plug_in is None else each.plug_in for each in solutions]
         )
         for name in solutions[0].extras:
             extras = [each.extras[name] for each in solutions]
-            setattr(self, name, _mean_over_repeats(extras, name in dependent))
+            setattr(self, name, mean_over_repeats(extras, name in dependent))
         self.predictions_ = reuse.to_frame(repeats, nuisances, sample, supplied)
         measured = scoring.measure(nuisances, sample, repeats)
         self.losses_ = {name: each.loss for name, each in measured.items()}
@@ -197,7 +197,7 @@ class Results(Tabulated):
         self.description_ = describe(self, sample, nuisances, list(supplied))
 
 
-def _mean_over_repeats(values: Sequence[Any], dependent: bool = False) -> Any:
+def mean_over_repeats(values: Sequence[Any], dependent: bool = False) -> Any:
     first = values[0]
     if isinstance(first, Estimate):
         return first if len(values) == 1 else average(values, dependent)

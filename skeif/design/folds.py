@@ -73,6 +73,12 @@ class Partition:
         folds_to_check = range(int(sequential), self.size)
         return next((f for f in folds_to_check if not len(self.train(f, rows, sequential))), None)
 
+    def reordered(self, seed: int) -> "Partition":
+        """The same folds in a random order."""
+        place = np.random.RandomState(seed).permutation(self.size)
+        trains = self.trains and [self.trains[fold] for fold in np.argsort(place)]
+        return replace(self, fold_of=place[self.fold_of], trains=trains)
+
     def pairs(self) -> list[tuple[Positions, Positions]]:
         return [(self.train(k), np.flatnonzero(self.fold_of == k)) for k in range(self.size)]
 

@@ -110,7 +110,7 @@ def effect_regressions(
                 weight = arms.variable.masks[a][rows] / np.maximum(pi, floors[a])
                 return weight * (arms.y[rows] - mu) + mu
 
-            return goal.benefit(score(code) - score(arms.variable.reference), code)
+            return goal.benefit(score(code) - score(arms.variable.reference), code, rows)
 
         name, needs = goal.column(code), tuple(each.name for each in teachers)
         return Nuisance(name, learner, target, own_covariates(arms.sample), needs=needs, losses={})

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -16,11 +16,41 @@ from skeif.utils.arrays import Array, Positions
 
 def check_cost(cost: Any) -> None:
     amounts = cost.values() if isinstance(cost, Mapping) else [cost]
-    if not all(isinstance(each, Real) and np.isfinite(float(each)) for each in amounts):
+    numbers = (each for each in amounts if not isinstance(each, str))
+    if not all(isinstance(each, Real) and np.isfinite(float(each)) for each in numbers):
         raise ValueError(
-            "cost must be a finite number in the outcome's units, or a dict from levels of the "
-            f"treatment to such numbers; got {reprlib.repr(cost)}."
+            "cost must be a finite number in the outcome's units, the name of a column of X that "
+            "holds each row's, or a dict from levels of the treatment to either; got "
+            f"{reprlib.repr(cost)}."
         )
+
+
+def check_spend(spend: Any, cost: Any, budget: Any) -> None:
+    if spend is None:
+        return
+    if isinstance(spend, bool) or not (isinstance(spend, Real) and 0 <= float(spend) < np.inf):
+        raise ValueError(
+            "spend must be None, or the most that may be spent per row on average: one number, "
+            f"zero or more; got {reprlib.repr(spend)}. Divide a total by the number of rows."
+        )
+    if not any(cost.values() if isinstance(cost, Mapping) else [cost]):
+        raise ValueError(
+            "spend caps what treating costs, but cost is zero. Give cost= too, or cap the share "
+            "of rows that are treated with budget=."
+        )
+    if budget is not None:
+        raise ValueError(
+            "budget and spend order the rows differently, by benefit and by benefit over cost, so "
+            "the rule takes only one. Keep the cap that binds first."
+        )
+
+
+def costs_by_arm(arms: Variable, cost: Any) -> list[Any]:
+    """Each arm's number or column name. A single one is that of every arm but the reference."""
+    if not isinstance(cost, Mapping):
+        return [0.0 if code == arms.reference else cost for code in range(len(arms.levels))]
+    given = {arms.code(level, "The cost's key"): amount for level, amount in cost.items()}
+    return [given.get(code, 0.0) for code in range(len(arms.levels))]
 
 
 def check_budget(budget: Any) -> None:
@@ -34,11 +64,15 @@ def check_budget(budget: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """The `arms` to choose from, the `cost` of each, and whether low outcomes are the good ones."""
+    """The `arms` to choose from, the `cost` of each, and whether low outcomes are the good ones.
+
+    A cost that names a column counts only if its arm is in `by_row`, which holds that column.
+    """
 
     arms: Variable
     cost: Any = 0.0
     minimize: bool = False
+    by_row: Mapping[int, Variable] = field(default_factory=dict)
 
     @property
     def sign(self) -> int:
@@ -46,32 +80,32 @@ class Goal:
 
     @property
     def costs(self) -> Array:
-        """Each arm's cost. One number is that of every arm but the reference."""
-        costs = np.zeros(len(self.arms.levels))
-        if isinstance(self.cost, Mapping):
-            for level, amount in self.cost.items():
-                costs[self.arms.code(level, "The cost's key")] = amount
-        else:
-            costs[self.arms.others] = self.cost
-        return costs
+        """Each arm's cost, where that is one number."""
+        given = costs_by_arm(self.arms, self.cost)
+        return np.array([0.0 if isinstance(each, str) else each for each in given], dtype=float)
 
-    @property
-    def charges(self) -> Array:
-        """What each arm's cost adds to the outcome: it always makes it worse."""
-        return -self.sign * self.costs
+    def extra_cost(self, code: int, rows: Any = slice(None)) -> Any:
+        """What an arm costs beyond the reference: a number, or one for each of the `rows`."""
+        own, reference = (
+            self.by_row[each].values[rows] if each in self.by_row else float(self.costs[each])
+            for each in (code, self.arms.reference)
+        )
+        return own - reference
 
-    def extra_cost(self, code: int) -> float:
-        return float(self.costs[code] - self.costs[self.arms.reference])
-
-    def benefit(self, effect: Array, code: int) -> Array:
+    def benefit(self, effect: Array, code: int, rows: Any = slice(None)) -> Array:
         """How much better than the reference an arm with this effect is, after its cost."""
-        return self.sign * effect - self.extra_cost(code)
+        return np.asarray(self.sign * effect - self.extra_cost(code, rows))
 
     def column(self, code: int) -> str:
         """The column of an arm's learned effect. A benefit's says what it is net of."""
-        arms, cost = self.arms, self.extra_cost(code)
+        arms, pair = self.arms, (code, self.arms.reference)
+        cost = self.costs[code] - self.costs[arms.reference]
         terms = [f"{arms.texts[code]} vs {arms.texts[arms.reference]}"]
-        terms += [f"cost={cost:.12g}"] * bool(cost) + ["minimize"] * self.minimize
+        terms += [f"cost={cost:.12g}"] * bool(cost)
+        terms += [
+            f"cost of {arms.texts[a]}={self.by_row[a].name}" for a in pair if a in self.by_row
+        ]
+        terms += ["minimize"] * self.minimize
         return column_name("benefit" if terms[1:] else "effect", ", ".join(terms))
 
 

@@ -100,6 +100,8 @@ def ranking_curve(fit: Any, words: Words) -> Question:
 
 def rule_value(fit: Any, words: Words) -> Question:
     within = "" if fit.budget is None else f", with at most {100 * fit.budget:g}% treated"
+    if fit.spend is not None:
+        within = f", spending at most {fit.spend:g} per row on average"
     mean = words.mean + (" after costs" if fit.cost else "")
     return Question(
         "Value of a learned treatment rule",

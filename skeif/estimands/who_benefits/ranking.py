@@ -5,7 +5,7 @@ rows too, so each influence function here has a term for a row's effect on the o
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -33,11 +33,15 @@ QINI = RankWeight(lambda u: 0.5 - u, lambda u: u * (1 - u) / 2)
 class Ranking:
     """Some `rows` of a sample, all with a positive weight, by descending `priority`: one sort.
 
-    Arrays that go in and come out hold these rows only.
+    Arrays that go in and come out hold these rows only. With `amounts`, such as what each row
+    costs, a share is one of their total.
     """
 
-    def __init__(self, sample: Sample, rows: Positions, priority: Array) -> None:
-        self.rows, self.weights = rows, sample.weights[rows] / sample.weights[rows].sum()
+    def __init__(
+        self, sample: Sample, rows: Positions, priority: Array, amounts: Any = 1.0
+    ) -> None:
+        weights = sample.weights[rows] * amounts
+        self.rows, self.weights = rows, weights / weights.sum()
         negated, self.block, self.sizes = np.unique(
             -priority, return_inverse=True, return_counts=True
         )
@@ -141,7 +145,11 @@ def rankings(sample: Sample, priority: Array, fold: Positions | None = None) -> 
 
     Each fold's priority comes from a model of its own, so it cannot be compared with another's.
     """
+    return [Ranking(sample, rows, priority[rows]) for rows in ranked_together(sample, fold)]
+
+
+def ranked_together(sample: Sample, fold: Positions | None = None) -> list[Positions]:
+    """The rows that have any weight: all together, or those of each later `fold`."""
     counted = sample.weights > 0
     parts = [counted] if fold is None else [counted & (fold == k) for k in range(1, fold.max() + 1)]
-    found = (np.flatnonzero(part) for part in parts)
-    return [Ranking(sample, rows, priority[rows]) for rows in found if len(rows)]
+    return [rows for rows in map(np.flatnonzero, parts) if len(rows)]

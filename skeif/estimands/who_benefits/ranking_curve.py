@@ -12,8 +12,8 @@ from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
 from skeif.estimands.who_benefits import questions
-from skeif.estimands.who_benefits.effects import EffectModelEstimand
 from skeif.estimands.who_benefits.goals import Goal
+from skeif.estimands.who_benefits.orders import OrderedEstimand
 from skeif.estimands.who_benefits.ranking import AUTOC, QINI, Ranks, rankings
 from skeif.exceptions import OverlapWarning, warn
 
@@ -21,7 +21,7 @@ SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 FEW_ROWS = 5
 
 
-class RankingCurve(EffectModelEstimand):
+class RankingCurve(OrderedEstimand):
     """How much larger than average the effect is in the top share q of the rows, by a priority.
 
     This is the targeting operator characteristic (TOC) of Yadlowsky and others, and its areas are
@@ -40,9 +40,9 @@ class RankingCurve(EffectModelEstimand):
 
     Without it, `effect_model` learns a priority for each fold from the folds before it alone,
     which keeps the tests valid where the effect does not vary. The result is then the mean of the
-    later folds' curves. The first fold only teaches, and `cv=1` is refused. Repeats steady the
-    estimate, but do not narrow its interval. If no fold's model tells any rows apart, the estimate
-    is zero, with the standard error of a random priority.
+    later folds' curves. The first fold only teaches, and `cv=1` is refused. More `n_orders` or
+    repeats steady the estimate, but do not narrow its interval. If no fold's model tells any
+    rows apart, the estimate is zero, with the standard error of a random priority.
 
     Parameters
     ----------
@@ -103,6 +103,9 @@ class RankingCurve(EffectModelEstimand):
         return [*super().nuisances(sample), *self._from_earlier_folds(sample)]
 
     def solve(self, sample: Sample, predicted: OutOfFold) -> Solution:
+        return self._mean_over_orders(self._solve_order, sample, predicted)
+
+    def _solve_order(self, sample: Sample, predicted: OutOfFold) -> Solution:
         arms, shares, ranks = self.arms(sample), self._shares(), _rank(sample, predicted)
         regressions, (weights, extras) = arms.read(predicted), arms.weights(predicted)
 
