@@ -36,7 +36,7 @@ _HOMES = {
     "PotentialOutcomeCDF": "estimands.average_effects.distribution",
     "PotentialOutcomeMean": "estimands.average_effects.average_effect",
     "Quantile": "estimands.summaries.distribution",
-    "QuantileTreatmentEffect": "estimands.average_effects.distribution",
+    "QuantileTreatmentEffect": "estimands.average_effects.quantile_effect",
     "RankingCurve": "estimands.who_benefits.ranking_curve",
     "RestrictedMeanEffect": "estimands.survival.effects",
     "ShiftEffect": "estimands.doses.shift",
@@ -44,6 +44,7 @@ _HOMES = {
     "SubgroupEffect": "estimands.who_benefits.modification",
     "SurvivalEffect": "estimands.survival.effects",
     "TailMean": "estimands.summaries.distribution",
+    "TailMeanEffect": "estimands.average_effects.tail_mean",
     "VariableImportance": "estimands.summaries.importance",
     "bootstrap": "wrappers.resampling",
     "combine_imputations": "wrappers.combining",
@@ -62,13 +63,12 @@ if TYPE_CHECKING:
         AverageTreatmentEffect,
         PotentialOutcomeMean,
     )
-    from skeif.estimands.average_effects.distribution import (
-        PotentialOutcomeCDF,
-        QuantileTreatmentEffect,
-    )
+    from skeif.estimands.average_effects.distribution import PotentialOutcomeCDF
     from skeif.estimands.average_effects.incremental import IncrementalEffect
     from skeif.estimands.average_effects.mann_whitney import MannWhitneyEffect
     from skeif.estimands.average_effects.mediation import InterventionalDirectEffect
+    from skeif.estimands.average_effects.quantile_effect import QuantileTreatmentEffect
+    from skeif.estimands.average_effects.tail_mean import TailMeanEffect
     from skeif.estimands.did.difference_in_differences import DifferenceInDifferences
     from skeif.estimands.doses.derivative import AverageDerivative
     from skeif.estimands.doses.dose_response import DoseResponseCurve

@@ -129,6 +129,23 @@ def encouraged(n, rng, whole=False):
     return table.assign(z=table.a, a=a, y=np.where(a, table.y1, table.y0), complies=complies)
 
 
+def three_arms(n, rng, whole=False):
+    """A skewed outcome, and a third arm that takes a fifth of the controls and spreads it."""
+    table = skewed(n, rng)
+    third = (table.a == 0) & (rng.random(n) < expit(0.5 * table.x0 - 1.2))
+    table["y2"] = table.y0**1.5
+    return table.assign(a=np.where(third, 2, table.a), y=np.where(third, table.y2, table.y))
+
+
+def offered(lowest, highest, n, rng, whole=False):
+    """A skewed outcome that rises with keenness. An offer moves those between two ranks of it."""
+    table, keenness = skewed(n, rng), rng.random(n)
+    table[["y0", "y1"]] = table[["y0", "y1"]].mul(0.5 + keenness, axis=0)
+    complies = (keenness > lowest * (1 - 0.3 * table.x2)) & (keenness < highest)
+    a = np.where(complies, table.a, keenness >= highest)
+    return table.assign(z=table.a, a=a, y=np.where(a, table.y1, table.y0), complies=complies)
+
+
 # The targets, with their truths from the population's potential outcomes.
 
 
@@ -154,6 +171,27 @@ def quantile_effect(levels):
         return np.quantile(table.y1, levels) - np.quantile(table.y0, levels)
 
     return Target("QuantileTreatmentEffect", skeif.QuantileTreatmentEffect(q=levels), truth)
+
+
+def local_quantile_effect(levels, *learners):
+    return Target(
+        "QuantileTreatmentEffect, compliers" + ", linear learners" * bool(learners),
+        skeif.QuantileTreatmentEffect(*learners, q=levels),
+        lambda t: quantile_effect(levels).truth(t[t.complies]),
+        {"treatment": "a", "instrument": "z"},
+    )
+
+
+def tail_mean_effect(levels, tail, *learners):
+    def tail_mean(y, level):
+        parts = np.split(np.sort(y), [round(level * len(y))])
+        return parts[tail == "upper"].mean()
+
+    return Target(
+        f"TailMeanEffect, {tail}" + ", linear learners" * bool(learners),
+        skeif.TailMeanEffect(*learners, quantile=levels, tail=tail),
+        lambda t: [tail_mean(t.y1, q) - tail_mean(t.y0, q) for q in levels],
+    )
 
 
 def mann_whitney(name, *learners):
@@ -360,4 +398,32 @@ CASES = [
     Case("seven grades, 50 rows", graded, 50, [LINEAR_RANKS]),
     Case("ranks of spending", spending, 500, [LINEAR_RANKS]),
     Case("ranks in 20 assigned clusters", partial(clustered, 20, True), 500, [LINEAR_RANKS]),
+    Case(
+        "three arms, skewed",
+        three_arms,
+        600,
+        [
+            Target(
+                "QuantileTreatmentEffect",
+                skeif.QuantileTreatmentEffect(q=0.75),
+                lambda t: t[["y1", "y2"]].quantile(0.75) - t.y0.quantile(0.75),
+            )
+        ],
+    ),
+    Case("one-sided offers", partial(offered, 0.4, 1), 600, [local_quantile_effect([0.75])]),
+    Case("two-sided offers", partial(offered, 0.5, 0.8), 600, [local_quantile_effect([0.5])]),
+    Case("tail of spending", spending, 1000, [tail_mean_effect([0.9], "upper")]),
+    Case("tail of seven grades", graded, 300, [tail_mean_effect([0.5], "lower")]),
+    Case(
+        "weak offers",
+        partial(offered, 0.7, 0.8),
+        600,
+        [local_quantile_effect([0.5], LeastSquares(), Logistic())],
+    ),
+    Case(
+        "tail in 20 assigned clusters",
+        partial(clustered, 20, True),
+        500,
+        [tail_mean_effect([0.8], "upper", LeastSquares(), Logistic())],
+    ),
 ]

@@ -82,9 +82,12 @@ def read_sample(
         if name in taken and role.kind != "chance"
     }
     probabilities = {
-        role.of: code(name, coding.code_probabilities, variables[role.of][0])
+        of: code(name, coding.code_probabilities, variables[of][0])
         for name, role in roles.items()
         if name in taken and role.kind == "chance"
+        for of in (
+            [role.of] if isinstance(role.of, str) else [r for r in role.of if r in taken][:1]
+        )
     }
     coded = {"y": (outcome,), **variables}
     schema = replace(like, is_new=True) if like else _schema(inputs, roles, coded, design.inside)

@@ -38,8 +38,8 @@ class Role:
         Whether the sign of the estimate depends on which level is the reference.
     covariate : bool, default False
         Whether the role is also a covariate: named, it stays in X; as an array, it is added.
-    of : str, default "treatment"
-        For a known probability, the role whose levels it belongs to.
+    of : str or tuple of str, default "treatment"
+        For a known probability, the role whose levels it belongs to. Of several, the first given.
     reference : level, optional
         The level that the others are compared with.
     may_be_outcome : bool, default False
@@ -57,7 +57,7 @@ class Role:
     two_levels: bool = False
     signed: bool = True
     covariate: bool = False
-    of: str = "treatment"
+    of: str | tuple[str, ...] = "treatment"
     reference: Any = None
     may_be_outcome: bool = False
     may_have_gaps: bool = False

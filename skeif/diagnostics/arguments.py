@@ -14,6 +14,7 @@ READS = {
     "period weights": "followers_",
     "hidden confounder": "riesz_variance_",
     "instrument": "stages_",
+    "first stage": "first_stage_",
     "trends": "horizon_",
     "trend test": "pretrend_pvalue_",
     "trend steps": "pretrend_steps_",

@@ -302,7 +302,7 @@ def _obstacle(fit: Any) -> str:
         return ', whose contrast is a lift: use contrast="ratio"'
     if offers(fit, "trends"):
         return ", which rests on parallel trends: use trend_sensitivity"
-    if offers(fit, "instrument"):
+    if "instrument" in fit.description_.names:
         return ", which rests on an instrument"
     return " with missing outcomes" if getattr(fit, "missing", None) == "adjust" else ""
 

@@ -16,7 +16,7 @@ from skeif.inference.display import label_text, level_text, precisions, rounded_
 from skeif.utils.arrays import Array
 
 # The parameters that the manual promises a curve for, in any class. Another class offers "curve".
-POINTS = ("q", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
+POINTS = ("q", "quantile", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
 LINE = 0.065  # the height of a line of numbers, as a share of the curves' own
 COMPONENTS = ["total", "direct", "indirect"]
 
@@ -42,7 +42,7 @@ def plot_estimates(
     joint : bool, default False
         Whether the intervals cover every entry at once.
     kind : {"auto", "forest", "curve"}, default "auto"
-        "auto" draws a curve for an estimand that was given several points (`q`, `at`,
+        "auto" draws a curve for an estimand that was given several points (`q`, `quantile`, `at`,
         `threshold`, `shift`, `odds_multiplier`, `grid` or `shares`), and a forest plot for any other.
         For a difference in differences it draws the event study.
         For a time to an event it draws the arms' curves, with the numbers at risk.

@@ -61,7 +61,8 @@ def arm_weighting(fit: Any, diagnostic: str) -> Weighting:
             "for any fit, whether a few rows carry the estimate."
         )
     # With an instrument the arms are its levels, and reference_ belongs to the treatment.
-    return Weighting.of(fit, fit.weighting_, None if offers(fit, "instrument") else fit.reference_)
+    instrumented = "instrument" in fit.description_.names
+    return Weighting.of(fit, fit.weighting_, None if instrumented else fit.reference_)
 
 
 def cohort_weightings(fit: Any) -> dict[Hashable, Weighting]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import special
+from sklearn.isotonic import isotonic_regression
 
 from skeif.exceptions import warn
 from skeif.inference.display import listed
@@ -62,6 +63,29 @@ class Distribution:
     def influence(self, values: Array, level: float) -> Array:
         """The influence function of a quantile θ at `values`: (level − 1{value ≤ θ}) / f(θ)."""
         return (level - self.below(values, level)) * self.sparsity(level)
+
+
+class SignedDistribution(Distribution):
+    """The nearest distribution to one with weights of both signs, whose CDF may fall in places.
+
+    The CDF is made monotone by isotonic regression, so its quantiles follow any rising transformation
+    of the values. `deepest_fall` holds the ends of the range whose own weight is the most negative.
+    """
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        values, weights = values[weights != 0], weights[weights != 0]
+        distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        totals = np.bincount(codes, weights).cumsum()
+        raw = np.append(totals[:-1] / (totals[-1] or np.abs(weights).sum()), 1.0)
+        mass = np.bincount(codes, np.abs(weights))
+        monotone = isotonic_regression(raw, sample_weight=mass, y_min=0, y_max=1)
+        rises = np.diff(monotone, prepend=0) > 0
+        self.values = np.repeat(distinct[rises], counts[rises])
+        self.cumulative = np.repeat(monotone[rises], counts[rises])
+        self.size = max(float(totals[-1] ** 2 / (weights @ weights)), 1.0)
+        before = np.append(0, raw[:-1])
+        last = int(np.argmax(np.maximum.accumulate(before) - raw))
+        self.deepest_fall = distinct[np.argmax(before[: last + 1])], distinct[last]
 
 
 def warn_if_irregular(

@@ -51,7 +51,7 @@ def test_last_step_of_a_pipeline(case):
 
 
 # Their outcome models have a nested target, which the score does not count.
-NESTED = ("QuantileTreatmentEffect", "MannWhitneyEffect")
+NESTED = ("QuantileTreatmentEffect", "MannWhitneyEffect", "TailMeanEffect")
 
 
 @each_estimand(lambda case: case.regressor and case.name not in NESTED)

@@ -76,6 +76,12 @@ class Law:
         one, zero = (np.array([self.arm_mean(y == v, arm == a) for v in values]) for a in (1, 0))
         return one @ (1 + np.sign(values[:, None] - values)) @ zero / 2
 
+    def tail_mean(self, arm, lower, upper):
+        """The mean of an arm's quantile function from the level `lower` to `upper`."""
+        values = np.unique(self.y)
+        cdf = np.array([0, *(self.arm_mean(self.y <= v, arm) for v in values)])
+        return values @ np.diff(np.clip(cdf, lower, upper)) / (upper - lower)
+
     def projection(self, arm=None, level=1):
         basis = np.column_stack([np.ones(len(self.w)), self.u, self.v])
         arm = self.a if arm is None else arm
@@ -238,6 +244,17 @@ WITH_NUISANCES = {
     "counterfactual cdf": Case(
         skeif.PotentialOutcomeCDF(at=[2, 0]),
         lambda p: [p.arm_mean(p.y <= at, p.a == a) for a in (0, 1) for at in (2, 0)],
+    ),
+    "upper tail mean": Case(
+        skeif.TailMeanEffect(quantile=[0.7, 0.3]),
+        lambda p: [p.tail_mean(p.a, q, 1) - p.tail_mean(1 - p.a, q, 1) for q in (0.7, 0.3)],
+    ),
+    "lower tail mean, three arms, pooled": Case(
+        skeif.TailMeanEffect(quantile=0.45, tail="lower", reference=1, pool=True),
+        lambda p: [
+            p.tail_mean(p.arm == a, 0, 0.45) - p.tail_mean(p.arm == 1, 0, 0.45) for a in (0, 2)
+        ],
+        roles=ARMS,
     ),
     "Mann-Whitney": Case(skeif.MannWhitneyEffect(), lambda p: p.mann_whitney(p.y, p.a)),
     "Mann-Whitney, binary": Case(

@@ -1,8 +1,12 @@
 """What each average effect asks, and what it assumes, in words."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skeif.base.words import AIPW, CONTRASTS, Words
+from skeif.estimands.partially_linear.questions import local_effect
 from skeif.estimands.summaries.questions import below, levels_and_values
 from skeif.inference.description import Question
 from skeif.inference.display import label_text, quantile_text
@@ -72,20 +76,56 @@ def potential_cdf(fit: Any, words: Words) -> Question:
 
 
 def quantile_effect(fit: Any, words: Words) -> Question:
-    subject = f"{'quantiles' if words.labels else quantile_text(fit.q)} of {words.y}"
-    return Question(
+    subject = f"{'quantiles' if np.ndim(fit.q) else quantile_text(fit.q)} of {words.y}"
+    local = "instrument" in words.sample
+    among = " among the compliers" * local
+    question = Question(
         "Quantile treatment effect (QTE)",
-        f"How would the {subject} differ with {words.versus()}?",
+        f"How would the {subject}{among} differ with {words.versus()}?",
         f"difference in the {subject}",
         [
-            f"With {words.versus()}, the {quantile_text(q)} of {words.y}"
-            for q in words.points(fit.q)
+            f"With {words.versus(level)}, the {quantile_text(q)} of {words.y}{among}"
+            for level, q in words.levels_and_points(fit.q)
         ],
         reading="change",
         population=words.population(fit),
-        labels=f"quantile of {words.y}",
+        labels=words.by_level_and(f"quantile of {words.y}"),
         assumptions=words.ignorable(fit),
         note="It compares two whole distributions, and is not the effect on any one individual.",
+    )
+    if not local:
+        return question
+    average = local_effect(fit, words)
+    return replace(
+        question,
+        title="Local quantile treatment effect (LQTE)",
+        population=average.population,
+        assumptions=average.assumptions,
+        note=f"{question.note} {average.note}",
+    )
+
+
+def tail_mean_effect(fit: Any, words: Words) -> Question:
+    side, end = ("above", "highest") if fit.tail == "upper" else ("below", "lowest")
+
+    def tail(q: float) -> str:
+        return f"mean of the {end} {100 * (1 - q if fit.tail == 'upper' else q):.10g}% of {words.y}"
+
+    several = np.ndim(fit.quantile)
+    subject = f"mean of {words.y} {side} each quantile" if several else tail(fit.quantile)
+    return Question(
+        "Effect on the tail mean (conditional value at risk)",
+        f"How would the {subject} differ with {words.versus()}?",
+        f"difference in the {subject}",
+        [
+            f"With {words.versus(level)}, the {tail(q)}"
+            for level, q in words.levels_and_points(fit.quantile)
+        ],
+        reading="change",
+        population=words.population(fit),
+        labels=words.by_level_and(f"quantile of {words.y}"),
+        assumptions=words.ignorable(fit),
+        note="Each arm has its own tail, and the two need not hold the same individuals.",
     )
 
 

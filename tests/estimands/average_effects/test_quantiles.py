@@ -119,3 +119,30 @@ def test_the_counterfactual_cdf_is_monotone_and_in_range_in_any_order_of_points(
     assert fit.labels_[:2] == [(0, points[0]), (0, points[1])]
     assert (np.diff(curves) >= 0).all()
     assert 0 <= curves.min() < 0.02 < 0.98 < curves.max() <= 1
+
+
+@pytest.mark.parametrize("q", [0.7, [0.7, 0.2]])
+def test_with_three_arms_each_is_compared_with_the_reference(q):
+    rng = np.random.default_rng(0)
+    arm = rng.choice(["drug", "placebo", "diet"], 3001)
+    y = rng.normal(size=len(arm)) * (1 + (arm == "drug")) + (arm == "diet")
+    fit = skeif.QuantileTreatmentEffect(q=q, cv=1).fit(None, y, arm)
+    assert len(fit.labels_) == len(fit.description_.question.entries) == 2 * np.size(q)
+    placebo = skeif.Quantile(q).fit(None, y[arm == "placebo"])
+    for level in ("diet", "drug"):
+        own = skeif.Quantile(q).fit(None, y[arm == level])
+        assert_allclose(fit.result_[level].value, own.estimate_ - placebo.estimate_)
+        assert_allclose(
+            fit.result_[level].stderr, np.hypot(own.stderr_, placebo.stderr_), rtol=2e-3
+        )
+
+
+def test_three_confounded_arms_recover_their_quantiles():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 20_000))
+    arm = (np.outer(x, [0, 0.5, -0.5]) + rng.gumbel(size=(len(x), 3))).argmax(axis=1)
+    fit = skeif.QuantileTreatmentEffect(*LOGISTIC, q=QUARTILES, cv=2, random_state=0)
+    fit.fit(x[:, None], x + arm + (1 + arm) * noise, arm)
+    truth = [stats.norm(a, np.hypot(1, 1 + a)).ppf(q) for a, q in fit.quantiles_.labels]
+    assert (np.abs(fit.quantiles_.value - truth) < 3 * fit.quantiles_.stderr).all()
+    assert fit.stderr_.max() < 0.08
