@@ -36,6 +36,7 @@ ARGUMENTS = {
     "DoseResponseCurve": lambda: {"grid": [-0.5, 0.5]},
     "EffectCurve": lambda: {"grid": [-0.5, 0.5]},
     "ShiftEffect": lambda: {"shift": 0.3},
+    "TailMeanEffect": lambda: {"quantile": 0.6},
     **dict.fromkeys(TIMED, lambda: {"at": 1.0}),
 }
 # Roles of which one is needed, so that none is required. Repeated cross-sections are a flat table;

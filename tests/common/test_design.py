@@ -161,7 +161,7 @@ def test_a_known_propensity_is_used_and_not_fitted(case):
     # A learned priority would change with the propensity, and with it what is estimated.
     fixed = {"priority": "age"} if "priority" in case.roles else {}
     fitted = case.fit(arguments=fixed, clip=None)
-    name = {"treatment": "propensity"}.get(case.roles["propensity"].of, case.roles["propensity"].of)
+    name = "instrument" if case.roles["propensity"].of == "instrument" else "propensity"
     chance = fitted.predictions_[f"{name}[1]"].to_numpy()
     known = case.fit(arguments={"propensity": chance, **fixed})
     assert name in fitted.models_

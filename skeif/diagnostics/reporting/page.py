@@ -108,7 +108,7 @@ def report(
     found = [
         checks.check_overlap(fit),
         checks.check_balance(fit, X),
-        checks.check_instrument(fit, alpha),
+        checks.check_instrument(fit, alpha) or checks.check_first_stage(fit, alpha),
         checks.check_influence(fit),
         checks.check_learners(fit),
         checks.check_sensitivity(fit, alpha, benchmarks),

@@ -114,7 +114,7 @@ def tail_mean_effect(fit: Any, words: Words) -> Question:
     several = np.ndim(fit.quantile)
     subject = f"mean of {words.y} {side} each quantile" if several else tail(fit.quantile)
     return Question(
-        "Effect on the tail mean (conditional value at risk)",
+        "Tail mean effect (CVaR)",
         f"How would the {subject} differ with {words.versus()}?",
         f"difference in the {subject}",
         [
