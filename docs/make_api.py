@@ -64,7 +64,7 @@ MEMBERS = {
     "Sample": "mean average estimate",
     "Variable": "masks features",
 }
-ESTIMAND_METHODS = ("predict", "robust_conf_set")
+ESTIMAND_METHODS = ("predict", "event_study", "robust_conf_set")
 
 
 class Shown(str):

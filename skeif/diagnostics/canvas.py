@@ -98,7 +98,11 @@ def curve(ax: Axes, x: Any, y: Any, intervals: Any, number: int = 0) -> tuple[An
 
 
 def heading(title: str, fit: Any) -> list[str]:
-    return [title, "; ".join(f"{key}: {text}" for key, text in fit.description_.settings.items())]
+    return [title, settings(fit.description_)]
+
+
+def settings(description: Any) -> str:
+    return "; ".join(f"{key}: {text}" for key, text in description.settings.items())
 
 
 def finish(

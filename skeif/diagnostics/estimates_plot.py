@@ -44,7 +44,7 @@ def plot_estimates(
     kind : {"auto", "forest", "curve"}, default "auto"
         "auto" draws a curve for an estimand that was given several points (`q`, `quantile`, `at`,
         `threshold`, `shift`, `odds_multiplier`, `grid` or `shares`), and a forest plot for any other.
-        For a difference in differences it draws the event study.
+        For a difference in differences, or its `event_study`, it draws the event study.
         For a time to an event it draws the arms' curves, with the numbers at risk.
     """
     if kind not in ("auto", "forest", "curve"):
@@ -53,8 +53,8 @@ def plot_estimates(
     result = fit if bare else result_of(fit)
     if not bare and kind == "auto" and offers(fit, "survival curves", "incidence curves"):
         return plot_curves(fit, ax, alpha, joint)
-    if not bare and kind != "forest" and offers(fit, "event study"):
-        return plot_event_study(fit, ax, alpha, joint)
+    if kind != "forest" and (hasattr(fit, "event_window") if bare else offers(fit, "event study")):
+        return plot_event_study(fit if bare else fit.event_study(), ax, alpha, joint)
     parameter = None if bare else _point_parameter(fit)
     curves = _curves(result.labels)
     if kind == "curve" and not curves:
@@ -134,9 +134,9 @@ def _nulls(result: Estimate) -> Array:
     return nulls[np.isfinite(nulls)]
 
 
-def plot_event_study(fit: Any, ax: Axes | None, alpha: float, joint: bool) -> Axes:
-    """Draw `by_event_time_`, with the base period that all are compared with, if there is one."""
-    events, description = fit.by_event_time_, fit.description_
+def plot_event_study(events: Any, ax: Axes | None, alpha: float, joint: bool) -> Axes:
+    """Draw an `event_study`, with the base period that all are compared with, if there is one."""
+    description, base, pooled, cohorts = events.event_window
     times, intervals = np.array(events.labels), events.conf_int(alpha, joint=joint)
     ax = canvas.axes(ax)
     legend: list[Any] = []
@@ -147,16 +147,20 @@ def plot_event_study(fit: Any, ax: Axes | None, alpha: float, joint: bool) -> Ax
             legend.append(
                 (*ax.plot(times[shown], events.value[shown], linestyle="", **style), name)
             )
-    # Where the table skips periods, the cohorts' base periods may lie at different event times.
-    bases = np.unique((fit.horizons_.labels - fit.horizons_.value).round(6))
-    if "base_period" not in description.settings and len(bases) == 1 and bases[0] % 1 == 0:
-        marker = ax.plot(bases[0], 0, linestyle="", fillstyle="none", **canvas.style(1))
+    if base is not None:
+        marker = ax.plot(base, 0, linestyle="", fillstyle="none", **canvas.style(1))
         legend.append((*marker, "base period"))
     ax.axhline(0, **canvas.GUIDE)
     ax.axvline(-0.5, linestyle="--", **canvas.GUIDE)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if pooled:
+        inner = [int(t) for t in ax.get_xticks() if times[0] <= t <= times[-1]]
+        room = max(np.diff(inner), default=1) * 0.75  # for the ends' longer labels
+        ticks = sorted([*pooled, *(t for t in inner if all(abs(t - e) > room for e in pooled))])
+        ax.set_xticks(ticks, [pooled.get(t, str(t)).replace("-", "−") for t in ticks])
     scale = f"effect and {level_text(alpha)} {'joint ' * joint}interval"
-    title = canvas.heading(f"Event study of {description.names['y']}", fit)
+    title = [f"Event study of {description.names['y']}", canvas.settings(description)]
+    title.append(cohorts and f"cohorts: {cohorts}")
     step = description.facts.get("step")
     along = "periods since treatment" + f", each of length {step}" * (step is not None)
     return canvas.finish(ax, title, along, scale, legend)

@@ -119,12 +119,45 @@ def plain_means(effects: Effects, keys: Any = 0) -> Effects:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """The cells' values, in the order of the layout's.
+class Averaging:
+    """What it takes to average cells. It holds none of the user's table, so a fit can keep it.
 
     `basis` has a row with each cell's influence, and then one with each cohort's weights. Those are
     its size's influence but for a constant, which cancels: scaling all sizes moves no average.
     """
+
+    cohorts: Sequence[int]
+    basis: sparse.csr_array
+    design: Design
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.basis.shape[0]) - len(self.cohorts)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.ravel(self.basis[self.n_cells :].sum(axis=1)) / self.design.count
+
+    def size_weighted(self, effects: Effects, keys: Any = 0) -> Effects:
+        """The mean of the entries with each key. `effects` are keyed by the cohort that weights them."""
+        cohort = np.searchsorted(self.cohorts, effects.keys)
+        means, group, totals = _means(effects, keys, self.sizes[cohort])
+        slopes = (effects.value - means.value[group]) / totals
+        in_sizes = _matrix(slopes, group, self.n_cells + cohort, means.jacobian.shape)
+        pooled = dict(GroupMeans.pooled(*each) for each in means.leverages.items())
+        return means._replace(jacobian=means.jacobian + in_sizes, leverages=pooled)
+
+    def estimate(
+        self, effects: Effects, labels: Sequence[Hashable] = (), kind: type = SparseEstimate
+    ) -> Any:
+        """As a fitted attribute, labelled by default with its keys."""
+        value, jacobian, keys, leverages = effects
+        return kind(value, labels or keys.tolist(), jacobian, self.basis, self.design, leverages)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells' values, in the order of the layout's, and the `basis` of their `Averaging`."""
 
     sample: Study
     value: Array
@@ -156,8 +189,8 @@ class Cells:
         return np.array([getattr(cell, name) for cell in self.sample.layout.cells])
 
     @cached_property
-    def sizes(self) -> Array:
-        return np.ravel(self.basis[len(self.value) :].sum(axis=1)) / len(self.sample)
+    def averaging(self) -> Averaging:
+        return Averaging(self.sample.layout.cohorts, self.basis, self.sample.design)
 
     @cached_property
     def effects(self) -> Effects:
@@ -172,19 +205,10 @@ class Cells:
     def treated(self) -> Positions:
         return np.flatnonzero(self.each("event_time") >= 0)
 
-    def size_weighted(self, effects: Effects, keys: Any = 0) -> Effects:
-        """The mean of the entries with each key. `effects` are keyed by the cohort that weights them."""
-        cohort = np.searchsorted(self.sample.layout.cohorts, effects.keys)
-        means, group, totals = _means(effects, keys, self.sizes[cohort])
-        slopes = (effects.value - means.value[group]) / totals
-        in_sizes = _matrix(slopes, group, len(self.value) + cohort, means.jacobian.shape)
-        pooled = dict(GroupMeans.pooled(*each) for each in means.leverages.items())
-        return means._replace(jacobian=means.jacobian + in_sizes, leverages=pooled)
-
     def overall(self, effects: Effects) -> Effects:
         """For something of every cell: its mean in each cohort's treated periods, weighted by size."""
         after = effects.take(self.treated)
-        return self.size_weighted(plain_means(after, after.keys))
+        return self.averaging.size_weighted(plain_means(after, after.keys))
 
     def steps_before(self) -> Effects:
         """By event time, the cohorts' moves in one period, up to the base of their treated cells.
@@ -216,13 +240,7 @@ class Cells:
         cohorts, times = np.transpose(ends)
         weights, rows, columns = zip(*entries, strict=True)
         matrix = _matrix(weights, rows, columns, (len(ends), len(cells)))
-        return self.size_weighted(self.effects.mapped(matrix, cohorts), times)
-
-    def estimate(self, effects: Effects, labels: Sequence[Hashable] = ()) -> SparseEstimate:
-        """As a fitted attribute, labelled by default with its keys."""
-        value, jacobian, keys, leverages = effects
-        labels, design = labels or keys.tolist(), self.sample.design
-        return SparseEstimate(value, labels, jacobian, self.basis, design, leverages)
+        return self.averaging.size_weighted(self.effects.mapped(matrix, cohorts), times)
 
     def horizons(self) -> Effects:
         """Each cell's number of periods since its base period, which has no error of its own."""
@@ -233,12 +251,15 @@ class Cells:
     def attributes(self) -> dict[str, Any]:
         """The cells and their averages, under the names of the fitted attributes."""
         sample, treated, times = self.sample, self.treated, self.each("event_time")
-        after, events = self.effects.take(treated), self.size_weighted(self.effects, times)
+        after, events = (
+            self.effects.take(treated),
+            self.averaging.size_weighted(self.effects, times),
+        )
         cohorts = plain_means(after, after.keys)
-        calendar = self.size_weighted(after, self.each("period")[treated])
+        calendar = self.averaging.size_weighted(after, self.each("period")[treated])
         averages = {
             "cohort": self.overall(self.effects),
-            "cell": self.size_weighted(after),
+            "cell": self.averaging.size_weighted(after),
             "period": plain_means(calendar),
             "event_time": plain_means(events.take(np.flatnonzero(events.keys >= 0))),
         }
@@ -251,16 +272,17 @@ class Cells:
         }
         overall = Effects(np.concatenate(values), jacobian, np.array(list(averages)), placed)
         horizons = self.horizons()
-        by_event_time = self.size_weighted(horizons.take(treated), times[treated])
+        by_event_time = self.averaging.size_weighted(horizons.take(treated), times[treated])
         pairs = [(sample.labels[c.cohort], sample.periods[c.period]) for c in sample.layout.cells]
+        estimate = self.averaging.estimate
         found = {
-            "cells_": self.estimate(self.effects, pairs),
-            "by_cohort_": self.estimate(cohorts, [sample.labels[each] for each in cohorts.keys]),
-            "by_period_": self.estimate(calendar, [sample.periods[each] for each in calendar.keys]),
-            "by_event_time_": self.estimate(events),
-            "averages_": self.estimate(overall),
-            "horizon_": self.estimate(self.overall(horizons))[0].against(np.nan),
-            "horizons_": self.estimate(by_event_time).against(np.nan),
+            "cells_": estimate(self.effects, pairs),
+            "by_cohort_": estimate(cohorts, [sample.labels[each] for each in cohorts.keys]),
+            "by_period_": estimate(calendar, [sample.periods[each] for each in calendar.keys]),
+            "by_event_time_": estimate(events),
+            "averages_": estimate(overall),
+            "horizon_": estimate(self.overall(horizons))[0].against(np.nan),
+            "horizons_": estimate(by_event_time).against(np.nan),
         }
         steps = self.steps_before()
-        return found | ({"pretrend_steps_": self.estimate(steps)} if len(steps.value) else {})
+        return found | ({"pretrend_steps_": estimate(steps)} if len(steps.value) else {})

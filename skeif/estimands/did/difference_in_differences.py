@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from skeif.base import Solution, parameters
 from skeif.base.estimand import with_default_learner
@@ -18,7 +19,9 @@ from skeif.estimands.did import cohorts, doubts, questions
 from skeif.estimands.did.cell_averages import Cells
 from skeif.estimands.did.clock import read_step
 from skeif.estimands.did.comparisons import GroupTime, Layout, Study
+from skeif.estimands.did.event_study import EventCells
 from skeif.estimands.did.pretrends import pretrend_test
+from skeif.inference import Estimate
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array
 
@@ -220,7 +223,7 @@ class DifferenceInDifferences(LongTableEstimand):
         plain = np.array([plug_ins[cell] for cell in sample.layout.cells])
         plug_in = cells.overall(cells.effects._replace(value=plain)).value[0]
         extras = {"cohort_weighting_": cohort_weighting(sample, weightings)}
-        return Solution(cells.estimate(cells.overall(cells.effects))[0], plug_in, extras)
+        return Solution(cells.averaging.estimate(cells.overall(cells.effects))[0], plug_in, extras)
 
     @property
     def _arms_options(self) -> dict[str, Any]:
@@ -229,6 +232,7 @@ class DifferenceInDifferences(LongTableEstimand):
     def conclude(self: Any, sample: Any, repeats: Sequence[Predictions]) -> None:
         cells = Cells.mean_of(sample.solved)
         vars(self).update(cells.attributes())
+        self._event_cells = EventCells.of(cells)
         test = pretrend_test(sample, self.cells_, self.by_event_time_)
         self.pretrend_pvalue_, self.pretrend_test_ = test
         self.left_out_ = sample.left_out
@@ -239,6 +243,37 @@ class DifferenceInDifferences(LongTableEstimand):
         doubts.warn_of_gaps(sample)
         doubts.warn_of_changing_shares(cells, self.averages_)
         doubts.warn_of_overlap(sample, repeats[0], **self._arms_options)
+
+    def event_study(
+        self: Any,
+        first: int | None = None,
+        last: int | None = None,
+        *,
+        ends: str = "drop",
+        balanced: bool = False,
+    ) -> Estimate:
+        """The effects in a window of event times. Nothing is fitted again.
+
+        Parameters
+        ----------
+        first, last : int, optional
+            The window's ends, both included, in periods since treatment. By default it has none.
+        ends : {"drop", "pool"}, default "drop"
+            What becomes of the event times beyond. "pool" averages them into the ends: each cohort's
+            periods at or beyond an end count alike, and the cohorts count by their size.
+        balanced : bool, default False
+            Whether to keep only the cohorts that are seen at every event time in the window, so that
+            no change along the curve comes from a change of cohorts.
+
+        Returns
+        -------
+        Estimate
+            Labelled by event time, with the cohorts that it averages in `cohorts`.
+            `diagnostics.plot_estimates` draws it as an event study.
+        """
+        check_is_fitted(self)
+        cells: EventCells = self._event_cells
+        return cells.window(first, last, ends, balanced, self.description_)
 
 
 def cohort_weighting(sample: Study, weightings: Mapping[GroupTime, pd.DataFrame]) -> pd.DataFrame:
