@@ -136,7 +136,7 @@ def _nulls(result: Estimate) -> Array:
 
 def plot_event_study(events: Any, ax: Axes | None, alpha: float, joint: bool) -> Axes:
     """Draw an `event_study`, with the base period that all are compared with, if there is one."""
-    description, base, pooled, cohorts = events.event_window
+    description, _, base, pooled, cohorts = events.event_window
     times, intervals = np.array(events.labels), events.conf_int(alpha, joint=joint)
     ax = canvas.axes(ax)
     legend: list[Any] = []
@@ -160,7 +160,7 @@ def plot_event_study(events: Any, ax: Axes | None, alpha: float, joint: bool) ->
         ax.set_xticks(ticks, [pooled.get(t, str(t)).replace("-", "−") for t in ticks])
     scale = f"effect and {level_text(alpha)} {'joint ' * joint}interval"
     title = [f"Event study of {description.names['y']}", canvas.settings(description)]
-    title.append(cohorts and f"cohorts: {cohorts}")
+    title.append(cohorts and f"same cohorts throughout: {cohorts}")
     step = description.facts.get("step")
     along = "periods since treatment" + f", each of length {step}" * (step is not None)
     return canvas.finish(ax, title, along, scale, legend)

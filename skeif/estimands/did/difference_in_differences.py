@@ -273,7 +273,7 @@ class DifferenceInDifferences(LongTableEstimand):
         """
         check_is_fitted(self)
         cells: EventCells = self._event_cells
-        return cells.window(first, last, ends, balanced, self.description_)
+        return cells.window(first, last, ends, balanced, self)
 
 
 def cohort_weighting(sample: Study, weightings: Mapping[GroupTime, pd.DataFrame]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """A window of the event study: its ends dropped or pooled, of all cohorts or of the same ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from skeif.estimands.did.cell_averages import (
     SparseEstimate,
     plain_means,
 )
+from skeif.inference.column import Column
 from skeif.inference.description import Description
 from skeif.inference.display import label_text, listed
 from skeif.utils.arrays import Mask, Positions
@@ -25,6 +26,7 @@ class Window(NamedTuple):
     """How an event study was made, for its summary and its plot."""
 
     description: Description
+    column: Column  # the fit's, in a table
     base: int | None  # the event time that all others are compared with, if it is in the window
     pooled: dict[int, str]  # each end that holds further event times, as in {-3: "≤ -3"}
     balanced: str  # the cohorts, if they are the same throughout
@@ -41,9 +43,16 @@ class EventStudy(SparseEstimate):
     ) -> pd.DataFrame:
         table, window = super().summary(alpha, joint=joint, fdr=fdr), self.event_window
         table.index.name = "event time"
-        lines = {"pooled": ", ".join(window.pooled.values()), "cohorts": window.balanced}
+        lines = {"pooled": ", ".join(window.pooled.values()), "same cohorts": window.balanced}
         table.attrs["heading"] = {k: v for k, v in lines.items() if v} | table.attrs["heading"]
         return table
+
+    def _paper_column(self) -> Column:
+        window = self.event_window
+        terms = [(("event time", str(each)),) for each in self.labels]
+        own = {"Pooled": ", ".join(window.pooled.values()), "Same cohorts": window.balanced}
+        facts = {**window.column.facts, **{name: text for name, text in own.items() if text}}
+        return replace(window.column, result=self, terms=terms, facts=facts, statistics={})
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +72,11 @@ class EventCells:
         labels = {each: sample.labels[each] for each in sample.layout.cohorts}
         return cls(cells.effects, cells.averaging, cells.each("event_time"), bases, labels)
 
-    def window(
-        self, first: Any, last: Any, ends: str, balanced: bool, description: Description
-    ) -> EventStudy:
+    def window(self, first: Any, last: Any, ends: str, balanced: bool, fit: Any) -> EventStudy:
         parameters.check_choice("ends", ends, ("drop", "pool"))
         parameters.check_choice("balanced", balanced, (True, False))
         first, last = self._limits(first, last)
-        times, cohorts, options = self.times, self.effects.keys, description.parameters
+        times, cohorts, options = self.times, self.effects.keys, fit.description_.parameters
         inside = (times >= first) & (times <= last)
         kept = np.isin(cohorts, self._seen_throughout(inside) if balanced else cohorts)
         if ends == "drop":
@@ -81,7 +88,7 @@ class EventCells:
         for end, sign, beyond in ((first, "≤", times < first), (last, "≥", times > last)):
             if (kept & beyond).any():
                 _refuse_mixing(end, times[kept & (keys == end)], bases, options["anticipation"])
-                pooled[end] = "all" if end in pooled else f"{sign} {end}"
+                pooled[end] = f"{sign} {end}"
 
         # A cohort's periods are averaged first, so a pooled end weights the cohorts as any point does.
         pairs, pair = np.unique(np.c_[cohorts, keys][kept], axis=0, return_inverse=True)
@@ -91,8 +98,8 @@ class EventCells:
         study.cohorts = [self.labels[each] for each in np.unique(pairs[:, 0])]
         # Where the table skips periods, the cohorts' base periods may lie at different event times.
         base = int(bases[0]) if len(bases) == 1 and first <= bases[0] <= last else None
-        same = f"{listed([*map(label_text, study.cohorts)], 6)}, at every event time" * balanced
-        study.event_window = Window(description, base, pooled, same)
+        same = listed([*map(label_text, study.cohorts)], 6) if balanced else ""
+        study.event_window = Window(fit.description_, fit._paper_column(), base, pooled, same)
         return study
 
     def _limits(self, first: Any, last: Any) -> tuple[int, int]:

@@ -25,10 +25,34 @@ def plain(design="panel", **options):
 @pytest.mark.parametrize(
     ("base", "window", "balanced", "estimates", "stderrs"),
     [
-        ("universal", (-3, 1), False, [-0.2823395, -0.0978625, 1.210418, 2.451273], [0.1564147, 0.0913159, 0.0962863, 0.1863227]),
-        ("universal", (-2, 1), True, [-0.1916891, 1.21556, 2.451273], [0.1080256, 0.1181959, 0.1863227]),
-        ("universal", (0, 2), True, [1.169007, 2.392304, 3.680254], [0.173582, 0.2535526, 0.3252255]),
-        ("varying", (-2, 1), True, [0.2300376, 0.1916891, 1.21556, 2.451273], [0.1112314, 0.1080256, 0.1181959, 0.1863227]),
+        (
+            "universal",
+            (-3, 1),
+            False,
+            [-0.2823395, -0.0978625, 1.210418, 2.451273],
+            [0.1564147, 0.0913159, 0.0962863, 0.1863227],
+        ),
+        (
+            "universal",
+            (-2, 1),
+            True,
+            [-0.1916891, 1.21556, 2.451273],
+            [0.1080256, 0.1181959, 0.1863227],
+        ),
+        (
+            "universal",
+            (0, 2),
+            True,
+            [1.169007, 2.392304, 3.680254],
+            [0.173582, 0.2535526, 0.3252255],
+        ),
+        (
+            "varying",
+            (-2, 1),
+            True,
+            [0.2300376, 0.1916891, 1.21556, 2.451273],
+            [0.1112314, 0.1080256, 0.1181959, 0.1863227],
+        ),
     ],
 )
 def test_windows_are_those_of_r(base, window, balanced, estimates, stderrs):
@@ -76,13 +100,13 @@ def test_the_summary_the_plot_and_the_table_show_how_it_was_made():
     assert "pooled: ≤ -2, ≥ 1" in str(study.summary())
     ax = diagnostics.plot_estimates(study, joint=True)
     assert [each.get_text() for each in ax.get_xticklabels()] == ["≤ −2", "−1", "0", "≥ 1"]
-    assert "cohorts: 4, 5, at every event time" in ax.get_title("left")
+    assert "same cohorts throughout: 4, 5" in ax.get_title("left")
     points = {tuple(point) for line in ax.lines for point in line.get_xydata()}
     assert {(-1, 0), *zip(study.labels, study.value, strict=True)} <= points
     after = diagnostics.plot_estimates(plain().event_study(0, 2))
     assert after.get_xlim()[0] > -1  # the base period lies outside
-    rows = compare({"window": study}).index
-    assert list(rows[:6:2]) == ["event time ≤ -2", "event time 0", "event time ≥ 1"]
+    column = compare({"window": study}, digits=3)["window"]
+    assert (column["event time = 1"], column["Pooled"]) == (f"{study[1].value:.3f}", "≤ -2, ≥ 1")
 
 
 @pytest.mark.parametrize(
