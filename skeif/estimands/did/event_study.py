@@ -1,6 +1,5 @@
 """A window of the event study: its ends dropped or pooled, of all cohorts or of the same ones."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -82,8 +81,7 @@ class EventCells:
         if ends == "drop":
             kept &= inside
         keys = np.clip(times, first, last)
-        universal = options["base_period"] == "universal"
-        bases = np.unique(self.bases[kept]) if universal else []
+        bases = np.unique(self.bases[kept & (options["base_period"] == "universal")])
         pooled = {}
         for end, sign, beyond in ((first, "≤", times < first), (last, "≥", times > last)):
             if (kept & beyond).any():
@@ -138,7 +136,7 @@ class EventCells:
         return cohorts[counts == len(wanted)]
 
 
-def _refuse_mixing(end: int, times: Positions, bases: Sequence[int], anticipation: int) -> None:
+def _refuse_mixing(end: int, times: Positions, bases: Positions, anticipation: int) -> None:
     """An end may pool only one kind of period: before treatment, of anticipation, or treated."""
     kinds = np.unique(np.digitize(np.append(times, end), [-anticipation, 0]))
     if len(kinds) > 1 or (len(bases) == 1 and end == bases[0]):
