@@ -32,9 +32,11 @@ def describe(
     groups = [name for name, role in roles.items() if role.kind == "levels" and role.covariate]
     sizes = {
         role: _sizes(sample[role], counted)
-        for role in sample.variables
-        if role in ("treatment", "instrument", *groups) and sample[role].levels
+        for role, columns in sample.variables.items()
+        if role in ("treatment", "instrument", *groups) and len(columns) == 1 and columns[0].levels
     }
+    titles = {role: sample[role].name for role in sample.variables}
+    titles |= {role: words.name(role) for role in titles if role in roles and roles[role].several}
     adjusts = any(each.features.covariates is not None for each in nuisances)
     names = sample.schema.names or [f"x{j}" for j in range(sample.schema.width)]
     covariates = [str(names[j]) for j in sample.schema.covariates] if adjusts else []
@@ -76,7 +78,7 @@ def describe(
         question,
         facts,
         settings,
-        {"y": sample.outcome.name} | {role: sample[role].name for role in sample.variables},
+        {"y": sample.outcome.name} | titles,
         {role: [str(each.name) for each in found] for role, found in sample.variables.items()},
         fit._offers,
         fit._tables,

@@ -192,7 +192,7 @@ class Results(Tabulated):
         self.named_columns_ = [name for j, name in enumerate(names) if j not in covariates]
         treatment = sample.get("treatment")
         self.reference_ = None
-        if treatment and treatment.levels:
+        if treatment and treatment.levels and len(sample.variables["treatment"]) == 1:
             self.reference_ = treatment.levels[treatment.reference]
         self.description_ = describe(self, sample, nuisances, list(supplied))
 

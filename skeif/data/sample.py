@@ -50,6 +50,8 @@ class Role:
         Whether every row may have the same value. Labels always may.
     needs_outcome : bool, default True
         Whether only the rows with an outcome count when the levels are checked for enough rows.
+    several : bool, default False
+        Whether a number may have several columns.
     """
 
     kind: Literal["levels", "number", "columns", "labels", "chance"]
@@ -63,6 +65,7 @@ class Role:
     may_have_gaps: bool = False
     may_be_constant: bool = False
     needs_outcome: bool = True
+    several: bool = False
 
 
 @dataclass

@@ -30,7 +30,7 @@ class Inputs:
     def take(self, argument: str, role: Role, value: Any) -> list[pd.Series]:
         """A role's columns. Known probabilities are named after their levels, where given."""
         if role.kind != "chance":
-            several = role.kind in ("columns", "labels")
+            several = role.several or role.kind in ("columns", "labels")
             return self.columns(argument, value) if several else [self.column(argument, value)]
         taken, given = [], [(None, value)]
         if isinstance(value, Mapping):

@@ -276,7 +276,7 @@ def check_terms(fit: Any, diagnostic: str) -> None:
         raise ValueError(
             f"{diagnostic} does not apply to this {type(fit).__name__}{_obstacle(fit)}. It is for "
             "AverageTreatmentEffect with no outcome missing, PartiallyLinearEffect with no "
-            "instrument, AverageDerivative and ShiftEffect."
+            "instrument or link, AverageDerivative and ShiftEffect."
         )
     if fit.residual_variance_.value <= 0:
         raise ValueError(

@@ -139,19 +139,30 @@ def check_balance(fit: Any, X: Any) -> Check | None:
 def check_instrument(fit: Any, alpha: float) -> Check | None:
     if not offers(fit, "instrument"):
         return None
-    stage, names = fit.stages_["first_stage"], fit.description_.names
-    pieces = [
-        " to ".join(
-            rounded_text(end, fit.stderr_) if np.isfinite(end) else "−∞" if end < 0 else "∞"
-            for end in ends
+    names, strength = fit.description_.names, fit.first_stage_f_
+    if np.ndim(strength):
+        pairs = zip(fit.labels_, strength, strict=True)
+        each = blocks.joined([f"{f:,.1f} for {label_text(label)}" for label, f in pairs])
+        found = f"Sanderson and Windmeijer's conditional first-stage F statistics are {each}."
+    else:
+        pieces = [
+            " to ".join(
+                rounded_text(end, fit.stderr_) if np.isfinite(end) else "−∞" if end < 0 else "∞"
+                for end in ends
+            )
+            for ends in fit.robust_conf_set(alpha)
+        ]
+        found = (
+            f"The first-stage F statistic is {strength:,.1f}. The {level_text(alpha)} "
+            f"Anderson–Rubin confidence set is {blocks.joined(pieces) if pieces else 'empty'}."
         )
-        for ends in fit.robust_conf_set(alpha)
-    ]
+    if hasattr(fit, "overidentification_pvalue_"):
+        pvalue = fit.overidentification_pvalue_
+        found += f" Hansen's test that the instruments agree has the p-value {pvalue:.2g}."
     caption = f"The first stage: the effect of {names['instrument']} on {names['treatment']}"
     return Check(
         "Strength of the instrument",
-        f"The first-stage F statistic is {(stage.value / stage.stderr) ** 2:,.1f}. The "
-        f"{level_text(alpha)} Anderson–Rubin confidence set is {blocks.joined(pieces)}.",
+        found,
         "An instrument that barely moves the treatment, with F below about 10, makes the usual "
         "interval unreliable. The Anderson–Rubin set allows for that. Strength does not show that "
         "the instrument is valid.",

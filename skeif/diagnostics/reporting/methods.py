@@ -22,6 +22,7 @@ METHODS = {
 FUNCTIONS = {
     "outcome": "the outcome",
     "outcome_given_mediator": "the outcome",
+    "outcome_given_treatment": "the outcome",
     "earlier_outcome": "the outcome",
     "later_outcome": "the outcome",
     "change": "the change in the outcome",

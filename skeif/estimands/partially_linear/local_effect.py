@@ -37,6 +37,8 @@ class LocalAverageTreatmentEffect(InstrumentMixin, ArmsEstimand):
         `first_stage`, which is the share of compliers.
     first_stage_ : Estimate
         The share of compliers alone.
+    first_stage_f_ : float
+        The square of its t statistic.
     weighting_ : DataFrame
         Each row's level of the instrument, probability of it, whether it was clipped, and weights.
     """

@@ -12,6 +12,7 @@ from skeif.crossfit import Features, Loss, Nuisance, Predictions
 from skeif.crossfit.added import passing_added
 from skeif.data import Sample, Variable
 from skeif.design.leverage import Slope
+from skeif.estimands.partially_linear.terms import Term, named_columns, terms_of
 from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.estimate import with_sources
@@ -35,8 +36,39 @@ MOST_SLOPES = 0.9  # as a share of the degrees of freedom that the effects leave
 class Residuals(Sample):
     """A sample whose "outcome" and roles are each regressed on the covariates."""
 
+    # Whether a role's product with a modifier has a regression of its own, as in least squares.
+    regresses_products: bool = False
+
+    @cached_property
+    def regressed(self) -> dict[str, Variable]:
+        """What is regressed on the covariates, by its name among the nuisances."""
+        found = {"outcome": self.outcome}
+        for role in ("treatment", "instrument"):
+            found |= named_columns(self, role)
+            for term in terms_of(self, role) if self.regresses_products else ():
+                if term.modifier is not None:  # centred, or it would be nearly the role itself
+                    own, other = self._centres(term)
+                    product = (term.variable.values - own) * (term.modifier - other)
+                    found[term.name] = Variable(term.text, product)
+        return found
+
+    def _centres(self, term: Term) -> list[float]:
+        parts = term.variable.values, term.modifier
+        return self.chosen_in_fit(("centres", term.name), lambda: list(map(self.average, parts)))
+
+    def term(self, term: Term) -> Array:
+        """A term's values, before the covariates are taken out."""
+        return term.times(self.observed(term.source))
+
+    def residual(self, term: Term, fitted: Predictions) -> Array:
+        """What the covariates leave of a term. A modifier is one of them, so it is only a factor."""
+        own = self.observed(term.source) - fitted[term.source]
+        if term.modifier is None or not self.regresses_products:
+            return term.times(own)
+        return self.observed(term.name) - fitted[term.name] + self._centres(term)[1] * own
+
     def variable(self, name: str) -> Variable:
-        return self.outcome if name == "outcome" else self[name]
+        return self.regressed[name]
 
     def regression(self, name: str, learner: Any) -> Nuisance:
         return Nuisance(name, learner, self.variable(name).values, Features(self.X))
@@ -52,22 +84,26 @@ class Residuals(Sample):
         """The mean product of two residuals."""
         return self.mean(one * other)
 
-    def moments(self, z: Array, y: Array, a: Array, fitted: Array) -> list[Estimate]:
+    def moments(
+        self, z: Array, y: Array, a: Array, fitted: Array, basis: Array | None = None
+    ) -> list[Estimate]:
         """A slope's two covariances: those of the residual `z` with `y` and with `a`.
 
         They allow for the leverage of a few clusters, and for that of the rows if the outcome's
-        `fitted` values are those of least squares on few of them.
+        `fitted` values are those of least squares on few of them. Where there are several slopes,
+        `basis` is an orthonormal one of all their residuals, among which is `z`.
         """
         found, factors = [self.covariance(z, each) for each in (y, a)], self._inflation
         if (leverage := self._row_leverage(fitted)) is not None:
-            factors = unshrinking(leverage + self.weights * z**2 / (self.weights @ z**2))
+            own = z**2 / self.average(z**2) if basis is None else np.square(basis).sum(axis=1)
+            factors = unshrinking(leverage + self.weights * own / len(self))
             # Each product is scaled around its share of the covariance, which is no noise.
             shares = z * a / self.average(z * a)
             found = [
                 each + self.mean((factors - 1) * (z * other - each.value * shares)).with_value(0.0)
                 for each, other in zip(found, (y, a), strict=True)
             ]
-        slopes = Slope.of(self.design, z, lambda: self._cluster_leverage(z), factors)
+        slopes = Slope.of(self.design, z, lambda: self._cluster_leverage(z, basis), factors)
         if slopes is None:
             return found
         return [with_sources(each, {replace(slopes): np.ones(1)}) for each in found]
@@ -81,11 +117,15 @@ class Residuals(Sample):
         found = recognise(self, self.y, fitted, [np.broadcast_to(True, len(self))])
         return None if found is None else found.leverage
 
-    def _cluster_leverage(self, z: Array) -> Array:
+    def _cluster_leverage(self, z: Array, basis: Array | None) -> Array:
         """z′Hz / z′z for each cluster's own part of `z`, where H projects on the other regressors."""
         weighted = self.weights * z
         sizes = np.bincount(self.design.units, weighted * z)
-        return np.asarray(self._projected(weighted) / np.where(sizes > 0, sizes, np.inf))
+        projected = self._projected(weighted)
+        if basis is not None:  # all the slopes' part, less its own
+            every = sum(np.bincount(self.design.units, weighted * each) ** 2 for each in basis.T)
+            projected = projected + np.maximum(every / len(self) - sizes**2 / sizes.sum(), 0)
+        return np.asarray(projected / np.where(sizes > 0, sizes, np.inf))
 
     def _projected(self, weighted: Array) -> Array:
         return np.asarray(np.bincount(self.design.units, weighted) ** 2 / len(self))
@@ -268,9 +308,10 @@ class WithinResiduals(Residuals):
     def _refuse_absorbed(self, name: str) -> None:
         variable = self.variable(name)
         if not varies(variable.values, self._within[name], self.weights > 0):
+            role = name.partition("[")[0]
             effects = " and ".join(each.name for each in self.variables["fixed_effects"])
             raise ValueError(
-                f"The {name}, {variable.name}, does not vary once the levels of {effects} are taken "
+                f"The {role}, {variable.name}, does not vary once the levels of {effects} are taken "
                 "out, so fixed_effects leaves nothing to compare. If it is set for whole groups, "
                 "pass them as clusters= and not as fixed_effects=."
             )

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS, PropensityEstimand
 from skeif.base.results import effect_limits
@@ -19,6 +18,7 @@ from skeif.inference.estimate import with_sources
 from skeif.inference.labels import gather
 from skeif.inference.sources import Sources, added, stacked
 from skeif.nuisances.group_means import group_sources
+from skeif.nuisances.modifiers import check_modifiers, modifier_terms
 from skeif.utils.arrays import Array
 
 FEW_ROWS = 5
@@ -153,26 +153,10 @@ class EffectModification(ProjectionEstimand):
     question = questions.modification
 
     def _basis(self, sample: Sample) -> dict[Hashable, np.ndarray]:
-        basis: dict[Hashable, np.ndarray] = {"intercept": np.ones(len(sample))}
-        for modifier in sample.variables["modifiers"]:
-            names = [f"{modifier.name}[{text}]" for text in modifier.texts[1:]] or [modifier.name]
-            for name, values in zip(names, modifier.features().values(), strict=True):
-                basis[tables.unused_name(name, basis)] = values
-        return basis
+        return dict(modifier_terms(sample).items())
 
     def _check_prepared(self, sample: Sample) -> None:
-        basis = self._basis(sample)
-        V = np.column_stack(list(basis.values())) * np.sqrt(sample.weights)[:, None]
-        if len(V) <= len(basis):
-            raise ValueError(
-                f"{len(basis)} coefficients need more than {len(V)} rows. Use fewer modifiers."
-            )
-        new = np.abs(np.diag(np.linalg.qr(V, mode="r"))) > 1e-10 * np.linalg.norm(V, axis=0)
-        if not new.all():
-            raise ValueError(
-                f"The modifier {list(basis)[new.argmin()]!r} is a linear combination of the intercept "
-                "and the modifiers before it, so its slope is not defined. Leave it out."
-            )
+        check_modifiers(sample)
 
     def _differences(self, terms: Sequence[Estimate]) -> Sequence[Estimate]:
         return terms[1:]
