@@ -143,7 +143,8 @@ def first_stage_attributes(
     """The attributes of a fit with several instruments."""
     assert regression.z is not None
     single, coefficients = len(treatments) == 1, regression.first_stages()
-    reduced_forms, covariances, slopes = {}, {}, {}
+    reduced_forms: dict[Any, Estimate] = {}
+    covariances, slopes = {}, {}
     for term, a, own in zip(treatments, regression.a.T, coefficients, strict=True):
         for instrument, z, slope in zip(instruments, regression.z.T, own, strict=True):
             label = instrument.text if single else (term.text, instrument.text)

@@ -53,7 +53,7 @@ class Residuals(Sample):
         return found
 
     def _centres(self, term: Term) -> list[float]:
-        parts = term.variable.values, term.modifier
+        parts: Any = term.variable.values, term.modifier
         return self.chosen_in_fit(("centres", term.name), lambda: list(map(self.average, parts)))
 
     def term(self, term: Term) -> Array:

@@ -155,9 +155,9 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
     """
 
     instrument_model: Any = None
+    link_model: Any = None
     _: KW_ONLY
     link: str = "identity"
-    link_model: Any = None
 
     roles: ClassVar = {
         "treatment": Role("number", several=True),
@@ -248,7 +248,8 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
 
     def _several(self, sample: Residuals, predicted: Predictions, fitted: Predictions) -> Solution:
         """The same formula with a column for each term, and the outcome on the scale of the link."""
-        treatments, extras = terms_of(sample, "treatment"), {}
+        treatments = terms_of(sample, "treatment")
+        extras: dict[str, Any] = {}
         a = residual_columns(sample, fitted, "treatment")
         z = residual_columns(sample, fitted, "instrument") if "instrument" in sample else None
         if linked := self._linked(sample):
@@ -267,7 +268,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
             plug_in = np.linalg.solve(slopes, regression.values(outcome))
         if self.method == "tmle":
             moved = targeted_columns(sample, a if z is None else z, fitted)
-            regression = replace(regression, **{"a" if z is None else "z": moved})
+            regression = replace(regression, a=moved) if z is None else replace(regression, z=moved)
 
         def labelled(values: Any) -> Any:
             parts = {term.label: each for term, each in zip(treatments, values, strict=True)}
