@@ -38,6 +38,7 @@ _HOMES = {
     "Quantile": "estimands.summaries.distribution",
     "QuantileTreatmentEffect": "estimands.average_effects.quantile_effect",
     "RankingCurve": "estimands.who_benefits.ranking_curve",
+    "RegressionDiscontinuity": "estimands.discontinuity.regression_discontinuity",
     "RestrictedMeanEffect": "estimands.survival.effects",
     "ShiftEffect": "estimands.doses.shift",
     "StrategyMean": "estimands.strategies.strategy_mean",
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from skeif.estimands.average_effects.quantile_effect import QuantileTreatmentEffect
     from skeif.estimands.average_effects.tail_mean import TailMeanEffect
     from skeif.estimands.did.difference_in_differences import DifferenceInDifferences
+    from skeif.estimands.discontinuity.regression_discontinuity import RegressionDiscontinuity
     from skeif.estimands.doses.derivative import AverageDerivative
     from skeif.estimands.doses.dose_response import DoseResponseCurve
     from skeif.estimands.doses.shift import ShiftEffect

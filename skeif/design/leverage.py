@@ -169,6 +169,20 @@ class Slope(Leverage):
         kept = np.minimum(kept * undone / np.where(shares > 0, shares, np.inf), 1)
         return cls(Terms(spread, spread * kept, spread * cost))
 
+    @classmethod
+    def of_sum(cls, design: Design, shares: Array, fitted: Callable[[], Array]) -> "Slope | None":
+        """From the `shares` s with which it sums the outcomes. None if many units have a part.
+
+        `fitted()` gives each unit's s′Hs, where H is the hat matrix behind the residuals.
+        """
+        sums, squares = (np.bincount(design.units, each) for each in (np.abs(shares), shares**2))
+        variances = sums * np.sqrt(squares)
+        if design.scheme or effective_size(variances) >= FEW_UNITS:
+            return None
+        kept = np.clip(1 - fitted() / np.where(squares > 0, squares, np.inf), LEAST_KEPT, 1)
+        spread = np.sqrt(variances / variances.sum())
+        return cls(Terms(spread, spread * kept, spread / kept))
+
     def terms(self, sizes: Any) -> Terms:
         return Terms(*(sizes * each for each in self.own))
 

@@ -1,0 +1,1 @@
+"""The effect at a cutoff that decides who is treated."""
