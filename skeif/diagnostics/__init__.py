@@ -8,6 +8,7 @@ from skeif.diagnostics.benchmarks import benchmark
 from skeif.diagnostics.benefit_plots import plot_effect_curve, plot_qini, plot_ranking, plot_tree
 from skeif.diagnostics.confounding import Sensitivity, sensitivity
 from skeif.diagnostics.contours import plot_sensitivity_contours
+from skeif.diagnostics.discontinuity_plot import plot_discontinuity
 from skeif.diagnostics.e_values import EValue, e_value
 from skeif.diagnostics.estimates_plot import plot_estimates
 from skeif.diagnostics.imbalance import balance
@@ -30,6 +31,7 @@ __all__ = [
     "influential_rows",
     "overlap",
     "plot_balance",
+    "plot_discontinuity",
     "plot_effect_curve",
     "plot_estimates",
     "plot_influence",

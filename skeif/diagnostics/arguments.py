@@ -24,6 +24,7 @@ READS = {
     "curve": "labels_",
     "components": "components_",
     "ranking": "autoc_",
+    "discontinuity": "bins_",
     "smoothing": "bandwidth_",
     "homogeneity": "homogeneity_pvalue_",
 }

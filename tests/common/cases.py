@@ -85,6 +85,9 @@ def draw(n=200, seed=0, roles=("treatment",), continuous=False):
     if "first_treated" in roles:  # the treated group gains 1 in the second of two periods
         columns |= {"time": rng.integers(1, 3, size=n), "first_treated": 2 * treatment}
         y = y + treatment * (columns["time"] == 2)
+    if "running" in roles:
+        columns["running"] = rng.uniform(-1, 1, size=n)
+        y = y - treatment + (columns["running"] >= 0)
     if "unit" in roles:  # one period: tests/estimands/strategies tries longer tables
         columns |= {"unit": np.arange(n), "time": np.zeros(n, int)}
     if "event" in roles:

@@ -30,6 +30,7 @@ from tests.common.learners import Noisy
 SMOOTHED = {"Quantile", "QuantileTreatmentEffect", "VariableImportance"}
 # So do their estimates, which can therefore agree only to within a part of the standard error.
 KERNELS = {"AverageDensity", "AverageDerivative", "DoseResponseCurve", "EffectCurve", "ShiftEffect"}
+KERNELS |= {"RegressionDiscontinuity"}
 # Spoiling a fold, or dropping a quarter of 200 rows, can leave the arms unpredictable.
 unpredictable = pytest.mark.filterwarnings("ignore:.*worse than a constant")
 
@@ -79,7 +80,12 @@ def test_repeats_average_the_fits_of_their_splits(case):
         if (case.name, name) == ("RankingCurve", "influence_"):  # its repeats add no precision
             stderr = mean.std(axis=0, ddof=1) / np.sqrt(len(mean))
             mean *= np.mean([part.stderr_ for part in parts], axis=0) / stderr
-        np.testing.assert_allclose(getattr(fit, name), mean, rtol=1e-6, atol=1e-7)
+        found = getattr(fit, name)
+        if (case.name, name) == ("RegressionDiscontinuity", "influence_"):
+            # Each split has its own bandwidth, and their mean is corrected for leverage only once.
+            found = fit.result_._influence
+            mean = np.mean([part.result_._influence for part in parts], axis=0)
+        np.testing.assert_allclose(found, mean, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(fit.predictions_[1], parts[1].predictions_, rtol=1e-6, atol=1e-7)
 
 

@@ -28,7 +28,7 @@ def adapted(case):
         n = X.shape[0] if sparse.issparse(X) else len(np.asarray(X))
         rows = np.arange(n)
         regular = {"treatment": rows % 2, "instrument": (rows + (rows % 5 == 0)) % 2}
-        regular |= {"subgroup": rows // 2 % 2}
+        regular |= {"subgroup": rows // 2 % 2, "running": (rows + 1.0) * (-1) ** rows}
         if not case.discrete:
             del regular["treatment"]
         return {name: regular.get(name, np.resize(values, n)) for name, values in roles.items()}

@@ -12,6 +12,7 @@ N = 400
 PSU = np.arange(N) % 40
 STRATUM, WEIGHTS = PSU // 4, 1.0 + PSU % 3
 INSIDE = (np.random.default_rng(0).uniform(size=N) < 0.7) & (PSU > 4)
+LOCAL = {"EffectCurve", "RegressionDiscontinuity"}  # few rows make up their variance
 SEQUENTIAL = {"OptimalRuleValue", "RankingCurve"}
 
 
@@ -38,7 +39,7 @@ def test_strata_and_their_jackknife_give_the_textbook_variance(case):
     variance = 4 * totals(fit, STRATUM, PSU).groupby(level=0).var().sum()
     assert_allclose(np.ravel(fit.stderr_), np.sqrt(variance))
     assert_allclose(np.diag(fit.result_.covariance), variance)
-    assert case.name == "EffectCurve" or set(degrees_of(fit.result_)) == {30}
+    assert case.name in LOCAL or set(degrees_of(fit.result_)) == {30}
     units = np.arange(40)
     factors = np.where(STRATUM[:, None] == units // 4, (PSU[:, None] != units) * 4 / 3, 1)
     replicates = {"replicate_weights": WEIGHTS[:, None] * factors, "replicate_scale": 3 / 4}

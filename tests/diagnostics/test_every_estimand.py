@@ -36,7 +36,7 @@ SETTINGS = {
     "random_state": 0,
 }
 ROLES = {"instrument": "z", "mediator": "m", "subgroup": "arm", "modifiers": ["v"]}
-ROLES |= {"unit": "person", "time": "visit", "event": "seen"}
+ROLES |= {"unit": "person", "time": "visit", "event": "seen", "running": "score"}
 
 
 @pytest.mark.parametrize("kind", ESTIMANDS, ids=lambda kind: kind.__name__)
@@ -61,6 +61,7 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         visit=1,
         z=study.a + noise / 2 > 0.5,
         m=study.a + noise,
+        score=noise,
         dose=study.a + noise,
         site=np.arange(600) // 4,
         year=1 + np.arange(600) % 2,

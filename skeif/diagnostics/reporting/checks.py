@@ -159,7 +159,8 @@ def check_instrument(fit: Any, alpha: float) -> Check | None:
     if hasattr(fit, "overidentification_pvalue_"):
         pvalue = fit.overidentification_pvalue_
         found += f" Hansen's test that the instruments agree has the p-value {pvalue:.2g}."
-    caption = f"The first stage: the effect of {names['instrument']} on {names['treatment']}"
+    instrument = names.get("instrument", "crossing the cutoff")
+    caption = f"The first stage: the effect of {instrument} on {names['treatment']}"
     return Check(
         "Strength of the instrument",
         found,

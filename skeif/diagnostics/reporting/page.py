@@ -10,7 +10,7 @@ import pandas as pd
 
 from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.estimates_plot import COMPONENTS, plot_estimates
-from skeif.diagnostics.reporting import blocks, checks, methods, scorecard
+from skeif.diagnostics.reporting import blocks, checks, cutoff, methods, scorecard
 from skeif.inference import Estimate
 from skeif.inference.display import MOST_ROWS, Table, level_text, precisions, render, rounded_text
 from skeif.inference.intervals import check_alpha
@@ -108,6 +108,8 @@ def report(
     found = [
         checks.check_overlap(fit),
         checks.check_balance(fit, X),
+        cutoff.check_jump(fit),
+        cutoff.check_sorting(fit, alpha),
         checks.check_instrument(fit, alpha) or checks.check_first_stage(fit, alpha),
         checks.check_influence(fit),
         checks.check_learners(fit),
@@ -148,7 +150,7 @@ def _unchecked(fit: Any, X: Any) -> list[str]:
     if offers(fit, *checks.BY_ARM):
         if X is None and description.covariates:
             found.append("Balance was not checked, since the report was not given the table X.")
-    elif assumptions != {} and not offers(fit, "period weights"):
+    elif assumptions != {} and not offers(fit, "period weights", "discontinuity"):
         found.append(
             "Overlap and balance are not shown, since this fit has no weights by arm to show."
         )

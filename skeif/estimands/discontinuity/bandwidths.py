@@ -41,7 +41,7 @@ def choose_bandwidths(sample: AroundCutoff, values: Array, pilot: float) -> tupl
         for side, width in zip(sample.sides, widths, strict=True):
             own, higher = Polynomial(side, degree, pilot), Polynomial(side, degree + 1, width)
             shares = side.sign * own.bias(power) * higher.shares(degree + 1)
-            bias += shares @ values[higher.rows]
+            bias += float(shares @ values[higher.rows])
             noise.append(
                 (own.rows, side.sign * own.shares(power) * own.residuals(values[own.rows]))
             )
@@ -49,7 +49,7 @@ def choose_bandwidths(sample: AroundCutoff, values: Array, pilot: float) -> tupl
         # At r times the pilot, the error is bias² · r^rising + variance / r^falling.
         rising, falling = 2 * (degree + 1 - power), 2 * power + 1
         squared_bias = bias**2 + caution * sample.variance(bias_noise)
-        ratio = falling * sample.variance(noise) / (rising * squared_bias)
+        ratio = np.divide(falling * sample.variance(noise), rising * squared_bias)
         return within_data(sample, pilot * ratio ** (1 / (rising + falling)), count)
 
     cubic = best(3, 3, [side.distances[-1] for side in sample.sides], 0, PILOT_VALUES)

@@ -129,6 +129,6 @@ def warn_of_weak_jump(sample: AroundCutoff, first_stage: Estimate, weak_f: float
             f"The cutoff is a weak instrument: the jump in {sample['treatment'].name} is "
             f"{first_stage.value:.2g}, with a first-stage F statistic of "
             f"{(first_stage.value / first_stage.stderr) ** 2:.1f}, below {weak_f:g}. So conf_int "
-            "may not cover. Report robust_conf_set(), which holds however small the jump is.",
+            "may not cover. Report robust_conf_set(), which covers however small the jump is.",
             WeakInstrumentWarning,
         )

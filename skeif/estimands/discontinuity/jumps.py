@@ -27,8 +27,8 @@ class Jump:
             self.shares[line.rows] = side.sign * (level - line.bias(0) * parabola.shares(2))
             self.parabolas.append(parabola)
 
-    def conventional(self, values: Array) -> float:
-        return float(self.line_shares @ values)
+    def conventional(self, values: Array) -> np.float64:
+        return np.float64(self.line_shares @ values)
 
     def corrected(self, values: Array) -> Estimate:
         sample, residuals = self.sample, np.zeros(len(values))

@@ -93,7 +93,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
     methods: ClassVar = ("one_step", "estimating_equation")
     question = questions.discontinuity
     _asked = ("cutoff",)
-    _offers = ("discontinuity",)
+    _offers = ("discontinuity", "instrument")
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -146,7 +146,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
                 losses={role: Loss.squared(own, sample.near)},
             )
             for role, values in _observed(sample).items()
-            if role == "outcome" or not sample.chosen_in_fit("sharp", lambda: _is_sharp(sample))
+            if role == "outcome" or any(sample.chosen_in_fit("varies", lambda: _varies(sample)))
         ]
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
@@ -170,10 +170,22 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
             width, bias_width = np.broadcast_to(self.bandwidth, 2)
             return float(width), float(bias_width)
         pilot = pilot_width(sample)
-        if a is not None and LINEARISE:
+        # The ratio's error is that of the jump in Y − ψA. Under one-sided compliance it is usual
+        # to take the outcome's own bandwidth.
+        if a is not None and all(_varies(sample)):
             rough = Jump(sample, pilot, pilot)
-            y = y - rough.conventional(y) / rough.conventional(a) * a
+            if np.isfinite(ratio := rough.conventional(y) / rough.conventional(a)):
+                y = y - ratio * a
         return choose_bandwidths(sample, y, pilot)
+
+    def robust_conf_set(self, alpha: float = 0.05) -> Sequence[tuple[float, float]]:
+        """The Anderson–Rubin set of a fuzzy design, which holds however small the treatment's jump.
+
+        It is a list of `(lower, upper)`: one interval, two rays, or the whole line.
+        """
+        if hasattr(self, "result_") and not hasattr(self, "stages_"):
+            raise ValueError("robust_conf_set needs a fuzzy design. Use conf_int for a sharp one.")
+        return super().robust_conf_set(alpha)
 
     def _record(self, sample: Any, *arguments: Any) -> None:
         super()._record(sample, *arguments)
@@ -185,7 +197,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         near = (f"{side.n_rows(width):,}" for side in sample.sides)
         return {
             "running": f"{name}, with the cutoff at {self.cutoff:.10g}; {' and '.join(totals)}",
-            "bandwidth": f"{width:.4g}, which holds {' and '.join(near)} of them; "
+            "bandwidth": f"{width:.4g}, with {' and '.join(near)} of them in reach; "
             f"{bias_width:.4g} for the bias",
         }
 
@@ -207,9 +219,6 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
             doubts.warn_of_weak_jump(sample, self.stages_["first_stage"], WEAK_F)
 
 
-LINEARISE = True
-
-
 def _is_number(value: Any) -> bool:
     return (
         isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
@@ -221,9 +230,9 @@ def _observed(sample: Sample) -> dict[str, Array]:
     return {"outcome": sample.y} | ({} if treatment is None else {"treatment": treatment.values})
 
 
-def _is_sharp(sample: AroundCutoff) -> bool:
-    """Whether the side decides the treatment, which leaves the covariates nothing to predict."""
-    return not any(np.ptp(sample["treatment"].values[side.rows]) for side in sample.sides)
+def _varies(sample: AroundCutoff) -> list[bool]:
+    """Whether the treatment does, on each side. If on neither, there is nothing to predict of it."""
+    return [np.ptp(sample["treatment"].values[side.rows]) > 0 for side in sample.sides]
 
 
 def _at_cutoff(fitted: Fitted) -> Array:
