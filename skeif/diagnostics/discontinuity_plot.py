@@ -13,7 +13,7 @@ SHOWN = ("outcome", "treatment", "density")
 
 
 def plot_discontinuity(
-    fit: Any, *, show: str = "outcome", n_bins: int = 20, ax: Axes | None = None
+    fit: Any, ax: Axes | None = None, *, show: str = "outcome", n_bins: int = 20
 ) -> Axes:
     """Means in bins of the running variable, and the local line on each side of the cutoff.
 
@@ -24,12 +24,12 @@ def plot_discontinuity(
     Parameters
     ----------
     fit : fitted RegressionDiscontinuity
+    ax : matplotlib Axes, optional
     show : {"outcome", "treatment", "density"}, default "outcome"
         "treatment" is the first stage of a fuzzy design. "density" is a histogram of the running
         variable, with the two densities that the test for sorting compares.
     n_bins : int, default 20
         The number of bins on each side. There are at most 120, and empty ones are left out.
-    ax : matplotlib Axes, optional
     """
     if not offers(fit, "discontinuity"):
         raise ValueError(

@@ -38,7 +38,7 @@ def said(estimand, data, **roles):
 )
 def test_a_sharp_cutoff_is_named_by_every_message_that_speaks_of_dropping(estimand):
     messages = said(estimand.set_params(random_state=0), cutoff())
-    assert any("method of its own" in each for each in messages)
+    assert any("Fit RegressionDiscontinuity" in each for each in messages)
     assert all("discontinuity" in each for each in messages if "drop" in each.lower())
 
 

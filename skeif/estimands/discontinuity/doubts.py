@@ -14,6 +14,7 @@ from skeif.utils.arrays import Array
 LEAST_VALUES, LEAST_ROWS = 3, 4  # for a parabola, and a residual from it
 FEW_VALUES, FEW_IN_REACH = 10, 5
 ALARM = 0.001  # the p-value that raises a warning
+HEAP, LEAST_HEAP = 1.25, 10  # times its neighbours' share, and rows
 ROUNDING = 1e-7  # the relative error of single precision
 
 
@@ -109,6 +110,27 @@ def warn_of_sorting(sample: AroundCutoff, densities: Estimate, pvalue: float) ->
             "one side, the sides are not comparable and the estimate is biased. Heaps at round "
             'values can also cause this. See plot_discontinuity(fit, show="density").'
         )
+
+
+def warn_of_heap(sample: AroundCutoff) -> None:
+    """Warn of a value next to the cutoff that towers over its neighbours.
+
+    The test of the density gives the very nearest rows almost no weight, so it would miss that.
+    """
+    for side, other in (sample.sides, sample.sides[::-1]):
+        if side.starts[1] < LEAST_HEAP:
+            continue
+        places = [*side.sign * side.values[:3], *other.sign * other.values[:2]]
+        own, *beside = (1.0 * (sample.offsets == place) for place in places)
+        largest = max(beside, key=sample.average)
+        if sample.mean(own - HEAP * largest).pvalue(0, alternative="greater") < ALARM:
+            warn(
+                f"{side.starts[1]:,} rows have {sample['running'].name} = "
+                f"{sample.cutoff + places[0]:g}, the nearest value {side.name} the cutoff: "
+                f"{sample.average(own) / sample.average(largest):.1f} times the share of any value "
+                "beside it. If they were rounded or moved there, they are not like their "
+                "neighbours, and they weigh most in the estimate. Compare with a fit without them."
+            )
 
 
 def warn_if_covariates_jump(jump: Jump, role: str, adjustment: Array) -> None:

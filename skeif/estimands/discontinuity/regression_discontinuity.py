@@ -93,6 +93,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
     methods: ClassVar = ("one_step", "estimating_equation")
     question = questions.discontinuity
     _asked = ("cutoff",)
+    _statistics: ClassVar = {"bandwidth_": "Bandwidths", "density_pvalue_": "Sorting p-value"}
     _offers = ("discontinuity", "instrument")
 
     def check_parameters(self) -> None:
@@ -208,6 +209,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         self.lines_ = pictures.lines(sample, adjusted, width)
         doubts.warn_of_few_values(sample, width)
         doubts.warn_of_few_clusters(sample, jump)
+        doubts.warn_of_heap(sample)
         self.densities_, self.density_pvalue_ = sorting.densities(sample), np.nan
         if (found := self.densities_) is not None:
             self.density_pvalue_ = (found["above"] - found["below"]).pvalue(0)

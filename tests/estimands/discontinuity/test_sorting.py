@@ -41,7 +41,7 @@ def test_sorting_is_found_and_weights_can_undo_it():
 
 def test_a_heap_exactly_at_the_cutoff_is_found():
     score = np.random.default_rng(0).integers(-50, 50, 20_000)
-    with pytest.warns(SkeifWarning, match="The density of running jumps"):
+    with pytest.warns(SkeifWarning, match="running = 0, the nearest value at or above the cutoff"):
         fit(np.where(score == -1, 0, score))
 
 
