@@ -33,6 +33,7 @@ FAMILIES = {
     "doses": "Continuous treatments",
     "survival": "Survival",
     "did": "Difference in differences",
+    "discontinuity": "Regression discontinuity",
     "strategies": "Treatments that change over time",
     "summaries": "Summaries and importance",
 }
