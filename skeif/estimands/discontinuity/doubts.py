@@ -145,12 +145,10 @@ def warn_if_covariates_jump(jump: Jump, role: str, adjustment: Array) -> None:
         )
 
 
-def warn_of_weak_jump(sample: AroundCutoff, first_stage: Estimate, weak_f: float) -> None:
-    if abs(first_stage.value) < np.sqrt(weak_f) * first_stage.stderr:
-        warn(
-            f"The cutoff is a weak instrument: the jump in {sample['treatment'].name} is "
-            f"{first_stage.value:.2g}, with a first-stage F statistic of "
-            f"{(first_stage.value / first_stage.stderr) ** 2:.1f}, below {weak_f:g}. So conf_int "
-            "may not cover. Report robust_conf_set(), which covers however small the jump is.",
-            WeakInstrumentWarning,
-        )
+def warn_of_weak_jump(sample: AroundCutoff, first_stage: Estimate, strength: float) -> None:
+    warn(
+        f"The cutoff is a weak instrument: the jump in {sample['treatment'].name} is "
+        f"{first_stage.value:.2g}, with a first-stage F statistic of only {strength:.1f}. So "
+        "conf_int may not cover. Report robust_conf_set(), which covers however small the jump is.",
+        WeakInstrumentWarning,
+    )

@@ -70,6 +70,8 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         `first_stage`.
     first_stage_ : Estimate
         If fuzzy: the jump in the treatment alone.
+    first_stage_f_ : float
+        If fuzzy: the F statistic of that jump. Below 10, `fit` warns.
     bins_, lines_ : DataFrame
         What `diagnostics.plot_discontinuity` draws: means in narrow bins, and the lines' ends.
 
@@ -93,7 +95,11 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
     methods: ClassVar = ("one_step", "estimating_equation")
     question = questions.discontinuity
     _asked = ("cutoff",)
-    _statistics: ClassVar = {"bandwidth_": "Bandwidths", "density_pvalue_": "Sorting p-value"}
+    _statistics: ClassVar = {
+        "first_stage_f_": "First-stage F",
+        "bandwidth_": "Bandwidths",
+        "density_pvalue_": "Sorting p-value",
+    }
     _offers = ("discontinuity", "instrument")
 
     def check_parameters(self) -> None:
@@ -218,7 +224,9 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
             if role in self.losses_:
                 doubts.warn_if_covariates_jump(jump, role, values - adjusted[role])
         if "treatment" in sample:
-            doubts.warn_of_weak_jump(sample, self.stages_["first_stage"], WEAK_F)
+            self._measure_strength()
+            if self.first_stage_f_ < WEAK_F:
+                doubts.warn_of_weak_jump(sample, self.stages_["first_stage"], self.first_stage_f_)
 
 
 def _is_number(value: Any) -> bool:

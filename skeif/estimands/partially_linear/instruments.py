@@ -25,6 +25,7 @@ class InstrumentMixin:
     """For an estimand whose `stages_` hold the instrument's effects on outcome and treatment."""
 
     stages_: Estimate
+    result_: Estimate
     labels_: Any
     _offers: ClassVar[tuple[str, ...]] = ("instrument",)
     _statistics: ClassVar[Mapping[str, str]] = {
@@ -50,6 +51,8 @@ class InstrumentMixin:
         parts = self.stages_
         variance = parts._variance
         degrees = np.min(variance.degrees[variance.leaning], initial=variance.joint_degrees)
+        if parts._design.local:  # a few rows near a point make up the variance
+            degrees = min(degrees, self.result_.degrees_of_freedom or np.inf)
         if len(parts.labels) > 2:
             return _not_rejected(parts.value, parts.covariance, degrees, alpha)
         allowed = critical_value(alpha, degrees) ** 2 * parts.covariance
@@ -64,14 +67,17 @@ class InstrumentMixin:
         lower, upper = sorted([float((b - reach) / a), float((b + reach) / a)])
         return [(lower, upper)] if a > 0 else [(-np.inf, lower), (upper, np.inf)]
 
-    def _warn_if_weak(self) -> None:
-        """Also sets `first_stage_f_`, unless the formula gave it."""
+    def _measure_strength(self) -> None:
+        """Set `first_stage_f_`, unless the formula gave it."""
         if not hasattr(self, "first_stage_f_"):
             first_stage = self.stages_["first_stage"]
             with np.errstate(divide="ignore", invalid="ignore"):
                 self.first_stage_f_: Any = float(
                     np.divide(first_stage.value, first_stage.stderr) ** 2
                 )
+
+    def _warn_if_weak(self) -> None:
+        self._measure_strength()
         strength, several = self.first_stage_f_, len(self.stages_.labels) > 2
         if several and np.isnan(strength).any():
             message = (

@@ -140,6 +140,7 @@ def test_a_treatment_that_the_side_decides_gives_the_sharp_effect(sign):
     data = TABLE.assign(took=np.where(sign * (TABLE["score"] - 50) >= 0, "yes", "no"))
     fit, sharp = adjusted(data, treatment="took"), adjusted()
     assert_allclose([sign * fit.estimate_, fit.stderr_], [sharp.estimate_, sharp.stderr_])
+    assert_allclose(fit.robust_conf_set(), [fit.conf_int()])
 
 
 def test_a_classifier_learns_a_binary_outcome_and_treatment():
