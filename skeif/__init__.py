@@ -33,6 +33,7 @@ _HOMES = {
     "MultipleImputation": "wrappers.imputation",
     "OptimalRuleValue": "estimands.who_benefits.rule",
     "PartiallyLinearEffect": "estimands.partially_linear.slope",
+    "PolicyValue": "estimands.who_benefits.policy_value",
     "PotentialOutcomeCDF": "estimands.average_effects.distribution",
     "PotentialOutcomeMean": "estimands.average_effects.average_effect",
     "Quantile": "estimands.summaries.distribution",
@@ -100,6 +101,7 @@ if TYPE_CHECKING:
     from skeif.estimands.who_benefits.effect_curve import EffectCurve
     from skeif.estimands.who_benefits.individual import ConditionalEffect
     from skeif.estimands.who_benefits.modification import EffectModification, SubgroupEffect
+    from skeif.estimands.who_benefits.policy_value import PolicyValue
     from skeif.estimands.who_benefits.ranking_curve import RankingCurve
     from skeif.estimands.who_benefits.rule import OptimalRuleValue
     from skeif.inference import Estimate

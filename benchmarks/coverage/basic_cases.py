@@ -50,11 +50,13 @@ def component(label):
 
 
 def value_of_the_rules(truth, fit):
-    """The mean true value of the rules that folds 2 to 5 were given."""
+    """The mean true value of the rules that folds 2 to 5 were given, in every order."""
     effect = truth["conditional_effect"](POPULATION).to_numpy()
     forgone = [
         np.mean(effect * (rule.predict(POPULATION) <= 0))
-        for rule in fit.models_["effect[1 vs 0]"][1:]
+        for name, rules in fit.models_.items()
+        if name.startswith("effect[1 vs 0]")
+        for rule in rules[1:]
     ]
     # The best rule's value is known exactly, so only the small regret is left to Monte Carlo.
     regret = np.mean(forgone) - np.mean(np.minimum(effect, 0))

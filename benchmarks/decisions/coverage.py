@@ -16,7 +16,7 @@ import skeif
 from benchmarks.store import load, run_missing
 from benchmarks.tables import markdown
 from skeif.datasets import Simulation, make_varying_effect
-from skeif.learners import LeastSquares, Logistic, PolicyTree
+from skeif.learners import DefaultRegressor, LeastSquares, Logistic, PolicyTree
 
 DRAWS, POPULATION, BUDGET = 400, 20_000, 0.3
 SHARES, GRID = np.arange(1, 10) / 10, np.linspace(-1.2, 1.2, 7)
@@ -52,7 +52,9 @@ class Case:
 
 LINEAR = {"outcome_model": LeastSquares(), "propensity_model": Logistic()}
 CASES = {
-    "study, varying": Case(partial(make_varying_effect, variation=1), 600, "x0"),
+    "study, varying": Case(
+        partial(make_varying_effect, variation=1), 600, "x0", {}, DefaultRegressor()
+    ),
     # Where the effect does not vary, a line learns pure noise, which is the hardest on the tests.
     "study, constant": Case(
         partial(make_varying_effect, variation=0), 600, "x0", LINEAR, LeastSquares()

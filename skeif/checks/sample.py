@@ -77,7 +77,7 @@ def check_roles(sample: Sample, roles: Mapping[str, Role]) -> None:
         for variable in () if role.may_be_constant else columns:
             rows = own & variable.observed if role.may_have_gaps else own
             _refuse_constant(variable, name, rows, which)
-        if role.kind == "levels":
+        if role.kind == "levels" and not (role.many_levels and len(columns[0].levels) > 2):
             _refuse_small_levels(sample, name, own, which)
             _warn_of_small_levels(sample, name, own)
         if not role.may_be_outcome:

@@ -19,6 +19,8 @@ CATEGORICAL_HINT = (
     'If these levels are meant, say so with a categorical dtype: .astype("category").'
 )
 
+MANY_LEVELS = 1000
+
 Levels = tuple[Any, ...]
 
 
@@ -244,18 +246,20 @@ def _refuse_continuous(series: pd.Series, levels: list[Any], name: str, role: Ro
     if numeric and not np.isfinite(np.array(levels, dtype=float)).all():
         _refuse_infinite(series.to_numpy(dtype=float), name)
     found = f"{name} has {len(levels)} distinct values in {len(series)} rows"
-    if numeric and len(levels) > min(MAX_LEVELS, max(len(series) / 2, 5)):
+    are_labels = role.many_levels and not (numeric and any(level % 1 for level in levels))
+    most = MANY_LEVELS if are_labels else MAX_LEVELS
+    if numeric and len(levels) > min(most, max(len(series) / 2, 5)):
         doses = "PartiallyLinearEffect, AverageDerivative, ShiftEffect or DoseResponseCurve"
         instead = "EffectModification" if role.covariate else doses
         raise NotPathwiseDifferentiableError(
             f"{found}, so it looks continuous, and this estimand needs levels (at most "
-            f"{MAX_LEVELS}). A mean at one exact value of a continuous variable has an influence "
+            f"{most}). A mean at one exact value of a continuous variable has an influence "
             f"function of infinite variance, and no root-n estimator. Estimate {instead} "
             f"instead, or bin the values with pd.cut. {CATEGORICAL_HINT}"
         )
-    if len(levels) > MAX_LEVELS:
+    if len(levels) > most:
         raise ValueError(
-            f"{found}, more than the {MAX_LEVELS} levels allowed. Group them, or convert numbers "
+            f"{found}, more than the {most} levels allowed. Group them, or convert numbers "
             f"stored as text. {CATEGORICAL_HINT}"
         )
 

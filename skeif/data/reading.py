@@ -79,7 +79,7 @@ def read_sample(
     variables = {
         name: code(name, coding.code_role, role, known.get(name))
         for name, role in roles.items()
-        if name in taken and role.kind != "chance"
+        if name in taken and role.kind not in ("chance", "own")
     }
     probabilities = {
         of: code(name, coding.code_probabilities, variables[of][0])
@@ -118,6 +118,7 @@ def read_sample(
         probabilities,
         source,
         shared=shared,
+        own={name: taken[name] for name in roles if name in taken and roles[name].kind == "own"},
     )
 
 

@@ -27,10 +27,11 @@ class Role:
 
     Parameters
     ----------
-    kind : {"levels", "number", "columns", "labels", "chance"}
+    kind : {"levels", "number", "columns", "labels", "chance", "own"}
         Discrete levels; a number (two words count as 0 and 1); one or more columns of numbers
-        or words; one or more columns of identifiers, with any number of levels in no order; or
-        the known probability of each level of the role named by `of`.
+        or words; one or more columns of identifiers, with any number of levels in no order;
+        the known probability of each level of the role named by `of`; or columns that the
+        estimand codes by itself, which it finds in `Sample.own`.
     required : bool, default True
     two_levels : bool, default False
         Whether more than two levels are refused.
@@ -52,9 +53,13 @@ class Role:
         Whether only the rows with an outcome count when the levels are checked for enough rows.
     several : bool, default False
         Whether a number may have several columns.
+    many_levels : bool, default False
+        Whether there may be hundreds of levels, and among more than two, some with a single row.
+    take : callable (inputs, argument, value) -> list of Series, optional
+        For the kind "own", what finds the columns in the argument.
     """
 
-    kind: Literal["levels", "number", "columns", "labels", "chance"]
+    kind: Literal["levels", "number", "columns", "labels", "chance", "own"]
     required: bool = True
     two_levels: bool = False
     signed: bool = True
@@ -66,6 +71,8 @@ class Role:
     may_be_constant: bool = False
     needs_outcome: bool = True
     several: bool = False
+    many_levels: bool = False
+    take: Callable[[Any, str, Any], list[pd.Series]] | None = None
 
 
 @dataclass
@@ -111,6 +118,8 @@ class Sample:
         The Dask collection that the rows were read from, if they were.
     shared : Shared
         The work that this fit has in common with those of other outcomes.
+    own : mapping
+        The columns of each role of the kind "own", or what the estimand has made of them.
     """
 
     X: Table
@@ -123,6 +132,7 @@ class Sample:
     probabilities: Mapping[str, Sequence[Array]] = field(default_factory=dict)
     source: Source | None = None
     shared: Shared = field(default=UNSHARED, kw_only=True)
+    own: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
 
     def __getitem__(self, role: str) -> Variable:
         return self.variables[role][0]

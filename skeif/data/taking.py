@@ -29,6 +29,8 @@ class Inputs:
 
     def take(self, argument: str, role: Role, value: Any) -> list[pd.Series]:
         """A role's columns. Known probabilities are named after their levels, where given."""
+        if role.take is not None:
+            return role.take(self, argument, value)
         if role.kind != "chance":
             several = role.several or role.kind in ("columns", "labels")
             return self.columns(argument, value) if several else [self.column(argument, value)]

@@ -12,6 +12,7 @@ READS = {
     "arm weights": "weighting_",
     "cohort weights": "cohort_weighting_",
     "period weights": "followers_",
+    "policy weights": "support_",
     "hidden confounder": "riesz_variance_",
     "instrument": "stages_",
     "first stage": "first_stage_",

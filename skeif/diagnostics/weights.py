@@ -54,6 +54,11 @@ def arm_weighting(fit: Any, diagnostic: str) -> Weighting:
             f"{diagnostic} does not apply to this {type(fit).__name__}: its weights change from "
             "period to period. overlap shows them for each strategy and period."
         )
+    if offers(fit, "policy weights"):
+        raise ValueError(
+            f"{diagnostic} does not apply to this {type(fit).__name__}: each policy has weights of "
+            "its own. overlap shows them for each policy."
+        )
     if not offers(fit, "arm weights"):
         raise ValueError(
             f"{diagnostic} does not apply to this {type(fit).__name__}: it does not weight "
@@ -109,11 +114,15 @@ def overlap(fit: Any) -> pd.DataFrame:
         For `StrategyMean`, a row per strategy and period. `followers` counts the units at risk that
         have followed the strategy through that period without dropping out, `min_propensity` is
         their smallest probability of that, and the other columns are about them.
+
+        For `PolicyValue`, its `support_`: a row per policy.
     """
     if cohorts := cohort_weightings(fit):
         return pd.concat({name: _by_arm(each) for name, each in cohorts.items()}, names=["cohort"])
     if offers(fit, "period weights"):
         return _by_period(fit.followers_)
+    if offers(fit, "policy weights"):
+        return fit.support_.copy()
     return _by_arm(arm_weighting(fit, "overlap"))
 
 

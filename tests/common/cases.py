@@ -80,6 +80,7 @@ def draw(n=200, seed=0, roles=("treatment",), continuous=False):
         "mediator": 0.3 * treatment + rng.normal(size=n),
         "subgroup": rng.integers(2, size=n),
         "modifiers": rng.normal(size=n),
+        "policy": 1 * (age + X["height"].to_numpy() > 0),
     }
     y = treatment + age - 0.7 * income + rng.normal(size=n) - 0.5
     if "first_treated" in roles:  # the treated group gains 1 in the second of two periods

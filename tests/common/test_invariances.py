@@ -71,7 +71,8 @@ def test_the_scale_of_the_weights_does_not_matter(case, factor):
 @given(st.lists(st.integers(-1000, 1000), min_size=2, max_size=2, unique=True))
 def test_relabelled_arms_give_the_same_answer(case, labels):
     study, expected = case.study(), baseline(case)
-    relabelled = {"treatment": np.array(labels)[study.roles["treatment"]]}
+    arms = {"treatment", "policy"} & set(study.roles)
+    relabelled = {name: np.array(labels)[study.roles[name]] for name in arms}
     fit = case.fit(study, relabelled, reference=labels[0])
     by_arm = expected.labels_ == [0, 1] and "subgroup" not in study.roles
     result = fit.result_[labels] if by_arm else fit.result_

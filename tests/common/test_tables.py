@@ -54,7 +54,8 @@ def test_other_containers(case):
 def test_arms_in_words(case):
     study, expected = case.study(), baseline(case)
     # The baseline sorts last.
-    study.roles["treatment"] = np.array(["placebo", "drug"])[study.roles["treatment"]]
+    for name in {"treatment", "policy"} & set(study.roles):
+        study.roles[name] = np.array(["placebo", "drug"])[study.roles[name]]
     fit = case.fit(study)
     assert_same(fit, expected)
     assert fit.reference_ == "placebo"
@@ -108,7 +109,8 @@ def test_absent_incomplete_and_constant_roles_are_refused(case):
         constant = np.ones(200), "has only one level"
         if name == "event":  # every row may have the event, but some row must
             constant = np.zeros(200), "says that every row was censored"
-        for spoilt, message in [*faults, constant]:
+        # A policy may give every row the same level.
+        for spoilt, message in faults if name == "policy" else [*faults, constant]:
             with pytest.raises(ValueError, match=f"{name} {message}"):
                 case.fit(study, {name: spoilt}, **UNTOUCHABLE)
 
@@ -132,6 +134,7 @@ def test_a_continuous_treatment_or_a_tiny_arm_is_refused(case):
 def test_a_copy_among_the_covariates_is_refused(case):
     study = case.study()
     apart = {name: v for name, v in study.roles.items() if not case.roles[name].covariate}
+    apart.pop("policy", None)  # a policy may just follow a covariate
     if "unit" in study.roles:  # a covariate may count the periods, or identify the unit
         del apart["unit"], apart["time"]
     for name, values in {"outcome": study.y, **apart}.items():
@@ -139,7 +142,7 @@ def test_a_copy_among_the_covariates_is_refused(case):
             case.fit(Study(study.X.assign(again=values), study.y, study.roles), **UNTOUCHABLE)
 
 
-NOT_COMPARED = {"treatment", "propensity", "unit", "time"}
+NOT_COMPARED = {"treatment", "propensity", "logged_propensity", "unit", "time"}
 
 
 @each_estimand(lambda case: set(case.roles) - NOT_COMPARED)

@@ -37,6 +37,7 @@ SETTINGS = {
 }
 ROLES = {"instrument": "z", "mediator": "m", "subgroup": "arm", "modifiers": ["v"]}
 ROLES |= {"unit": "person", "time": "visit", "event": "seen", "running": "score"}
+ROLES |= {"policy": {"none": 0, "all": 1}}
 
 
 @pytest.mark.parametrize("kind", ESTIMANDS, ids=lambda kind: kind.__name__)
@@ -91,6 +92,10 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
     elif hasattr(fit, "followers_"):
         assert diagnostics.overlap(fit)["followers"].sum() == 600
         with pytest.raises(ValueError, match="overlap shows them for each strategy"):
+            diagnostics.balance(fit, table)
+    elif hasattr(fit, "support_"):
+        assert diagnostics.overlap(fit)["rows"].sum() == 600
+        with pytest.raises(ValueError, match="overlap shows them for each policy"):
             diagnostics.balance(fit, table)
     else:
         for diagnose in (diagnostics.overlap, lambda fit: diagnostics.balance(fit, table)):

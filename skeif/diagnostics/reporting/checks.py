@@ -37,6 +37,8 @@ OVERLAP = {
     "min_elsewhere": ("Smallest in other arms", ".2g"),
     "share_clipped": ("Clipped", ".1%"),
     "max_weight_share": ("Heaviest row", ".1%"),
+    "mean_weight": ("Mean weight", ".2f"),
+    "unsupported": ("Unsupported", ".1%"),
     "share_censored": ("Censored", ".0%"),
 }
 TITLE = "Sensitivity to a hidden confounder"
@@ -74,10 +76,10 @@ def check_split(fit: Any) -> Check | None:
 
 
 def check_overlap(fit: Any) -> Check | None:
-    if not offers(fit, *BY_ARM, "period weights"):
+    if not offers(fit, *BY_ARM, "period weights", "policy weights"):
         return None
     found, by_arm = overlap(fit), offers(fit, *BY_ARM)
-    rows = found["rows" if by_arm else "followers"]
+    rows = found["rows" if "rows" in found else "followers"]
     worth = (found["effective_size"] / rows).fillna(0).to_numpy()
     j = int(np.argmin(worth))
     parts = found.index[j] if found.index.nlevels > 1 else [found.index[j]]
@@ -89,10 +91,10 @@ def check_overlap(fit: Any) -> Check | None:
         "weighted ones."
     )
     heavy = found["max_weight_share"] > np.maximum(HEAVY_ROW, 5 / rows)
+    group = "policy" if offers(fit, "policy weights") else "arm"
     if heavy.any():
-        finding += (
-            f" One row carries {found['max_weight_share'][heavy].max():.0%} of its arm's weight."
-        )
+        heaviest = found["max_weight_share"][heavy].max()
+        finding += f" One row carries {heaviest:.0%} of its {group}'s weight."
     if _warned(fit, OverlapWarning):
         finding += (
             " The fit warned that the data hold few rows like some that the question is about."
@@ -105,7 +107,7 @@ def check_overlap(fit: Any) -> Check | None:
         "Where some rows have almost no probability of an arm, the estimate rests on extrapolation. "
         "Clipped rows had their propensity raised to a floor.",
         bool(heavy.any()) or _warned(fit, OverlapWarning),
-        [blocks.frame_table("The weights of each arm", found, OVERLAP)],
+        [blocks.frame_table(f"The weights of each {group}", found, OVERLAP)],
         blocks.figures("The propensities in each arm", plot_overlap, fit) if by_arm else [],
     )
 

@@ -150,7 +150,7 @@ def _unchecked(fit: Any, X: Any) -> list[str]:
     if offers(fit, *checks.BY_ARM):
         if X is None and description.covariates:
             found.append("Balance was not checked, since the report was not given the table X.")
-    elif assumptions != {} and not offers(fit, "period weights", "discontinuity"):
+    elif assumptions != {} and not offers(fit, "period weights", "policy weights", "discontinuity"):
         found.append(
             "Overlap and balance are not shown, since this fit has no weights by arm to show."
         )

@@ -113,3 +113,30 @@ def rule_value(fit: Any, words: Words) -> Question:
         assumptions=words.ignorable(fit),
         note="Each rule is judged on rows that it was not learned from.",
     )
+
+
+def policy_value(fit: Any, words: Words) -> Question:
+    named = [f"the policy {label_text(name)}" for name in words.labels or ()]
+    assumptions = words.ignorable(
+        fit,
+        f"Each {words.treatment} that a policy gives a row must have had some probability there.",
+    )
+    if "logged" in words.sample.own:
+        assumptions = {
+            "Random assignment": f"Each row's {words.treatment} must have been drawn at random, with "
+            "the probability that was given to the fit."
+        } | {name: text for name, text in assumptions.items() if name not in words.unconfounded()}
+    assumptions["Fixed beforehand"] = (
+        "A policy must not have been learned from these rows, and may use only what was known "
+        f"before {words.treatment}."
+    )
+    return Question(
+        "Value of a given policy (off-policy evaluation)",
+        f"What would the {words.mean} be if {words.treatment} followed "
+        f"{'each' if named else 'the'} policy?",
+        f"{words.mean} under the policy",
+        [f"If everyone followed {each}, the {words.mean}" for each in named or ["the policy"]],
+        population=words.population(fit),
+        labels="policy",
+        assumptions=assumptions,
+    )
