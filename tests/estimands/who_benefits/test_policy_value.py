@@ -95,7 +95,7 @@ def test_several_policies_find_their_truths_and_can_be_subtracted():
     assert_allclose(found.support_.loc["logging", ["effective_size", "mean_weight"]], [N, 1])
     assert found.support_.loc["best", "rows"] == np.sum(BEST == A)
     assert skeif.diagnostics.overlap(found).equals(found.support_)
-    assert "The weights of each policy" in skeif.diagnostics.report(found).html
+    assert "The weights of each policy" in skeif.report(found).html
     assert "soft (probabilities of 3 levels)" in str(found.summary())
 
 
