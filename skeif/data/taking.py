@@ -32,6 +32,8 @@ class Inputs:
         if role.take is not None:
             return role.take(self, argument, value)
         if role.kind != "chance":
+            if role.several and self._are_columns(value):
+                return [self.column(argument, each) for each in value]
             several = role.several or role.kind in ("columns", "labels")
             return self.columns(argument, value) if several else [self.column(argument, value)]
         taken, given = [], [(None, value)]
@@ -126,6 +128,11 @@ class Inputs:
         words = all(isinstance(each, str) for each in value)
         known = [each in (self.names or ()) for each in value]
         return all(known) or (words and (any(known) or len(value) < 10))
+
+    def _are_columns(self, value: Any) -> bool:
+        """Whether `value` is a list of columns, and not of rows."""
+        listed = isinstance(value, list | tuple) and len(value) not in (0, self.count)
+        return listed and all(np.shape(each) == (self.count,) for each in value)
 
     def _is_one_name(self, value: Any) -> bool:
         parts = isinstance(value, tuple) and all(map(np.isscalar, value))

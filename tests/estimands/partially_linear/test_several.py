@@ -202,11 +202,14 @@ def test_words_and_arrays_give_the_numbers_of_named_columns():
     assert found.reference_ is None
     bare = linear().fit(TABLE[["x", "v"]].to_numpy(), TABLE.y, TABLE[["treated", "a"]].to_numpy())
     assert bare.labels_ == ["treatment_0", "treatment_1"]
-    for each in (found, bare):
+    listed = linear().fit(TABLE[["x", "v"]], TABLE.y, [TABLE.treated, TABLE.a])
+    for each in (found, bare, listed):
         assert_allclose(each.summary(), expected.summary())
 
 
-@pytest.mark.parametrize("roles", [*MODELS.values(), EVERYTHING], ids=[*MODELS, "everything"])
+@pytest.mark.parametrize(
+    "roles", [*MODELS.values(), EVERYTHING, EVERYTHING | {"fixed_effects": "g"}]
+)
 def test_stored_predictions_scores_and_reports(roles):
     found = fit(linear(n_repeats=2), **roles)
     table = TABLE[list(found.feature_names_in_)]
@@ -244,3 +247,17 @@ def test_replicate_weights_that_drop_each_cluster_give_the_clusters_errors():
     expected = linear(cv=1).fit(X, TABLE.y, **roles, clusters=TABLE.g)
     assert_allclose(found.stderr_, expected.stderr_, rtol=0.02)
     assert_allclose(found.first_stage_f_, expected.first_stage_f_, rtol=0.04)
+
+
+WRAPPED = [("identity", "y", EVERYTHING), ("log", "count", MODELS["treatments"])]
+
+
+@pytest.mark.parametrize(("link", "y", "roles"), WRAPPED)
+def test_many_outcomes_each_get_their_own_fit(link, y, roles):
+    table = TABLE.assign(y=TABLE.y + 30, count=TABLE["count"] + 5)
+    table = table.assign(other=table[y] + 3 * table.treated)
+    alone = {each: fit(linear(link=link), each, table, **roles) for each in (y, "other")}
+    columns = [*alone[y].feature_names_in_, "other"]
+    found = skeif.MultiOutcome(linear(link=link)).fit(table[columns], list(alone), **roles)
+    for name, expected in alone.items():
+        assert_allclose(found.estimators_[name].influence_, expected.influence_, atol=1e-8)
