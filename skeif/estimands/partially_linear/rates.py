@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import nnls
 from sklearn.base import RegressorMixin, clone
 
 from skeif.learners import DefaultRegressor
@@ -14,7 +15,7 @@ ROUGH_STEPS = 2
 
 
 class DefaultRateRegressor(RegressorMixin, AnyTable):
-    """Poisson regression by reweighted least squares, with a `DefaultRegressor` in each step.
+    """A log-linear fit by reweighted least squares, with a `DefaultRegressor` in each step.
 
     A log link divides by the prediction. Squared error cares little for the small means, and can
     put them at zero, so the learner works on the scale of the logarithm.
@@ -40,7 +41,8 @@ class DefaultRateRegressor(RegressorMixin, AnyTable):
             mean, learner = np.exp(log_mean), clone(self.estimator)
             if rough:
                 learner.set_params(max_rounds=0, max_passes=min(learner.max_passes, 2))
-            learner.fit(X, log_mean + relative / mean - 1, weights * mean, groups, focus)
+            error = relative / mean - 1
+            learner.fit(X, log_mean + error, weights / _noise(error, mean, weights), groups, focus)
             if rough:  # Newton's step overshoots upwards, and no sound one goes down by over 1
                 step = learner.predict(X) - log_mean
                 log_mean = log_mean + np.clip(step, -1, 0) + np.log1p(np.maximum(step, 0))
@@ -49,3 +51,12 @@ class DefaultRateRegressor(RegressorMixin, AnyTable):
 
     def predict(self, X: Any) -> Array:
         return self.mean_ * np.exp(np.minimum(self.estimator_.predict(X), self.highest_))
+
+
+def _noise(error: Array, mean: Array, weights: Array) -> Array:
+    """The variance of the relative error, as a + b / mean: a count's is the second, a cost's the first."""
+    parts, roots = np.column_stack([np.ones(len(mean)), 1 / mean]), np.sqrt(weights / weights.sum())
+    if np.ptp(mean) < 1e-6 or not error[weights > 0].any():
+        return np.ones(len(mean))
+    found = parts @ nnls(parts * roots[:, None], error**2 * roots)[0]
+    return np.asarray(found / found.mean())
