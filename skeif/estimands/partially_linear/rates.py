@@ -54,7 +54,7 @@ class DefaultRateRegressor(RegressorMixin, AnyTable):
 
 
 def _noise(error: Array, mean: Array, weights: Array) -> Array:
-    """The variance of the relative error, as a + b / mean: a count's is the second, a cost's the first."""
+    """The variance of the relative error, as a + b / mean. A cost has only a, and Poisson only b."""
     parts, roots = np.column_stack([np.ones(len(mean)), 1 / mean]), np.sqrt(weights / weights.sum())
     if np.ptp(mean) < 1e-6 or not error[weights > 0].any():
         return np.ones(len(mean))
