@@ -1,5 +1,7 @@
 """The jump of a regression at the cutoff, after Calonico, Cattaneo and Titiunik (2014)."""
 
+from typing import Any
+
 import numpy as np
 
 from skeif.design.leverage import Slope
@@ -38,6 +40,13 @@ class Jump:
         jump = localised(Estimate(self.shares @ values, influence, rows=sample.design, null=0))
         leverage = Slope.of_sum(sample.design, self.shares, self._fitted)
         return with_sources(jump, {leverage: np.ones(1)} if leverage else {})
+
+    def noise(self, values: Array) -> Any:
+        """Roughly the variance of the corrected jump."""
+        terms = [
+            (p.rows, self.shares[p.rows] * p.residuals(values[p.rows])) for p in self.parabolas
+        ]
+        return self.sample.variance(terms)
 
     def _fitted(self) -> Array:
         """For each unit, s′Hs: s holds its rows' shares, and H is the parabolas' hat matrix."""

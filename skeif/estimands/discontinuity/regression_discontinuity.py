@@ -16,7 +16,7 @@ from skeif.crossfit.nuisance import Loss
 from skeif.data import Role, Sample, Variable
 from skeif.data.large import kept_sample
 from skeif.estimands.discontinuity import doubts, pictures, questions, sorting
-from skeif.estimands.discontinuity.bandwidths import choose_bandwidths, pilot_width
+from skeif.estimands.discontinuity.bandwidths import choose_bandwidths
 from skeif.estimands.discontinuity.jumps import Jump
 from skeif.estimands.discontinuity.sides import AroundCutoff
 from skeif.estimands.partially_linear.instruments import WEAK_F, InstrumentMixin, stages
@@ -54,7 +54,8 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         In the running variable's units. A row exactly at it counts as above.
     bandwidth : float or pair of floats, default None
         How far the kernel reaches on each side. A pair is that of the lines and that of the bias
-        correction, and a number serves as both. None chooses the pair of least mean squared error.
+        correction, and a number serves as both. None chooses the pair of least mean squared error,
+        and narrows the second by up to a fifth where covariates have taken noise away.
 
     Attributes
     ----------
@@ -152,14 +153,15 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
                 | {column_name(role, "at cutoff"): _at_cutoff},
                 losses={role: Loss.squared(own, sample.near)},
             )
-            for role, values in _observed(sample).items()
-            if role == "outcome" or any(sample.chosen_in_fit("varies", lambda: _varies(sample)))
+            for role, values in sample.observed.items()
+            if role == "outcome"
+            or any(sample.chosen_in_fit("varies", lambda: sample.treatment_varies))
         ]
 
     def solve(self, sample: Any, predicted: Predictions) -> Solution:
         adjusted = _adjusted(sample, [predicted])
         y, a = adjusted["outcome"], adjusted.get("treatment")
-        widths = self._bandwidths(sample, y, a)
+        widths = self._bandwidths(sample, adjusted)
         jump = Jump(sample, *widths)
         if a is None:
             effect = jump.corrected(y).within(effect_limits(sample))
@@ -172,18 +174,13 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         extras = {"stages_": stages(reduced_form, first_stage), "first_stage_": first_stage}
         return Solution(effect.against(0), plug_in, {"bandwidth_": widths, **extras})
 
-    def _bandwidths(self, sample: AroundCutoff, y: Array, a: Array | None) -> tuple[float, float]:
-        if self.bandwidth is not None:
-            width, bias_width = np.broadcast_to(self.bandwidth, 2)
-            return float(width), float(bias_width)
-        pilot = pilot_width(sample)
-        # The ratio's error is that of the jump in Y − ψA. Under one-sided compliance it is usual
-        # to take the outcome's own bandwidth.
-        if a is not None and all(_varies(sample)):
-            rough = Jump(sample, pilot, pilot)
-            if np.isfinite(ratio := rough.conventional(y) / rough.conventional(a)):
-                y = y - ratio * a
-        return choose_bandwidths(sample, y, pilot)
+    def _bandwidths(
+        self, sample: AroundCutoff, adjusted: Mapping[str, Array]
+    ) -> tuple[float, float]:
+        if self.bandwidth is None:
+            return choose_bandwidths(sample, adjusted)
+        width, bias_width = np.broadcast_to(self.bandwidth, 2)
+        return float(width), float(bias_width)
 
     def robust_conf_set(self, alpha: float = 0.05) -> Sequence[tuple[float, float]]:
         """The Anderson–Rubin set of a fuzzy design, which holds however small the treatment's jump.
@@ -220,7 +217,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         if (found := self.densities_) is not None:
             self.density_pvalue_ = (found["above"] - found["below"]).pvalue(0)
             doubts.warn_of_sorting(sample, found, self.density_pvalue_)
-        for role, values in _observed(sample).items():
+        for role, values in sample.observed.items():
             if role in self.losses_:
                 doubts.warn_if_covariates_jump(jump, role, values - adjusted[role])
         if "treatment" in sample:
@@ -235,16 +232,6 @@ def _is_number(value: Any) -> bool:
     )
 
 
-def _observed(sample: Sample) -> dict[str, Array]:
-    treatment = sample.get("treatment")
-    return {"outcome": sample.y} | ({} if treatment is None else {"treatment": treatment.values})
-
-
-def _varies(sample: AroundCutoff) -> list[bool]:
-    """Whether the treatment does, on each side. If on neither, there is nothing to predict of it."""
-    return [np.ptp(sample["treatment"].values[side.rows]) > 0 for side in sample.sides]
-
-
 def _at_cutoff(fitted: Fitted) -> Array:
     """η(X): the mean of the predictions just below the cutoff and just above it."""
     below, above = (
@@ -255,7 +242,7 @@ def _at_cutoff(fitted: Fitted) -> Array:
 
 def _adjusted(sample: AroundCutoff, repeats: Sequence[Predictions]) -> dict[str, Array]:
     """Y − η(X), and the same for a treatment. η is centred, so that a plot keeps their levels."""
-    found = _observed(sample)
+    found = dict(sample.observed)
     for role, values in found.items():
         if (column := column_name(role, "at cutoff")) in repeats[0]:
             eta = np.mean([each[column] for each in repeats], axis=0)

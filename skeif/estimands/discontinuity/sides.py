@@ -108,6 +108,17 @@ class AroundCutoff(Sample):
         return side(-1, ~self.above), side(1, self.above)
 
     @property
+    def observed(self) -> dict[str, Array]:
+        """The outcome and any treatment, by the names of their nuisances."""
+        treatment = {"treatment": self["treatment"].values} if "treatment" in self else {}
+        return {"outcome": self.y, **treatment}
+
+    @property
+    def treatment_varies(self) -> list[bool]:
+        """Whether it does, on each side."""
+        return [bool(np.ptp(self["treatment"].values[side.rows])) for side in self.sides]
+
+    @property
     def n_values(self) -> int:
         return sum(len(side.values) for side in self.sides)
 

@@ -111,6 +111,16 @@ def test_covariates_that_predict_the_outcome_tighten_the_interval(roles, truth):
     assert "score" in fit.named_columns_
 
 
+def test_covariates_narrow_the_bias_correction_by_what_they_explain():
+    def ratios(covariate):
+        fit = adjusted(covariates=[covariate])
+        left = TABLE.assign(y=TABLE["y"] - fit.predictions_["outcome[at cutoff]"])
+        return np.divide(fit.bandwidth_, plain(left).bandwidth_)
+
+    assert_allclose(ratios("before"), [1, 0.8])
+    assert_allclose(ratios("w"), [1, 1], atol=0.01)
+
+
 def test_a_table_of_roles_alone_has_no_covariates():
     assert adjusted(covariates=()).estimate_ == plain().estimate_
 
