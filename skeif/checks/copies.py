@@ -106,7 +106,7 @@ def _unless_it_decides(role: str) -> str:
 
 
 def _described(role: str) -> str:
-    return "the outcome y" if role == "y" else f"the {role}"
+    return {"y": "the outcome y", "running": "the running variable"}.get(role, f"the {role}")
 
 
 def _range(variable: Variable) -> list[np.intp]:

@@ -72,6 +72,7 @@ def _of_least_error(sample: AroundCutoff, values: Array, pilot: float) -> tuple[
         rising, falling = 2 * (degree + 1 - power), 2 * power + 1
         squared_bias = bias**2 + caution * sample.variance(bias_noise)
         ratio = np.divide(falling * sample.variance(noise), rising * squared_bias)
+        ratio = ratio if ratio > 0 else 1.0  # as for an event that never happens within the pilot
         return within_data(sample, pilot * ratio ** (1 / (rising + falling)), count)
 
     cubic = best(3, 3, [side.distances[-1] for side in sample.sides], 0, PILOT_VALUES)

@@ -13,6 +13,7 @@ from skeif.utils.arrays import Array
 
 LEAST_VALUES, LEAST_ROWS = 3, 4  # for a parabola, and a residual from it
 FEW_VALUES, FEW_IN_REACH = 10, 5
+FEW_EVENTS = 10
 ALARM = 0.001  # the p-value that raises a warning
 HEAP, LEAST_HEAP = 1.25, 10  # times its neighbours' share, and rows
 ROUNDING = 1e-7  # the relative error of single precision
@@ -87,6 +88,19 @@ def warn_of_few_values(sample: AroundCutoff, width: float) -> None:
                 "at several values of bandwidth=."
             )
             return
+
+
+def warn_of_few_events(sample: AroundCutoff, jump: Jump) -> None:
+    if sample.bounds is None:
+        return
+    near = sample.y[jump.line_shares != 0]
+    rarer = min(np.count_nonzero(near == each) for each in sample.bounds)
+    if rarer < min(FEW_EVENTS, len(near) / 10):
+        warn(
+            f"Only {rarer} of the {len(near):,} rows within the bandwidth have the rarer value of "
+            f"{sample.outcome.name}. That is too few to show its noise, so the interval may be far "
+            "too narrow. Widen bandwidth=."
+        )
 
 
 def warn_of_few_clusters(sample: AroundCutoff, jump: Jump) -> None:

@@ -108,7 +108,8 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         if not _is_number(self.cutoff):
             raise ValueError(
                 f"cutoff must be one finite number, got {self.cutoff!r}. If it differs between rows, "
-                "subtract each row's own from the running variable, and leave cutoff at 0."
+                "subtract each row's own from the running variable, and leave cutoff at 0. For dates, "
+                "pass the days since the cutoff as running=."
             )
         widths = self.bandwidth if np.shape(self.bandwidth) == (2,) else [self.bandwidth]
         if self.bandwidth is not None and not all(_is_number(w) and w > 0 for w in widths):
@@ -212,6 +213,7 @@ class RegressionDiscontinuity(InstrumentMixin, CrossFitEstimand):
         self.lines_ = pictures.lines(sample, adjusted, width)
         doubts.warn_of_few_values(sample, width)
         doubts.warn_of_few_clusters(sample, jump)
+        doubts.warn_of_few_events(sample, jump)
         doubts.warn_of_heap(sample)
         self.densities_, self.density_pvalue_ = sorting.densities(sample), np.nan
         if (found := self.densities_) is not None:

@@ -75,6 +75,7 @@ class Polynomial:
 
     def residuals(self, values: Array) -> Array:
         """From the `values` of its own rows."""
+        values = values - values[0]  # so that a constant leaves exactly nothing
         return values - self.powers @ (self.inverse @ (self.kernel * values @ self.powers))
 
 

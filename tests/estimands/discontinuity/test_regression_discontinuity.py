@@ -205,6 +205,18 @@ def test_few_values_are_named(step, bandwidth):
     assert np.isnan(fit.density_pvalue_) == (step == 15)
 
 
+@pytest.mark.filterwarnings("ignore:The standard error of .* is zero")
+def test_an_event_that_is_rare_near_the_cutoff_is_named():
+    with pytest.warns(SkeifWarning, match="rows within the bandwidth have the rarer value of y"):
+        fit = plain(TABLE.assign(y=(TABLE["score"] > 70) & (TABLE["before"] > 2)))
+    assert fit.bandwidth_[0] > 5  # no noise is seen, which must not shrink it to a few rows
+
+
+def test_a_constant_outcome_is_named():
+    with pytest.warns(SkeifWarning, match="standard error of RegressionDiscontinuity is zero"):
+        plain(TABLE.assign(y=0.3))
+
+
 def test_rows_that_rounding_moved_below_the_cutoff_are_named():
     score = (TABLE["score"] // 1 / 100).astype("float32")
     with pytest.warns(SkeifWarning, match="error of rounding"):
