@@ -24,7 +24,7 @@ from skeif import RegressionDiscontinuity
 from skeif.learners import LeastSquares
 
 HERE = Path(__file__).parent
-DRAWS, DEFAULT_DRAWS, SORTING_DRAWS = 1000, 300, 1000
+DRAWS, DEFAULT_DRAWS, SORTING_DRAWS = 400, 100, 1000
 # Each curve's coefficients below the cutoff, and above it.
 ELECTIONS = [0.48, 1.27, 7.18, 20.21, 21.54, 7.33], [0.52, 0.84, -3, 7.99, -9.01, 3.56]
 HEAD_START = [3.71, 2.3, 3.28, 1.45, 0.23, 0.03], [0.26, 18.49, -54.81, 74.3, -45.02, 9.83]
