@@ -87,9 +87,9 @@ def times():
     """CPU seconds of a fit of both policies with 100 actions."""
     linear, lines = (LeastSquares(), Logistic()), []
     for rows, name, learners in [
-        (20_000, "linear", linear),
-        (200_000, "linear", linear),
-        (20_000, "default", ()),
+        (10_000, "linear", linear),
+        (100_000, "linear", linear),
+        (10_000, "default", ()),
     ]:
         data, roles = Log(rows, 100, "logged_propensity").draw(0)
         start = time.process_time()

@@ -56,6 +56,7 @@ def take_policies(inputs: Inputs, argument: str, value: Any) -> list[pd.Series]:
     taken = []
     for name, each in named:
         key = _argument(name)
+        _refuse_other_forms(inputs, key, each)
         if isinstance(each, Mapping) or (np.ndim(each) == 2 and np.shape(each)[1] > 1):
             columns = take_probabilities(inputs, key, each)
             taken += [column.rename((name, column.name)) for column in columns]
@@ -65,6 +66,21 @@ def take_policies(inputs: Inputs, argument: str, value: Any) -> list[pd.Series]:
         else:
             taken.append(inputs.column(key, each).rename((name, LEVELS)))
     return taken
+
+
+def _refuse_other_forms(inputs: Inputs, argument: str, policy: Any) -> None:
+    if callable(policy) or hasattr(policy, "predict"):
+        raise TypeError(
+            f"{argument} must be a policy's choices for these rows, and not the function or model "
+            "that makes them. Pass what that gives for X, such as model.predict(X)."
+        )
+    is_short = isinstance(policy, list | tuple) and len(policy) not in (0, inputs.count)
+    if is_short and (inputs.is_name(policy) or np.ndim(policy[0])):
+        raise ValueError(
+            f"{argument} is a list of {len(policy)} entries, and there are {inputs.count} rows. Give "
+            "several policies as a mapping from their names, and probabilities as a data frame with "
+            "a column for each level."
+        )
 
 
 def take_probabilities(inputs: Inputs, argument: str, value: Any) -> list[pd.Series]:

@@ -201,6 +201,8 @@ def test_the_wrappers_and_a_search_take_the_policies_along():
         ({"policy": {"new": BEST + 1}}, r"policy\['new'\] gives 3, which is not one of"),
         ({"policy": SOFT[1]}, "data frame of probabilities"),
         ({"policy": "bets"}, "gives 'bets'"),
+        ({"policy": [BEST, A]}, "several policies as a mapping"),
+        ({"policy": ["u", "v"]}, "several policies as a mapping"),
         ({"policy": {}}, "policy is empty"),
         ({"policy": SOFT[::-1]}, "indexes of X and policy differ"),
         ({"policy": {"new": pd.Series(BEST)[::-1]}}, r"indexes of X and policy\['new'\] differ"),
@@ -219,3 +221,8 @@ def test_the_wrappers_and_a_search_take_the_policies_along():
 def test_what_cannot_be_read_is_refused(roles, message):
     with pytest.raises(ValueError, match=message):
         fit(**{"policy": BEST} | roles)
+
+
+def test_a_model_in_place_of_its_choices_is_refused():
+    with pytest.raises(TypeError, match=r"such as model.predict\(X\)"):
+        fit({"tree": LeastSquares()})
