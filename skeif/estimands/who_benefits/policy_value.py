@@ -29,6 +29,8 @@ from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Positions, pick
 
 RARE = "rare levels"
+# One model for all levels is asked about each, so its time grows with the square of their number.
+MOST_POOLED = 20
 
 
 class PolicyValue(ArmsEstimand):
@@ -47,7 +49,7 @@ class PolicyValue(ArmsEstimand):
     gives those of all levels, as such a frame, or `logged_propensity=` that of each row's own level.
 
     The treatment may have up to 1,000 levels. Among more than two, those with fewer than 10 rows
-    count as one level in the learners.
+    count as one level in the learners. With over 20, `pool="auto"` fits an outcome model for each.
 
     Attributes
     ----------
@@ -119,15 +121,18 @@ class PolicyValue(ArmsEstimand):
 
     def arms(self, sample: Sample) -> Arms:
         """The levels as the learners see them, with the rare ones made one."""
-        arms, groups = sample["treatment"], _groups(sample)
-        if (sizes := np.bincount(groups)).max() == 1:
-            return super().arms(sample)
+        arms, groups, plain = sample["treatment"], _groups(sample), super().arms(sample)
+        sizes = np.bincount(groups)
+        if self.pool == "auto" and len(sizes) > MOST_POOLED:
+            plain = replace(plain, pool=False)
+        if sizes.max() == 1:
+            return plain
         levels = [
             arms.levels[int(np.argmax(groups == group))] if size == 1 else RARE
             for group, size in enumerate(sizes)
         ]
         grouped = Variable(arms.name, groups[arms.values], tuple(levels))
-        return replace(super().arms(sample), variable=grouped, known=None)
+        return replace(plain, variable=grouped, known=None)
 
     def fold_levels(self, sample: Sample) -> Variable | None:
         return levels_to_spread(self.arms(sample).variable, self.cv)

@@ -144,6 +144,16 @@ def test_a_hundred_actions_of_which_some_are_rare_or_never_drawn():
     assert abs(learned.estimate_ - truths[0]) < 3 * learned.stderr_
 
 
+def test_the_default_learner_takes_many_actions_with_few_clicks_each():
+    X, _, action, chances, means = log(1500, 25, sharpness=2)
+    rates = 0.1 / (1 + np.exp(-means))
+    clicks = np.random.default_rng(1).binomial(1, rates[np.arange(1500), action])
+    found = skeif.PolicyValue(cv=2, random_state=0)
+    found.fit(X, clicks, action, policy=means.argmax(axis=1), propensity=chances)
+    assert abs(found.estimate_ - rates.max(axis=1).mean()) < 3 * found.stderr_
+    assert len(found.models_) > 20
+
+
 @pytest.mark.filterwarnings("ignore:Logistic did not converge")
 @pytest.mark.parametrize("given", ["propensity", "logged_propensity", None])
 @pytest.mark.parametrize("chance", [0, 3e-4])
