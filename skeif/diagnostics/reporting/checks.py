@@ -178,14 +178,17 @@ def check_first_stage(fit: Any, alpha: float) -> Check | None:
     """For a fit with an instrument that has no Anderson–Rubin set."""
     if not offers(fit, "first stage"):
         return None
-    stage = fit.first_stage_
     return Check(
         "Strength of the instrument",
-        f"The first-stage F statistic is {(stage.value / stage.stderr) ** 2:,.1f}.",
+        f"The first-stage F statistic is {fit.first_stage_f_:,.1f}.",
         "With F below about 10, the data say little of the compliers, and the intervals are "
         "unreliable. Strength does not show that the instrument is valid.",
         _warned(fit, WeakInstrumentWarning),
-        [blocks.estimates_table("The first stage: the share of compliers", stage, alpha)],
+        [
+            blocks.estimates_table(
+                "The first stage: the share of compliers", fit.first_stage_, alpha
+            )
+        ],
     )
 
 

@@ -133,11 +133,11 @@ class Compliers:
                 return
 
 
-def warn_if_weak(sample: Sample, first_stage: Estimate) -> None:
-    if abs(first_stage.value) < np.sqrt(WEAK_F) * first_stage.stderr:
+def warn_if_weak(sample: Sample, strength: float) -> None:
+    if strength < WEAK_F:
         warn(
             f"The instrument is weak: its first-stage F statistic is "
-            f"{(first_stage.value / first_stage.stderr) ** 2:.1f}, below {WEAK_F:g}. The data say "
+            f"{strength:.1f}, below {WEAK_F:g}. The data say "
             "little of the compliers' distribution, and conf_int may not cover. Report the quantile "
             f"effect of {sample['instrument'].name} itself, by passing it as the treatment, or "
             "LocalAverageTreatmentEffect's robust_conf_set().",

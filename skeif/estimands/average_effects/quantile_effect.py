@@ -56,6 +56,8 @@ class QuantileTreatmentEffect(PropensityEstimand):
         The arms' quantiles, labelled by level or, for a list, by (level, q).
     first_stage_ : Estimate
         Only with an instrument: its effect on the treatment, which is the share of compliers.
+    first_stage_f_ : float
+        Only with an instrument: the F statistic of that effect. Below 10, `fit` warns.
     """
 
     _: KW_ONLY
@@ -67,6 +69,7 @@ class QuantileTreatmentEffect(PropensityEstimand):
     }
     question = questions.quantile_effect
     _offers = ("first stage",)
+    _statistics: ClassVar = {"first_stage_f_": "First-stage F"}
     _tables: ClassVar = {"quantiles_": ("Each arm's own quantile, if everyone had that arm", "arm")}
 
     def _shares(self) -> list[float]:
@@ -139,7 +142,10 @@ class QuantileTreatmentEffect(PropensityEstimand):
         laws: Sequence[Distribution]
         if "instrument" in sample:
             moved, whose = compliers.Compliers(arms, repeats[0], weights), "the compliers'"
-            compliers.warn_if_weak(sample, self.first_stage_)  # type: ignore[attr-defined]
+            stage = self.first_stage_  # type: ignore[attr-defined]
+            with np.errstate(divide="ignore"):  # where everyone complies, it has no error
+                self.first_stage_f_ = float(np.divide(stage.value, stage.stderr) ** 2)
+            compliers.warn_if_weak(sample, self.first_stage_f_)
             moved.warn_if_falling()
             laws = moved.laws
         else:

@@ -95,6 +95,7 @@ def test_labels_and_directions_do_not_matter_and_the_first_stage_is_that_of_the_
     stage = average.fit(table, "y", **ROLES).first_stage_
     assert_allclose(fit.first_stage_.influence, stage.influence, atol=1e-9)
     assert_allclose(turned.first_stage_.value, -stage.value)
+    assert_allclose(turned.first_stage_f_, average.first_stage_f_)
     assert "compliers" in str(turned.summary())
     assert list(diagnostics.overlap(turned).index) == ["a", "b"]
     page = skeif.report(turned, worded)._repr_html_()
