@@ -1,4 +1,4 @@
-"""Coverage of learned rankings and rules over eight orders, also under a cap on spending."""
+"""Coverage of learned rankings and rules over several orders, also under a cap on spending."""
 
 import argparse
 import warnings

@@ -56,8 +56,9 @@ PARAMETERS = {
     "n_orders": (
         '"auto" or int, default "auto"',
         "How often the rows are dealt into folds that teach in turn. The result is the mean over\n"
-        'these orders, which moves less with the seed. "auto" is 8 with the default `effect_model`\n'
-        "and an int `cv`, fewer with repeats or over 10,000 rows, and otherwise 1.",
+        "these orders, which moves less with the seed. With the default `effect_model` and an int\n"
+        '`cv`, "auto" is 8 for a rule and 12 for a ranking, in all repeats together, and at most\n'
+        "80,000 over the number of rows, rounded up. Otherwise it is 1.",
     ),
     "keep_models": ("bool, default True", "False drops each fitted learner once it has predicted."),
     "n_jobs": ("int, default None", "Parallel fits, as in joblib. Results do not depend on it."),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from itertools import count
 from math import ceil
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,6 @@ from skeif.estimands.who_benefits.effects import EffectModelEstimand
 from skeif.learners.tuning import TunedDefault
 from skeif.utils.arrays import Array
 
-# One order moves by up to 0.8 standard errors with the seed, and the mean of these by under 0.3.
-ORDERS = 8
 # The orders of a larger table together take about as long as one order of this many rows.
 MOST_ROWS = 80_000
 FOLD = "fold"
@@ -37,6 +35,9 @@ class OrderedEstimand(EffectModelEstimand):
 
     _: KW_ONLY
     n_orders: int | str = "auto"
+
+    # Enough for the mean to move by under a third of a standard error with the seed.
+    _enough_orders: ClassVar[int] = 8
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -77,7 +78,8 @@ class OrderedEstimand(EffectModelEstimand):
         is_default = self.effect_model is None or isinstance(self.effect_model, TunedDefault)
         if not (is_default and isinstance(self.cv, int | np.integer)):
             return 1
-        return ceil(min(ORDERS, MOST_ROWS / np.count_nonzero(sample.weights)) / repeats)
+        affordable = MOST_ROWS / np.count_nonzero(sample.weights)
+        return ceil(min(self._enough_orders, affordable) / repeats)
 
     def _deal(self, sample: Sample, repeat: int, order: int) -> Partition:
         seed = int(np.random.SeedSequence([self._seed, repeat, order]).generate_state(1)[0])

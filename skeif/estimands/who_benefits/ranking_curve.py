@@ -70,6 +70,7 @@ class RankingCurve(OrderedEstimand):
     }
     reads_folds: ClassVar = True
     question = questions.ranking_curve
+    _enough_orders: ClassVar = 12
     _asked = ("shares",)
     _offers = ("ranking",)
     _tables: ClassVar = {
