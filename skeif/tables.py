@@ -172,11 +172,22 @@ def as_numbers(table: Table) -> Table:
     return table.to_numpy(float) if is_frame_of_numbers(table) else table
 
 
+def as_doubles(table: Table) -> np.ndarray | None:
+    """A frame of plain numbers as an array. None for any other, and for one in single precision."""
+    if not isinstance(table, pd.DataFrame):
+        return None
+    plain = (
+        isinstance(each, np.dtype) and each.kind in "biuf" and each != np.float32
+        for each in set(table.dtypes.to_numpy())
+    )
+    return table.to_numpy(float) if all(plain) else None
+
+
 def packed(table: Table) -> Table:
     """A frame of plain numbers as a frame around one array. Single precision stays as it is."""
-    if not is_frame_of_numbers(table) or any(each == np.float32 for each in set(table.dtypes)):
+    if (numbers := as_doubles(table)) is None:
         return table
-    return pd.DataFrame(table.to_numpy(float), table.index, table.columns, copy=False)
+    return pd.DataFrame(numbers, table.index, table.columns, copy=False)
 
 
 def append_columns(table: Table, columns: Mapping[str, np.ndarray]) -> Table:
@@ -236,6 +247,8 @@ def numeric_part(table: Table) -> tuple[Any, list[int]]:
     every = list(range(table.shape[1]))
     if not is_frame(table) and table.dtype.kind in "biuf":
         return table.astype(float), every
+    if is_frame_of_numbers(table):
+        return table.to_numpy(float, copy=True), every
     if isinstance(table, pd.DataFrame):
         table = table.infer_objects() if (table.dtypes == "object").any() else table
         positions = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "biuf"]

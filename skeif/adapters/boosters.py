@@ -120,7 +120,7 @@ def _column_lists(part: Any) -> dict[str, list[Any]]:
 
 def label_positions(table: tables.Table) -> list[int]:
     """The positions of a frame's columns of text or categories."""
-    if not tables.is_frame(table):
+    if not tables.is_frame(table) or tables.is_frame_of_numbers(table):
         return []
     head = tables.take_rows(table, np.arange(min(table.shape[0], 64)))
     columns = (tables.get_column(head, j).infer_objects() for j in range(table.shape[1]))

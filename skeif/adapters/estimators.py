@@ -1,7 +1,7 @@
 """Look inside a user's learner: what it is made of, and what it predicts."""
 
-from collections.abc import Iterator, Mapping
-from copy import deepcopy
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,20 @@ def is_linear_model(learner: Any) -> bool:
     """Whether it is one of scikit-learn's or our own, to which a frame is only its numbers."""
     known = type(learner).__module__.startswith(("sklearn.linear_model.", "skeif.learners.linear."))
     return known and getattr(learner, "estimator", None) is None
+
+
+def reads_frames_slowly(learner: Any) -> bool:
+    """Whether it is a linear model of scikit-learn's, whose check of a frame outlasts a small fit."""
+    return type(learner).__module__.startswith("sklearn.") and leaves_input_alone(learner)
+
+
+def with_names(learner: Any, names: Sequence[Any]) -> Any:
+    """A copy of a model that was fitted on a frame's numbers, as if it had been given the frame."""
+    if not all(type(name) is str for name in names):  # scikit-learn keeps no others
+        return learner
+    named = copy(learner)
+    named.feature_names_in_ = np.array(names, dtype=object)
+    return named
 
 
 def leaves_input_alone(learner: Any) -> bool:

@@ -36,6 +36,8 @@ def gap_shares(X: tables.Table) -> dict[int, float]:
         counts: np.ndarray = np.bincount(X.indices[np.isnan(X.data)])
     elif isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
         counts = np.isnan(X).sum(axis=0) if np.isnan(X.min()) else np.zeros(0)
+    elif tables.is_frame_of_numbers(X):
+        counts = X.isna().to_numpy().sum(axis=0)
     else:
         counts = np.array([blank_cells(tables.get_column(X, j)).sum() for j in range(X.shape[1])])
     return {int(j): float(counts[j] / X.shape[0]) for j in np.flatnonzero(counts)}

@@ -87,18 +87,27 @@ class Model:
     names: list[str] | None = None
     classes: tuple[float, ...] | None = None
     coder: Coder | None = None
+    # The same fit without the columns' names, where it is quicker to ask that one with an array.
+    nameless: Any = None
 
     def prepared(self, table: tables.Table) -> tables.Table:
         return table if self.coder is None else self.coder(table)
 
+    def _asked(self, table: tables.Table) -> tuple[Any, tables.Table]:
+        """The learner to ask about this table, and what to give it."""
+        table = self.prepared(table)
+        numbers = None if self.nameless is None else tables.as_doubles(table)
+        return (self.learner, table) if numbers is None else (self.nameless, numbers)
+
     def probabilities(self, table: tables.Table) -> Array:
-        return class_probabilities(self.learner, self.prepared(table), len(self.classes or ()))
+        return class_probabilities(*self._asked(table), len(self.classes or ()))
 
     def predict(self, table: tables.Table) -> Array:
         """The conditional mean of the target."""
         if self.classes is None:
+            learner, given = self._asked(table)
             # A copy, since a learner may return a buffer that it will use again.
-            found = np.array(self.learner.predict(self.prepared(table)), dtype=float)
+            found = np.array(learner.predict(given), dtype=float)
             return found.reshape(table.shape[0])
         lower, upper = self.classes
         return lower + (upper - lower) * self.probabilities(table)[:, 1]

@@ -159,9 +159,15 @@ class Trainer:
         }
         # A copy, since a nested target may be another nuisance's output itself.
         target = None if target is None else self.coded(target).copy()
+        numbers = tables.as_doubles(table) if estimators.reads_frames_slowly(self.learner) else None
         # scikit-learn's check of the parameters is a tenth of a small linear fit, and once is enough.
         with config_context(skip_parameter_validation=(shared and self._has_fitted) or None):
-            routing.fit_learner(model.learner, table, target, metadata)
+            routing.fit_learner(
+                model.learner, table if numbers is None else numbers, target, metadata
+            )
+        if numbers is not None:
+            model.nameless = model.learner
+            model.learner = estimators.with_names(model.learner, list(table.columns))
         self._has_fitted = True
         if self.selects:
             self._refuse_lost_roles(model, rows)
