@@ -51,7 +51,7 @@ def generator(name, draw):
 
 
 def simulate(design, draw, n=None):
-    """Covariates that explain two thirds of the noise, the outcome, the roles and the truth."""
+    """Covariates that explain much of the noise, the outcome, the roles and the truth."""
     rng, (usual, curves) = generator(design, draw), DESIGNS[design]
     n = n or usual
     X, noise, score = rng.normal(size=(n, 4)), rng.normal(size=n), 2 * rng.beta(2, 4, n) - 1

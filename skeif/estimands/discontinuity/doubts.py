@@ -12,7 +12,8 @@ from skeif.inference import Estimate
 from skeif.utils.arrays import Array
 
 LEAST_VALUES, LEAST_ROWS = 3, 4  # for a parabola, and a residual from it
-FEW_VALUES, FEW_IN_REACH = 10, 5
+# On a side, and within the bandwidth. On a grid, many rows make the noise small beside the bias.
+FEW_VALUES, FEW_IN_REACH, FEW_ON_GRID = 10, 5, 8
 FEW_EVENTS = 10
 ALARM = 0.001  # the p-value that raises a warning
 HEAP, LEAST_HEAP = 1.25, 10  # times its neighbours' share, and rows
@@ -79,7 +80,8 @@ def check_uptake(sample: AroundCutoff, jump: Jump) -> None:
 def warn_of_few_values(sample: AroundCutoff, width: float) -> None:
     for side in sample.sides:
         total, near = len(side.values), side.n_values(width)
-        if total < FEW_VALUES or near < FEW_IN_REACH:
+        is_grid = side.n_rows(width) >= 2 * near
+        if total < FEW_VALUES or near < (FEW_ON_GRID if is_grid else FEW_IN_REACH):
             warn(
                 f"The running variable, {sample['running'].name}, has few values {side.name} the "
                 f"cutoff: {total:,} distinct, and {near} within the bandwidth. The estimate rests "

@@ -196,7 +196,7 @@ def test_what_cannot_be_fitted_is_named(changes, options, message):
         plain(TABLE.assign(**changes), **options)
 
 
-@pytest.mark.parametrize(("step", "bandwidth"), [(15, None), (7, None), (2, 7)])
+@pytest.mark.parametrize(("step", "bandwidth"), [(15, None), (7, None), (2, 7), (2, 13)])
 def test_few_values_are_named(step, bandwidth):
     data = TABLE.assign(score=50 + (TABLE["score"] - 50) // step * step)
     data = data[data["score"].between(5, 94)]
