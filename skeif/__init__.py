@@ -14,6 +14,7 @@ _HOMES = {
     "CDF": "estimands.summaries.distribution",
     "ConditionalCDF": "estimands.summaries.distribution",
     "ConditionalEffect": "estimands.who_benefits.individual",
+    "ConditionalSlope": "estimands.who_benefits.conditional_slope",
     "ConditionalMean": "estimands.summaries.distribution",
     "Covariance": "estimands.summaries.distribution",
     "CumulativeIncidenceEffect": "estimands.survival.effects",
@@ -98,6 +99,7 @@ if TYPE_CHECKING:
         RestrictedMeanEffect,
         SurvivalEffect,
     )
+    from skeif.estimands.who_benefits.conditional_slope import ConditionalSlope
     from skeif.estimands.who_benefits.effect_curve import EffectCurve
     from skeif.estimands.who_benefits.individual import ConditionalEffect
     from skeif.estimands.who_benefits.modification import EffectModification, SubgroupEffect

@@ -30,7 +30,8 @@ PARAMETERS = {
     ),
     "effect_model": (
         "regressor, default None",
-        "Learns the effect from the difference of the arm scores. None is the default learner.",
+        "Learns the effect by regressing the rows' scores on the covariates. None combines three\n"
+        "estimates by the default learners.",
     ),
     "missingness_model": (
         "classifier, default None",

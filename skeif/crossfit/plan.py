@@ -76,7 +76,7 @@ class Plan:
 
         A pipeline's first fit stays until its steps have been checked for lost columns.
         """
-        if self.keep_models or model is None:
+        if self.keep_models or model is None or getattr(model.learner, "_outlasts_fold", False):
             return model
         checked = repeat == fold == 0 and holds(model.learner, Pipeline)
         return model if checked else Model(reports_only(model.learner))

@@ -5,7 +5,13 @@ Every plot draws on `ax`, a matplotlib Axes, or else on a new one, and returns i
 
 from skeif.checks.split import SampleRatio
 from skeif.diagnostics.benchmarks import benchmark
-from skeif.diagnostics.benefit_plots import plot_effect_curve, plot_qini, plot_ranking, plot_tree
+from skeif.diagnostics.benefit_plots import (
+    plot_effect_curve,
+    plot_effects,
+    plot_qini,
+    plot_ranking,
+    plot_tree,
+)
 from skeif.diagnostics.confounding import Sensitivity, sensitivity
 from skeif.diagnostics.contours import plot_sensitivity_contours
 from skeif.diagnostics.discontinuity_plot import plot_discontinuity
@@ -33,6 +39,7 @@ __all__ = [
     "plot_balance",
     "plot_discontinuity",
     "plot_effect_curve",
+    "plot_effects",
     "plot_estimates",
     "plot_influence",
     "plot_overlap",

@@ -1,5 +1,6 @@
-"""Draw who benefits: the ranking and Qini curves, the effect curve, and a policy tree."""
+"""Draw who benefits: single effects, ranking and Qini curves, the effect curve, and a tree."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,58 @@ from skeif.diagnostics import canvas
 from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.canvas import Axes
 from skeif.diagnostics.estimates_plot import plot_estimates
-from skeif.inference.display import level_text, number_text
+from skeif.inference.display import label_text, level_text, number_text
+from skeif.inference.intervals import check_alpha
+
+MOST_DRAWN = 300
+
+
+def plot_effects(
+    fit: Any, X: Any, ax: Axes | None = None, *, alpha: float = 0.05, level: Any = None
+) -> Axes:
+    """Draw the predicted effects of some rows, from lowest to highest, with their intervals.
+
+    Parameters
+    ----------
+    fit : fitted ConditionalEffect or ConditionalSlope
+        With an `effect_model` of your own, the effects are drawn without intervals.
+    X : table
+        The rows. Of more than 300, that many are drawn, evenly spaced in rank.
+    alpha : float, default 0.05
+    level : optional
+        With more than two arms, the one to compare with the reference.
+    """
+    average = result_of(fit)
+    check_alpha(alpha)
+    if not hasattr(fit, "predict_interval"):
+        raise ValueError(
+            f"plot_effects does not apply to this {type(fit).__name__}. Fit a ConditionalEffect or a "
+            "ConditionalSlope."
+        )
+    column: tuple[Any, ...] = (slice(None),)
+    title = "Predicted effects"
+    if fit.labels_ is not None:
+        if level not in fit.labels_:
+            raise ValueError(f"The fit has several arms. Set level to one of {fit.labels_}.")
+        column, average = (*column, fit.labels_.index(level)), average[level]
+        title += f" of {label_text(level)}"
+    effects = fit.predict(X)[column]
+    ranks = np.unique(np.linspace(0, len(effects) - 1, MOST_DRAWN).round().astype(int))
+    rows, share = np.argsort(effects, kind="stable")[ranks], (ranks + 0.5) / len(effects)
+
+    ax, colour, legend = canvas.axes(ax), canvas.COLOURS[0], list[tuple[Any, str]]()
+    with suppress(ValueError):  # the model gives no interval
+        ends = fit.predict_interval(X, alpha)[column][rows]
+        bars = ax.vlines(share, *ends.T, color=colour, alpha=0.25, linewidth=1)
+        legend = [(bars, f"{level_text(alpha)} interval, on average over the rows")]
+    (points,) = ax.plot(share, effects[rows], ".", color=colour, markersize=3)
+    line = ax.axhline(average.value, color=canvas.COLOURS[1], linestyle="--", linewidth=1)
+    ax.axhline(0, **canvas.GUIDE)
+    ax.set_xlim(0, 1)
+    canvas.percent_axis(ax.xaxis)
+    legend = [(points, "a row's effect"), *legend, (line, "average")]
+    quantity = fit.description_.question.quantity
+    return canvas.finish(ax, canvas.heading(title, fit), "rows, by their effect", quantity, legend)
 
 
 def plot_ranking(

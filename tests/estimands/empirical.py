@@ -201,6 +201,11 @@ WITH_NUISANCES = {
         lambda p: p.covariance(p.dose, p.y) / p.covariance(p.dose, p.dose),
         roles=DOSE,
     ),
+    "conditional slope": Case(
+        skeif.ConditionalSlope(),
+        lambda p: p.covariance(p.dose, p.y) / p.covariance(p.dose, p.dose),
+        roles=DOSE,
+    ),
     "partially linear, instrument": Case(
         skeif.PartiallyLinearEffect(),
         lambda p: p.covariance(p.z, p.y) / p.covariance(p.z, p.a),

@@ -72,7 +72,10 @@ class InStep:
 
     def fit_rows(self, trainer: Trainer, rows: Positions, place: str) -> Model:
         """As `Trainer.fit_rows`."""
-        self._train([fit := self._sampled(trainer, rows, (0, 0), place)])
+        fit = self._sampled(trainer, rows, (0, 0), place)
+        if fit.is_nested:
+            fit.read_earlier({})
+        self._train([fit])
         return fit.model  # type: ignore[return-value]
 
     def _fold_fits(self, plan: Plan, trainer: Trainer) -> Iterator[FoldFit]:

@@ -55,7 +55,7 @@ def conditional_covariance(fit: Any, words: Words) -> Question:
 
 def partially_linear(fit: Any, words: Words) -> Question:
     treatment, columns = words.treatment, words.sample.variables["treatment"]
-    measure, ratio = _on_scale(fit.link, words)
+    measure, ratio = _on_scale(getattr(fit, "link", "identity"), words)
     steps = {each.name: _step(each) for each in columns}
     per_unit = f" per unit of {treatment}" * (not columns[0].levels)
     held = ""

@@ -66,6 +66,47 @@ class ResidualEstimand(CrossFitEstimand):
             regression = fluctuate(regression, observed, sample.weights, directions)
         return observed - regression
 
+    def _single(self, sample: Residuals, fitted: Predictions) -> Solution:
+        """One treatment's slope, with or without one instrument."""
+        y, a = sample.observed("outcome"), sample.observed("treatment")
+        y_residual, a_residual = y - fitted["outcome"], a - fitted["treatment"]
+        if "instrument" in sample:
+            z_residual = self._residual(sample, fitted, "instrument")
+            reduced_form, first_stage = sample.moments(
+                z_residual, y_residual, a_residual, fitted["outcome"]
+            )
+            slope = reduced_form / first_stage
+            untargeted = sample.observed("instrument") - fitted["instrument"]
+            plug_in = sample.average(untargeted * y) / sample.average(untargeted * a)
+            coefficient = first_stage / sample.covariance(z_residual, z_residual)
+            extras: dict[str, Any] = {
+                "stages_": stages(reduced_form, first_stage),
+                "first_stage_": coefficient.against(0),
+                "first_stage_f_": np.divide(coefficient.value, coefficient.stderr) ** 2,
+            }
+        else:
+            targeted = self._residual(sample, fitted, "treatment")
+            moments = sample.moments(targeted, y_residual, targeted, fitted["outcome"])
+            slope, variance = moments[0] / moments[1], sample.covariance(targeted, targeted)
+            plug_in = sample.average(a_residual * y) / sample.average(a_residual**2)
+            noise = y_residual - slope.value * targeted
+            extras = {
+                "residual_variance_": sample.covariance(noise, noise),
+                "riesz_variance_": 1 / variance,
+                **self._weighting(sample, a_residual),
+            }
+        return Solution(slope.against(0), plug_in, extras)
+
+    def _weighting(self, sample: Sample, residual: Array) -> dict[str, Any]:
+        """With two arms, the slope weights each row by its probability of the other arm."""
+        arms = self.fold_levels(sample)
+        if arms is None or "fixed_effects" in sample:
+            return {}
+        signed = np.where(arms.masks[1], residual, -residual) / np.ptp(sample["treatment"].values)
+        other = np.clip(signed, 0, 1)
+        unclipped = np.zeros(len(sample), bool)
+        return {"weighting_": weighting_table(sample, arms, 1 - other, other, unclipped)}
+
 
 def _fitted(sample: Residuals, predicted: Predictions, outcome: bool = True) -> Predictions:
     names = (name for name in sample.regressed if outcome or name != "outcome")
@@ -216,36 +257,6 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
             return self._single(sample, fitted)
         return self._several(sample, predicted, fitted)
 
-    def _single(self, sample: Residuals, fitted: Predictions) -> Solution:
-        y, a = sample.observed("outcome"), sample.observed("treatment")
-        y_residual, a_residual = y - fitted["outcome"], a - fitted["treatment"]
-        if "instrument" in sample:
-            z_residual = self._residual(sample, fitted, "instrument")
-            reduced_form, first_stage = sample.moments(
-                z_residual, y_residual, a_residual, fitted["outcome"]
-            )
-            slope = reduced_form / first_stage
-            untargeted = sample.observed("instrument") - fitted["instrument"]
-            plug_in = sample.average(untargeted * y) / sample.average(untargeted * a)
-            coefficient = first_stage / sample.covariance(z_residual, z_residual)
-            extras: dict[str, Any] = {
-                "stages_": stages(reduced_form, first_stage),
-                "first_stage_": coefficient.against(0),
-                "first_stage_f_": np.divide(coefficient.value, coefficient.stderr) ** 2,
-            }
-        else:
-            targeted = self._residual(sample, fitted, "treatment")
-            moments = sample.moments(targeted, y_residual, targeted, fitted["outcome"])
-            slope, variance = moments[0] / moments[1], sample.covariance(targeted, targeted)
-            plug_in = sample.average(a_residual * y) / sample.average(a_residual**2)
-            noise = y_residual - slope.value * targeted
-            extras = {
-                "residual_variance_": sample.covariance(noise, noise),
-                "riesz_variance_": 1 / variance,
-                **self._weighting(sample, a_residual),
-            }
-        return Solution(slope.against(0), plug_in, extras)
-
     def _several(self, sample: Residuals, predicted: Predictions, fitted: Predictions) -> Solution:
         """The same formula with a column for each term, and the outcome on the scale of the link."""
         treatments = terms_of(sample, "treatment")
@@ -286,16 +297,6 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
             extras["residual_variance_"] = sample.covariance(noise, noise)
             extras["riesz_variance_"] = labelled(1 / sample.covariance(r, r) for r in own)
         return Solution(labelled(regression.slopes(y)).against(0), labelled(plug_in), extras)
-
-    def _weighting(self, sample: Sample, residual: Array) -> dict[str, Any]:
-        """With two arms, the slope weights each row by its probability of the other arm."""
-        arms = self.fold_levels(sample)
-        if arms is None or "fixed_effects" in sample:
-            return {}
-        signed = np.where(arms.masks[1], residual, -residual) / np.ptp(sample["treatment"].values)
-        other = np.clip(signed, 0, 1)
-        unclipped = np.zeros(len(sample), bool)
-        return {"weighting_": weighting_table(sample, arms, 1 - other, other, unclipped)}
 
     def read_back(self, sample: Sample) -> dict[str, str]:
         """Which word counts as 1, where a role has several columns and so no line of counts."""

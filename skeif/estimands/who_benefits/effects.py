@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from skeif.adapters import estimators
 from skeif.base.arms import PropensityEstimand
 from skeif.crossfit import Features, Nuisance, Predictions, scoring
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.estimands.who_benefits.goals import Goal
+from skeif.estimands.who_benefits.serving import (
+    check_effect_model,
+    effect_learner,
+    own_covariates,
+    takes_contrast,
+)
+from skeif.learners.effects.contrast import Contrast
 from skeif.nuisances.arms import Arms
 from skeif.utils.arrays import Array, Positions
 
@@ -23,11 +29,7 @@ class EffectModelEstimand(PropensityEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if self.effect_model is not None and estimators.classifies(self.effect_model):
-            raise TypeError(
-                f"effect_model learns the size of the effect, so it must be a regressor; got the "
-                f"classifier {type(self.effect_model).__name__}."
-            )
+        check_effect_model(self.effect_model)
 
     def goal(self, sample: Sample) -> Goal:
         """What turns an effect into the benefit that is learned. By default they are the same."""
@@ -76,17 +78,6 @@ class EffectModelEstimand(PropensityEstimand):
         return joint.score(sample, [(each, 1.0 * (each.fold >= first)) for each in repeats])
 
 
-def own_covariates(sample: Sample) -> Features:
-    """The user's columns, without the group means of fixed effects, which new rows do not have."""
-    count = len(sample.schema.covariates)
-    if not count:
-        raise ValueError(
-            f"{sample.schema.owner} needs covariates for the effect to vary with, and X holds "
-            "none. Pass some, or use AverageTreatmentEffect."
-        )
-    return Features(sample.X, columns=None if count == sample.X.shape[1] else tuple(range(count)))
-
-
 def effect_regressions(
     arms: Arms,
     goal: Goal,
@@ -99,23 +90,72 @@ def effect_regressions(
 
     Those are the `teachers`. The `supplied` columns stand in for any that are not fitted.
     """
-    floors = np.maximum(arms.floors, np.finfo(float).eps)
-    columns = list(zip(arms.columns(outcome), arms.columns(arms.name), strict=True))
-    given = supplied or {}
+    sample, floors = arms.sample, np.maximum(arms.floors, np.finfo(float).eps)
+    learner, given = effect_learner(learner, sample), supplied or {}
+
+    def read(rows: Positions, earlier: Predictions) -> tuple[list[Array], list[Array]]:
+        mu, pi = (
+            [given[c][rows] if c in given else earlier[c] for c in arms.columns(name)]
+            for name in (outcome, arms.name)
+        )
+        return mu, list(map(np.maximum, pi, floors))
 
     def regression(code: int) -> Nuisance:
         def target(rows: Positions, earlier: Predictions) -> Array:
+            mu, pi = read(rows, earlier)
+
             def score(a: int) -> Array:
-                mu, pi = (given[c][rows] if c in given else earlier[c] for c in columns[a])
-                weight = arms.variable.masks[a][rows] / np.maximum(pi, floors[a])
-                return weight * (arms.y[rows] - mu) + mu
+                return arms.variable.masks[a][rows] / pi[a] * (arms.y[rows] - mu[a]) + mu[a]
 
             return goal.benefit(score(code) - score(arms.variable.reference), code, rows)
 
-        name, needs = goal.column(code), tuple(each.name for each in teachers)
-        return Nuisance(name, learner, target, own_covariates(arms.sample), needs=needs, losses={})
+        def contrast(rows: Positions, earlier: Predictions) -> dict[str, Contrast]:
+            return {"contrast": arm_contrast(arms, goal, code, *read(rows, earlier), rows)}
+
+        return Nuisance(
+            goal.column(code),
+            learner,
+            target,
+            own_covariates(sample),
+            needs=tuple(each.name for each in teachers),
+            losses={},
+            fit_params=contrast if takes_contrast(learner, sample) else None,
+        )
 
     return [regression(code) for code in arms.variable.others]
+
+
+def arm_contrast(
+    arms: Arms,
+    goal: Goal,
+    code: int,
+    mu: Sequence[Array],
+    pi: Sequence[Array],
+    rows: Any = slice(None),
+) -> Contrast:
+    """The benefit of one arm over the reference, from each arm's μ and π in these `rows`."""
+    sample, masks, reference = arms.sample, arms.variable.masks, arms.variable.reference
+    treated, y = masks[code][rows], arms.y[rows]
+    either = pi[code] + pi[reference]
+    e = pi[code] / np.where(either > 0, either, np.inf)
+    residual = np.where(treated | masks[reference][rows], treated - e, 0)
+    # One cost for all is left out of the outcome, which may then still be binary.
+    cost = goal.extra_cost(code, rows)
+    varying = cost - np.mean(cost)
+    # The design, the groups or another fit's covariates may know more of the arms than X does.
+    confounded = (
+        "fixed_effects" in sample
+        or any(map(np.ptp, arms.known or ()))
+        or not sample.schema.supplied.isdisjoint(arms.columns(arms.name))
+    )
+    return Contrast(
+        goal.sign * y - varying * treated,
+        goal.sign * (y - e * mu[code] - (1 - e) * mu[reference]) - varying * residual,
+        residual,
+        treated,
+        confounded,
+        -float(np.mean(cost)),
+    )
 
 
 def r_loss(arms: Arms, goal: Goal) -> Callable[[Predictions], Array]:

@@ -1,86 +1,105 @@
 """Effects for individual rows, learned from the difference of the arm scores."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from skeif import tables
 from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS
-from skeif.base.estimand import with_default_learner
-from skeif.checks.training import warn_before_fitting
-from skeif.crossfit import Features, Nuisance, Predictions, reuse
-from skeif.crossfit.engine import fit_everywhere
-from skeif.crossfit.fitted import Block
+from skeif.base.results import effect_limits
+from skeif.crossfit import Nuisance, Predictions, reuse
 from skeif.crossfit.out_of_fold import OutOfFold
-from skeif.crossfit.training import Trainer
 from skeif.data import Sample
-from skeif.data.column_types import restore_types
-from skeif.data.reading import covariates_like
 from skeif.estimands.who_benefits import questions
 from skeif.estimands.who_benefits.effects import (
     EffectModelEstimand,
+    arm_contrast,
     effect_regressions,
+)
+from skeif.estimands.who_benefits.serving import (
+    FoldModels,
+    ServesEffects,
+    effect_learner,
     own_covariates,
 )
-from skeif.exceptions import warn
+from skeif.learners.effects.ensemble import EffectEnsemble
 from skeif.nuisances.group_means import arm_means
 from skeif.utils.arrays import Array
 
+# Begins the names of the out-of-fold effects that only weigh the final ensemble.
+WEIGHING = "weighing "
 
-class LearnedEffectEstimand(EffectModelEstimand):
+
+class LearnedEffectEstimand(EffectModelEstimand, ServesEffects):
     """Base of the estimands that fit `effect_model` on all rows too, to serve new ones."""
+
+    def _predict(
+        self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
+    ) -> Sequence[OutOfFold]:
+        self._fold_models: dict[int, FoldModels] = {}
+        if not isinstance(effect_learner(self.effect_model, sample), EffectEnsemble):
+            return super()._predict(sample, nuisances, held)
+        repeats = self._predict_with_effects(sample, nuisances, held, WEIGHING)
+        for each in repeats:
+            for name in [name for name in each if name.startswith(WEIGHING)]:
+                del each[name]
+        return repeats
+
+    def _predict_with_effects(
+        self,
+        sample: Sample,
+        nuisances: Sequence[Nuisance],
+        held: Sequence[Predictions],
+        prefix: str = "",
+    ) -> Sequence[OutOfFold]:
+        """The predictions, with out-of-fold effects among them. Their models go to `_fold_models`."""
+        # The estimate does not rest on these regressions. Declared as nuisances, they would tie
+        # the others into a chain, which no other estimand's predictions_ could stand in for.
+        supplied = {c: np.mean([each[c] for each in held], axis=0) for c in (held or [{}])[0]}
+        teachers = [e for e in reuse.left_to_fit(nuisances, supplied) if not e.sequential]
+        effects = effect_regressions(
+            self.arms(sample), self.goal(sample), self.effect_model, teachers, supplied=supplied
+        )
+        effects = [replace(each, name=prefix + each.name) for each in effects]
+        repeats = super()._predict(sample, [*nuisances, *effects], held)
+        pairs = zip(sample["treatment"].others, effects, strict=True)
+        self._fold_models = {code: self._models.pop(each.name) for code, each in pairs}
+        return repeats
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
         part, arms, goal = self.arms(sample), sample["treatment"], self.goal(sample)
         scores = np.mean([part.scores(part.read(p), part.weights(p)[0]) for p in repeats], axis=0)
+        mu = np.mean([part.read(p) for p in repeats], axis=0)
+        pi = np.mean([part.floored(part.probabilities(p)) for p in repeats], axis=0)
+        learner, features = effect_learner(self.effect_model, sample), own_covariates(sample)
         self._levels, self._final = arms.levels, {}
         for code in arms.others:
             benefit = goal.benefit(scores[code] - scores[arms.reference], code)
-            final = Nuisance("effect", self.effect_model, benefit, own_covariates(sample))
-            trainer = Trainer(with_default_learner(final), sample, self._seed)
-            warn_before_fitting([trainer])
-            self._final[code] = fit_everywhere(trainer, len(sample))
+            self._final[code] = self._fit_final(
+                sample,
+                Nuisance("effect", learner, benefit, features),
+                arm_contrast(part, goal, code, list(mu), list(pi)),
+                self._fold_models.get(code, ()),
+            )
         self.effect_models_ = {
             arms.levels[code]: model.learner for code, model in self._final.items()
         }
-
-    def _serve(self, X: Any) -> tuple[tables.Table, dict[int, Array]]:
-        """The covariates of new rows, with the types that they had in `fit`, and their benefits."""
-        check_is_fitted(self)
-        covariates = covariates_like(tables.as_table(X), self._schema, {})
-        table, doubts = restore_types(covariates, self._types)
-        benefits = self._benefits(Features(table))
-        for doubt in doubts:  # only now, since a learner may refuse a new label outright
-            warn(doubt)
-        return table, benefits
-
-    def _benefits(self, features: Features) -> dict[int, Array]:
-        """The final models' predictions, for each arm besides the reference."""
-        block = Block(np.arange(features.covariates.shape[0]))
-        benefits = {
-            code: tables.map_rows(model.predict, block.table(features, model.names))
-            for code, model in self._final.items()
-        }
-        if not all(np.isfinite(each).all() for each in benefits.values()):
-            raise ValueError(
-                "effect_model predicted missing or infinite effects. Check X for them."
-            )
-        return benefits
+        self._fold_models = {}
 
 
 class ConditionalEffect(LearnedEffectEstimand):
-    """The effect for rows with given covariates, by the DR-learner; and its average.
+    """The effect for rows with given covariates, with an interval for each; and its average.
 
         τ(x) = E[s_1 − s_0 | X = x],    ψ = E[τ(X)],    φ = s_1 − s_0 − ψ,
 
     with the out-of-fold arm scores s_a of `AverageTreatmentEffect`, and causal under its
-    assumptions. The interval is for the average. τ at one point has no root-n estimator, so
-    `predict` comes without one: use `SubgroupEffect`, `EffectModification`, `EffectCurve` or
-    `RankingCurve` for inference.
+    assumptions. `estimate_` and `conf_int` are for the average. An `effect_model` of your own
+    regresses s_1 − s_0 on X, which is the DR-learner. The default combines three estimates of τ
+    by their out-of-fold R-loss, and shrinks towards one effect for all unless that loss shows
+    that it varies.
 
     Attributes
     ----------
@@ -88,7 +107,8 @@ class ConditionalEffect(LearnedEffectEstimand):
         Each training row's effect, from outcome, propensity and effect models that were all fitted
         without its fold. Columns given as `predictions=` are used as they are, so a row may have
         some say in its effect through them. `cv=1` leaves no row out. Rows outside a survey's
-        subpopulation have NaN.
+        subpopulation have NaN. The default's three estimates have equal weights here and are not
+        shrunk, since weights that were learned from all rows would give each a say.
     effect_models_ : dict
         For each level besides the reference, `effect_model` fitted on all rows.
     """
@@ -107,28 +127,38 @@ class ConditionalEffect(LearnedEffectEstimand):
         """Each row's effect: shape (n,) for two arms, and else one column per label."""
         return _side_by_side(list(self._serve(X)[1].values()))
 
+    def predict_interval(self, X: Any, alpha: float = 0.05) -> Array:
+        """Lower and upper ends for each row's effect: shape (n, 2), or (n, labels, 2) for more arms.
+
+        They count bias as well as noise, and are made to cover about 1 − alpha of the rows' true
+        effects. That is an average over rows like those of `fit`, and promises nothing for one row.
+        They need the default `effect_model`.
+        """
+        ends = self._intervals(X, alpha)
+        found = ends[0] if len(ends) == 1 else np.stack(ends, axis=1)
+        return found if self._limits is None else found.clip(*self._limits)
+
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
     ) -> Sequence[OutOfFold]:
-        # The estimate does not rest on these regressions. Declared as nuisances, they would tie
-        # the others into a chain, which no other estimand's predictions_ could stand in for.
-        supplied = {c: np.mean([each[c] for each in held], axis=0) for c in (held or [{}])[0]}
-        teachers = reuse.left_to_fit(nuisances, supplied)
-        effects = effect_regressions(
-            self.arms(sample), self.goal(sample), self.effect_model, teachers, supplied=supplied
-        )
-        repeats = super()._predict(sample, [*nuisances, *map(with_default_learner, effects)], held)
+        repeats = self._predict_with_effects(sample, nuisances, held)
         self._effect_score = self._score_effects(sample, repeats, first=0)
-        found = [np.mean([each.pop(one.name) for each in repeats], axis=0) for one in effects]
-        self._side_models = {each.name: self._models.pop(each.name) for each in effects}
+        names = [*map(self.goal(sample).column, sample["treatment"].others)]
+        self._side_models = dict(zip(names, map(list, self._fold_models.values()), strict=True))
+        found = [np.mean([each.pop(name) for each in repeats], axis=0) for name in names]
         if (inside := sample.design.inside) is not None:
             found = [np.where(inside, each, np.nan) for each in found]
         self.effects_ = _side_by_side(found)
         return repeats
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
+        folds = self._fold_models
         super().conclude(sample, repeats)
         self._own_score += self._effect_score
+        self._limits, self._errors = effect_limits(sample), {}
+        for code, model in self._final.items():
+            average = self.result_ if self.labels_ is None else self.result_[self._levels[code]]
+            self._errors[code] = self._measure_errors(sample, model, folds[code], average)
 
 
 def _side_by_side(effects: Sequence[Array]) -> Array:

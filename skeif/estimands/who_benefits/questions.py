@@ -5,6 +5,7 @@ from typing import Any
 
 from skeif.base.words import AIPW, Words
 from skeif.estimands.average_effects.questions import average_effect
+from skeif.estimands.partially_linear.questions import partially_linear
 from skeif.inference.description import Question
 from skeif.inference.display import label_text
 
@@ -20,8 +21,17 @@ def conditional_effect(fit: Any, words: Words) -> Question:
     return replace(
         average_effect(fit, words),
         title="Conditional average treatment effect (CATE), averaged",
-        note="This is the average of the rows' own effects. The effects that predict gives for "
-        "single rows have no interval.",
+        note="This is the average of the rows' own effects. For single rows, see predict and "
+        "predict_interval.",
+    )
+
+
+def conditional_slope(fit: Any, words: Words) -> Question:
+    return replace(
+        partially_linear(fit, words),
+        title="Conditional slope, averaged",
+        note="This is a weighted average of the rows' own slopes. For single rows, see predict and "
+        "predict_interval.",
     )
 
 

@@ -15,10 +15,11 @@ from skeif.base.results import mean_limits
 from skeif.crossfit import Nuisance
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Role, Sample
-from skeif.estimands.who_benefits import cutoff, effects, goals, questions, spending
+from skeif.estimands.who_benefits import cutoff, goals, questions, spending
 from skeif.estimands.who_benefits.cutoff import Cutoff
 from skeif.estimands.who_benefits.individual import LearnedEffectEstimand
 from skeif.estimands.who_benefits.orders import OrderedEstimand
+from skeif.estimands.who_benefits.serving import own_covariates
 from skeif.estimands.who_benefits.spending import Ladder
 from skeif.inference.labels import gather
 from skeif.learners import PolicyTree
@@ -185,7 +186,7 @@ class OptimalRuleValue(OrderedEstimand, LearnedEffectEstimand):
             return Cutoff()
         reference = sample["treatment"].reference
         by_row = {code: each.values for code, each in spending.row_costs(sample).items()}
-        learned = self._benefits(effects.own_covariates(sample))
+        learned = self._benefits(own_covariates(sample))
         benefits = self._after_costs(learned, by_row, reference)
         table = tables.take_columns(sample.X, range(len(sample.schema.covariates)))
         by_label = cutoff.has_index(table)

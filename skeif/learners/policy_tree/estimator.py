@@ -13,6 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skeif import tables
 from skeif.learners.checks import AnyTable, checked_target, checked_weights
+from skeif.learners.effects.contrast import Contrast
+from skeif.learners.effects.ensemble import EffectEnsemble
 from skeif.learners.policy_tree import splits
 from skeif.learners.policy_tree.splits import best_split
 from skeif.tables import kind_of
@@ -81,6 +83,8 @@ class PolicyTree(RegressorMixin, AnyTable):
         Their names, if all are strings.
     """
 
+    takes_contrast = True
+
     def __init__(self, max_depth: int = 2, min_samples_leaf: int = 10, max_bins: int = 256) -> None:
         self.max_depth = max_depth
         self.min_samples_leaf = min_samples_leaf
@@ -91,7 +95,13 @@ class PolicyTree(RegressorMixin, AnyTable):
         tags.regressor_tags.poor_score = True  # it fits the target's sign, not its size
         return tags
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        contrast: Contrast | None = None,
+    ) -> Self:
         """Find the tree.
 
         Parameters
@@ -102,6 +112,8 @@ class PolicyTree(RegressorMixin, AnyTable):
             Each row's benefit from treatment, or a noisy score with that mean.
         sample_weight : array-like of shape (n_rows,), optional
             Sampling weights. Their scale does not matter.
+        contrast : optional
+            Passed by an estimand, so that the default `effect_model`'s estimates take y's place.
 
         Returns
         -------
@@ -115,6 +127,9 @@ class PolicyTree(RegressorMixin, AnyTable):
         target = checked_target(self, y, count)
         target = check_array(target, ensure_2d=False, dtype=float, input_name="y")
         weights = checked_weights(sample_weight, count)
+        if contrast is not None:
+            ensemble = EffectEnsemble(random_state=0).fit(table, target, weights, contrast=contrast)
+            target = ensemble.predict(table)
         kept = np.flatnonzero(weights)
         weights, rewards = weights[kept], (weights * target)[kept]
 

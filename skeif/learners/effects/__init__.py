@@ -1,0 +1,1 @@
+"""The default `effect_model`: several estimates of the effect at each x, and their error."""

@@ -1,0 +1,49 @@
+"""What some rows say about an effect τ(x), in Robinson's form: Y − m = τ(X) (A − e) + noise."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from skeif.utils.arrays import Array, Positions
+
+# A smaller residual of the treatment, as a share of the largest, carries no information.
+NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """The rows' outcome Y, and the residuals Y − m and A − e, with m = E[Y | X] and e = E[A | X].
+
+    Parameters
+    ----------
+    treated : boolean array, optional
+        The arm, if two are compared. Rows of a third arm have a `treatment_residual` of zero.
+    confounded : bool
+        Whether e may depend on more than the columns that the effect is learned from.
+    shift : float
+        What to add to every effect, such as minus a cost.
+    """
+
+    outcome: Array
+    outcome_residual: Array
+    treatment_residual: Array
+    treated: np.ndarray | None = None
+    confounded: bool = False
+    shift: float = 0.0
+
+    def take(self, rows: Positions) -> Self:
+        arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    @property
+    def precision(self) -> Array:
+        """The weights with which the squared error of `scores` is Nie and Wager's R-loss."""
+        size = np.abs(self.treatment_residual)
+        return np.where(size > NEGLIGIBLE * size.max(), size**2, 0)
+
+    @property
+    def scores(self) -> Array:
+        """(Y − m) / (A − e): for each row, a noisy number whose weighted mean is its effect."""
+        divisor = np.where(self.precision > 0, self.treatment_residual, np.inf)
+        return self.outcome_residual / divisor
