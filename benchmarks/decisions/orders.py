@@ -27,7 +27,7 @@ LINES = LINEAR | {"effect_model": LeastSquares(), "n_orders": 8}
 CASES = {
     "linear, varying": (1, LINES, 200),
     "linear, constant": (0, LINES, 200),
-    "default, varying": (1, {}, 60),
+    "default, varying": (1, {}, 40),
 }
 
 
