@@ -74,7 +74,7 @@ def test_the_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     text, scope = page.read_text("utf-8"), {"__name__": "__main__"}
-    if page.name == "401k.md":
+    if page.name in ("401k.md", "individual-effects.md"):
         simulated_savings().to_csv("sipp1991_401k.csv.gz", index=False)
     if page.name in ("ab-test.md", "experiments.md"):
         simulated_mailing().to_csv("hillstrom.csv.gz", index=False)

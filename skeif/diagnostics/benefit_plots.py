@@ -52,7 +52,7 @@ def plot_effects(
     with suppress(ValueError):  # the model gives no interval
         ends = fit.predict_interval(X, alpha)[column][rows]
         bars = ax.vlines(share, *ends.T, color=colour, alpha=0.25, linewidth=1)
-        legend = [(bars, f"{level_text(alpha)} interval, on average over the rows")]
+        legend = [(bars, f"{level_text(alpha)} intervals")]
     (points,) = ax.plot(share, effects[rows], ".", color=colour, markersize=3)
     line = ax.axhline(average.value, color=canvas.COLOURS[1], linestyle="--", linewidth=1)
     ax.axhline(0, **canvas.GUIDE)

@@ -77,7 +77,7 @@ class ConditionalSlope(ResidualEstimand, ServesEffects):
         effects, folds = self._fit_folds(sample, slope, len(repeats))
         model = self._fit_final(sample, slope, contrast, folds)
         self._final, self.effect_model_ = {0: model}, model.learner
-        self._errors = {0: self._measure_errors(sample, model, folds, self.result_)}
+        self._errors = {0: self._measure_errors(sample, model, contrast, folds, self.result_)}
         self._side_models = {SLOPE: list(folds)} if self._models else {}
         runs = [{**each, SLOPE: own} for each, own in zip(repeats, effects, strict=True)]
         everyone = np.ones(len(sample))

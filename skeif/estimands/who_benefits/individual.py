@@ -24,6 +24,7 @@ from skeif.estimands.who_benefits.serving import (
     effect_learner,
     own_covariates,
 )
+from skeif.learners.effects.contrast import Contrast
 from skeif.learners.effects.ensemble import EffectEnsemble
 from skeif.nuisances.group_means import arm_means
 from skeif.utils.arrays import Array
@@ -78,16 +79,18 @@ class LearnedEffectEstimand(EffectModelEstimand, ServesEffects):
         self._levels, self._final = arms.levels, {}
         for code in arms.others:
             benefit = goal.benefit(scores[code] - scores[arms.reference], code)
-            self._final[code] = self._fit_final(
-                sample,
-                Nuisance("effect", learner, benefit, features),
-                arm_contrast(part, goal, code, list(mu), list(pi)),
-                self._fold_models.get(code, ()),
-            )
+            final = Nuisance("effect", learner, benefit, features)
+            contrast = arm_contrast(part, goal, code, list(mu), list(pi))
+            folds = self._fold_models.get(code, ())
+            self._final[code] = self._fit_final(sample, final, contrast, folds)
+            self._keep_errors(sample, code, contrast)
         self.effect_models_ = {
             arms.levels[code]: model.learner for code, model in self._final.items()
         }
         self._fold_models = {}
+
+    def _keep_errors(self, sample: Sample, code: int, contrast: Contrast) -> None:
+        """Measure how far an arm's final model may be off, if the estimand gives intervals."""
 
 
 class ConditionalEffect(LearnedEffectEstimand):
@@ -152,13 +155,14 @@ class ConditionalEffect(LearnedEffectEstimand):
         return repeats
 
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
-        folds = self._fold_models
         super().conclude(sample, repeats)
         self._own_score += self._effect_score
-        self._limits, self._errors = effect_limits(sample), {}
-        for code, model in self._final.items():
-            average = self.result_ if self.labels_ is None else self.result_[self._levels[code]]
-            self._errors[code] = self._measure_errors(sample, model, folds[code], average)
+        self._limits = effect_limits(sample)
+
+    def _keep_errors(self, sample: Sample, code: int, contrast: Contrast) -> None:
+        average = self.result_ if self.labels_ is None else self.result_[self._levels[code]]
+        model, folds = self._final[code], self._fold_models[code]
+        self._errors[code] = self._measure_errors(sample, model, contrast, folds, average)
 
 
 def _side_by_side(effects: Sequence[Array]) -> Array:

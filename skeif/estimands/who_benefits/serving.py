@@ -24,7 +24,7 @@ from skeif.exceptions import warn
 from skeif.inference import Estimate
 from skeif.inference.intervals import check_alpha
 from skeif.learners import DefaultRegressor
-from skeif.learners.effects.blend import blend, probed_rows
+from skeif.learners.effects.blend import blend
 from skeif.learners.effects.contrast import Contrast
 from skeif.learners.effects.ensemble import EffectEnsemble
 from skeif.learners.effects.errors import EffectErrors
@@ -95,7 +95,7 @@ class ServesEffects(CrossFitEstimand):
                 fit_params=lambda rows, _: {"contrast": contrast.take(rows)},
             )
             model = fit_everywhere(Trainer(whole, sample, self._seed), len(sample))
-            table = Block(np.arange(len(sample))).table(effect.features, model.names, shared=True)
+            table = _table(effect.features, model)
             if isinstance(model.learner, EffectEnsemble) and self._partitions[0].size > 1:
                 held_out = self._held_out(folds if ensemble else self._fit_folds(sample, whole)[1])
                 blend(model.learner, table, held_out, contrast, sample.weights, sample.clusters)
@@ -116,7 +116,7 @@ class ServesEffects(CrossFitEstimand):
         ]
 
     def _measure_errors(
-        self, sample: Sample, model: Model, folds: FoldModels, average: Estimate
+        self, sample: Sample, model: Model, contrast: Contrast, folds: FoldModels, average: Estimate
     ) -> EffectErrors | None:
         """What gives intervals, if the model is the ensemble and has folds to compare with."""
         partition, ensembles = self._partitions[0], [each for each, _ in self._held_out(folds)]
@@ -124,12 +124,9 @@ class ServesEffects(CrossFitEstimand):
             return None
         share = np.mean([len(partition.train(fold)) for fold in range(partition.size)])
         share /= len(sample) if partition.inside is None else partition.inside.sum()
-        rows = probed_rows(sample.weights)
-        table = Block(rows).table(own_covariates(sample), model.names)
-        spread = np.cov(model.predict(table), aweights=sample.weights[rows], bias=True)
-        count = sample.weights.sum() ** 2 / (sample.weights @ sample.weights)
+        table, design = _table(own_covariates(sample), model), (sample.weights, sample.clusters)
         variance = float(average.stderr) ** 2
-        return EffectErrors.of(model.learner, ensembles, share, float(spread), variance, count)
+        return EffectErrors.of(model.learner, ensembles, share, table, contrast, design, variance)
 
     def _serve(self, X: Any) -> tuple[tables.Table, dict[int, Array]]:
         """The covariates of new rows, with the types that they had in `fit`, and their benefits."""

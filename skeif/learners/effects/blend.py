@@ -37,25 +37,20 @@ def blend(
         for each, rows in folds
     ]
     rows = np.concatenate([rows for _, rows in folds])
-    tested, counted = contrast.take(rows), weights[rows] / weights[weights > 0].mean()
+    weighed = weights * contrast.steadiness(weights)
+    tested, counted = contrast.take(rows), weighed[rows] / weighed[weights > 0].mean()
     if not counted @ tested.precision:
         return
     shares = _member_weights(np.hstack(parts) - contrast.shift, tested, counted)
     # The folds' mean effects differ by noise that runs against their test rows'.
     deviations = np.concatenate([shares @ each - (shares @ each).mean() for each in parts])
     ensemble.weights_ = dict(zip(names, shares.tolist(), strict=True))
-    probed = probed_rows(weights)
+    probed = np.flatnonzero(weights)[:: 1 + np.count_nonzero(weights) // PROBED_ROWS]
     effects = ensemble.predict(tables.take_rows(table, probed))
     ensemble.centre_ = float(np.average(effects, weights=weights[probed]))
     ensemble.shrinkage_ = _shrinkage(
         deviations, tested, counted, None if clusters is None else clusters[rows]
     )
-
-
-def probed_rows(weights: Array) -> Positions:
-    """Enough of the rows that count to take means of predictions over."""
-    rows = np.flatnonzero(weights)
-    return rows[:: 1 + len(rows) // PROBED_ROWS]
 
 
 def _member_weights(members: Array, contrast: Contrast, weights: Array) -> Array:

@@ -9,6 +9,9 @@ from skeif.utils.arrays import Array, Positions
 
 # A smaller residual of the treatment, as a share of the largest, carries no information.
 NEGLIGIBLE = 1e-6
+# Noise is measured in bands of the expected outcome, and counts as uneven if their variances differ
+# by this factor. No band's is taken to be below this share of the median.
+MOST_BANDS, ROWS_PER_BAND, UNEVEN, LEAST_VARIANCE = 10, 100, 5, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,3 +50,20 @@ class Contrast:
         """(Y − m) / (A − e): for each row, a noisy number whose weighted mean is its effect."""
         divisor = np.where(self.precision > 0, self.treatment_residual, np.inf)
         return self.outcome_residual / divisor
+
+    def steadiness(self, weights: Array) -> Array:
+        """One over each row's noise, if that varies with the expected outcome, as with money."""
+        ones, counted = np.ones(len(weights)), weights * (self.precision > 0)
+        bands = min(int(np.count_nonzero(counted)) // ROWS_PER_BAND, MOST_BANDS)
+        if bands < 2 or not counted @ (squares := self.outcome_residual**2):
+            return ones
+        expected = self.outcome - self.outcome_residual
+        edges = np.quantile(expected[counted > 0], np.arange(1, bands) / bands, method="lower")
+        band = np.searchsorted(edges, expected)
+        sizes = np.bincount(band, counted).clip(min=1e-300)
+        variance = (np.bincount(band, counted * squares) / sizes)[band]
+        # Where events are rare, a band's variance may be nearly zero by chance.
+        typical = np.median(variance[(counted > 0) & (variance > 0)])
+        variance = np.maximum(variance / typical, LEAST_VARIANCE)
+        is_even = variance[counted > 0].max() < UNEVEN * variance[counted > 0].min()
+        return ones if is_even else 1 / variance

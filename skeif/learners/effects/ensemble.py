@@ -107,11 +107,12 @@ class EffectEnsemble(DefaultRegressor):
             self._curve = _curve(table, outcome, baseline, balanced * (dose == self._usual_dose))
             baseline = self._baseline(table) if self._curve else baseline
         table = self._with_baseline(table, baseline)
-        precise = weights * contrast.precision
+        steady = contrast.steadiness(weights)
+        precise = weights * steady * contrast.precision
         self._members["scores"] = fit(DefaultRegressor, table, contrast.scores, precise)
         if treated is not None:
             imputed = (outcome - baseline) / (self._doses[1] - self._doses[0])
-            smaller = balanced * (dose == self._doses[1])
+            smaller = balanced * steady * (dose == self._doses[1])
             self._members["smaller arm"] = fit(DefaultRegressor, table, imputed, smaller)
 
     def _baseline(self, table: Matrix) -> Array:

@@ -217,3 +217,12 @@ def test_an_exponential_curve_is_recovered_and_a_line_is_left_alone(sign):
     far = curve.predict(np.array([[1e3, 0, 0, 0]]))  # a typing error must not explode
     assert abs(far - 50) < 3 * np.abs(curve.predict(X) - 50).max()
     assert Exponential.fit(X, X @ slopes + noise, np.ones(600)) is None
+
+
+def test_noise_that_grows_with_the_outcome_weighs_its_rows_down():
+    noise, a = np.random.default_rng(0).normal(size=(2, 20_000))
+    expected = np.linspace(0, 1, 20_000)
+    spread = np.where(expected > 0.8, 10, 1)
+    found = Contrast(expected + spread * noise, spread * noise, a).steadiness(np.ones(20_000))
+    assert_allclose(found, 1 / spread**2, rtol=0.15)
+    assert (Contrast(expected + noise, noise, a).steadiness(np.ones(20_000)) == 1).all()
