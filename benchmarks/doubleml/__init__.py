@@ -1,0 +1,1 @@
+"""Each model class of DoubleML beside its counterpart."""
