@@ -1,6 +1,6 @@
 """One table with a row for each model class of the installed DoubleML.
 
-python -m benchmarks.doubleml [--draws 60] [--rows IRM QTE] [--parts agreement time coverage]
+python -m benchmarks.doubleml [--draws 40] [--rows IRM QTE] [--parts agreement time coverage]
 
 It prints what is stored, after measuring what is missing. It fails if a class has no row, or if two
 estimators that should agree do not.
@@ -54,7 +54,7 @@ def cells(row: Row, draws: int) -> dict[str, str]:
         gap = "equal" if each.gap < EQUAL else f"{each.gap:.2g}"
         found["gap"] = f"{gap}†" if row.differs else gap if each.gap < EQUAL else f"**{gap}**"
         found["error ratio"] = f"{each.stderr_ratio:.2f}"
-    for each in stored("time", row.name).itertuples():
+    for each in stored("time", row.name).dropna().itertuples():
         ratio = each.skeif / each.DoubleML
         found[f"time: {each.setting}"] = f"{ratio:.2f}" if ratio < 0.995 else f"**{ratio:.2f}**"
     ours, theirs = (stored(library, row.draws_of or row.name) for library in LIBRARIES)
@@ -91,7 +91,7 @@ def report(draws: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=60)
+    parser.add_argument("--draws", type=int, default=40)
     parser.add_argument("--rows", nargs="*", default=[""], help="those whose names end so")
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
     options = parser.parse_args()

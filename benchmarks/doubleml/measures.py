@@ -21,7 +21,7 @@ AGREEMENT_SIZE, STUDY_SIZE = 2000, 1000
 # The learners, the size and the rounds of each timing.
 TIMINGS = {
     "linear, 1,000": (LINEAR, 1000, 7),
-    "linear, 30,000": (LINEAR, 30_000, 3),
+    "linear, 100,000": (LINEAR, 100_000, 3),
     "LightGBM, 2,000": (BOOSTED, 2000, 3),
 }
 
@@ -46,6 +46,8 @@ def agreement(row: Row, learners: Learners = BOOSTED, n: int = AGREEMENT_SIZE) -
 def timing(row: Row, setting: str) -> dict[str, float]:
     """Median CPU seconds from a table to an estimate and its standard error."""
     learners, n, rounds = TIMINGS[setting]
+    if n > row.largest:
+        return {"skeif": np.nan, "DoubleML": np.nan}
     data = draw(row.law, n, 0)
 
     def ours(data: Any) -> float:

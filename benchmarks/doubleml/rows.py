@@ -39,6 +39,7 @@ class Row:
     draws_of: str = ""
     # A nuisance for which DoubleML has one model with the arm as a column, and skeif one per arm.
     pooled: str = ""
+    largest: float = float("inf")  # the most rows that it is timed on
 
     def fit_ours(
         self, data: Draw, learners: Learners, seed: int, pool: bool = False, **more: Any
@@ -64,6 +65,8 @@ LEARNERS = dict.fromkeys(["DoubleMLDIDBinary", "DoubleMLDIDCSBinary"], ("ml_g", 
 CELL = {"g_value": 2, "t_value_pre": 1, "t_value_eval": 2}
 NESTED = "DoubleML splits each training fold again for its first guess"
 BANDWIDTH = "Each learns near the cutoff, and chooses its bandwidth, in its own way"
+# The density behind DoubleML's quantiles takes memory as the square of the rows: 16 GB at 30,000.
+FEW = 5000
 DID = Call("DifferenceInDifferences", "rc")
 QUANTILES = Call("QuantileTreatmentEffect", "cc", {"q": SHARE})
 TAILS = Call("TailMeanEffect", "rc", {"quantile": SHARE})
@@ -184,6 +187,7 @@ ROWS = [
         partial(laws.spread, of="quantile", effect=True),
         Call("DoubleMLQTE", "cc", {"quantiles": SHARE}),
         QUANTILES,
+        largest=FEW,
         differs=NESTED,
     ),
     Row(
@@ -192,6 +196,7 @@ ROWS = [
         partial(laws.spread, of="quantile", effect=False),
         Call("DoubleMLPQ", "cc", {"quantile": SHARE}),
         QUANTILES,
+        largest=FEW,
         differs=NESTED,
         pick=lambda fit: fit.quantiles_[1],
     ),
@@ -201,6 +206,7 @@ ROWS = [
         partial(laws.spread, of="compliers", effect=False),
         Call("DoubleMLLPQ", "cc", {"quantile": SHARE}),
         QUANTILES,
+        largest=FEW,
         differs=NESTED,
         pick=lambda fit: fit.quantiles_[1],
     ),
