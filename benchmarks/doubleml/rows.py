@@ -292,5 +292,6 @@ UNMEASURED = {
     "DoubleMLPolicyTree": "`PolicyTree`. DoubleML's has no estimate to compare.",
     "DoubleMLSSM, nonignorable": "**None**: selection that is not at random",
     "DoubleMLPLR, IV-type": "**None**: skeif has the partialling-out score only",
-    "DoubleMLIRM, weights": "**None**: an effect under weights of your own",
+    "DoubleMLDIDMulti, experimental": "**None**: skeif always learns a propensity",
+    "DoubleMLIRM, weights": "**None**: `sample_weight` is near, but weights the learners too",
 }
