@@ -7,6 +7,7 @@ estimators that should agree do not.
 """
 
 import argparse
+import gc
 import sys
 from pathlib import Path
 
@@ -95,6 +96,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="*", default=[""], help="those whose names end so")
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
     options = parser.parse_args()
+    gc.freeze()  # or the collection before each timing takes longer than the fits
     rows = [row for row in ROWS if row.name.endswith(tuple(options.rows))]
     measure([row for row in rows if row.theirs.name in peers.CLASSES], options.parts, options.draws)
     if faults := report(options.draws):
