@@ -54,7 +54,7 @@ def cells(row: Row, draws: int) -> dict[str, str]:
     for each in stored("agreement", row.name).itertuples():
         gap = "equal" if each.gap < EQUAL else f"{each.gap:.2g}"
         found["gap"] = f"{gap}†" if row.differs else gap if each.gap < EQUAL else f"**{gap}**"
-        found["error ratio"] = f"{each.stderr_ratio:.2f}"
+        found["standard error ratio"] = f"{each.stderr_ratio:.2f}"
     for each in stored("time", row.name).dropna().itertuples():
         ratio = each.skeif / each.DoubleML
         found[f"time: {each.setting}"] = f"{ratio:.2f}" if ratio < 0.995 else f"**{ratio:.2f}**"

@@ -65,7 +65,7 @@ LEARNERS = dict.fromkeys(["DoubleMLDIDBinary", "DoubleMLDIDCSBinary"], ("ml_g", 
 CELL = {"g_value": 2, "t_value_pre": 1, "t_value_eval": 2}
 NESTED = "DoubleML splits each training fold again for its first guess"
 BANDWIDTH = "Each learns near the cutoff, and chooses its bandwidth, in its own way"
-# The density behind DoubleML's quantiles takes memory as the square of the rows: 16 GB at 30,000.
+# The density behind DoubleML's quantiles takes memory as the square of the rows.
 FEW = 5000
 DID = Call("DifferenceInDifferences", "rc")
 QUANTILES = Call("QuantileTreatmentEffect", "cc", {"q": SHARE})
