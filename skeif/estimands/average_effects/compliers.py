@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from skeif.base.instruments import WEAK_F
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Sample
 from skeif.estimands.average_effects.first_guesses import (
@@ -20,7 +21,6 @@ from skeif.estimands.average_effects.first_guesses import (
     guess_columns,
     refuse_infinite,
 )
-from skeif.estimands.partially_linear.instruments import WEAK_F
 from skeif.exceptions import WeakInstrumentWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.limits import PROBABILITY

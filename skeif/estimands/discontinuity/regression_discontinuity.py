@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution
+from skeif.base.instruments import WEAK_F, InstrumentMixin, stages
 from skeif.base.results import effect_limits
 from skeif.checks.sample import check_sample
 from skeif.crossfit import Features, Nuisance, Predictions
@@ -19,7 +20,6 @@ from skeif.estimands.discontinuity import doubts, pictures, questions, sorting
 from skeif.estimands.discontinuity.bandwidths import choose_bandwidths
 from skeif.estimands.discontinuity.jumps import Jump
 from skeif.estimands.discontinuity.sides import AroundCutoff
-from skeif.estimands.partially_linear.instruments import WEAK_F, InstrumentMixin, stages
 from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array
 

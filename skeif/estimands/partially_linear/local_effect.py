@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 from skeif.base import Solution
 from skeif.base.arms import ArmsEstimand
+from skeif.base.instruments import InstrumentMixin, stages
 from skeif.base.results import effect_limits
 from skeif.crossfit import Features, Nuisance, Predictions
 from skeif.data import Role, Sample
 from skeif.estimands.partially_linear import questions
-from skeif.estimands.partially_linear.instruments import InstrumentMixin, stages
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS
 from skeif.utils.arrays import Array

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skeif.base import CrossFitEstimand, Solution, parameters
+from skeif.base.instruments import InstrumentMixin, stages
 from skeif.crossfit import Nuisance, Predictions
 from skeif.crossfit.added import passing_added
 from skeif.data import Role, Sample
 from skeif.estimands.partially_linear import questions, terms
 from skeif.estimands.partially_linear.doubts import warn_of_little_variation
-from skeif.estimands.partially_linear.instruments import InstrumentMixin, stages
 from skeif.estimands.partially_linear.links import LINKS, Linked, classifies
 from skeif.estimands.partially_linear.regression import (
     Regression,
