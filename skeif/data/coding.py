@@ -97,9 +97,13 @@ def _levels(series: pd.Series, name: str, role: Role) -> list[Any]:
         _refuse_continuous(series, levels, name, role)
     _refuse_near_copies(series, levels, name)
     if role.kind == "number" and len(levels) > 2:
+        ways_out = {
+            "treatment": ", or compare the levels with AverageTreatmentEffect",
+            "instrument": ", or pass pd.get_dummies(..., drop_first=True) of it" * role.several,
+        }
         raise ValueError(
-            f"{name} must hold numbers or two levels, but holds {shown(levels)}. "
-            "Convert it with pd.to_numeric, or compare the levels with AverageTreatmentEffect."
+            f"{name} must hold numbers or two levels, but {_title(series, 'it')} holds "
+            f"{shown(levels)}. Convert it with pd.to_numeric{ways_out.get(name, '')}."
         )
     if role.two_levels and len(levels) > 2:
         raise ValueError(

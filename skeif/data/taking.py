@@ -108,6 +108,7 @@ class Inputs:
             return [self.column(argument, each) for each in value]
         flat = isinstance(value, list | tuple) and not (value and np.ndim(value[0]))
         if flat or isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
+            self._refuse_repeated_name(argument, value)
             self.align(argument, np.empty(len(value), dtype=bool))
             return [pd.Series(value)]
         table = tables.as_table(value, argument)
@@ -128,6 +129,11 @@ class Inputs:
         words = all(isinstance(each, str) for each in value)
         known = [each in (self.names or ()) for each in value]
         return all(known) or (words and (any(known) or len(value) < 10))
+
+    def _refuse_repeated_name(self, argument: str, value: Any) -> None:
+        if len(value) != self.count and _are_words(value) and set(value) <= set(self.names or ()):
+            twice = max(value, key=list(value).count)
+            raise ValueError(f"{argument} names {twice!r} more than once. List each column once.")
 
     def _are_columns(self, value: Any) -> bool:
         """Whether `value` is a list of columns, and not of rows."""
