@@ -24,7 +24,7 @@ from skeif import RegressionDiscontinuity
 from skeif.learners import LeastSquares
 
 HERE = Path(__file__).parent
-DRAWS, DEFAULT_DRAWS, SORTING_DRAWS = 400, 100, 1000
+DRAWS, DEFAULT_DRAWS, SORTING_DRAWS, FUZZY_DRAWS = 400, 100, 1000, 200
 # Each curve's coefficients below the cutoff, and above it.
 ELECTIONS = [0.48, 1.27, 7.18, 20.21, 21.54, 7.33], [0.52, 0.84, -3, 7.99, -9.01, 3.56]
 HEAD_START = [3.71, 2.3, 3.28, 1.45, 0.23, 0.03], [0.26, 18.49, -54.81, 74.3, -45.02, 9.83]
@@ -112,6 +112,28 @@ def with_default(design, draw):
     return judged("plain", plain.conf_int(), truth) | judged("default", default.conf_int(), truth)
 
 
+def fuzzy_bandwidths(design, draw):
+    """The peer's fuzzy rule, also with the treatment's codes swapped, and its sharp one on Y − ψA."""
+    _, y, roles, truth = simulate(design, draw)
+    fit, peer = RegressionDiscontinuity().fit(None, y, **roles), peer_fit(y, roles)
+    swapped = peer_fit(y, roles | {"treatment": 1 - roles["treatment"]})
+    sharp = peer_fit(y - fit.plug_in_ * roles["treatment"], {"running": roles["running"]})
+    fits = {"rdrobust": peer, "swapped": swapped, "sharp": sharp}
+    return {name: float(each.bws.iloc[0, 0]) for name, each in fits.items()} | {
+        "skeif": fit.bandwidth_[0],
+        "skeif error": float(abs(fit.estimate_ - truth)),
+        "rdrobust error": float(abs(peer.coef.iloc[2, 0] - truth)),
+    }
+
+
+def show_fuzzy(found):
+    """The shares of draws with one bandwidth within a fifth of another, and the median errors."""
+    pairs = [("skeif", "rdrobust"), ("skeif", "sharp"), ("swapped", "rdrobust")]
+    near = pd.DataFrame({f"{a} / {b}": (found[a] / found[b]).between(0.8, 1.2) for a, b in pairs})
+    errors = found.filter(like="error").groupby(found["design"]).median()
+    print(near.groupby(found["design"]).mean().join(errors).round(4).to_string())
+
+
 def moved(rng, share, reach):
     """A share of the rows just below the cutoff have moved to just above it."""
     score = rng.normal(0.3, size=3000)
@@ -171,7 +193,7 @@ def show_intervals(found, base):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["coverage", "default", "sorting", "speed"]
+    parts = ["coverage", "default", "fuzzy", "sorting", "speed"]
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     chosen = parser.parse_args().only
     warnings.simplefilter("ignore")
@@ -179,6 +201,9 @@ def main():
         show_intervals(stored("coverage", beside_peer, DESIGNS, DRAWS), "rdrobust")
     if "default" in chosen:
         show_intervals(stored("default", with_default, WITH_DEFAULT, DEFAULT_DRAWS), "plain")
+    if "fuzzy" in chosen:
+        designs = [each for each in DESIGNS if each.startswith("fuzzy")]
+        show_fuzzy(stored("fuzzy", fuzzy_bandwidths, designs, FUZZY_DRAWS))
     if "sorting" in chosen:
         pvalues = stored("sorting", sorting, SCORES, SORTING_DRAWS).set_index("design")
         rejects = {a: pvalues < a for a in (0.05, 0.001)}

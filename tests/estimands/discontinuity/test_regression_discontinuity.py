@@ -70,6 +70,14 @@ def test_its_own_bandwidths_are_near_the_peer_s_default(source, y, score, cutoff
     assert_allclose(plain(data, cutoff=cutoff).bandwidth_, expected, rtol=0.1)
 
 
+def test_a_fuzzy_bandwidth_is_the_peer_s_sharp_one_for_the_ratio_s_error():
+    data = table(4000)
+    found = plain(data, treatment="took").bandwidth_
+    assert_allclose(found, [16.21459224, 28.57744232], rtol=0.1)  # for y − 2 · took
+    recoded = data.assign(took=1 - data["took"], y=data["y"] + 100)
+    assert_allclose(plain(recoded, treatment="took").bandwidth_, found)
+
+
 def jump_of_parabolas(data, values, weights, width):
     offsets = data["score"].to_numpy() - 50
     roots = np.sqrt(weights * np.clip(1 - np.abs(offsets) / width, 0, 1))
