@@ -23,7 +23,7 @@ from skeif.learners.tuning import TunedDefault, or_default
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.names import column_name
 from skeif.targeting import fluctuate
-from skeif.utils.arrays import Array, Positions, effective_size, pick, two_values
+from skeif.utils.arrays import Array, Mask, Positions, effective_size, pick, two_values
 from skeif.utils.newton import NewtonStep, minimize
 
 LINKS = ("identity", "logit", "log")
@@ -136,11 +136,28 @@ class Linked:
         moved = self.of(self._mean(linked))
         mean, baseline = self._mean(moved), scale * baseline
         baseline = fluctuate(baseline, moved, sample.weights, np.c_[np.ones(len(a)), baseline])
-        near = mean <= 1.05 * self.floors[0]
-        if self.link == "logit":
-            near |= 1 - mean <= 1.05 * self.floors[1]
+        near = np.any(self._at_floors(mean), axis=0)
         clipped = np.max(sample.average(near[:, None] * a**2) / sample.average(a**2))
         return moved + (sample.y - mean) / self._slope(mean) - baseline, float(clipped)
+
+    def _at_floors(self, mean: Array) -> list[Mask]:
+        """The rows at the floor of each end."""
+        distances = zip((mean, 1 - mean), self.floors, strict=False)
+        return [distance <= 1.05 * floor for distance, floor in distances]
+
+    def hidden_part(self, predicted: Predictions, a: Array) -> float:
+        """The part of their effect that the rows at a floor lose, beyond chance.
+
+        A row with mean μ below the floor f still shows μ / f of it, and their outcomes tell that.
+        """
+        sample = self.sample
+        ends = self._at_floors(self._mean(self._recalibrated(self.predictions(predicted)[0], a)[1]))
+        if not sample.average(near := 1.0 * np.any(ends, axis=0)):
+            return 0.0
+        parts = zip(ends, self._sides.values(), self.floors, strict=True)
+        relative = np.sum([rows * y / floor for rows, y, floor in parts], axis=0)
+        shown = sample.mean(relative) / sample.mean(near)
+        return float(max(1 - shown.value - 2 * shown.stderr, 0))
 
     def _recalibrated(self, linked: Array, a: Array) -> tuple[float, Array]:
         """The generalised linear model of Y on 1, g(μ) and `a`: its slope in g(μ), and its fit."""
@@ -223,10 +240,11 @@ class Linked:
                 "treatment, that of AverageTreatmentEffect allows for few events."
             )
 
-    def warn_if_clipped(self, share: float, result: Estimate) -> None:
-        """Rows at a floor show less than their effect, and at worst none."""
-        matters = np.any(share * np.abs(result.value) > (1 - share) * result.stderr / 2)
-        if share > MANY_CLIPPED or (share > SOME_CLIPPED and matters):
+    def warn_if_clipped(self, share: float, hidden: float, result: Estimate) -> None:
+        """Rows at a floor have `share` of the weight, and lose the `hidden` part of their effect."""
+        lost = share * hidden
+        matters = np.any(lost * np.abs(result.value) > (1 - lost) * result.stderr / 2)
+        if share > MANY_CLIPPED or (lost > SOME_CLIPPED and matters):
             ends = f"at most {self.floors[0]:.2g}"
             if self.link == "logit":
                 ends += f", or within {self.floors[1]:.2g} of 1,"

@@ -23,6 +23,7 @@ from skeif.estimands.partially_linear.regression import (
 )
 from skeif.estimands.partially_linear.residuals import Residuals, WithinResiduals
 from skeif.estimands.partially_linear.terms import terms_of
+from skeif.exceptions import warn
 from skeif.inference.display import label_text
 from skeif.inference.labels import gather
 from skeif.nuisances.fixed_effects import FIXED_EFFECTS
@@ -237,6 +238,17 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         for role in ("treatment", "instrument"):
             terms.refuse_collinear(sample, role)
 
+    def _warn_of_forgotten_learner(self, sample: Sample) -> None:
+        """Two linear learners and no folds look like two-stage least squares, which needs three."""
+        given = self.outcome_model is not None and self.treatment_model is not None
+        learned = sample.X is not None and not sample.schema.supplied
+        if given and learned and self.instrument_model is None and not self._splits():
+            warn(
+                "instrument_model was left out, so the flexible default learner predicted the "
+                "instrument, and with cv=1 it saw the rows that it predicted. For two-stage least "
+                "squares, pass instrument_model=LeastSquares() as well. Otherwise use folds."
+            )
+
     def nuisances(self, sample: Any) -> list[Nuisance]:
         declared = super().nuisances(sample)
         if linked := self._linked(sample):
@@ -313,6 +325,7 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
     def conclude(self, sample: Any, repeats: Sequence[Predictions]) -> None:
         warn_of_little_variation(sample, repeats[0])
         if "instrument" in sample:
+            self._warn_of_forgotten_learner(sample)
             self._warn_if_weak()
         if "modifiers" in sample:
             pairs = zip(terms_of(sample, "treatment"), self.result_, strict=True)
@@ -321,4 +334,6 @@ class PartiallyLinearEffect(InstrumentMixin, ResidualEstimand):
         if linked := self._linked(sample):
             ratio: Any = np.exp(self.result_)  # type: ignore[call-overload]
             self.ratio_ = ratio.against(1, log_scale=True)
-            linked.warn_if_clipped(vars(self)["clipped_share_"], self.result_)
+            if share := vars(self)["clipped_share_"]:
+                a = residual_columns(sample, _fitted(sample, repeats[0], False), "treatment")
+                linked.warn_if_clipped(share, linked.hidden_part(repeats[0], a), self.result_)

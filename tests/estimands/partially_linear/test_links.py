@@ -98,6 +98,28 @@ def test_rows_that_cannot_have_the_event_are_named():
         fit(logistic(), "event", table, treatment="treated")
 
 
+def counts(lowered_by):
+    """The log ratio is 0.6. A sixth of the rows have low rates, which are lowered further."""
+    rng = np.random.default_rng(0)
+    table = draw(4000).assign(x=lambda t: 1.0 * (t.x > -1), v=lambda t: 1.0 * (t.v > 6.3))
+    table["dose"] = rng.uniform(-1, 1, len(table))
+    mean = np.exp(0.6 * table.dose + 2 * table.x + 2.5 * table.v)
+    table["count"] = rng.poisson(mean * np.where(table.x, 1, 1 - lowered_by))
+    learners = PoissonRegressor(alpha=1e-4, solver="newton-cholesky"), LinearRegression()
+    estimand = PartiallyLinearEffect(*learners, link="log", random_state=0)
+    return fit(estimand, "count", table, treatment="dose")
+
+
+def test_a_floor_is_named_only_if_it_hides_some_of_the_effect():
+    harmless = counts(0.85)  # to about the floor
+    assert harmless.clipped_share_ > 0.05
+    assert harmless.warnings_ == []
+    assert harmless.estimate_ == pytest.approx(0.6, abs=2 * harmless.stderr_)
+    with pytest.warns(OverlapWarning, match="carry 1.% of the weight"):
+        pulled = counts(1)
+    assert pulled.estimate_ == pytest.approx(0.6 * (1 - pulled.clipped_share_), abs=0.03)
+
+
 @pytest.mark.parametrize(
     ("parameters", "y", "roles", "message"),
     [

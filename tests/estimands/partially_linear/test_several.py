@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import skeif
 from skeif import PartiallyLinearEffect, diagnostics
-from skeif.exceptions import OverlapWarning, WeakInstrumentWarning
+from skeif.exceptions import OverlapWarning, SkeifWarning, WeakInstrumentWarning
 from tests.estimands.partially_linear.slope_tables import TABLE, draw, fit, linear
 
 ZS = ["z1", "z2", "z3"]
@@ -148,6 +148,32 @@ def test_what_cannot_be_told_apart_is_named(roles, message):
     table = table.assign(shifted=t.a + t.g, g2=t.g**2, some=t.a * t.treated, y2=t.hidden)
     with pytest.raises(ValueError, match=message):
         fit(linear(), table=table, **roles)
+
+
+def test_two_stage_least_squares_that_lacks_its_third_learner_is_named():
+    roles = {"treatment": "a", "instrument": ZS}
+    with pytest.warns(SkeifWarning, match="instrument_model was left out"):
+        fit(linear(cv=1).set_params(instrument_model=None), **roles)
+    exogenous = np.c_[TABLE[["x", "v"]], np.ones(len(TABLE))]
+    z = np.c_[TABLE[ZS], exogenous]
+    pushed = z @ np.linalg.lstsq(z, TABLE.a, rcond=None)[0]
+    expected = np.linalg.lstsq(np.c_[pushed, exogenous], TABLE.y, rcond=None)[0][0]
+    assert fit(linear(cv=1), **roles).estimate_ == pytest.approx(expected)
+
+
+def test_a_name_that_is_listed_twice_is_named():
+    with pytest.raises(ValueError, match="treatment names 'a' more than once"):
+        fit(linear(), treatment=["a", "b", "a"])
+
+
+def test_an_instrument_in_words_is_told_to_come_as_indicators():
+    table = TABLE.assign(judge=pd.cut(TABLE.z1, [-9, -0.5, 0.5, 9], labels=["Ann", "Bo", "Cy"]))
+    with pytest.raises(ValueError, match=r"but judge holds .*get_dummies"):
+        fit(linear(), table=table, treatment="a", instrument=["z3", "judge"])
+    indicators = pd.get_dummies(table["judge"], drop_first=True)
+    found = linear(cv=1).fit(None, table.y, table.a, instrument=indicators)
+    means = table.groupby("judge", observed=True)["a"].transform("mean")
+    assert found.estimate_ == pytest.approx(np.polyfit(means, table.y, 1)[0])
 
 
 def test_nearly_collinear_treatments_are_doubted():
