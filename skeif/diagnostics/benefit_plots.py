@@ -44,6 +44,10 @@ def plot_effects(
             raise ValueError(f"The fit has several arms. Set level to one of {fit.labels_}.")
         column, average = (*column, fit.labels_.index(level)), average[level]
         title += f" of {label_text(level)}"
+    elif level is not None and level not in getattr(fit, "effect_models_", ()):
+        raise ValueError(
+            f"The fit has one effect, which is not that of {level!r}. Leave level out."
+        )
     effects = fit.predict(X)[column]
     ranks = np.unique(np.linspace(0, len(effects) - 1, MOST_DRAWN).round().astype(int))
     rows, share = np.argsort(effects, kind="stable")[ranks], (ranks + 0.5) / len(effects)

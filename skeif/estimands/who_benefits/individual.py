@@ -128,7 +128,7 @@ class ConditionalEffect(LearnedEffectEstimand):
 
     def predict(self, X: Any) -> Array:
         """Each row's effect: shape (n,) for two arms, and else one column per label."""
-        return _side_by_side(list(self._serve(X)[1].values()))
+        return self._within_limits(_side_by_side(list(self._serve(X)[1].values())))
 
     def predict_interval(self, X: Any, alpha: float = 0.05) -> Array:
         """Lower and upper ends for each row's effect: shape (n, 2), or (n, labels, 2) for more arms.
@@ -138,8 +138,10 @@ class ConditionalEffect(LearnedEffectEstimand):
         They need the default `effect_model`.
         """
         ends = self._intervals(X, alpha)
-        found = ends[0] if len(ends) == 1 else np.stack(ends, axis=1)
-        return found if self._limits is None else found.clip(*self._limits)
+        return self._within_limits(ends[0] if len(ends) == 1 else np.stack(ends, axis=1))
+
+    def _within_limits(self, effects: Array) -> Array:
+        return effects if self._limits is None else effects.clip(*self._limits)
 
     def _predict(
         self, sample: Sample, nuisances: Sequence[Nuisance], held: Sequence[Predictions]
@@ -157,7 +159,9 @@ class ConditionalEffect(LearnedEffectEstimand):
     def conclude(self, sample: Sample, repeats: Sequence[OutOfFold]) -> None:  # type: ignore[override]
         super().conclude(sample, repeats)
         self._own_score += self._effect_score
-        self._limits = effect_limits(sample)
+        is_default = isinstance(effect_learner(self.effect_model, sample), EffectEnsemble)
+        self._limits = effect_limits(sample) if is_default else None
+        self.effects_ = self._within_limits(self.effects_)
 
     def _keep_errors(self, sample: Sample, code: int, contrast: Contrast) -> None:
         average = self.result_ if self.labels_ is None else self.result_[self._levels[code]]

@@ -32,6 +32,7 @@ from skeif.learners.tuning import TunedDefault, or_default
 from skeif.utils.arrays import Array, Positions
 
 FoldModels = Sequence[Model | None]
+PLAINLY_WIDER = 1.05
 
 
 def check_effect_model(learner: Any) -> None:
@@ -125,7 +126,10 @@ class ServesEffects(CrossFitEstimand):
         share = np.mean([len(partition.train(fold)) for fold in range(partition.size)])
         share /= len(sample) if partition.inside is None else partition.inside.sum()
         table, design = _table(own_covariates(sample), model), (sample.weights, sample.clusters)
-        variance = float(average.stderr) ** 2
+        # With few clusters or few events, the average's own interval is wider than a normal one.
+        stderr = float(average.stderr)
+        implied = np.ptp(average.conf_int()) / 2 / stats.norm.isf(0.025)
+        variance = float(implied if implied > PLAINLY_WIDER * stderr else stderr) ** 2
         return EffectErrors.of(model.learner, ensembles, share, table, contrast, design, variance)
 
     def _serve(self, X: Any) -> tuple[tables.Table, dict[int, Array]]:

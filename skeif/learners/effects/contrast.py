@@ -54,7 +54,10 @@ class Contrast:
     def steadiness(self, weights: Array) -> Array:
         """One over each row's noise, if that varies with the expected outcome, as with money."""
         ones, counted = np.ones(len(weights)), weights * (self.precision > 0)
-        bands = min(int(np.count_nonzero(counted)) // ROWS_PER_BAND, MOST_BANDS)
+        # Rows with the commonest outcome count as one. A band with few events would be called noisy
+        # for having them, and the effects would be drawn towards zero.
+        ties = np.unique(self.outcome[counted > 0], return_counts=True)[1]
+        bands = min(int(ties.sum() - ties.max(initial=1) + 1) // ROWS_PER_BAND, MOST_BANDS)
         if bands < 2 or not counted @ (squares := self.outcome_residual**2):
             return ones
         expected = self.outcome - self.outcome_residual

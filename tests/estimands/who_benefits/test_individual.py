@@ -1,6 +1,7 @@
 """The default effect model, its intervals, and ConditionalSlope."""
 
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -226,3 +227,43 @@ def test_noise_that_grows_with_the_outcome_weighs_its_rows_down():
     found = Contrast(expected + spread * noise, spread * noise, a).steadiness(np.ones(20_000))
     assert_allclose(found, 1 / spread**2, rtol=0.15)
     assert (Contrast(expected + noise, noise, a).steadiness(np.ones(20_000)) == 1).all()
+
+
+def experiment(count):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(count, 3)), rng.integers(0, 2, count), rng
+
+
+def test_the_effects_on_a_rare_event_are_not_drawn_towards_zero():
+    X, a, rng = experiment(2000)
+    y = 1.0 * (rng.random(2000) < 0.005 + 0.015 * a)
+    fit, plain = skeif.ConditionalEffect(random_state=0).fit(X, y, a), y[a == 1].mean()
+    plain -= y[a == 0].mean()
+    assert_allclose([fit.predict(X).mean(), fit.effects_.mean()], plain, rtol=0.2)
+
+
+def test_a_difference_of_risks_is_at_most_one_and_lies_in_its_interval():
+    X, a, rng = experiment(600)
+    y = 1 * (rng.random(600) < expit(4 * X[:, 0] * (2 * a - 1)))
+    fit = skeif.ConditionalEffect(random_state=0).fit(X, y, a)
+    effects, (lower, upper) = fit.predict(X), fit.predict_interval(X).T
+    assert np.abs(np.r_[effects, fit.effects_]).max() == 1
+    assert ((lower <= effects) & (effects <= upper)).all()
+
+
+@pytest.mark.parametrize("few", ["events", "clusters"])
+def test_one_effect_for_all_has_an_interval_as_wide_as_the_average_s(few):
+    X, a, rng = experiment(600)
+    y, clusters = a * (np.arange(600) < 6), None
+    if few == "clusters":
+        clusters = np.arange(600) % 6
+        y = a * rng.normal(size=6)[clusters] + rng.normal(size=600) / 4
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", skeif.exceptions.SkeifWarning)
+        fit = skeif.ConditionalEffect(random_state=0).fit(X, y, a, clusters=clusters)
+    assert_allclose(np.diff(fit.predict_interval(X)).mean(), np.ptp(fit.conf_int()), rtol=0.05)
+
+
+def test_the_plot_refuses_the_reference_as_its_level():
+    with pytest.raises(ValueError, match="Leave level out"):
+        skeif.diagnostics.plot_effects(fitted(), None, level=fitted().reference_)
