@@ -50,7 +50,8 @@ class PolicyTree(RegressorMixin, AnyTable):
     The target is each row's benefit from treatment. The splits maximise its weighted sum over the
     leaves where its mean is above zero, and a leaf predicts that mean. A split that adds nothing
     to this sum is not made, so the tree tells who benefits and not by how much. `str()` of a
-    fitted tree is its rules.
+    fitted tree is its rules. An estimand gives it the default `effect_model`'s estimates as that
+    target or, for a table on Dask, the rows' noisy scores.
 
     Up to depth 2 the tree is the exact optimum over these candidate splits:
 

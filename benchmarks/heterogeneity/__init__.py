@@ -1,1 +1,0 @@
-"""Quantile effects beside DoubleML, and conditional effects beside EconML, on the same draws."""

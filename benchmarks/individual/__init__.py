@@ -1,0 +1,1 @@
+"""Effects for single rows: their error, their intervals, and the choice of a model."""
