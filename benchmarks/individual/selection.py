@@ -53,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         "python -m benchmarks.individual.selection", description=__doc__
     )
-    parser.add_argument("--draws", type=int, default=12)
+    parser.add_argument("--draws", type=int, default=10)
     tasks = [{"number": n, "design": d} for n in range(parser.parse_args().draws) for d in EFFECTS]
     table = (
         run_missing(RESULTS, tasks, run).drop(columns="number").groupby("design", sort=False).mean()

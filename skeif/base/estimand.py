@@ -21,6 +21,7 @@ from skeif.checks.sample import check_roles, check_sample, warn_of_gaps
 from skeif.checks.training import warn_before_fitting
 from skeif.crossfit import Nuisance, Predictions, reuse, scoring
 from skeif.crossfit.engine import chains, cross_fit
+from skeif.crossfit.fitted import Model
 from skeif.crossfit.out_of_fold import OutOfFold, fold_behind, store_folds
 from skeif.crossfit.plan import Models, Plan
 from skeif.crossfit.scoring import TrainingRows
@@ -334,6 +335,8 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
         if joint is not None and any(each.name not in models for each in joint.nuisances):
             return self._score_of_fit(no_models)
         shares = self._training_rows.shares(sample, self._partitions)
+        if shares is None:
+            models |= {n: [each] * len(models[n]) for n, each in self._served(sample).items()}
         score = scoring.held_out_score(self._declare(sample), sample, models, shares, joint)
         for doubt in doubts:
             warn(doubt)
@@ -349,6 +352,10 @@ class BaseEstimand(Results, NamedByState, TunesDefaults):
     def _joint_loss(self, sample: Sample) -> scoring.JointLoss | None:
         """A further part of the score, for a learner that has no loss of its own."""
         return None
+
+    def _served(self, sample: Sample) -> Mapping[str, Model]:
+        """The models of all rows that `predict` uses. New rows judge these, and not the folds'."""
+        return {}
 
     def _saw_all_rows(self) -> bool:
         return self._partitions[0].size == 1 and bool(self.description_.learners)

@@ -9,6 +9,7 @@ import numpy as np
 from skeif.adapters import routing
 from skeif.base import Solution
 from skeif.crossfit import Nuisance, Predictions, scoring
+from skeif.crossfit.fitted import Model
 from skeif.data import Role
 from skeif.estimands.partially_linear.doubts import warn_of_little_variation
 from skeif.estimands.partially_linear.residuals import Residuals
@@ -94,6 +95,9 @@ class ConditionalSlope(ResidualEstimand, ServesEffects):
 
         slope = Nuisance(SLOPE, None, None, own_covariates(sample), losses={})
         return scoring.JointLoss([*self._declare(sample), slope], r_loss)
+
+    def _served(self, sample: Any) -> dict[str, Model]:
+        return {SLOPE: self._final[0]}
 
     def predict(self, X: Any) -> Array:
         """Each row's change in the outcome per unit of the treatment, of shape (n,)."""

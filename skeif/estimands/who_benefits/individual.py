@@ -10,6 +10,7 @@ from skeif.base import Solution
 from skeif.base.arms import ANY_ARMS
 from skeif.base.results import effect_limits
 from skeif.crossfit import Nuisance, Predictions, reuse
+from skeif.crossfit.fitted import Model
 from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.estimands.who_benefits import questions
@@ -88,6 +89,9 @@ class LearnedEffectEstimand(EffectModelEstimand, ServesEffects):
             arms.levels[code]: model.learner for code, model in self._final.items()
         }
         self._fold_models = {}
+
+    def _served(self, sample: Sample) -> dict[str, Model]:
+        return {self.goal(sample).column(code): model for code, model in self._final.items()}
 
     def _keep_errors(self, sample: Sample, code: int, contrast: Contrast) -> None:
         """Measure how far an arm's final model may be off, if the estimand gives intervals."""

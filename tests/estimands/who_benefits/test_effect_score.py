@@ -80,3 +80,16 @@ def test_costs_and_directions_do_not_change_it():
     plain = make(skeif.OptimalRuleValue).fit(table, "y", "a").score(new)
     other = make(skeif.OptimalRuleValue, cost=0.7, minimize=True).fit(table, "y", "a")
     assert other.score(new) == pytest.approx(plain)
+
+
+def test_new_rows_judge_the_model_that_predict_uses():
+    table, new = trial(), trial(seed=1)
+    estimand = skeif.ConditionalEffect(DummyRegressor(), cv=3, random_state=0)
+    scores, losses = [], []
+    for model in DecisionTreeRegressor(max_depth=3), LeastSquares():
+        fit = estimand.set_params(effect_model=model).fit(table, "y", "a", propensity=0.5)
+        arms = zip(fit.models_["outcome[0]"], fit.models_["outcome[1]"], strict=True)
+        means = np.array([(one.constant_ + other.constant_).ravel() / 2 for one, other in arms])
+        residual = (new["y"] - fit.predict(new) * (new["a"] - 0.5)).to_numpy() - means
+        scores, losses = [*scores, fit.score(new)], [*losses, np.mean(residual**2)]
+    assert np.diff(scores) == pytest.approx(-np.diff(np.log(losses)))
