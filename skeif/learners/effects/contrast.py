@@ -26,6 +26,8 @@ class Contrast:
         Whether e may depend on more than the columns that the effect is learned from.
     shift : float
         What to add to every effect, such as minus a cost.
+    seen : bool
+        Whether m was fitted to these rows. It then follows their outliers, and cannot weigh them.
     """
 
     outcome: Array
@@ -34,6 +36,7 @@ class Contrast:
     treated: np.ndarray | None = None
     confounded: bool = False
     shift: float = 0.0
+    seen: bool = False
 
     def take(self, rows: Positions) -> Self:
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -58,14 +61,15 @@ class Contrast:
         # for having them, and the effects would be drawn towards zero.
         ties = np.unique(self.outcome[counted > 0], return_counts=True)[1]
         bands = min(int(ties.sum() - ties.max(initial=1) + 1) // ROWS_PER_BAND, MOST_BANDS)
-        if bands < 2 or not counted @ (squares := self.outcome_residual**2):
+        if self.seen or bands < 2 or not counted @ (squares := self.outcome_residual**2):
             return ones
         expected = self.outcome - self.outcome_residual
         edges = np.quantile(expected[counted > 0], np.arange(1, bands) / bands, method="lower")
         band = np.searchsorted(edges, expected)
         sizes = np.bincount(band, counted).clip(min=1e-300)
+        # One outlier must not make its band noisy: that would draw the effects towards the median's.
+        squares = squares.clip(max=np.quantile(squares[counted * squares > 0], 0.98))
         variance = (np.bincount(band, counted * squares) / sizes)[band]
-        # Where events are rare, a band's variance may be nearly zero by chance.
         typical = np.median(variance[(counted > 0) & (variance > 0)])
         variance = np.maximum(variance / typical, LEAST_VARIANCE)
         is_even = variance[counted > 0].max() < UNEVEN * variance[counted > 0].min()

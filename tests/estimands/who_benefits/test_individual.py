@@ -267,3 +267,10 @@ def test_one_effect_for_all_has_an_interval_as_wide_as_the_average_s(few):
 def test_the_plot_refuses_the_reference_as_its_level():
     with pytest.raises(ValueError, match="Leave level out"):
         skeif.diagnostics.plot_effects(fitted(), None, level=fitted().reference_)
+
+
+def test_a_long_tail_that_is_the_same_in_every_row_weighs_none_down():
+    rng = np.random.default_rng(0)
+    noise, a = rng.lognormal(0, 1.5, 2000), rng.normal(size=2000)
+    contrast = Contrast(np.linspace(0, 1, 2000) + noise, noise - noise.mean(), a)
+    assert (contrast.steadiness(np.ones(2000)) == 1).all()
