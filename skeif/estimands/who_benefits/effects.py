@@ -110,8 +110,7 @@ def effect_regressions(
             return goal.benefit(score(code) - score(arms.variable.reference), code, rows)
 
         def contrast(rows: Positions, earlier: Predictions) -> dict[str, Contrast]:
-            found = arm_contrast(arms, goal, code, *read(rows, earlier), rows)
-            return {"contrast": replace(found, seen=not given.keys() >= {*arms.columns(outcome)})}
+            return {"contrast": arm_contrast(arms, goal, code, *read(rows, earlier), rows)}
 
         return Nuisance(
             goal.column(code),

@@ -9,9 +9,9 @@ from skeif.utils.arrays import Array, Positions
 
 # A smaller residual of the treatment, as a share of the largest, carries no information.
 NEGLIGIBLE = 1e-6
-# Noise is measured in bands of the expected outcome, and counts as uneven if their variances differ
-# by this factor. No band's is taken to be below this share of the median.
-MOST_BANDS, ROWS_PER_BAND, UNEVEN, LEAST_VARIANCE = 10, 100, 5, 0.2
+# Noise is measured in bands of the expected outcome, and counts as uneven if their median squares
+# differ by this factor. No band's variance is taken to be below this share of the median.
+MOST_BANDS, ROWS_PER_BAND, UNEVEN, LEAST_VARIANCE = 10, 100, 10, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,6 @@ class Contrast:
         Whether e may depend on more than the columns that the effect is learned from.
     shift : float
         What to add to every effect, such as minus a cost.
-    seen : bool
-        Whether m was fitted to these rows. It then follows their outliers, and cannot weigh them.
     """
 
     outcome: Array
@@ -36,7 +34,6 @@ class Contrast:
     treated: np.ndarray | None = None
     confounded: bool = False
     shift: float = 0.0
-    seen: bool = False
 
     def take(self, rows: Positions) -> Self:
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -61,16 +58,17 @@ class Contrast:
         # for having them, and the effects would be drawn towards zero.
         ties = np.unique(self.outcome[counted > 0], return_counts=True)[1]
         bands = min(int(ties.sum() - ties.max(initial=1) + 1) // ROWS_PER_BAND, MOST_BANDS)
-        if self.seen or bands < 2 or not counted @ (squares := self.outcome_residual**2):
+        if bands < 2 or not counted @ (squares := self.outcome_residual**2):
             return ones
         expected = self.outcome - self.outcome_residual
         edges = np.quantile(expected[counted > 0], np.arange(1, bands) / bands, method="lower")
         band = np.searchsorted(edges, expected)
+        # Outliers must not make their band noisy: that would draw the effects towards the median's.
+        own = [squares[(band == each) & (counted > 0)] for each in np.unique(band[counted > 0])]
+        middles = [np.median(each) for each in own]
+        if max(middles) <= UNEVEN * min(middles):
+            return ones
         sizes = np.bincount(band, counted).clip(min=1e-300)
-        # One outlier must not make its band noisy: that would draw the effects towards the median's.
-        squares = squares.clip(max=np.quantile(squares[counted * squares > 0], 0.98))
         variance = (np.bincount(band, counted * squares) / sizes)[band]
         typical = np.median(variance[(counted > 0) & (variance > 0)])
-        variance = np.maximum(variance / typical, LEAST_VARIANCE)
-        is_even = variance[counted > 0].max() < UNEVEN * variance[counted > 0].min()
-        return ones if is_even else 1 / variance
+        return 1 / np.maximum(variance / typical, LEAST_VARIANCE)
