@@ -1,5 +1,6 @@
 """The same few operations on arrays, sparse matrices, frames and tables on Dask."""
 
+import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ KINDS = {
     "durations": ("timedelta", "timedelta64"),
 }
 EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
+FEW_CELLS = 2**18
 
 
 def as_table(X: Any, argument: str = "X") -> Table:
@@ -109,7 +111,7 @@ def column_names(table: Table) -> list[Hashable] | None:
         return None
     if isinstance(table, Partitioned):
         return column_names(table.empty)
-    return list(table.columns if isinstance(table, pd.DataFrame) else _wrap(table).columns)
+    return list(table.columns.tolist() if isinstance(table, pd.DataFrame) else _wrap(table).columns)
 
 
 def take_rows(table: Table, rows: Positions) -> Table:
@@ -134,7 +136,7 @@ def take_columns(table: Table, positions: Sequence[int]) -> Table:
     if isinstance(table, Partitioned):
         return table.take_columns(positions)
     if isinstance(table, pd.DataFrame):
-        return table.iloc[:, positions]
+        return table.take(positions, axis=1)
     if not is_frame(table):
         return table[:, positions]
     frame = _wrap(table)
@@ -163,7 +165,7 @@ def get_column(table: Table, position: int) -> pd.Series:
 def is_frame_of_numbers(table: Table) -> bool:
     """Whether it is a pandas frame of NumPy's own numbers and booleans."""
     return isinstance(table, pd.DataFrame) and all(
-        isinstance(each, np.dtype) and each.kind in "biuf" for each in set(table.dtypes)
+        isinstance(each, np.dtype) and each.kind in "biuf" for each in set(table.dtypes.to_numpy())
     )
 
 
@@ -181,6 +183,17 @@ def as_doubles(table: Table) -> np.ndarray | None:
         for each in set(table.dtypes.to_numpy())
     )
     return table.to_numpy(float) if all(plain) else None
+
+
+def few_doubles(table: Table) -> np.ndarray | None:
+    """The same for a small frame, on which each call of pandas costs more than a copy. Else None."""
+    small = isinstance(table, pd.DataFrame) and 0 < math.prod(table.shape) <= FEW_CELLS
+    return as_doubles(table) if small else None
+
+
+def rows_as_laid(numbers: np.ndarray, rows: Positions) -> np.ndarray:
+    """Some rows, laid out in memory as the whole is. That decides the last digits of their sums."""
+    return numbers.take(rows, 0) if numbers.flags.c_contiguous else numbers.T.take(rows, 1).T
 
 
 def packed(table: Table) -> Table:

@@ -20,9 +20,9 @@ BOOSTED = Learners(LGBMRegressor(**LIGHTGBM), LGBMClassifier(**LIGHTGBM))
 AGREEMENT_SIZE, STUDY_SIZE = 2000, 1000
 # The learners, the size and the rounds of each timing.
 TIMINGS = {
-    "linear, 1,000": (LINEAR, 1000, 7),
+    "linear, 1,000": (LINEAR, 1000, 21),
     "linear, 100,000": (LINEAR, 100_000, 3),
-    "LightGBM, 2,000": (BOOSTED, 2000, 3),
+    "LightGBM, 2,000": (BOOSTED, 2000, 7),
 }
 
 

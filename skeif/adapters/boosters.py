@@ -47,7 +47,11 @@ def library(part: Any) -> str | None:
 
 def stops_early(part: Any) -> bool:
     """Whether it asks for rows to stop on, and does not set some aside itself."""
-    if (name := library(part)) is None or (given := part.get_params()).get("eval_fraction"):
+    return (name := library(part)) is not None and _stops(name, part.get_params())
+
+
+def _stops(name: str, given: Mapping[str, Any]) -> bool:
+    if given.get("eval_fraction"):
         return False
     values = [given.get(key) for key in EARLY_STOPPING[name]]
     asked = any(value and (isinstance(value, str) or value > 0) for value in values)
@@ -99,14 +103,14 @@ def follow_columns(learner: Any, moves: Mapping[Hashable, Hashable | None]) -> N
     for part in filter(library, estimators.parts(learner)):
         # After a transformer, a position is that of one of its outputs.
         faces = any(part is each for each in direct)
-        for key, listed in _column_lists(part).items():
+        for key, listed in _column_lists(part, part.get_params()).items():
             moved = [moves.get(c, c) if faces or isinstance(c, str) else c for c in listed]
             if moved != listed:
                 part.set_params(**{key: [each for each in moved if each is not None]})
 
 
-def _column_lists(part: Any) -> dict[str, list[Any]]:
-    given, found = part.get_params(), {}
+def _column_lists(part: Any, given: Mapping[str, Any]) -> dict[str, list[Any]]:
+    found = {}
     for key in COLUMN_LISTS.get(library(part) or "", ()):
         value = given.get(key)
         if isinstance(value, str):  # LightGBM's "0,1" and "name:a,b"
@@ -131,15 +135,15 @@ def fit_arguments(
     learner: Any, X: Any, y: Any, keywords: dict[str, Any], groups: Any
 ) -> tuple[Any, Any, dict[str, Any]]:
     """The table, target and keywords for `learner.fit`. It may change the learner's parameters."""
-    name, lists = library(learner), _column_lists(learner)
+    name, given = library(learner) or "", learner.get_params()
+    lists, stops = _column_lists(learner, given), _stops(name, given)
     names = tables.column_names(X) or []
     positions = {key: [_position(c, key, names) for c in listed] for key, listed in lists.items()}
     listed = {position for each in positions.values() for position in each}
-    given, stops = learner.get_params(), stops_early(learner)
     if given.get("callbacks"):
         given["callbacks"] = _fresh(given["callbacks"])
         learner.set_params(callbacks=given["callbacks"])
-    if moved := [key for key in FOR_FIT.get(name or "", ()) if key in given]:
+    if moved := [key for key in FOR_FIT.get(name, ()) if key in given]:
         _take_out(learner, moved)
         keywords = {
             key: given[key] for key in ("callbacks", "eval_metric") if key in moved

@@ -14,6 +14,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.multiclass import type_of_target
 
+from skeif.adapters import bare
 from skeif.adapters.estimators import libraries, parts, shuffles_unseeded
 
 
@@ -112,7 +113,8 @@ def copier(unfitted: Any) -> Callable[[Any], Any]:
         own_way = (
             getattr(type(part), "__sklearn_clone__", None) is not BaseEstimator.__sklearn_clone__
         )
-        return not own_way and not any(name.startswith("_") for name in vars(part))
+        private = any(name.startswith("_") for name in vars(part)) and not bare.is_lightgbm(part)
+        return not (own_way or private)
 
     with suppress(Exception):  # something made in its constructor may refuse to be copied
         if all(map(is_plain, parts(unfitted))):

@@ -27,7 +27,8 @@ WRITTEN_DATE = re.compile(
 def warn_of_codes_in_covariates(X: tables.Table) -> None:
     if X is None or sparse.issparse(X):
         return
-    if isinstance(X, np.ndarray) and X.dtype.kind in "biuf" and not gaps.may_hold_codes(X):
+    numbers = X if isinstance(X, np.ndarray) else tables.few_doubles(X)
+    if numbers is not None and numbers.dtype.kind in "biuf" and not gaps.may_hold_codes(numbers):
         return
     # Only pandas and numpy hold numbers among objects, and the others' text is slow to convert.
     kinds = "ifO" if isinstance(X, pd.DataFrame | np.ndarray) else "if"
@@ -54,7 +55,7 @@ def warn_of_numbers_in_text(X: tables.Table) -> None:
 
 def numbers_in_text(X: tables.Table) -> Iterator[tuple[int, str, str, str]]:
     """Each such column's position, what it spells, the function that reads it, and an example."""
-    if not tables.is_frame(X) and X.dtype.kind not in "OU":
+    if tables.is_frame_of_numbers(X) or (not tables.is_frame(X) and X.dtype.kind not in "OU"):
         return
     probe = tables.take_rows(X, probe_rows(X.shape[0]))
     kinds = [dtype.kind for dtype in X.dtypes] if isinstance(X, pd.DataFrame) else "O" * X.shape[1]

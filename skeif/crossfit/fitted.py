@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -60,9 +61,14 @@ class Features:
             return None
         if self.columns is not None:
             names = [names[position] for position in self.columns]
+        return accepted_names(learner, self.with_roles(names))
+
+    def with_roles(self, covariates: list[Hashable]) -> list[Hashable]:
+        """These names of covariates, and then the roles' names."""
+        names = list(covariates)
         for role in self.roles:
             names.append(tables.unused_name(role, {str(name) for name in names}))
-        return accepted_names(learner, names)
+        return names
 
     def moves(self, names: list[str] | None) -> dict[Hashable, Hashable | None]:
         """Each covariate's name and position in the learner's table, by those that it came with."""
@@ -79,6 +85,17 @@ class Features:
         return {**places, **renamed}  # type: ignore[dict-item]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Packed(Features):
+    """A small frame of plain numbers with the same as an array, whose rows are far quicker to take."""
+
+    numbers: Array
+
+    @cached_property
+    def names(self) -> list[Hashable]:
+        return self.with_roles(self.covariates.columns.tolist())
+
+
 @dataclass
 class Model:
     """A fitted learner, with its column names, the values of its classes and its coder of text."""
@@ -87,7 +104,7 @@ class Model:
     names: list[str] | None = None
     classes: tuple[float, ...] | None = None
     coder: Coder | None = None
-    # The same fit without the columns' names, where it is quicker to ask that one with an array.
+    # What predicts the same from a frame's numbers, where that is quicker.
     nameless: Any = None
 
     def prepared(self, table: tables.Table) -> tables.Table:
@@ -122,6 +139,7 @@ class Block:
     def __init__(self, rows: Positions, lasting: bool = False) -> None:
         self.rows, self.lasting = rows, lasting
         self._taken: dict[int, tables.Table] = {}
+        self._numbers: dict[int, Array] = {}
 
     def table(
         self,
@@ -144,11 +162,22 @@ class Block:
             table = self._covariates(table, shared or copied)
         if table is not None and features.columns is not None:
             table = tables.take_columns(table, features.columns)
-        roles = {
+        table = tables.append_columns(table, self._roles(features, at))
+        return table if names is None else tables.rename_columns(table, names)
+
+    def numbers(self, features: Packed, at: Settings | None = None) -> Array:
+        """The numbers of that table, not to be written into."""
+        if (key := id(features.covariates)) not in self._numbers:
+            self._numbers[key] = tables.rows_as_laid(features.numbers, self.rows)
+        if not features.roles:
+            return self._numbers[key]
+        columns = [*self._numbers[key].T, *self._roles(features, at).values()]
+        return np.array(columns, dtype=float).T
+
+    def _roles(self, features: Features, at: Settings | None) -> dict[str, np.ndarray]:
+        return {
             name: self._values((at or {}).get(name, own)) for name, own in features.roles.items()
         }
-        table = tables.append_columns(table, roles)
-        return table if names is None else tables.rename_columns(table, names)
 
     def _values(self, values: Any) -> np.ndarray:
         return values[self.rows] if np.ndim(values) else np.full(len(self.rows), values)
@@ -199,19 +228,22 @@ class Fitted:
 
     design = table  # the name under which it was released
 
-    def _lent(self, at: Settings | None) -> tables.Table:
+    def _ask(self, method: Callable[[Model, tables.Table], Array], at: Settings | None) -> Array:
+        model, features = self._model, self._features
+        if isinstance(features, Packed) and model.nameless is not None:
+            nameless = Model(model.nameless, classes=model.classes)
+            return method(nameless, self._block.numbers(features, at))
         shared = leaves_input_alone(self.learner)
-        return self._block.table(self._features, self._model.names, at, shared=shared)
+        return method(model, self._block.table(features, model.names, at, shared=shared))
 
     def predict(self, at: Settings | None = None) -> Array:
         """The predicted mean of the target, with the roles in `at` set as in `table`."""
-        return self._model.predict(self._lent(at))
+        return self._ask(type(self._model).predict, at)
 
     def probability(self, code: int, at: Settings | None = None) -> Array:
         """The predicted probability of one class, with the roles in `at` set as in `table`."""
-        if at:
-            return self._model.probabilities(self._lent(at))[:, code]
-        return self.once("classes", lambda: self._model.probabilities(self._lent(None)))[:, code]
+        ask = partial(self._ask, type(self._model).probabilities, at)
+        return (ask() if at else self.once("classes", ask))[:, code]
 
 
 def reporters(value: Any, is_direct: bool, depth: int = 8) -> Iterator[tuple[Any, bool]]:

@@ -1,12 +1,15 @@
 """The fits of every fold and repeat, checked before the first is made."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from skeif.adapters.estimators import holds
-from skeif.crossfit.fitted import Block, Model, reports_only
+from skeif import tables
+from skeif.adapters import bare
+from skeif.adapters.estimators import holds, reads_frames_slowly
+from skeif.crossfit.fitted import Block, Model, Packed, reports_only
 from skeif.crossfit.nuisance import Nuisance, both
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
@@ -27,6 +30,7 @@ class Plan:
         seed: int,
         keep_models: bool,
     ) -> None:
+        nuisances = _packed(nuisances)
         self.nuisances = {each.name: each for each in nuisances}
         self.trainers = {e.name: Trainer(e, sample, seed) for e in nuisances if not e.known}
         self.partitions, self.keep_models, self.shared = partitions, keep_models, sample.shared
@@ -80,3 +84,19 @@ class Plan:
             return model
         checked = repeat == fold == 0 and holds(model.learner, Pipeline)
         return model if checked else Model(reports_only(model.learner))
+
+
+def _packed(nuisances: Sequence[Nuisance]) -> list[Nuisance]:
+    """The same, with a small frame's numbers at hand for the learners that can do with those."""
+    found, packed = {}, []
+    for each in nuisances:
+        features, table = each.features, each.features.covariates
+        suits = reads_frames_slowly(each.learner) or bare.is_lightgbm(each.learner)
+        if suits and features.columns is None:
+            if id(table) not in found:
+                found[id(table)] = tables.few_doubles(table)
+            if (numbers := found[id(table)]) is not None:
+                own = Packed(table, features.roles, focus=features.focus, numbers=numbers)
+                each = replace(each, features=own)
+        packed.append(each)
+    return packed

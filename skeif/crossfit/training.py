@@ -11,9 +11,9 @@ from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from skeif import tables
-from skeif.adapters import boosters, cloning, columns, estimators, labels, routing
+from skeif.adapters import bare, boosters, cloning, columns, estimators, labels, routing
 from skeif.crossfit.added import first_rows, losing_steps
-from skeif.crossfit.fitted import Block, Features, Model
+from skeif.crossfit.fitted import Block, Features, Model, Packed
 from skeif.crossfit.nuisance import Nuisance, Outputs, both
 from skeif.crossfit.small_cells import RowCounts
 from skeif.data import Sample
@@ -48,7 +48,9 @@ class Trainer:
             if any(map(boosters.library, estimators.parts(self.learner))):
                 boosters.follow_columns(self.learner, nuisance.features.moves(self.names))
         self.coder = None
-        if tables.is_frame(nuisance.features.covariates):
+        if tables.is_frame(nuisance.features.covariates) and not isinstance(
+            nuisance.features, Packed
+        ):
             self.coder = sample.shared.once(
                 ("coder", nuisance.name),
                 [nuisance.features.covariates, nuisance.features.columns, type(self.learner)],
@@ -148,7 +150,7 @@ class Trainer:
         """Fit a clone to the target of the rows of `block`, with further arguments of `fit`."""
         nuisance, rows, model = self.nuisance, block.rows, self.model(self._copy(self.learner))
         shared = estimators.leaves_input_alone(self.learner)
-        table = model.prepared(block.table(nuisance.features, self.names, shared=shared))
+        table, names = self._given(block, model)
         width, features = table.shape[1], nuisance.features
         n_focus = 0 if shared else len(features.roles) * features.focus  # linear models take none
         metadata = {
@@ -159,19 +161,33 @@ class Trainer:
         }
         # A copy, since a nested target may be another nuisance's output itself.
         target = None if target is None else self.coded(target).copy()
-        numbers = tables.as_doubles(table) if estimators.reads_frames_slowly(self.learner) else None
         # scikit-learn's check of the parameters is a tenth of a small linear fit, and once is enough.
-        with config_context(skip_parameter_validation=(shared and self._has_fitted) or None):
-            routing.fit_learner(
-                model.learner, table if numbers is None else numbers, target, metadata
-            )
-        if numbers is not None:
-            model.nameless = model.learner
-            model.learner = estimators.with_names(model.learner, list(table.columns))
+        checked = shared and self._has_fitted
+        # It would also look for gaps several times.
+        finite = bare.is_line(self.learner) and not extra and _is_finite(table, target)
+        with config_context(
+            skip_parameter_validation=checked or None, assume_finite=finite or None
+        ):
+            routing.fit_learner(model.learner, table, target, metadata)
+        if names is not None:
+            model.nameless = bare.of(model.learner) or model.learner
+            model.learner = estimators.with_names(model.learner, names)
+        elif isinstance(features, Packed):
+            model.nameless = bare.of(model.learner)
         self._has_fitted = True
         if self.selects:
             self._refuse_lost_roles(model, rows)
         return model
+
+    def _given(self, block: Block, model: Model) -> tuple[tables.Table, list[Any] | None]:
+        """The table to fit on and, if that is a frame's numbers alone, the frame's names."""
+        features, slowly = self.nuisance.features, estimators.reads_frames_slowly(self.learner)
+        if slowly and isinstance(features, Packed):
+            return block.numbers(features), self.names or features.names
+        shared = estimators.leaves_input_alone(self.learner)
+        table = model.prepared(block.table(features, self.names, shared=shared))
+        numbers = tables.as_doubles(table) if slowly else None
+        return (table, None) if numbers is None else (numbers, list(table.columns))
 
     def of(self, nuisance: Nuisance) -> Self:
         """A copy that trains the same learner for another nuisance."""
@@ -281,6 +297,13 @@ class TrainingSets(Sequence[Positions]):
 
     def __getitem__(self, fold: Any) -> Any:
         return self.partition.train(range(len(self))[fold], self.rows)
+
+
+def _is_finite(*arrays: Any) -> bool:
+    return all(
+        isinstance(each, np.ndarray) and each.dtype.kind in "biuf" and np.isfinite(each).all()
+        for each in arrays
+    )
 
 
 def require_probabilities(learner: Any, subject: str) -> None:

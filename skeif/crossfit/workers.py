@@ -55,8 +55,8 @@ class Workers:
         self.is_parallel = self._dask is not None or self._count > 1
         # In a forked process, GNU OpenMP hangs if it is asked for a second thread.
         self._forks = isinstance(self._backend, joblib.parallel.MultiprocessingBackend)
-        share = max(1, joblib.cpu_count() // self._count)
-        self._threads = 1 if self._dask or self._forks else share
+        shares = self._count > 1 and not self._forks
+        self._threads = max(1, joblib.cpu_count() // self._count) if shares else 1
         self._idle, self._closed = threading.Semaphore(self._count), False
 
     def __enter__(self) -> Self:

@@ -36,6 +36,7 @@ def _sums(salt: int, table: tables.Table) -> np.ndarray:
         table.sum_duplicates()
         running = np.cumsum(_bits(table.data) * factors[table.indices], dtype=np.uint64)
         return np.diff(np.append(np.uint64(0), running)[table.indptr])
+    table = table if (few := tables.few_doubles(table)) is None else few
     if isinstance(table, np.ndarray) and table.dtype.kind in "biuf":
         step = max(BLOCK_CELLS // width, 1)
         for start in range(0, count, step):
@@ -107,10 +108,12 @@ def identify_rows(
     X: tables.Table, y: Array, roles: Iterable[Variable], index: pd.Index | None
 ) -> Identity:
     """What a result keeps of its rows, so that it can refuse to combine with others."""
-    rows = np.union1d(np.arange(min(len(y), FIRST_ROWS)), probe_rows(len(y)))
+    spread = probe_rows(len(y))
+    rows = np.append(np.arange(min(len(y), FIRST_ROWS)), spread[spread >= FIRST_ROWS])
     columns: list[np.ndarray] = []
     if X is not None and X.shape[1]:
-        taken = tables.in_memory(tables.take_rows(X, rows))
+        few = tables.few_doubles(X)
+        taken = tables.in_memory(tables.take_rows(X if few is None else few, rows))
         taken = tables.take_columns(taken, range(min(X.shape[1], IDENTIFYING_COLUMNS)))
         probe = Probe.of(taken, np.arange(len(rows)))
         columns += list(probe.numbers.T)

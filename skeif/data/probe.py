@@ -16,7 +16,7 @@ FIRST_ROWS = 256  # in which a cycle shows, such as that of a panel's periods
 
 def probe_rows(count: int, size: int = 128) -> Positions:
     """Up to `size` evenly spaced positions among `count` rows."""
-    return np.unique(np.linspace(0, count - 1, size).astype(int)) if count else np.arange(0)
+    return np.linspace(0, count - 1, size).astype(int) if count > size else np.arange(count)
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Probe:
     @classmethod
     def of(cls, X: tables.Table, rows: Positions, fewest: int = 1) -> "Probe":
         """Of a sparse table, only the columns with `fewest` entries in these rows are kept."""
+        if (few := tables.few_doubles(X)) is not None:
+            return cls(rows, tables.rows_as_laid(few, rows), list(range(X.shape[1])), {})
         taken = tables.take_rows(X, rows)
         numbers, numeric = tables.numeric_part(taken)
         rest = sorted(set(range(X.shape[1])).difference(numeric))

@@ -102,7 +102,13 @@ class Effects(NamedTuple):
 
 
 def _matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((values, (np.int32(rows), np.int32(columns))), shape)
+    """From its entries. scipy's own way to do that takes three times as long for a few."""
+    order = np.argsort(rows, kind="stable")
+    starts = np.searchsorted(np.take(rows, order), np.arange(shape[0] + 1))
+    parts = np.take(values, order), np.int32(np.take(columns, order)), np.int32(starts)
+    matrix = sparse.csr_array(parts, shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 def _means(effects: Effects, keys: Any, weights: Array) -> tuple[Effects, Positions, Array]:
@@ -210,6 +216,10 @@ class Cells:
         after = effects.take(self.treated)
         return self.averaging.size_weighted(plain_means(after, after.keys))
 
+    @cached_property
+    def average(self) -> Effects:
+        return self.overall(self.effects)
+
     def steps_before(self) -> Effects:
         """By event time, the cohorts' moves in one period, up to the base of their treated cells.
 
@@ -258,7 +268,7 @@ class Cells:
         cohorts = plain_means(after, after.keys)
         calendar = self.averaging.size_weighted(after, self.each("period")[treated])
         averages = {
-            "cohort": self.overall(self.effects),
+            "cohort": self.average,
             "cell": self.averaging.size_weighted(after),
             "period": plain_means(calendar),
             "event_time": plain_means(events.take(np.flatnonzero(events.keys >= 0))),

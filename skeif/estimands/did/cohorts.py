@@ -170,9 +170,7 @@ def read_cohorts(long: Sample, anticipation: int, step: Any = None) -> Cohorts:
             reasons[why] = np.where(at.any(axis=1) & ~early, at.argmax(axis=1), -1)
     labels = pd.RangeIndex(len(long)) if labels is None else labels
     inside = (long.weights if panel is None else long.weights[panel.first_rows]) > 0
-    left_out = pd.concat(
-        [_listed(why, np.where(inside, at, -1), labels, time) for why, at in reasons.items()]
-    )
+    left_out = _listed(list(reasons), np.where(inside, list(reasons.values()), -1), labels, time)
 
     if not (cohort >= 0).any():
         raise ValueError(_no_cohort(early, doubt, time))
@@ -232,10 +230,12 @@ def _ever_treated(long: Sample, start: Positions) -> dict[str, Variable]:
     return {"treatment": replace(treatment, values=1.0 * (start < NEVER))}
 
 
-def _listed(reason: str, first: Positions, labels: pd.Index, time: Variable) -> pd.DataFrame:
-    units = np.flatnonzero(first >= 0)
-    periods = pd.Index(list(time.levels)).take(first[units])
-    return pd.DataFrame({"reason": reason, "period": periods}, index=labels[units])
+def _listed(reasons: list[str], first: Positions, labels: pd.Index, time: Variable) -> pd.DataFrame:
+    """`first` has a row for each reason, with the period in which it first holds of a unit, or -1."""
+    why, units = np.nonzero(first >= 0)
+    periods = pd.Index(list(time.levels)).take(first[why, units])
+    columns = {"reason": pd.Index(reasons).take(why), "period": periods}
+    return pd.DataFrame(columns, index=labels[units])
 
 
 def _no_cohort(early: Mask, doubt: Mask, time: Variable) -> str:

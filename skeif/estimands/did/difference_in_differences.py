@@ -223,7 +223,7 @@ class DifferenceInDifferences(LongTableEstimand):
         plain = np.array([plug_ins[cell] for cell in sample.layout.cells])
         plug_in = cells.overall(cells.effects._replace(value=plain)).value[0]
         extras = {"cohort_weighting_": cohort_weighting(sample, weightings)}
-        return Solution(cells.averaging.estimate(cells.overall(cells.effects))[0], plug_in, extras)
+        return Solution(cells.averaging.estimate(cells.average)[0], plug_in, extras)
 
     @property
     def _arms_options(self) -> dict[str, Any]:

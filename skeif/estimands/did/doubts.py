@@ -39,6 +39,8 @@ def refuse_no_overlap(sample: Study, cell: GroupTime, effect: float) -> None:
 
 def warn_of_left_out(sample: Study) -> None:
     """Warn of what was left out, but for the odd absent row, which any unbalanced panel has."""
+    if sample.left_out.empty:
+        return
     noun, anticipation = sample.noun, sample.layout.anticipation
     early = "are treated from their first period"
     if anticipation:
