@@ -115,6 +115,8 @@ def _means(effects: Effects, keys: Any, weights: Array) -> tuple[Effects, Positi
     """The weighted mean for each key; and for each entry, its mean's position and total weight."""
     found, group = np.unique(np.broadcast_to(keys, len(weights)), return_inverse=True)
     totals, shape = np.bincount(group, weights)[group], (len(found), len(weights))
+    if np.array_equal(group, np.arange(len(group))) and weights.all():  # each is its own mean
+        return effects._replace(keys=found), group, totals
     shares = _matrix(weights / totals, group, np.arange(len(weights)), shape)
     return effects.mapped(shares, found), group, totals
 
