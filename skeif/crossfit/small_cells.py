@@ -1,7 +1,7 @@
 """One policy for a cell with too few rows for its learner or its folds: a constant, and a warning.
 
-A nuisance opts in with `small_cells=True`. If any fold leaves it too few rows, every fold gets the
-constant, so that all rows are weighted alike. Among several classes, only the rare ones do.
+A nuisance opts in with `small_cells=True`. If any fold leaves it too few rows, every fold gets a
+constant, from its own training rows. Among several classes, only the rare ones do.
 """
 
 from collections.abc import Callable
@@ -88,7 +88,7 @@ class RowCounts:
 
     @property
     def gets_constant(self) -> bool:
-        """Whether one constant serves all folds. A nested target gets one in each fold."""
+        """Whether `models` gives the constants. A nested target's are fitted as a learner is."""
         return self.is_small and not self.nested
 
     @property
@@ -103,22 +103,37 @@ class RowCounts:
     def models(
         self, partition: Partition, fit: Callable[[Nuisance, Positions], Model]
     ) -> list[Model]:
-        """Each fold's model. A constant comes from all the cell's rows: one number cannot overfit."""
+        """Each fold's model, from its training rows. Only what they lack comes from the whole cell."""
         target = np.asarray(self.nuisance.target)
-        weights = None if self.weights is None else self.weights[self.rows]
+        trains = (partition.train(fold, self.usable) for fold in range(partition.size))
+        sets = (rows if len(rows) else self.rows for rows in trains)
         if not self.by_class:
-            mean = float(np.average(target[self.rows], weights=weights))
-            return [Model(Constant(mean))] * partition.size
-        totals = np.bincount(target[self.rows].astype(int), weights, len(self.sizes))
-        shares, common = totals / totals.sum(), np.flatnonzero(self.fewest >= self.least)
+            means = (np.average(target[rows], weights=self._weights_at(rows)) for rows in sets)
+            return [Model(Constant(float(mean))) for mean in means]
+        # A class that a training set lacks keeps its share of the cell: its rows divide by it.
+        whole, common = self._shares(self.rows), np.flatnonzero(self.fewest >= self.least)
+        shares = [
+            np.where(s > 0, s * (1 - whole @ (s == 0)), whole) for s in map(self._shares, sets)
+        ]
         if len(common) < 2:
-            return [Model(Shares(shares, common), None, self.nuisance.classes)] * partition.size
+            return [Model(Shares(each, common), None, self.nuisance.classes) for each in shares]
         among = replace(
             self.nuisance, target=np.searchsorted(common, target), n_classes=len(common)
         )
         rows = np.isin(target, common) & (True if self.usable is None else self.usable)
         fitted = (fit(among, partition.train(fold, rows)) for fold in range(partition.size))
-        return [Model(Shares(shares, common, m), m.names, self.nuisance.classes) for m in fitted]
+        return [
+            Model(Shares(each, common, model), model.names, self.nuisance.classes)
+            for each, model in zip(shares, fitted, strict=True)
+        ]
+
+    def _weights_at(self, rows: Positions) -> Array | None:
+        return None if self.weights is None else self.weights[rows]
+
+    def _shares(self, rows: Positions) -> Array:
+        codes = np.asarray(self.nuisance.target)[rows].astype(int)
+        totals = np.bincount(codes, self._weights_at(rows), len(self.sizes))
+        return totals / totals.sum()
 
 
 def levels_to_spread(variable: Variable, cv: Any) -> Variable | None:

@@ -45,11 +45,26 @@ def classes(codes, count):
 
 
 @pytest.mark.parametrize("size", [2, 14])
-def test_a_small_regression_is_its_weighted_mean_in_every_fold(size):
+def test_a_small_regression_is_the_weighted_mean_of_its_training_rows(size):
     with pytest.warns(LearnerWarning, match=rf"Too few rows .* m \({size} in all\)"):
         fit = regression(size).fit(X, Y, sample_weight=WEIGHTS)
-    assert np.allclose(fit.predictions_["m"], np.average(Y[:size], weights=WEIGHTS[:size]))
+    trains = [np.flatnonzero(FOLD[:size] != fold) for fold in range(3)]
+    means = np.array([np.average(Y[rows], weights=WEIGHTS[rows]) for rows in trains])
+    assert np.allclose(fit.predictions_["m"], means[FOLD])
     assert np.isfinite(fit.score(X, Y))
+
+
+@pytest.mark.filterwarnings("ignore:Too few rows")
+@pytest.mark.parametrize("kind", ["regression", "two classes", "three classes"])
+def test_a_rows_own_outcome_cannot_move_its_prediction(kind):
+    def predicted(own):
+        if kind == "regression":
+            return regression(8, np.r_[own, Y[1:]]).fit(X, Y).predictions_
+        codes = np.r_[own, 1, 1, 2 * (Y[3:] > 0) * (kind == "three classes")]
+        return classes(codes, codes.max() + 1).fit(X, Y).predictions_
+
+    moved = (predicted(0) != predicted(1)).any(axis=1)
+    assert moved.tolist() == (FOLD != 0).tolist()
 
 
 def test_one_row_is_refused_unless_the_nuisance_opts_in():
@@ -77,8 +92,9 @@ def test_only_the_rare_class_becomes_a_constant():
     rest = cross_val_predict(
         LogisticRegression(), X[1:], codes[1:], cv=PredefinedSplit(FOLD[1:]), method="predict_proba"
     )
-    assert np.allclose(found["p1"], 1 / 90)
-    assert np.allclose(found[["p0", "p2"]][1:], rest * 89 / 90)
+    share = np.where(FOLD == 0, 1 / 90, 1 / 60)  # the first fold's training rows have none of it
+    assert np.allclose(found["p1"], share)
+    assert np.allclose(found[["p0", "p2"]][1:], rest * (1 - share[1:, None]))
 
 
 def test_a_class_that_never_occurs_has_no_probability_and_no_warning():

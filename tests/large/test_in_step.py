@@ -47,7 +47,8 @@ def test_a_rare_class_gets_its_share_and_a_learner_divides_the_rest(learner):
     with pytest.warns(LearnerWarning, match="Too few rows"):
         fit, expected = (declaring(declare).fit(table, Y) for table in (ON_DASK, X))
     assert_same_fit(fit, expected, 1e-4)
-    np.testing.assert_allclose(fit.predictions_["p1"], 3 / 60)
+    for train, test in fit.folds_:
+        np.testing.assert_allclose(fit.predictions_["p1"].iloc[test], np.mean(train < 3) or 3 / 60)
     assert fit.predictions_["p0"].std() > 0.2
 
 

@@ -326,7 +326,10 @@ def test_a_rare_dropout_gets_its_share_and_the_summary_counts_units():
         found = fit(table)
     first = table.loc[table["time"] == 1, "drug"]
     arm = first.iloc[-1]
-    assert_allclose(found.predictions_[f"stays[time=1][{arm}]"], 1 - 1 / (first == arm).sum())
+    for train, test in found.folds_:
+        among = first.iloc[train] if len(first) - 1 in train else first  # the last unit left
+        stays = found.predictions_[f"stays[time=1][{arm}]"].iloc[test]
+        assert_allclose(stays, 1 - 1 / (among == arm).sum())
     assert_array_equal(found.predictions_[f"stays[time=1][{1 - arm}]"], 1)
     assert found.description_.facts["units"] == "500"
     assert "mean y at time 2" in found.description_.question.text
