@@ -27,12 +27,16 @@ class Design(NamedTuple):
     method: str = "one_step"
     linear: bool = False
     in_turn: bool = False  # each draw fits one of the strategies, which saves half the time
+    draws: range = range(DRAWS)
+    strategies: tuple[str, ...] = tuple(STRATEGIES)
 
 
 DESIGNS = {
     "2": Design(2),
+    "2-rule": Design(2, draws=range(DRAWS, DRAWS + 1000), strategies=("when_low",)),
     "5": Design(5, in_turn=True),
     "10": Design(10, dropout=False, in_turn=True),
+    "10-dropout": Design(10, in_turn=True, draws=range(300)),
     "10-dropout-linear": Design(10, linear=True),
     "5-event-linear": Design(5, outcome="event", linear=True),
     "5-tmle-linear": Design(5, method="tmle", linear=True),
@@ -44,7 +48,7 @@ def run(design: str, draw: int) -> list[dict[str, Any]]:
     data = make_time_varying_treatment(
         UNITS, periods=own.periods, outcome=own.outcome, dropout=own.dropout, random_state=draw
     )
-    names = [list(STRATEGIES)[draw % len(STRATEGIES)]] if own.in_turn else list(STRATEGIES)
+    names = [own.strategies[draw % len(own.strategies)]] if own.in_turn else own.strategies
     fit = StrategyMean(
         *((LeastSquares(), Logistic(), Logistic()) if own.linear else ()),
         strategies={name: STRATEGIES[name] for name in names},
@@ -97,7 +101,7 @@ def main() -> None:
         "designs", nargs="*", help=f"any of {', '.join(DESIGNS)}; none only reports"
     )
     for design in parser.parse_args().designs:
-        tasks = ({"design": design, "draw": draw} for draw in range(DRAWS))
+        tasks = ({"design": design, "draw": draw} for draw in DESIGNS[design].draws)
         store.run_missing(RESULTS / f"{design}.csv", tasks, run)
     if stored := [store.load(path) for path in sorted(RESULTS.glob("*.csv"))]:
         print(markdown(summary(pd.concat(stored))))
