@@ -28,7 +28,9 @@ def test_a_change_in_any_role_is_named(case):
     held = {"predictions": case.fit(study).predictions_}
     case.fit(study, held)
     case.fit(study, {"predictions": through_csv(held["predictions"])})
-    roles = {name: v for name, v in study.roles.items() if name not in ("subgroup", "modifiers")}
+    # Predictions stay valid when these change. A discontinuity may subtract any function of X.
+    free = "subgroup", "modifiers", "policy", "running"
+    roles = {name: v for name, v in study.roles.items() if name not in free}
     roles = {name: v for name, v in roles.items() if np.ptp(v)}  # one period reversed is the same
     changed = [replace(study, roles=study.roles | {name: v[::-1]}) for name, v in roles.items()]
     for other in [replace(study, y=study.y[::-1]), *changed]:

@@ -92,7 +92,7 @@ class TailMeanEffect(PropensityEstimand):
                 own = pick(guesses_of(sample, earlier, q), arms.variable.values[rows])
                 return self._excess(sample.y[rows], own)
 
-            name, covariates = f"{self.tail}_excess({q})", Features(sample.X)
+            name, covariates = f"outcome_{self.tail}_excess({q})", Features(sample.X)
             return arms.regressions(
                 Nuisance(name, self.outcome_model, target, covariates, needs=needs)
             )
@@ -109,7 +109,7 @@ class TailMeanEffect(PropensityEstimand):
             share = self._tail_share(q)
             thresholds[q] = [law.quantile(q) for law in laws]
             excess = self._excess(sample.y, np.take(thresholds[q], treatment.values))
-            regressions = arms.read(predicted, f"{self.tail}_excess({q})")
+            regressions = arms.read(predicted, f"outcome_{self.tail}_excess({q})")
             scores = arms.scores(regressions, weights, target=excess)
             found = of_groups(sample, [*map(sample.mean, scores)], weights, excess)
             means[q] = [at + mean / share for at, mean in zip(thresholds[q], found, strict=True)]
