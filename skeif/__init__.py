@@ -30,6 +30,7 @@ _HOMES = {
     "LocalAverageTreatmentEffect": "estimands.partially_linear.local_effect",
     "MannWhitneyEffect": "estimands.average_effects.mann_whitney",
     "Mean": "estimands.summaries.distribution",
+    "Modify": "estimands.strategies.plans",
     "MultiOutcome": "wrappers.multi_outcome",
     "MultipleImputation": "wrappers.imputation",
     "OptimalRuleValue": "estimands.who_benefits.rule",
@@ -82,6 +83,7 @@ if TYPE_CHECKING:
         ExpectedConditionalCovariance,
         PartiallyLinearEffect,
     )
+    from skeif.estimands.strategies.plans import Modify
     from skeif.estimands.strategies.strategy_mean import StrategyMean
     from skeif.estimands.summaries.density import AverageDensity
     from skeif.estimands.summaries.distribution import (

@@ -67,6 +67,8 @@ def sample_ratios(sample: Sample) -> dict[str, SampleRatio]:
 
 
 def warn_of_mismatch(sample: Sample) -> None:
+    if not sample.probabilities:  # an estimand may yet read them by itself
+        return
     for role, found in sample_ratios(sample).items():
         if not found.mismatch:
             continue

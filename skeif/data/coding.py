@@ -174,8 +174,13 @@ def code_weights(series: pd.Series) -> Array:
     return weights / weights.mean()
 
 
-def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> list[Array]:
-    """The known probability of each level of `arms`, from columns named after the levels."""
+def code_probabilities(
+    columns: list[pd.Series], name: str, arms: Variable, certain: bool = False
+) -> list[Array]:
+    """The known probability of each level of `arms`, from columns named after the levels.
+
+    They may be 0 or 1 only if a row's arm may be `certain`.
+    """
     known: dict[int, Any] = {}
     for series in columns:
         if series.name is None and len(arms.levels) > 2:
@@ -184,12 +189,13 @@ def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> l
                 f"{list(arms.levels)} to its probability: one number, or one per row."
             )
         values = numbers(series, name).copy()
-        outside = ~((values > 0) & (values < 1))
+        outside = ~((values > 0) & (values < 1) | certain & np.isin(values, (0, 1)))
         if outside.any():
             raise ValueError(
-                f"{name} must lie strictly between 0 and 1, but {outside.sum()} values do not, "
-                f"such as {values[outside][0]:g}. Give probabilities, not percentages, and drop "
-                "rows whose arm was certain or whose probability is missing."
+                f"{name} must lie {'strictly ' * (not certain)}between 0 and 1, but {outside.sum()} "
+                f"values do not, such as {values[outside][0]:g}. Give probabilities, not percentages, "
+                f"and drop rows {'whose arm was certain or ' * (not certain)}whose probability is "
+                "missing."
             )
         level = arms.levels[-1 - arms.reference] if series.name is None else series.name
         known[arms.code(level, f"The {name}'s key")] = values
@@ -198,7 +204,8 @@ def code_probabilities(columns: list[pd.Series], name: str, arms: Variable) -> l
         known[absent[0]] = 1 - sum(known.values())
     elif absent:
         raise ValueError(f"{name} lacks the levels {[arms.levels[code] for code in absent]}.")
-    if np.abs(sum(known.values()) - 1).max() > 1e-6 or min(map(np.min, known.values())) <= 0:
+    least = -1e-9 if certain else 0
+    if np.abs(sum(known.values()) - 1).max() > 1e-6 or min(map(np.min, known.values())) <= least:
         raise ValueError(
             f"The propensities of the levels {list(arms.levels)} must be positive and sum to 1 in "
             "every row. Check them against the design, and give them unrounded."

@@ -47,7 +47,7 @@ class ClassifiedRatio(_Ratio):
         labels = np.repeat([0, 1], count)
         self.estimators_ = [
             self._fit_one(
-                _with_last(X, twice, np.append(values + a, values + b)), labels, **keywords
+                with_last(X, twice, np.append(values + a, values + b)), labels, **keywords
             )
             for a, b in pairs
         ]
@@ -113,7 +113,7 @@ def nearest(levels: Array, values: Array) -> Positions:
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
 
 
-def _with_last(X: Any, rows: Positions, values: Array) -> Any:
+def with_last(X: Any, rows: Positions, values: Array) -> Any:
     """Those rows of X, with `values` in the last column."""
     names = tables.column_names(X)
     others = tables.take_columns(tables.take_rows(X, rows), list(range(X.shape[1] - 1)))

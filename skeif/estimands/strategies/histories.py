@@ -12,7 +12,7 @@ from skeif.data.panel import Carried, Panel
 from skeif.data.probe import column_name
 from skeif.data.sample import Sample
 from skeif.data.timeline import period_text
-from skeif.data.variables import Variable
+from skeif.data.variables import Variable, shown
 from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions
 
@@ -31,7 +31,13 @@ class Histories:
     of_events : bool
         Whether the outcome is an event, which is read in every period.
     outcomes : array
-        NaN where the outcome is missing, or is not read.
+        NaN where the outcome is missing, or is not read. An event is 1, and a competing one 0.
+    competing : boolean array
+        Where another kind of event ended a unit's rows.
+    read : list of int
+        The periods whose outcome is read.
+    by_dose : bool
+        Whether learners see the treatment as one number, and not by its levels.
     returned : boolean array of shape (units,)
         The units that were seen again after a gap. Their later rows are ignored.
     """
@@ -39,11 +45,14 @@ class Histories:
     panel: Panel
     of_events: bool
     outcomes: Array
+    competing: Mask
+    read: list[int]
+    by_dose: bool
     returned: Mask
 
     @classmethod
-    def of(cls, long: Sample, of_events: bool) -> "Histories":
-        whole = _without_blank_rows(Panel.of(long), of_events)
+    def of(cls, long: Sample, outcome: str, cause: int, by_dose: bool) -> "Histories":
+        whole, of_events = _without_blank_rows(Panel.of(long), outcome), outcome == "event"
         if not whole.present[:, 0].any():
             raise ValueError(
                 f"No unit has a treatment in the first period, {period_text(whole.periods[0])}. "
@@ -51,12 +60,17 @@ class Histories:
             )
         panel = whole.keep(whole.present[:, 0])
         outcomes, unbroken = panel.wide(long.y), panel.present.copy()
+        read = list(range(len(panel.periods)))
         if of_events:
             _check_events(panel, outcomes)
+            long.check_once("cause occurs", lambda: _refuse_absent_cause(outcomes, cause))
             unbroken[:, 1:] &= outcomes[:, :-1] == 0
         else:
-            long.check_once("looks like events", lambda: _warn_if_events(panel, outcomes))
-            outcomes[:, :-1] = np.nan
+            long.check_once("looks like events", lambda: _warn_if_events(panel, outcomes, outcome))
+            if outcome == "final":
+                outcomes[:, :-1] = np.nan
+            measured = np.flatnonzero(~np.isnan(outcomes[:, :-1]).all(axis=0)).tolist()
+            read = long.chosen_in_fit("outcomes read", lambda: [*measured, read[-1]])
         unbroken = np.logical_and.accumulate(unbroken, axis=1)
         ignored = panel.present & ~unbroken
         if of_events:  # rows that go on with no outcome show no return
@@ -65,7 +79,11 @@ class Histories:
         kept = replace(panel, rows=np.asfortranarray(np.where(unbroken, panel.rows, -1)))
         long.check_once("padding", lambda: _warn_of_padding(kept))
         returned = np.asarray(ignored.any(axis=1))
-        return cls(kept, of_events, np.where(unbroken, outcomes, np.nan), returned)
+        outcomes = np.where(unbroken, outcomes, np.nan)
+        competing = of_events & (np.abs(outcomes) > 0) & (outcomes != cause)
+        if of_events:
+            outcomes = np.where(np.isnan(outcomes), np.nan, outcomes == cause)
+        return cls(kept, of_events, outcomes, competing, read, by_dose, returned)
 
     @property
     def last(self) -> int:
@@ -78,13 +96,14 @@ class Histories:
     @cached_property
     def observed(self) -> Mask:
         """Those at risk who have the period's outcome, if it is read."""
-        is_read = self.of_events | (np.arange(self.last + 1) == self.last)
+        is_read = np.isin(np.arange(self.last + 1), self.read)
         return self.at_risk & ~(is_read & np.isnan(self.outcomes))
 
     @cached_property
     def event_free(self) -> Mask:
-        """Those observed who could go on to another period."""
-        return self.observed & ~self.had_event
+        """Those who could go on to another period. Only an event must be known for that."""
+        needed = self.of_events | (np.arange(self.last + 1) == self.last)
+        return np.where(needed, self.observed, self.at_risk) & ~self.ended
 
     @cached_property
     def stays(self) -> Mask:
@@ -97,18 +116,41 @@ class Histories:
         return np.logical_or.accumulate(self.of_events & (self.outcomes == 1), axis=1)
 
     @cached_property
+    def ended(self) -> Mask:
+        """The same for an event of any kind."""
+        return self.had_event | np.logical_or.accumulate(self.competing, axis=1)
+
+    def y_at(self, period: int) -> Array:
+        """Each unit's outcome by the end of a period, or NaN if that is unknown."""
+        return np.where(self.ended[:, period], self.had_event[:, period], self.outcomes[:, period])
+
+    @cached_property
     def y(self) -> Array:
-        """Each unit's outcome at the end, or NaN if it dropped out."""
-        return np.where(self.had_event[:, -1], 1.0, self.outcomes[:, -1])
+        return self.y_at(self.last)
 
     @cached_property
     def treatments(self) -> list[Variable]:
-        """The treatment in each period, with -1 for the units that are not at risk."""
+        """The treatment in each period. Units that are not at risk have the code -1, or the dose 0."""
         treatment = self.panel.long["treatment"]
         return [
             replace(treatment, values=np.ascontiguousarray(codes))
-            for codes in self.panel.wide(treatment.values, -1).T
+            for codes in self.panel.wide(treatment.values, -1 if treatment.levels else 0).T
         ]
+
+    @cached_property
+    def as_learned(self) -> list[Variable]:
+        """The treatments as learners see them."""
+        if not (self.by_dose and self.treatments[0].levels):
+            return self.treatments
+        return [Variable(each.name, self.doses_of(each.values)) for each in self.treatments]
+
+    def doses_of(self, codes: Positions) -> Array:
+        return np.array(self.treatments[0].levels, float)[codes]
+
+    def place_of(self, given: np.ndarray) -> np.ndarray:
+        """The position of treatments among the levels. A dose between two has a fraction."""
+        levels = self.treatments[0].levels
+        return np.interp(given, levels, range(len(levels))) if self.by_dose else given
 
     @cached_property
     def carried(self) -> dict[int, Positions]:
@@ -125,33 +167,37 @@ class Histories:
     def endings(self) -> str:
         """For a read-back: how many histories ended in each way."""
         events, finished = self.had_event[:, -1].sum(), self.stays[:, -1].sum()
-        dropouts, returned = len(self.y) - events - finished, self.returned.sum()
+        others, returned = self.competing.sum(), self.returned.sum()
+        dropouts = len(self.y) - events - others - finished
         late = len(self.panel.long["unit"].levels) - len(self.y)
         parts = [f"{finished:,} complete", *[f"{events:,} ended by the event"] * self.of_events]
+        parts += [f"{others:,} by a competing event"] * bool(others)
         parts.append(f"{dropouts:,} dropped out" + f" ({returned:,} returned)" * bool(returned))
         return ", ".join(parts + [f"{late:,} left out for starting late"] * bool(late))
 
     def counts(self) -> pd.DataFrame:
         """`attrition_`: what became of the units in each period."""
         events = self.at_risk & self.had_event
-        lost = self.at_risk & ~events & ~self.stays
-        found = {"units": self.at_risk, "events": events, "dropped_out": lost}
-        found["returned_later"] = lost & self.returned[:, None]
+        lost = self.at_risk & ~self.ended & ~self.stays
+        found = {"units": self.at_risk, "events": events}
+        if self.competing.any():
+            found["competing_events"] = self.competing
+        found |= {"dropped_out": lost, "returned_later": lost & self.returned[:, None]}
         index = pd.Index(self.panel.periods, name=self.panel.long["time"].name)
         table = pd.DataFrame({name: each.sum(axis=0) for name, each in found.items()}, index)
         return table if self.of_events else table.drop(columns="events")
 
 
-def _without_blank_rows(panel: Panel, of_events: bool) -> Panel:
+def _without_blank_rows(panel: Panel, outcome: str) -> Panel:
     """A row with no treatment counts as no row: a wide table, made long, has one for every absence."""
-    blank = panel.wide(panel.long["treatment"].values < 0, False)
+    blank = panel.wide(~panel.long["treatment"].observed, False)
     if not blank.any():
         return panel
     outcomes = panel.wide(panel.long.y)
     needed = blank & ~np.isnan(outcomes)
-    if of_events:
-        needed[:, 1:] &= ~np.logical_or.accumulate(outcomes[:, :-1] == 1, axis=1)
-    else:
+    if outcome == "event":
+        needed &= ~_after_event(outcomes)
+    elif outcome == "final":
         needed[:, :-1] = False
     if needed.any():
         raise ValueError(
@@ -162,32 +208,45 @@ def _without_blank_rows(panel: Panel, of_events: bool) -> Panel:
     return replace(panel, rows=np.asfortranarray(np.where(blank, -1, panel.rows)))
 
 
-def _check_events(panel: Panel, outcomes: Array) -> None:
-    if (odd := ~np.isnan(outcomes) & (outcomes != 0) & (outcomes != 1)).any():
-        raise ValueError(
-            f'With outcome="event", y must be 1 in the period of an event and otherwise 0, but it is '
-            f"{outcomes[odd][0]:g} for {panel.place(odd)}. Recode it, as with y == 2, or use "
-            'outcome="final".'
-        )
+def _after_event(outcomes: Array) -> Mask:
     after = np.zeros(outcomes.shape, bool)
-    after[:, 1:] = np.logical_or.accumulate(outcomes[:, :-1] == 1, axis=1)
-    if (after := after & ~np.isnan(outcomes)).any():
+    after[:, 1:] = np.logical_or.accumulate(np.abs(outcomes[:, :-1]) > 0, axis=1)
+    return after
+
+
+def _refuse_absent_cause(outcomes: Array, cause: int) -> None:
+    codes = np.unique(outcomes[np.abs(outcomes) > 0]).astype(int).tolist()
+    if cause not in codes and (codes or cause != 1):
+        raise ValueError(
+            f"cause={cause} is not among the events in y, which are {shown(codes) or 'none'}. Set "
+            "cause= to the code of the event whose risk you want."
+        )
+
+
+def _check_events(panel: Panel, outcomes: Array) -> None:
+    if (odd := outcomes % 1 > 0).any():
+        raise ValueError(
+            'With outcome="event", y must be 1 in the period of an event, or another whole number for '
+            f"another kind, and otherwise 0, but it is {outcomes[odd][0]:g} for {panel.place(odd)}. "
+            'Recode it, or use outcome="final".'
+        )
+    if (after := _after_event(outcomes) & ~np.isnan(outcomes)).any():
         raise ValueError(
             f"{after.any(axis=1).sum()} unit(s) have rows after their event, such as "
             f'{panel.place(after)}. With outcome="event", a unit\'s rows end in the period where y '
-            'is 1. Drop the later rows, or use outcome="final" for the state in the last period.'
+            'is not 0. Drop the later rows, or use outcome="final" for the state in the last period.'
         )
 
 
-def _warn_if_events(panel: Panel, outcomes: Array) -> None:
+def _warn_if_events(panel: Panel, outcomes: Array, outcome: str) -> None:
     """Warn if y is an event that ends a unit's rows: read as final, each would be a dropout."""
     ones, goes_on = outcomes[:, :-1] == 1, _from_here_on(~np.isnan(outcomes))[:, 1:]
     ends_rows = ones.sum() >= FEWEST_EVENTS and not (ones & goes_on).any()
     if ends_rows and np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all():
         warn(
             f"y is 1 for {ones.sum()} units before the last period, and none has a later y, as "
-            'after an event. With outcome="final" they count as having dropped out, and only the last '
-            'period\'s y is read. For the risk by the end, set outcome="event".'
+            f'after an event. With outcome="{outcome}" they count as having dropped out, and the mean '
+            'in a period leaves out earlier events. For the risk by the end, set outcome="event".'
         )
 
 

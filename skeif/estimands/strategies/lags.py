@@ -51,7 +51,7 @@ class Lags:
         """The columns for the treatment `lag` periods earlier, if there was one."""
         if lag > period:
             return {}
-        earlier = self.histories.treatments[period - lag]
+        earlier = self.histories.as_learned[period - lag]
         return replace(earlier, name=f"{earlier.name}_lag{lag}").features()
 
     @cached_property

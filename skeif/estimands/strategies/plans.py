@@ -1,99 +1,164 @@
-"""From the strategies that a user wrote to the level that each gives every unit in every period."""
+"""From the strategies that a user wrote to the treatment that each gives every unit in every period."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skeif import tables
-from skeif.data.panel import UnitSample
-from skeif.data.sample import Sample
 from skeif.data.timeline import period_text
-from skeif.data.variables import Variable, shown
+from skeif.data.variables import Variable, as_numbers, shown
 from skeif.estimands.strategies.histories import Histories
-from skeif.utils.arrays import Positions
+from skeif.learners.ratios import nearest
+from skeif.utils.arrays import Array, Positions
+
+Kind = Literal["level", "natural", "modified"]
 
 
-@dataclass(frozen=True, eq=False)
-class StrategySample(UnitSample):
-    """A sample with a row per unit, whose role `treatment` is that of the first period.
+@dataclass(frozen=True)
+class Modify:
+    """A strategy for `StrategyMean` that changes the treatment that a unit would get by itself.
 
-    `assigned` holds, for each strategy and period, the code of the level that each unit would be
-    given, and -1 for the units that are not at risk.
+    It is a modified treatment policy (Díaz, Williams, Hoffman and Schenck), such as a dose that is
+    one unit higher, a tenth lower, or capped. The treatment may be continuous.
+
+    Parameters
+    ----------
+    function : callable
+        Gets a pandas frame of the period's covariates, time and treatment, indexed by unit, and
+        returns the treatment to give each row. A row's result must depend on that row alone.
+
+    Examples
+    --------
+    >>> from skeif import Modify
+    >>> capped = Modify(lambda now: now["dose"].clip(upper=40))
     """
 
-    histories: Histories = field(kw_only=True)
-    assigned: Mapping[Hashable, list[Positions]] = field(kw_only=True)
+    function: Callable[[pd.DataFrame], Any]
 
-    @classmethod
-    def of(cls, long: Sample, strategies: Any, of_events: bool) -> "StrategySample":
-        histories = Histories.of(long, of_events)
-        if strategies is None:
-            strategies = {level: level for level in long["treatment"].levels}
-        assigned = {name: _assign(name, each, histories) for name, each in strategies.items()}
-        units = histories.panel.sample(histories.y, {"treatment": histories.treatments[0]})
-        sample = units.extended(cls, histories=histories, assigned=assigned)
-        sample.check_once("levels are seen", sample._refuse_unseen_levels)
-        return sample
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                "Modify takes a function of a period's rows, as in "
+                f'Modify(lambda now: now["dose"] + 1); got {self.function!r}.'
+            )
 
-    def _refuse_unseen_levels(self) -> None:
-        """Raise if a strategy gives a level in a period where nothing shows what follows it."""
-        histories = self.histories
-        for period, treatment in enumerate(histories.treatments):
-            when = period_text(self.panel.periods[period])
-            last = period == histories.last
-            seen = (histories.observed if last else histories.stays)[:, period] & (self.weights > 0)
-            if seen.sum() < 2:
-                raise ValueError(
-                    f"{seen.sum()} unit(s) are followed without a gap from the first period "
-                    f"{'to an outcome in' if last else 'to beyond'} period {when}. Drop the periods "
-                    "that few units have or, if units enter at different times, count time from "
-                    "each unit's own start."
-                )
-            sizes = np.bincount(treatment.values[seen], minlength=len(treatment.levels))
-            for name, codes in self.assigned.items():
-                for code in np.flatnonzero(sizes < 2):
-                    if (codes[period] == code).any():
-                        raise ValueError(
-                            f"The strategy {name!r} has no support in period {when}: it gives "
-                            f"{treatment.name} = {treatment.levels[code]!r}, but {sizes[code]} "
-                            "unit(s) took that level then and were followed further. Choose "
-                            "strategies= that units follow, as with a list of a level per period, "
-                            "or drop periods."
-                        )
+
+class Assignment(NamedTuple):
+    """What a strategy does in one period, with an entry per unit.
+
+    Attributes
+    ----------
+    given : array
+        The dose if the treatment is read as one. Else the level's code, or -1 if not at risk.
+    moves : array or None
+        For a modification of levels, of shape (units, levels): the position among the levels that
+        each is moved to. For one of a continuous dose: what it would make of the dose `given`.
+    """
+
+    kind: Kind
+    given: np.ndarray
+    moves: np.ndarray | None = None
 
 
 def check_strategies(strategies: Any) -> None:
     if strategies is not None and not (isinstance(strategies, Mapping) and strategies):
         raise ValueError(
-            "strategies must map each name to a level, a list with a level per period, or a "
-            f'function, as in {{"always": 1, "never": 0}}; got {strategies!r}.'
+            "strategies must map each name to a level, a list with a level per period, a function, "
+            f'a Modify or None, as in {{"always": 1, "never": 0}}; got {strategies!r}.'
         )
 
 
-def _assign(name: Hashable, strategy: Any, histories: Histories) -> list[Positions]:
-    periods, treatment = histories.panel.periods, histories.treatments[0]
+def _kind(step: Any) -> Kind:
+    return "natural" if step is None else "modified" if isinstance(step, Modify) else "level"
+
+
+def _is_listed(strategy: Any) -> bool:
+    return isinstance(strategy, list | tuple | range) or np.ndim(strategy) == 1
+
+
+def kinds_of(strategies: Any) -> set[Kind]:
+    """What the strategies do in any period."""
+    if not isinstance(strategies, Mapping):
+        return {"level"}
+    steps = (each if _is_listed(each) else [each] for each in strategies.values())
+    return {_kind(step) for each in steps for step in each}
+
+
+def assign(name: Hashable, strategy: Any, histories: Histories) -> Iterator[Assignment]:
+    periods = histories.panel.periods
     if isinstance(strategy, pd.Series) and set(strategy.index) == set(periods):
         strategy = strategy.loc[list(periods)]
-    listed = isinstance(strategy, list | tuple | range) or np.ndim(strategy) == 1
-    if listed and len(strategy) != len(periods):
+    if _is_listed(strategy) and len(strategy) != len(periods):
         raise ValueError(
             f"The strategy {name!r} lists {len(strategy)} levels, but there are {len(periods)} "
             f"periods: {shown(periods)}. Give one level for each."
         )
-    assigned = []
-    for period, given in enumerate(strategy if listed else [strategy] * len(periods)):
-        at_risk = histories.at_risk[:, period]
+    for period, step in enumerate(strategy if _is_listed(strategy) else [strategy] * len(periods)):
         subject = f"In period {period_text(periods[period])}, the strategy {name!r}"
-        codes = np.full(len(at_risk), -1, treatment.values.dtype)
-        if not callable(given):
-            codes[at_risk] = _code(given, treatment, subject)
-        elif at_risk.any():
-            codes[at_risk] = _apply(given, _rows_of(histories, period), treatment, subject)
-        assigned.append(codes)
-    return assigned
+        if step is None or not histories.at_risk[:, period].any():
+            yield Assignment("natural", histories.as_learned[period].values)
+        elif isinstance(step, Modify):
+            yield _modified(step, histories, period, subject)
+        else:
+            yield _set_to_level(step, histories, period, subject)
+
+
+def _set_to_level(step: Any, histories: Histories, period: int, subject: str) -> Assignment:
+    treatment, at_risk = histories.treatments[period], histories.at_risk[:, period]
+    if not treatment.levels:
+        raise ValueError(
+            f"{subject} sets {treatment.name} to an exact value, but it is continuous, and next to "
+            "no unit has that value. Change the dose that each unit has, as with "
+            f"Modify(lambda now: now[{treatment.name!r}] + 1), or bin the doses with pd.cut."
+        )
+    codes = np.full(len(at_risk), -1, treatment.values.dtype)
+    if callable(step):
+        found = _apply(step, _rows_of(histories, period), subject)
+        codes[at_risk] = _codes(found, treatment, subject)
+    else:
+        codes[at_risk] = _code(step, treatment, subject)
+    return Assignment("level", histories.doses_of(codes) if histories.by_dose else codes)
+
+
+def _modified(step: Modify, histories: Histories, period: int, subject: str) -> Assignment:
+    treatment, at_risk = histories.treatments[period], histories.at_risk[:, period]
+    rows, own = _rows_of(histories, period), treatment.values[at_risk]
+    dtype = histories.panel.long.schema.choices["treatment's type"]
+
+    def result(values: np.ndarray, some: Any = slice(None)) -> np.ndarray:
+        column: Any = pd.Series(treatment.levels).array.take(values) if treatment.levels else values
+        if isinstance(dtype, pd.CategoricalDtype):
+            column = pd.Categorical(column, dtype=dtype)
+        frame = rows.copy()
+        frame[treatment.name] = column
+        found = _apply(step.function, frame.iloc[some].copy(), subject)
+        return _doses(found, subject) if histories.by_dose else _codes(found, treatment, subject)
+
+    given = histories.as_learned[period].values.copy()
+    given[at_risk] = found = result(own)
+    if treatment.levels:
+        moves = np.tile(np.arange(len(treatment.levels), dtype=np.float32), (len(given), 1))
+        for code in np.unique(own):
+            moves[at_risk, code] = histories.place_of(result(np.full(len(own), code)))
+        again, expected = moves[at_risk, own], histories.place_of(found)
+    else:
+        moves = given.copy()
+        moves[at_risk] = result(found)
+        lower = np.flatnonzero(own <= np.median(own))
+        again, expected = result(own, lower), found[lower]
+    if not np.allclose(again, expected, rtol=1e-6, atol=1e-6 * np.ptp(own)):
+        raise ValueError(
+            f"{subject} gives a row another treatment when it is asked again, or when the other rows "
+            "change. The interval holds only for a fixed rule. Work out any mean or quantile "
+            "beforehand, and put random draws in a column of X."
+        )
+    if histories.by_dose and treatment.levels:  # 0.1 + 0.2 is meant to be the level 0.3
+        closest = histories.doses_of(nearest(np.array(treatment.levels, float), given))
+        given = np.where(np.isclose(given, closest, rtol=1e-9, atol=1e-12), closest, given)
+    return Assignment("modified", given, moves)
 
 
 def _rows_of(histories: Histories, period: int) -> pd.DataFrame:
@@ -113,14 +178,15 @@ def _rows_of(histories: Histories, period: int) -> pd.DataFrame:
     return frame if time in frame else frame.assign(**{time: now})
 
 
-def _apply(rule: Any, rows: pd.DataFrame, treatment: Variable, subject: str) -> Positions:
+def _apply(rule: Any, rows: pd.DataFrame, subject: str) -> pd.Series:
     units, columns = rows.index, list(rows.columns)
     try:
         given = rule(rows)
     except Exception as error:
         error.add_note(
             f"{subject} failed. It is called with a pandas frame of all the period's rows, whose "
-            f"columns are {shown(columns)}, and returns a level for each."
+            f"columns are {shown(columns)}, and returns a level for each. Only a function inside "
+            "skeif.Modify sees the treatment."
         )
         raise
     if np.ndim(given) == 0:
@@ -134,12 +200,27 @@ def _apply(rule: Any, rows: pd.DataFrame, treatment: Variable, subject: str) -> 
         # A plain range says nothing about its rows, but any other order of the units does.
         plain = given.index.equals(pd.RangeIndex(len(units)))
         given = given.reindex(units) if not plain and units.isin(given.index).all() else given
-    order, levels = pd.factorize(pd.Series(given))
-    if (order < 0).any():
+    if missing := (given := pd.Series(given)).isna().sum():
         raise ValueError(
-            f"{subject} returned a missing value for {(order < 0).sum()} unit(s). Say what it does "
+            f"{subject} returned a missing value for {missing} unit(s). Say what it does "
             "where a covariate is missing, for example with .fillna(False)."
         )
+    return given
+
+
+def _doses(given: pd.Series, subject: str) -> Array:
+    doses = None if pd.api.types.is_bool_dtype(given) else as_numbers(given, subject)
+    if doses is None or not np.isfinite(doses).all():
+        odd = given.iloc[0 if doses is None else int(np.isfinite(doses).argmin())]
+        raise ValueError(
+            f"{subject} gives {odd}, which is no dose. Return a finite number for each row; "
+            "np.where turns a condition into doses."
+        )
+    return doses
+
+
+def _codes(given: pd.Series, treatment: Variable, subject: str) -> Positions:
+    order, levels = pd.factorize(given)
     return np.array([_code(level, treatment, subject) for level in levels.tolist()])[order]
 
 

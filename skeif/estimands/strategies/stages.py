@@ -5,23 +5,16 @@ A period is one stage or, if events can come midway, two: up to its outcome, and
 
 from collections.abc import Hashable, Sequence
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skeif.crossfit import Predictions
 from skeif.estimands.strategies.periods import Period, Rows
-from skeif.exceptions import OverlapWarning, warn
 from skeif.nuisances.propensity import automatic_floor
 from skeif.targeting import fluctuate
-from skeif.utils.arrays import Array, Mask, Positions, effective_size
-
-FEW_FOLLOWERS = 20  # in effective size: below it, the standard error is itself a guess
-FEW_CLUSTERS = 10
-UNLIKELY = 0.02  # of the usual probability of following through a period
-# Shares of the population: for which a stage is impossible, unlikely, and that no follower stands for.
-MOST_IMPOSSIBLE, MOST_UNLIKELY, MOST_UNREPRESENTED = 0.02, 0.05, 0.25
+from skeif.utils.arrays import Array, Mask, Positions, two_values
 
 
 class Followers(NamedTuple):
@@ -35,32 +28,41 @@ class Followers(NamedTuple):
     @property
     def weights(self) -> Array:
         """r_t···r_k, with the floor on the product of the probabilities."""
-        return self.followed / np.maximum(self.probability, self.floor[:, None])
+        return self.followed / np.maximum(self.probability, self.floor)
 
 
 class Stages:
     """One strategy's `Stage`s for some units, as arrays of (stages, units). Y is the last Q.
 
-    Each period's Z sums over all later stages. One by one, they would take most of a long fit.
+    They end with the outcome of the period `end`. Each period's Z sums over all later stages. One by
+    one, they would take most of a long fit.
     """
 
-    def __init__(self, periods: Sequence[Period], strategy: Hashable, units: Rows) -> None:
-        self.periods, self.strategy, self._units = periods, strategy, units
+    def __init__(
+        self, periods: Sequence[Period], strategy: Hashable, end: int, units: Rows = slice(None)
+    ) -> None:
+        self.periods, self.strategy, self.end, self._units = periods, strategy, end, units
         self.sample, self.per_period = periods[0].sample, 1 + periods[0].sample.histories.of_events
-        self._sample_weights = self.sample.weights[units]
-        self._first = self.per_period * (len(periods) - 1) + 1  # the last period has one stage
+        self._sample_weights, self.y = self.sample.weights[units], self.sample.histories.y_at(end)
+        self._first = self.per_period * end + 1  # the last period has one stage
         shape = self._first, len(self._sample_weights)
         self.regression = np.empty((shape[0] + 1, shape[1]))
-        self.regression[-1] = np.nan_to_num(self.sample.y[units])  # a missing one has no weight
+        self.regression[-1] = np.nan_to_num(self.y[units])  # a missing one has no weight
         self.probability = np.empty(shape)
         self.follows, self.at_risk = np.empty((2, *shape), bool)
+        self._modifies = any(each.kind == "modified" for each in self.sample.assigned[strategy])
+        self.as_treated = np.empty(shape) if self._modifies else self.regression[:-1]
+        self.support = np.empty(shape) if self._modifies else self.probability
+        self.known = np.empty(shape) if self.sample.known else None
 
     def read(self, predicted: Predictions, since: int = 0) -> None:
         """Fill in the stages that are still empty, back to the period `since`."""
         for period in self.periods[since : ceil(self._first / self.per_period)][::-1]:
-            for stage in period.stages(self.strategy, predicted, self._units)[::-1]:
-                t = self._first = self._first - 1
-                self.regression[t], self.follows[t], self.probability[t], self.at_risk[t] = stage
+            for stage in period.stages(self.strategy, self.end, predicted, self._units)[::-1]:
+                self._first -= 1
+                for name, values in stage._asdict().items():
+                    if (held := getattr(self, name)) is not None:
+                        held[self._first] = values
 
     def followers(self, start: int = 0) -> Followers:
         """Who follows the strategy from the stage `start` on, for as long as anyone does."""
@@ -72,13 +74,18 @@ class Stages:
         units = np.flatnonzero(at_risk & self.follows[start] & (weights > 0))
         followed = np.logical_and.accumulate(self.follows[start:, units])
         followed = followed[followed.any(axis=1)]
+
+        def product(factors: Array) -> Array:
+            own = factors[start : start + len(followed), units]
+            return np.cumprod(np.where(followed, own, 1.0), axis=0)
+
+        # What the design gives is exact, so the floor is on the rest of the product.
+        known: Any = 1.0 if self.known is None else product(self.known)
+        floor = np.full(len(followed), 0.0 if isinstance(clip, str) else clip or 0.0)
         if isinstance(clip, str):
-            shares = followed @ weights[units] / weights[at_risk].sum()
+            shares = (followed / known) @ weights[units] / weights[at_risk].sum()
             floor = automatic_floor(shares, followed.sum(axis=1))
-        else:
-            floor = np.full(len(followed), clip or 0.0)
-        factors = np.where(followed, self.probability[start : start + len(followed), units], 1.0)
-        return Followers(units, followed, np.cumprod(factors, axis=0), floor)
+        return Followers(units, followed, product(self.probability), floor[:, None] * known)
 
     def weights(self) -> Array:
         """r_1···r_t times the sampling weight, for every stage and unit."""
@@ -86,15 +93,22 @@ class Stages:
         weights[: len(followers.floor), followers.units] = followers.weights
         return weights * self._sample_weights
 
-    def target(self) -> None:
+    def target(self, bounded: bool = True) -> None:
         """Longitudinal TMLE: from the last stage back, move each Q until its correction vanishes."""
-        q, bounds = self.regression, (0.0, 1.0) if self.per_period > 1 else self.sample.bounds
+        q, bounds = self.regression, (0.0, 1.0) if self.per_period > 1 else two_values(self.y)
+        bounds = bounds if bounded else None
         for t, weight in reversed(list(enumerate(self.weights() * self.at_risk))):
+            readings = [self.as_treated[t], *[q[t]] * self._modifies]
             if not weight.any():
-                q[t] = np.clip(q[t], *(bounds or (-np.inf, np.inf)))
+                moved = np.clip(readings, *(bounds or (-np.inf, np.inf)))
             elif np.isfinite(weight).all():
-                moved = fluctuate(q[t], q[t + 1], weight, bounds=bounds)
-                q[t] = np.where(self.at_risk[t], moved, q[t])
+                weight = np.pad(weight, (0, len(weight) * self._modifies))
+                target = np.tile(q[t + 1], len(readings))
+                moved = fluctuate(np.concatenate(readings), target, weight, bounds=bounds)
+                moved = np.where(self.at_risk[t], moved.reshape(len(readings), -1), readings)
+            else:
+                continue
+            self.as_treated[t], q[t] = moved[0], moved[-1]
 
 
 def followers_table(strategies: Sequence[Stages]) -> pd.DataFrame:
@@ -113,65 +127,8 @@ def followers_table(strategies: Sequence[Stages]) -> pd.DataFrame:
                 period, pd.Index(sample.panel.periods), ordered=True
             ),
             "propensity": probability[own],
-            "clipped": (probability < floor[:, None])[own],
+            "clipped": (probability < floor)[own],
             "weight": (followers.weights * sample.weights[units])[own],
         }
         parts.append(pd.DataFrame(columns, index=sample.panel.units[units[column]]))
     return pd.concat(parts)
-
-
-def warn_of_support(strategies: Sequence[Stages]) -> None:
-    """Warn once, with the first period in which each strategy lacks support."""
-    found = [
-        f"The support of the strategy {stages.strategy!r} runs out in period {text}."
-        for stages in strategies
-        if (text := _shortfall(stages))
-    ]
-    if found:
-        warn(
-            f"Weak overlap. {' '.join(found)} From there the estimate rests on extrapolation by the "
-            "outcome model, and its interval may be too narrow. Use fewer periods, or strategies "
-            "closer to what was done. skeif.diagnostics.overlap shows the details.",
-            OverlapWarning,
-        )
-
-
-def _shortfall(stages: Stages) -> str | None:
-    """The first period without support, and the reason."""
-    sample, impossible, unlikely = stages.sample, 0.0, 0.0
-    before: Array = np.array(sample.weights)
-    for t, weight in enumerate(stages.weights()):
-        period = stages.periods[t // stages.per_period]
-        follows, probability, at_risk = stages.follows[t], stages.probability[t], stages.at_risk[t]
-        own = weight[at_risk & (weight > 0)]
-        size = effective_size(own) if len(own) else 0.0
-        # Where most have had their event, few followers are needed for the rest.
-        needed = FEW_FOLLOWERS * (1 - sample.average(follows & ~at_risk))
-        if not len(own):
-            return f"{period.text}: no unit has followed it that far"
-        if size < needed:
-            return (
-                f"{period.text}: {len(own)} unit(s) have followed it that far, and they count as "
-                f"{size:.0f} after weighting"
-            )
-        if sample.design.unit == "cluster":
-            held, count = sample.design.n_units_among(weight > 0), sample.design.n_units
-            if held < max(min(FEW_CLUSTERS, count / 3), 2):
-                return f"{period.text}: its followers lie in only {held} of the {count} clusters"
-        facing = before * at_risk / before.sum()
-        usual = facing @ follows / facing.sum()
-        impossible += facing @ (probability == 0)
-        unlikely += facing @ (probability < UNLIKELY * usual)
-        if impossible > MOST_IMPOSSIBLE or unlikely > MOST_UNLIKELY + 1 / np.sqrt(len(sample)):
-            return (
-                f"{period.text}: by then it asks of {min(unlikely, 1):.0%} of the units what next to "
-                "none with their history did"
-            )
-        represented = sample.mean(weight / np.where(weight > 0, sample.weights, 1))
-        if represented.value + 3 * represented.stderr < 1 - MOST_UNREPRESENTED:
-            return (
-                f"{period.text}: after weighting, its followers stand for only "
-                f"{represented.value:.0%} of the units"
-            )
-        before = weight
-    return None

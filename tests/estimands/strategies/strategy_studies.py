@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from skeif import StrategyMean
 from skeif.datasets import make_time_varying_treatment
@@ -28,23 +29,63 @@ def fit(table, *learners, roles=None, **parameters):
     return make(*learners, **parameters).fit(table, "y", **ROLES | (roles or {}))
 
 
-def _courses(periods, levels, events):
+class Cells(RegressorMixin, BaseEstimator):
+    """The mean of each distinct row, as a full tree gives. In `wrong` periods, one for all rows."""
+
+    def __init__(self, wrong=()):
+        self.wrong = wrong
+
+    def _keys(self, X):
+        X = np.asarray(X)
+        # A period adds a marker and a treatment to the history.
+        return (X @ 3 ** np.arange(X.shape[1])).astype(int) * (
+            (X.shape[1] - 1) // 2 not in self.wrong
+        )
+
+    def fit(self, X, y, sample_weight=None):
+        keys, weights = self._keys(X), np.ones(len(y)) if sample_weight is None else sample_weight
+        self.means_ = np.bincount(keys, weights * y) / np.maximum(np.bincount(keys, weights), 1e-99)
+        return self
+
+    def predict(self, X):
+        return self.means_[self._keys(X)]
+
+
+class CellShares(ClassifierMixin, BaseEstimator):
+    def __init__(self, wrong=()):
+        self.wrong = wrong
+
+    def fit(self, X, y, sample_weight=None):
+        self.classes_ = np.unique(y)
+        self.each_ = [Cells(self.wrong).fit(X, y == k, sample_weight) for k in self.classes_]
+        return self
+
+    def predict_proba(self, X):
+        return np.column_stack([each.predict(X) for each in self.each_])
+
+
+def _courses(periods, levels, outcome, causes):
     """Every possible course, as a tuple of each period's (marker, drug, y)."""
+    measured = [-1.0, 2.5, np.nan]
+    ends = {"event": [0, *causes, np.nan], "each": measured}.get(outcome, [np.nan])
+    ends = measured if outcome == "final" and periods == 1 else ends
+    goes_on = [] if periods == 1 else [0] if outcome == "event" else ends
     for marker, drug in product((0, 1), range(levels)):
-        ends = [0, 1, np.nan] if events else [np.nan] if periods > 1 else [-1.0, 2.5, np.nan]
         for y in ends:
             yield ((marker, drug, y),)
-        if periods > 1:
-            for rest in _courses(periods - 1, levels, events):
-                yield ((marker, drug, 0 if events else np.nan), *rest)
+        for y in goes_on:
+            for rest in _courses(periods - 1, levels, outcome, causes):
+                yield ((marker, drug, y), *rest)
 
 
 class Discrete:
     """A table in which every course occurs a few times, and the truth of its own distribution."""
 
-    def __init__(self, periods, levels, events):
-        courses, rng = list(_courses(periods, levels, events)), np.random.default_rng(0)
-        self.events, self.counts = events, rng.integers(3, 8, len(courses))
+    def __init__(self, periods, levels, events, causes=(1,), each=False):
+        self.outcome = "event" if events else "each" if each else "final"
+        courses = list(_courses(periods, levels, self.outcome, causes))
+        self.events, self.cause, self.last = events, causes[0], periods - 1
+        self.counts = np.random.default_rng(0).integers(3, 8, len(courses))
         self.course = np.repeat(np.arange(len(courses)), self.counts)
         self.wide = np.full((len(courses), periods + 1, 3), np.nan)
         for number, course in enumerate(courses):
@@ -56,28 +97,36 @@ class Discrete:
         ]
         self.table = pd.DataFrame(rows, columns=["unit", "time", "marker", "drug", "y"])
 
-    def g_formula(self, rule, mass, among=True, time=0):
-        """The mean outcome under `rule(marker, time)`, for each row of masses on the courses."""
+    def g_formula(self, rule, mass, among=True, time=0, end=None, modifies=False):
+        """The mean outcome under `rule(marker, time)`, for each row of masses on the courses.
+
+        A rule that `modifies` also gets the drug that the unit would take by itself.
+        """
 
         def mean(values, rows):
             return mass[..., rows] @ values[rows] / mass[..., rows].sum(axis=-1)
 
         (marker, drug, y), total = self.wide[:, time].T, 0
-        last, stays = time == self.wide.shape[1] - 2, ~np.isnan(self.wide[:, time + 1, 0])
-        for value in (0, 1):
-            treated = among & (marker == value) & (drug == rule(value, time))
-            found = mean(y, treated & ~np.isnan(y)) if last or self.events else 0
+        last = time == (self.last if end is None else end)
+        stays, seen = ~np.isnan(self.wide[:, time + 1, 0]), ~np.isnan(y)
+        for value, own in product((0, 1), np.unique(drug[drug >= 0]) if modifies else [None]):
+            given = rule(value, time, own) if modifies else rule(value, time)
+            treated, found = among & (marker == value) & (drug == given), 0
+            if last or self.events:
+                found = mean(y == self.cause if self.events else y, treated & seen)
             if not last:
-                found += (1 - found) * self.g_formula(rule, mass, treated & stays, time + 1)
-            total += mean(marker == value, among & ~np.isnan(marker)) * found
+                later = self.g_formula(rule, mass, treated & stays, time + 1, end, modifies)
+                found += (mean(y == 0, treated & seen) if self.events else 1) * later
+            cell = (marker == value) & ((drug == own) | (not modifies))
+            total += mean(cell, among & ~np.isnan(marker)) * found
         return total
 
-    def influence(self, rule, mass):
+    def influence(self, rule, mass, **options):
         """The numerical derivative toward a point mass, for each unit."""
         mass = mass / mass.sum()
         step = 1e-7 * (np.eye(len(mass)) - mass)
-        change = self.g_formula(rule, mass + step) - self.g_formula(rule, mass - step)
-        return change[self.course] / 2e-7
+        up, down = (self.g_formula(rule, mass + each, **options) for each in (step, -step))
+        return (up - down)[self.course] / 2e-7
 
 
 discrete = cache(Discrete)

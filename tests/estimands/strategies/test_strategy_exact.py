@@ -6,52 +6,23 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 import skeif
 from skeif.calculus import E, Y, column
 from tests.common.cases import assert_same, striped_folds
 from tests.common.learners import Discriminant, Line
-from tests.estimands.strategies.strategy_studies import WHEN_LOW, discrete, fit, visits
+from tests.estimands.strategies.strategy_studies import (
+    WHEN_LOW,
+    Cells,
+    CellShares,
+    discrete,
+    fit,
+    visits,
+)
 
 METHODS = ["one_step", "estimating_equation", "tmle"]
 STRATEGIES = {"always": 1, "list": [0, 1, 0], "rule": lambda now: now["marker"] != now["time"]}
 RULES = [lambda m, t: 1, lambda m, t: [0, 1, 0][t], lambda m, t: m != t]
-
-
-class Cells(RegressorMixin, BaseEstimator):
-    """The mean of each distinct row, as a full tree gives. In `wrong` periods, one for all rows."""
-
-    def __init__(self, wrong=()):
-        self.wrong = wrong
-
-    def _keys(self, X):
-        X = np.asarray(X)
-        # A period adds a marker and a treatment to the history.
-        return (X @ 3 ** np.arange(X.shape[1])).astype(int) * (
-            (X.shape[1] - 1) // 2 not in self.wrong
-        )
-
-    def fit(self, X, y, sample_weight=None):
-        keys, weights = self._keys(X), np.ones(len(y)) if sample_weight is None else sample_weight
-        self.means_ = np.bincount(keys, weights * y) / np.maximum(np.bincount(keys, weights), 1e-99)
-        return self
-
-    def predict(self, X):
-        return self.means_[self._keys(X)]
-
-
-class CellShares(ClassifierMixin, BaseEstimator):
-    def __init__(self, wrong=()):
-        self.wrong = wrong
-
-    def fit(self, X, y, sample_weight=None):
-        self.classes_ = np.unique(y)
-        self.each_ = [Cells(self.wrong).fit(X, y == k, sample_weight) for k in self.classes_]
-        return self
-
-    def predict_proba(self, X):
-        return np.column_stack([each.predict(X) for each in self.each_])
 
 
 def saturated(study, outcome=(), probabilities=(), **parameters):
@@ -166,7 +137,7 @@ def test_no_test_row_reaches_any_step_of_the_recursion(outcome, method):
         fit(each, cv=folds, strategies=WHEN_LOW, outcome=outcome, method=method).models_
         for each in (table, changed)
     )
-    assert sum(name.startswith("later_outcome") for name in before) == 6
+    assert sum(name.startswith("later_outcome") for name in before) == 6 + 3 * (outcome == "event")
     for name in before:
         trained, tested = (
             [
