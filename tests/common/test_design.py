@@ -162,7 +162,8 @@ def test_four_copies_in_one_cluster_add_no_precision(case):
     np.testing.assert_allclose(np.diff(copies.conf_int()), np.diff(expected))
 
 
-@each_estimand(lambda case: "propensity" in case.roles)
+# A long table has a propensity for each period: see test_strategy_curves.py.
+@each_estimand(lambda case: "propensity" in case.roles and case.name != "StrategyMean")
 def test_a_known_propensity_is_used_and_not_fitted(case):
     # A learned priority would change with the propensity, and with it what is estimated.
     fixed = {"priority": "age"} if "priority" in case.roles else {}
