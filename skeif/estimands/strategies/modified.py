@@ -49,7 +49,7 @@ def dose_ratios(whole: Nuisance, dose: Variable, steps: Mapping[str, Assignment]
     roles = {**whole.features.roles, dose.name: dose.values}
     for key, step in steps.items():
         assert step.moves is not None
-        roles |= {key: step.given, f"{key} twice": step.moves}
+        roles |= {key: step.given, f"{key} low": step.moves[:, 0], f"{key} high": step.moves[:, 1]}
     columns = [key + at for key in steps for at in ("", "[modified]")]
 
     def loss(predicted: Predictions, _: None) -> Array:

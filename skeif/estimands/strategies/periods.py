@@ -25,6 +25,7 @@ from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Mask, Positions, is_constant, pick
 
 Rows = Positions | slice
+NO_WEIGHT = 1e-10  # a ratio that counts as 0, so that products of its inverse stay finite
 
 
 class Stage(NamedTuple):
@@ -364,8 +365,8 @@ class Period:
             ratio, landed = (level_ratio(shares, step.moves[rows], at) for at in (own, given))
         else:
             ratio, landed = (predicted[self._ratio(strategy) + at] for at in ("", "[modified]"))
-        with np.errstate(divide="ignore", over="ignore"):
-            return ratio > 0, 1 / np.where(ratio > 0, ratio, 1), 1 / np.where(landed > 0, landed, 1)
+        follows = ratio > NO_WEIGHT
+        return follows, 1 / np.where(follows, ratio, 1), 1 / np.maximum(landed, NO_WEIGHT)
 
     def stages(
         self, strategy: Hashable, end: int, predicted: Predictions, rows: Rows

@@ -12,7 +12,7 @@ from skeif.data.timeline import period_text
 from skeif.data.variables import Variable, as_numbers, shown
 from skeif.estimands.strategies.histories import Histories
 from skeif.learners.ratios import nearest
-from skeif.utils.arrays import Array, Positions
+from skeif.utils.arrays import Array, Mask, Positions
 
 Kind = Literal["level", "natural", "modified"]
 
@@ -55,12 +55,16 @@ class Assignment(NamedTuple):
         The dose if the treatment is read as one. Else the level's code, or -1 if not at risk.
     moves : array or None
         For a modification of levels, of shape (units, levels): the position among the levels that
-        each is moved to. For one of a continuous dose: what it would make of the dose `given`.
+        each is moved to. For one of a continuous dose, of shape (units, 2): how far it would move
+        a low and a high dose, which shows how it depends on the covariates.
+    levelled : boolean array or None
+        For a continuous dose, the units for which it makes the same of both.
     """
 
     kind: Kind
     given: np.ndarray
     moves: np.ndarray | None = None
+    levelled: Mask | None = None
 
 
 def check_strategies(strategies: Any) -> None:
@@ -137,7 +141,7 @@ def _modified(step: Modify, histories: Histories, period: int, subject: str) -> 
         found = _apply(step.function, frame.iloc[some].copy(), subject)
         return _doses(found, subject) if histories.by_dose else _codes(found, treatment, subject)
 
-    given = histories.as_learned[period].values.copy()
+    given, levelled = histories.as_learned[period].values.copy(), None
     given[at_risk] = found = result(own)
     if treatment.levels:
         moves = np.tile(np.arange(len(treatment.levels), dtype=np.float32), (len(given), 1))
@@ -145,8 +149,12 @@ def _modified(step: Modify, histories: Histories, period: int, subject: str) -> 
             moves[at_risk, code] = histories.place_of(result(np.full(len(own), code)))
         again, expected = moves[at_risk, own], histories.place_of(found)
     else:
-        moves = given.copy()
-        moves[at_risk] = result(found)
+        usual = histories.panel.long.chosen_in_fit(
+            ("usual doses", period), lambda: np.quantile(own, [0.25, 0.9], method="nearest")
+        )
+        moves = np.zeros((len(given), 2))
+        moves[at_risk] = np.column_stack([result(np.full(len(own), each)) - each for each in usual])
+        levelled = np.ptp(usual + moves, axis=1) < 1e-6 * np.ptp(usual)
         lower = np.flatnonzero(own <= np.median(own))
         again, expected = result(own, lower), found[lower]
     if not np.allclose(again, expected, rtol=1e-6, atol=1e-6 * np.ptp(own)):
@@ -158,7 +166,7 @@ def _modified(step: Modify, histories: Histories, period: int, subject: str) -> 
     if histories.by_dose and treatment.levels:  # 0.1 + 0.2 is meant to be the level 0.3
         closest = histories.doses_of(nearest(np.array(treatment.levels, float), given))
         given = np.where(np.isclose(given, closest, rtol=1e-9, atol=1e-12), closest, given)
-    return Assignment("modified", given, moves)
+    return Assignment("modified", given, moves, levelled)
 
 
 def _rows_of(histories: Histories, period: int) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """Learners of the ratio of a modified dose's density to the observed dose's, given the history.
 
-Their table ends in the dose and, for each of `count` modifications, what it makes of the dose and
-what it makes of that. They predict two columns for each: the ratio at the dose, and at the modified one.
+Their table ends in the dose and, for each of `count` modifications, the modified dose and how far a
+low and a high dose would move. They predict two columns for each: the ratio at the observed dose, and
+at the modified one.
 """
 
 from typing import Any, Self
@@ -24,12 +25,12 @@ HEAP_SHARE = 0.03
 
 
 def _split(X: Any, count: int) -> tuple[Any, Array]:
-    """The table up to the dose, and the modified doses as (modifications, 2, rows)."""
+    """The table up to the dose, and the rest as (modifications, 3, rows)."""
     columns = []
-    for _ in range(2 * count):
+    for _ in range(3 * count):
         X, last = split_last(X)
         columns.append(last)
-    return X, np.reshape(columns[::-1], (count, 2, -1))
+    return X, np.reshape(columns[::-1], (count, 3, -1))
 
 
 class StackedRatios(BaseEstimator):
@@ -52,7 +53,7 @@ class StackedRatios(BaseEstimator):
             )
             if (given != doses).any()
             else None
-            for given, _ in modified
+            for given, *_ in modified
         ]
         return self
 
@@ -61,7 +62,7 @@ class StackedRatios(BaseEstimator):
         rows = np.arange(table.shape[0])
         shares = [
             np.full(len(rows), 0.5) if model is None else probabilities(model, each)[:, 1]
-            for model, (given, _) in zip(self.estimators_, modified, strict=True)
+            for model, (given, *_) in zip(self.estimators_, modified, strict=True)
             for each in (table, with_last(table, rows, given))
         ]
         capped = np.minimum(np.column_stack(shares), self._largest / (1 + self._largest))
@@ -96,8 +97,10 @@ class BalancedRatios(LastColumnLearner):
         few = line.thinned(located.residuals, weights, MAX_ROWS)
         located, weights = located.take(few), weights[few] / weights[few].sum()
         ridge = PRIOR_ROWS / effective_size(weights)
+        self._usual_moves = modified[:, 2, few] @ weights
         self.coefficients_ = [
-            _balance(self._bases(located, *each[:, few]), weights, ridge) for each in modified
+            _balance(self._bases(located, j, each[:, few]), weights, ridge)
+            for j, each in enumerate(modified)
         ]
 
     @one_thread()
@@ -108,8 +111,8 @@ class BalancedRatios(LastColumnLearner):
         located = self._law.locate(table)
         logarithms = [
             coefficients @ basis
-            for coefficients, each in zip(self.coefficients_, modified, strict=True)
-            for basis in self._bases(located, *each)
+            for j, coefficients in enumerate(self.coefficients_)
+            for basis in self._bases(located, j, modified[j])
         ]
         return self._law.capped(np.column_stack(logarithms))
 
@@ -127,24 +130,24 @@ class BalancedRatios(LastColumnLearner):
         self._spread = float(np.hypot(between, 0.3 * spread))
         self._noise = centre_and_spread(located.residuals, weights)
 
-    def _bases(self, located: LocationScale, given: Array, again: Array) -> list[Array]:
-        """The basis at the observed doses, and at the modified ones."""
-        return [self._basis(located, given), self._basis(located._replace(values=given), again)]
+    def _bases(self, located: LocationScale, position: int, columns: Array) -> list[Array]:
+        """The basis at the observed doses, and at those of one modification."""
+        given, low, high = columns
+        moves = np.array([low, high, high - self._usual_moves[position]])
+        moves = 3 * np.tanh(moves / (3 * located.scales * self._noise[1]))
+        return [self._basis(each, moves) for each in (located, located._replace(values=given))]
 
-    def _basis(self, located: LocationScale, given: Array) -> Array:
-        """One bounded function to a row. `given` is what the modification makes of these doses."""
-        unit = located.scales * self._noise[1]
+    def _basis(self, located: LocationScale, moves: Array) -> Array:
+        """One bounded function to a row. None has a kink at a cap, which only a spike could balance."""
         residual = 4 * np.tanh((located.residuals - self._noise[0]) / self._noise[1] / 4)
-        move = 3 * np.tanh((given - located.values) / unit / 3)
-        moves = np.abs(move) > 1e-9
         centre = np.tanh((located.centres - self._middle) / self._spread)
         steps = np.tanh((located.values - self._knots) / self._widths)
+        own, unusual = moves[:2], moves[2]
         # Large, so that the ridge spares them.
-        lines = 4 * np.vstack([np.ones(len(move)), residual, centre, move * residual, moves])
+        lines = 4 * np.vstack([np.ones(len(centre)), residual, centre, own * residual])
         bends = [residual**2 / 2, *np.tanh(2 * residual - np.array([[-2.0], [0.0], [2.0]]))]
-        products = [residual * centre, move, move**2, moves * residual, moves * centre]
-        heaps = located.values == self._heaps
-        return np.vstack([lines, *bends, *products, steps, 0.5 * centre * steps, 2 * heaps])
+        products = [residual * centre, own, 2 * own**2, 0.5 * centre * steps, unusual * steps]
+        return np.vstack([lines, *bends, steps, *products, 2 * (located.values == self._heaps)])
 
 
 def _balance(bases: list[Array], weights: Array, ridge: float) -> Array:

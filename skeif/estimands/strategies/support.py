@@ -17,7 +17,7 @@ FEW_CLUSTERS = 10
 UNLIKELY = 0.02  # of the usual probability of following through a period
 # Shares of the population: for which a stage is impossible, unlikely, and that no follower stands for.
 MOST_IMPOSSIBLE, MOST_UNLIKELY, MOST_UNREPRESENTED = 0.02, 0.05, 0.25
-MOST_BEYOND_TAIL = 0.1
+MOST_BEYOND_TAIL, MOST_LEVELLED = 0.1, 0.25
 
 
 def warn_of_support(strategies: Sequence[Stages]) -> None:
@@ -100,4 +100,12 @@ def _beyond_doses(period: Period, step: Assignment) -> str | None:
             )
     if discrete and (unseen := among.average(~np.isin(step.given, seen))) > MOST_IMPOSSIBLE:
         return f"it gives {unseen:.0%} of the units a {dose.name} between the values that occur"
+    if step.levelled is not None:
+        values, counts = np.unique(seen, return_counts=True)
+        exact = among.average(step.levelled & ~np.isin(step.given, values[counts >= FEW_FOLLOWERS]))
+        if exact > MOST_LEVELLED:
+            return (
+                f"it gives {exact:.0%} of the units an exact {dose.name} whatever their own, and next "
+                "to no unit has that value"
+            )
     return None
