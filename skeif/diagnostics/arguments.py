@@ -22,6 +22,7 @@ READS = {
     "event study": "by_event_time_",
     "survival curves": "at_risk_",
     "incidence curves": "at_risk_",
+    "strategy curves": "curves_",
     "curve": "labels_",
     "components": "components_",
     "ranking": "autoc_",

@@ -21,6 +21,7 @@ GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.9, "zorder": 1}
 # Without these, "$5 to $10" is read as a formula, and "a_b" breaks LaTeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 LABEL_WIDTH = 30
+LINE = 0.065  # the height of a line of numbers, as a share of the curves' own
 
 _detached = ContextVar("detached", default=False)
 
@@ -95,6 +96,23 @@ def curve(ax: Axes, x: Any, y: Any, intervals: Any, number: int = 0) -> tuple[An
     band = ax.fill_between(x, *intervals.T, color=own["color"], alpha=0.2, lw=0)
     (line,) = ax.plot(x, y, markersize=4, markevery=1 + len(x) // 25, **own)
     return band, line
+
+
+def write_counts(
+    ax: Axes, what: str, places: Any, counts: Any, limits: tuple[float, float]
+) -> None:
+    """A line of `counts` for each curve, in its colour, between the curves' `limits` and the axis."""
+    bottom, height = limits[0], (limits[1] - limits[0]) or 1.0
+    options: dict[str, Any] = {"fontsize": "small", "va": "center", **PLAIN}
+    ax.axhline(bottom, **GUIDE)
+    ax.text(places[0], bottom - LINE * height, what, ha="left", **options)
+    for number, line in enumerate(counts):
+        level, colour = bottom - LINE * height * (number + 2), style(number)["color"]
+        for place, count in zip(places, line, strict=True):
+            ax.text(place, level, f"{count:,}", ha="center", color=colour, **options)
+    top = bottom + 1.03 * height
+    ax.set_ylim(bottom - LINE * height * (len(counts) + 1.8), top)
+    ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
 
 
 def heading(title: str, fit: Any) -> list[str]:

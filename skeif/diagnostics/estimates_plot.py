@@ -11,6 +11,7 @@ import pandas as pd
 from skeif.diagnostics import canvas
 from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.canvas import Axes
+from skeif.diagnostics.strategy_plot import has_strategy_curves, plot_strategies
 from skeif.inference import Estimate
 from skeif.inference.display import label_text, level_text, precisions, rounded_text
 from skeif.utils.arrays import Array
@@ -46,6 +47,7 @@ def plot_estimates(
         `threshold`, `shift`, `odds_multiplier`, `grid` or `shares`), and a forest plot for any other.
         For a difference in differences, or its `event_study`, it draws the event study.
         For a time to an event it draws the arms' curves, with the numbers at risk.
+        For strategies with `curves_` it draws those, with the numbers of followers.
     """
     if kind not in ("auto", "forest", "curve"):
         raise ValueError(f"kind must be 'auto', 'forest' or 'curve', got {kind!r}.")
@@ -53,6 +55,8 @@ def plot_estimates(
     result = fit if bare else result_of(fit)
     if not bare and kind == "auto" and offers(fit, "survival curves", "incidence curves"):
         return plot_curves(fit, ax, alpha, joint)
+    if not bare and kind != "forest" and has_strategy_curves(fit):
+        return plot_strategies(fit, ax, alpha, joint)
     if kind != "forest" and (hasattr(fit, "event_window") if bare else offers(fit, "event study")):
         return plot_event_study(fit if bare else fit.event_study(), ax, alpha, joint)
     parameter = None if bare else _point_parameter(fit)

@@ -11,6 +11,7 @@ import pandas as pd
 from skeif.diagnostics.arguments import offers, result_of
 from skeif.diagnostics.estimates_plot import COMPONENTS, plot_estimates
 from skeif.diagnostics.reporting import blocks, checks, cutoff, methods, scorecard
+from skeif.diagnostics.strategy_plot import has_strategy_curves
 from skeif.inference import Estimate
 from skeif.inference.display import MOST_ROWS, Table, level_text, precisions, render, rounded_text
 from skeif.inference.intervals import check_alpha
@@ -124,9 +125,7 @@ def report(
         "answer": sentences(fit, alpha),
         "cautions": cautions(fit, alpha),
         "tables": tables(fit, alpha),
-        "figures": blocks.figures(
-            "The estimates and their intervals", plot_estimates, fit, alpha=alpha
-        ),
+        "figures": _figures(fit, alpha),
         "warnings": [str(each) for each in fit.warnings_],
         "learned": bool(fit.losses_),
         "checks": made,
@@ -135,6 +134,18 @@ def report(
         "methods": methods.paragraph(fit, alpha),
     }
     return _filled(PAGE, content, title)
+
+
+def _figures(fit: Any, alpha: float) -> list[blocks.Figure]:
+    plots: dict[str, dict[str, Any]] = {"The estimates and their intervals": {}}
+    if has_strategy_curves(fit):
+        plots = {text: {"kind": "forest"} for text in plots}
+        plots["Each strategy in every period, with a band that covers all"] = {"joint": True}
+    return [
+        figure
+        for text, options in plots.items()
+        for figure in blocks.figures(text, plot_estimates, fit, alpha=alpha, **options)
+    ]
 
 
 def _filled(template: str, content: dict[str, Any], title: str | None) -> Report:

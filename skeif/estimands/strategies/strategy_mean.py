@@ -134,7 +134,7 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         **UNIT_AND_TIME,
         "propensity": treatments.KNOWN_PROPENSITY,
     }
-    _offers = ("period weights",)
+    _offers = ("period weights", "strategy curves")
     _tables: ClassVar = {"curves_": ("The same in every period", "strategy, period")}
 
     _classifiers = ("propensity_model", "censoring_model")
