@@ -36,7 +36,7 @@ DESIGNS = {
     "2-rule": Design(2, draws=range(DRAWS, DRAWS + 1000), strategies=("when_low",)),
     "5": Design(5, in_turn=True),
     "10": Design(10, dropout=False, in_turn=True),
-    "10-dropout": Design(10, in_turn=True, draws=range(300)),
+    "10-dropout": Design(10, in_turn=True, draws=range(150)),
     "10-dropout-linear": Design(10, linear=True),
     "5-event-linear": Design(5, outcome="event", linear=True),
     "5-tmle-linear": Design(5, method="tmle", linear=True),

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from benchmarks.strategies.trials import study
 from benchmarks.tables import markdown
 from skeif import StrategyMean
 from skeif.datasets import Simulation, make_time_varying_treatment
@@ -141,8 +142,31 @@ def long() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def curves() -> pd.DataFrame:
+    """Ten periods' curves, over the last period alone."""
+
+    def seconds(table: pd.DataFrame, learners: tuple[Any, ...], **options: Any) -> float:
+        fit = StrategyMean(*learners, strategies=STRATEGIES, cv=2, random_state=0, **options)
+        roles = {name: name for name in ("treatment", "unit", "time")}
+        return timed(fit.fit, table.drop(columns="chance"), "y", **roles)[0]
+
+    linear, rows = (LeastSquares(), Logistic(), Logistic()), []
+    seconds(study("competing", 500, 2, 0), ())  # so that no fit pays for the imports
+    last_alone = {"each": {"outcome": "final"}, "event": {"outcome": "event", "n_horizons": 1}}
+    for name, learners in {"linear": linear, "default": ()}.items():
+        for outcome, kind in {"each": "randomised", "event": "competing"}.items():
+            table = study(kind, 3000, 10, 0)
+            last = seconds(table, learners, **last_alone[outcome])
+            every = seconds(table, learners, outcome=outcome)
+            rows.append(
+                {"learners": name, "outcome": outcome, "last period, s": last}
+                | {"all periods, s": every, "ratio": every / last}
+            )
+    return pd.DataFrame(rows)
+
+
 if __name__ == "__main__":
-    parts = {"peer": peer, "growth": growth, "long": long}
+    parts = {"peer": peer, "growth": growth, "long": long, "curves": curves}
     parser = argparse.ArgumentParser("python -m benchmarks.strategies.speed", description=__doc__)
     parser.add_argument("part", choices=list(parts))
     print(markdown(parts[parser.parse_args().part]()))
