@@ -176,14 +176,18 @@ def plot_curves(fit: Any, ax: Axes | None, alpha: float, joint: bool) -> Axes:
     names, rising = description.names, offers(fit, "incidence curves")
     columns = np.column_stack([curves.value, curves.conf_int(alpha, joint=joint)])
     ax, legend, every = canvas.axes(ax), [], [_number(time) for time in at_risk.columns]
-    for number, (level, own) in enumerate(
+    first = curves.labels[: len(curves.labels) // len(at_risk)]
+    times = [_number(each[-1] if isinstance(each, tuple) else each) for each in first]
+    titles = [names[role] for role in ("treatment", "subgroup") if role in names]
+    for number, (key, own) in enumerate(
         zip(at_risk.index, np.split(columns, len(at_risk)), strict=True)
     ):
-        times = [_number(time) for each, time in curves.labels if each == level]
         style = canvas.style(number)
         band = ax.fill_between(times, own[:, 1], own[:, 2], color=style["color"], alpha=0.2, lw=0)
         (line,) = ax.plot(every, fit.curve_values_.iloc[number], markersize=3, **style)
-        legend.append(((band, line), f"{names['treatment']} = {label_text(level)}"))
+        if titles:
+            pairs = zip(titles, key if len(titles) > 1 else [key], strict=True)
+            legend.append(((band, line), ", ".join(f"{a} = {label_text(b)}" for a, b in pairs)))
     _write_at_risk(ax, at_risk, top=(columns.max() or 1.0) if rising else 1.0)
     event = description.settings.get("event")
     title = [description.question.title, f"event: {event}" if event else ""]
@@ -199,10 +203,12 @@ def _number(time: Any) -> float:
 def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, top: float) -> None:
     """A line of numbers for each arm, in its colour, between the curves and the axis."""
     times = np.array([_number(time) for time in at_risk.columns])
-    shown = np.unique([np.abs(times - each).argmin() for each in np.linspace(0, times[-1], 6)])
+    shown = np.unique(
+        [np.abs(times - each).argmin() for each in np.linspace(times[0], times[-1], 6)]
+    )
     options: dict[str, Any] = {"fontsize": "small", "va": "center", **canvas.PLAIN}
     ax.axhline(0, **canvas.GUIDE)
-    ax.text(0, -LINE * top, "number at risk", ha="left", **options)
+    ax.text(times[0], -LINE * top, "number at risk", ha="left", **options)
     for number, counts in enumerate(at_risk.to_numpy()):
         height, colour = -LINE * top * (number + 2), canvas.style(number)["color"]
         for j in shown:
@@ -241,7 +247,8 @@ def _sizes(fit: Any) -> list[str]:
     question, arms = description.question, description.sizes.get("treatment", {})
     parts = [each if isinstance(each, tuple) else (each,) for each in fit.labels_]
     if groups := description.sizes.get("subgroup"):
-        return [f"{groups[each[-1]]:,}" for each in parts]
+        place = question.label_parts.index(description.names["subgroup"])
+        return [f"{groups[each[place]]:,}" for each in parts]
     by_arm = question.label_parts[0] == description.names.get("treatment")
     if not by_arm or any(each[0] not in arms for each in parts):
         return []

@@ -23,6 +23,7 @@ from skeif.targeting import fluctuate
 from skeif.utils.arrays import Array, Mask, is_constant, pick
 
 T = TypeVar("T")
+POPULATIONS = ("all", "treated", "control")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,17 @@ class Arms:
         """The names of a nuisance's outputs, one per arm."""
         of = "" if name == self.name else self.of
         return [column_name(name, level, of) for level in self.variable.levels]
+
+    def among(self, population: str) -> "Arms":
+        """These arms, averaged over one of `POPULATIONS`."""
+        levels, reference = list(self.variable.levels), self.variable.reference
+        if population != "all" and len(levels) > 2:
+            raise ValueError(
+                f"population={population!r} needs two arms, but the treatment has the levels "
+                f'{levels}. Use population="all", or keep the rows of two levels.'
+            )
+        codes = {"all": None, "treated": 1 - reference, "control": reference}
+        return replace(self, population=codes[population])
 
     # What to learn.
 

@@ -18,7 +18,7 @@ from skeif.estimands.average_effects.ratio_metrics import (
 )
 from skeif.inference import Estimate
 from skeif.inference.labels import gather
-from skeif.nuisances.arms import Arms
+from skeif.nuisances.arms import POPULATIONS, Arms
 from skeif.utils.arrays import Array, is_constant
 
 CONTRASTS = {
@@ -134,18 +134,11 @@ class AverageTreatmentEffect(PropensityEstimand):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        parameters.check_choice("population", self.population, ("all", "treated", "control"))
+        parameters.check_choice("population", self.population, POPULATIONS)
         parameters.check_choice("contrast", self.contrast, tuple(CONTRASTS))
 
     def arms(self, sample: Sample) -> Arms:
-        levels, reference = list(sample["treatment"].levels), sample["treatment"].reference
-        if self.population != "all" and len(levels) > 2:
-            raise ValueError(
-                f"population={self.population!r} needs two arms, but the treatment has the levels "
-                f'{levels}. Use population="all", or keep the rows of two levels.'
-            )
-        codes = {"all": None, "treated": 1 - reference, "control": reference}
-        return replace(super().arms(sample), population=codes[self.population])
+        return super().arms(sample).among(self.population)
 
     def nuisances(self, sample: Sample) -> list[Nuisance]:
         if (

@@ -17,9 +17,10 @@ from skeif.estimands.survival.base import TimeToEventEstimand
 from skeif.estimands.survival.endings import CENSORED, EVENT
 from skeif.estimands.survival.follow_up import FollowUp, Interval
 from skeif.estimands.survival.hazards import OUTLASTS, Hazards
+from skeif.estimands.survival.population import Population
 from skeif.inference import Estimate
 from skeif.inference.estimate import on_logit_scale, with_sources
-from skeif.inference.labels import by_level_and_point, gather
+from skeif.inference.labels import gather
 from skeif.inference.risks import FEW_EVENTS
 from skeif.inference.sources import Sources, stacked
 from skeif.nuisances.group_means import risk_sources
@@ -30,13 +31,19 @@ SHARED_DOC = """
     and if each row had some probability of each arm and of being followed until `at`. In `fit`, `y`
     is the time followed, and `event` says how it ended: see `censored`.
 
+    With `entry=`, a row is at risk only after that time, on the scale of `y`. The curves are then those
+    of everyone who is event-free at the first entry, also of those whose event came before their own.
+    Entry must be independent of the event given X and the arm. With `subgroup=`, which is also a
+    covariate, each subgroup has its own curves, and its level comes before the time in every label.
+    With no `treatment` there is one curve, adjusted for censoring, and the estimate is its value.
+
     Parameters
     ----------{own}
     outcome_model : classifier or survival learner, default None
         Learns the hazard of the event. A classifier is fitted on a row for each row and period at
         risk; a survival learner is scikit-survival's or lifelines'. None is the default learner.
     censoring_model : classifier or survival learner, default None
-        Learns the hazard of censoring, in the same way.
+        Learns the hazard of censoring in the same way, and that of a delayed entry.
     at : time or list of times, default None
         When to compare the arms, in the unit of `y`: timedeltas if `y` holds them. It is required.
     contrast : {contrasts}, default "difference"
@@ -44,6 +51,8 @@ SHARED_DOC = """
     censored : level or list of levels, default None
         The values of `event` that mean censored, or [] if there are none. None takes 0, False and
         the word "censored", and warns of any other reading. The summary shows what was read.
+    population : {{"all", "treated", "control"}}, default "all"
+        Whom to average over. The last two need two arms; "control" is the reference.
 
     Attributes
     ----------
@@ -53,9 +62,11 @@ SHARED_DOC = """
         Each arm's {curve}, labelled (level, time), on a grid up to the last `at`. It starts where
         there have been enough events for a band.
     curve_values_ : DataFrame
-        The same curves from time 0, without intervals: a row per arm, and a column per time.
+        The same curves from their start, without intervals: a row per arm, and a column per time.
     at_risk_ : DataFrame
-        For each arm and time, the number of rows followed at least that long.
+        For each arm and time, the number of rows that have entered and not yet left.
+    heterogeneity_pvalue_, homogeneity_pvalue_ : float
+        With `subgroup=`, two names for the joint Wald test that the result is the same in all.
     """
 EVERY_CONTRAST = '{"difference", "ratio", "odds_ratio"}'
 
@@ -65,7 +76,7 @@ class Scores:
 
     def __init__(self, arm: FollowUp) -> None:
         self.arm, size = arm, len(arm.inverse)
-        self.survival, self.incidence, self.area = np.ones(size), np.zeros(size), np.zeros(size)
+        self.survival, self.incidence, self.area = arm.start.copy(), np.zeros(size), np.zeros(size)
 
     def advance(self, k: Interval) -> None:
         """Add an interval to the sums of the classes below. `events` is N, and `exposure` is R."""
@@ -81,7 +92,7 @@ class Scores:
         if k.is_last:  # rounding must not leave a trace for the logit scale
             self.survival[:] = 0
             if not self.arm.has_competing:
-                self.incidence[:] = 1
+                self.incidence[:] = self.arm.start
 
 
 def follow(arm: FollowUp, times: Sequence[float]) -> Iterator[tuple[float, Scores, Scores]]:
@@ -169,42 +180,43 @@ class CumulativeIncidenceEffect(TimeToEventEstimand):
         return _solve(self, sample, predicted, "incidence")
 
 
-def _solve(fit: TimeToEventEstimand, sample: Sample, predicted: Predictions, of: str) -> Solution:
-    """Follow each arm, keep its curve, and read its "survival", "incidence" or "area" at `at`."""
-    hazards, asked, levels = fit.hazards(sample), fit._times(), sample["treatment"].levels
-    inverses, extras = hazards.arms.weights(predicted)
+def _solve(fit: TimeToEventEstimand, sample: Any, predicted: Predictions, of: str) -> Solution:
+    """Follow each cell, keep its curve, and read its "survival", "incidence" or "area" at `at`."""
+    hazards, asked, cells = fit.hazards(sample), fit._times(), sample.cells
     (stops, shown), curve = fit._grid(sample), of if of == "incidence" else "survival"
-    labels = [(level, stops[time]) for level in levels for time in shown]
+    population = Population(hazards, predicted, list(stops))
+    labels = [_label(*cell.key, stops[time]) for cell in cells for time in shown]
     rows, censoring = np.empty((len(labels), len(sample))), np.zeros(len(sample))
     areas: Any = {}
     plug_ins: Any = {}
     heights, lost = [], []
-    for code, (level, inverse) in enumerate(zip(levels, inverses, strict=True)):
-        arm = FollowUp(hazards, predicted, code, inverse, timed=of == "area")
+    for number, arm in enumerate(population.follow_ups(timed=of == "area")):
         for time, scores, plug_in in follow(arm, list(stops)):
-            heights.append(arm.average(getattr(scores, curve)))
+            height, influence = arm.mean(getattr(scores, curve))
+            heights.append(height)
             if time in shown:
-                position = code * len(shown) + shown.index(time)
-                rows[position] = arm.in_row_order(getattr(scores, curve))
+                rows[number * len(shown) + shown.index(time)] = influence
             if time in asked:
-                plug_ins[level, asked[time]] = arm.average(getattr(plug_in, of))
+                plug_ins[*arm.cell.key, asked[time]] = arm.average(getattr(plug_in, of))
             if time in asked and of == "area":
-                area = sample.mean(arm.in_row_order(scores.area)).within((0, time))
-                areas[level, asked[time]] = area.with_value(np.clip(area.value, 0, time))
+                area = sample.estimate(*arm.mean(scores.area)).within((0, time))
+                areas[*arm.cell.key, asked[time]] = area.with_value(np.clip(area.value, 0, time))
         censoring += arm.censoring_weights()
         lost.append(arm.share_lost(plug_in.survival))
 
-    rows -= sample.average(rows.T)[:, None]
-    rows[np.ptp(rows, axis=1) == 0] = 0  # a weighted mean of ones need not be exactly 1
     banded = np.isin(list(stops), shown)
-    possible = _possible(np.reshape(heights, (len(levels), -1)), banded, curve == "incidence")
+    possible = _possible(np.reshape(heights, (len(cells), -1)), banded, curve == "incidence")
     curves = on_logit_scale(sample.estimate(possible[:, banded].ravel(), rows.T, labels))
     if of != "area":
-        curves = _with_risks(curves, hazards, inverses, asked, curve == "incidence")
-    extras |= {"curves_": curves, "curve_values_": possible, "_share_lost": np.array(lost)}
-    extras["weighting_"] = extras["weighting_"].assign(censoring_weight=censoring)
-    means = {(level, at): (areas or curves)[level, at] for level in levels for at in asked.values()}
-    return _compared(fit, sample, means, plug_ins, extras)
+        curves = _with_risks(curves, hazards, population.inverses, asked, curve == "incidence")
+    extras = {"curves_": curves, "curve_values_": possible, "_share_lost": np.array(lost)}
+    extras["weighting_"] = population.table(censoring)
+    keys = [(*cell.key, at) for cell in cells for at in asked.values()]
+    return _compared(fit, sample, areas or {k: curves[_label(*k)] for k in keys}, plug_ins, extras)
+
+
+def _label(*parts: Any) -> Any:
+    return parts if len(parts) > 1 else parts[0]
 
 
 def _with_risks(
@@ -220,8 +232,9 @@ def _with_risks(
     for time, label in asked.items():
         endings = replace(hazards, horizon=time).endings_at(sample.y)
         events = endings == (EVENT if cause else OUTLASTS)
-        followed = [inverse * (endings != CENSORED) for inverse in inverses]
-        points = [(level, label) for level in sample["treatment"].levels]
+        seen = (endings != CENSORED) & (sample.entry is None or sample.entry < time)
+        followed = [inverses[cell.code] * (cell.group & seen) for cell in sample.cells]
+        points = [_label(*cell.key, label) for cell in sample.cells]
         # Censoring makes the effective size rough, so it serves only where nothing else does.
         mean = partial(_entry, curves, points)
         found |= zip(
@@ -246,28 +259,32 @@ def _possible(curves: Array, banded: Mask, increasing: bool) -> Array:
 def _compared(
     fit: TimeToEventEstimand, sample: Sample, means: Any, plug_ins: Any, extras: dict[str, Any]
 ) -> Solution:
-    """Each arm against the reference at each time. One time, or one pair of arms, is left unnamed."""
-    arms, times, single = sample["treatment"], fit._times().values(), np.ndim(fit.at) == 0
+    """Each arm against the reference, in each subgroup and at each time, or else the values alone."""
+
+    def labelled(values: Mapping[tuple[Any, ...], Any], first: int = 0) -> Any:
+        """One time is left unnamed, and so are the parts before the `first`."""
+        parts = {key[first : -1 if np.ndim(fit.at) == 0 else None]: v for key, v in values.items()}
+        return parts[()] if () in parts else gather({_label(*key): v for key, v in parts.items()})
+
+    extras = {"means_": labelled(means), **extras}
+    if "treatment" not in sample:
+        return Solution(extras["means_"], labelled(plug_ins), extras)
     contrast, is_ratio = CONTRASTS[fit.contrast], fit.contrast != "difference"
     upper = 1 - 1e-12 if fit.contrast == "odds_ratio" else np.inf
-    for (level, time), mean in means.items():
+    for (*cell, time), mean in means.items():
         if is_ratio and not 1e-12 * mean.limits[1] < mean.value < upper:
             raise ValueError(
                 f"contrast={fit.contrast!r} needs every arm's value to be "
-                f"{'between 0 and 1' if upper < 1 else 'positive'}, but that of {level!r} at "
+                f"{'between 0 and 1' if upper < 1 else 'positive'}, but that of {_label(*cell)!r} at "
                 f'{time} is {mean.value:.4g}. Use contrast="difference", or another time.'
             )
-    others = [arms.levels[code] for code in arms.others]
+    arms = sample["treatment"]
+    base = arms.levels[arms.reference]
 
     def compare(values: Any) -> Any:
-        base = arms.levels[arms.reference]
-        pairs = {
-            t: [contrast(values[level, t], values[base, t]) for level in others] for t in times
-        }
-        if len(others) == 1:
-            return gather({time: only for time, (only,) in pairs.items()}, single)
-        return by_level_and_point(others, pairs, single)
+        others = (key for key in means if key[0] != base)
+        compared = {key: contrast(values[key], values[base, *key[1:]]) for key in others}
+        return labelled(compared, first=int(len(arms.others) == 1))
 
     effect = compare(means).against(float(is_ratio), log_scale=is_ratio)
-    labelled = gather({key[0] if single else key: mean for key, mean in means.items()})
-    return Solution(effect, compare(plug_ins), {"means_": labelled, **extras})
+    return Solution(effect, compare(plug_ins), extras)

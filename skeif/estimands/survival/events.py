@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -22,7 +22,7 @@ from skeif.data.large import kept_sample
 from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
 from skeif.data.subpopulation import rows_to_read
 from skeif.data.taking import Inputs
-from skeif.data.variables import shown
+from skeif.data.variables import Variable, shown
 from skeif.estimands.survival.endings import Endings, read_endings
 from skeif.exceptions import warn
 from skeif.partitions.partitioned import Partitioned
@@ -38,6 +38,7 @@ WIDEST = 4e-3  # in any unit, so that whole and half days stay apart
 FEWEST_GAPS, GULF = 3, 20
 WIDEST_RUN = 4  # of such gaps in a row, in multiples of the widest
 NEAR_SINGLE = 1e-5  # relative to a time that is asked for
+ALL = "all"  # the only arm, where there is no treatment
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,24 @@ class Coding:
 
     endings: Endings
     durations: bool
+
+
+class Cell(NamedTuple):
+    """The rows behind one curve: those of an arm that have any weight, within any subgroup.
+
+    `key` holds the level and the subgroup, as far as there are any. `group` is the whole subgroup.
+    """
+
+    key: tuple[Any, ...]
+    code: int
+    rows: Mask
+    group: Mask
+    text: str
+
+    @property
+    def rows_text(self) -> str:
+        """What follows "rows" in a message."""
+        return f" with {self.text}" if self.text else ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +80,42 @@ class TimedSample(Sample):
     @cached_property
     def masks(self) -> list[Mask]:
         """Each arm's rows that have any weight."""
-        return [mask & (self.weights > 0) for mask in self["treatment"].masks]
+        return [mask & (self.weights > 0) for mask in self.arms.masks]
+
+    @cached_property
+    def arms(self) -> Variable:
+        return self.get("treatment") or Variable("rows", np.zeros(len(self), np.int8), (ALL,))
+
+    @property
+    def entry(self) -> Array | None:
+        return self["entry"].values if "entry" in self else None
+
+    @cached_property
+    def origin(self) -> float:
+        """When the curves start: at 0, or at the first entry."""
+        return 0.0 if self.entry is None else float(self.entry[self.weights > 0].min())
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """By arm, and within an arm by subgroup."""
+        named = [self[role] for role in ("treatment", "subgroup") if role in self]
+        groups = self.get("subgroup") or Variable("", np.zeros(len(self), np.int8), (ALL,))
+        cells = []
+        for code, arm in enumerate(self.masks):
+            for number, group in enumerate(groups.masks):
+                key = (self.arms.levels[code],) * ("treatment" in self)
+                key += (groups.levels[number],) * ("subgroup" in self)
+                texts = (f"{each.name} = {level!r}" for each, level in zip(named, key, strict=True))
+                cells.append(Cell(key, code, arm & group, group, " and ".join(texts)))
+        return cells
+
+    def at_risk(self, rows: Mask, times: Any) -> Positions:
+        """How many of the rows are under observation at each time. The first to enter count at once."""
+        left = np.searchsorted(np.sort(self.y[rows]), times)
+        if self.entry is None:
+            return np.count_nonzero(rows) - left
+        times = np.maximum(times, np.nextafter(self.origin, np.inf))
+        return np.searchsorted(np.sort(self.entry[rows]), times) - left
 
 
 def read_events(
@@ -85,7 +139,11 @@ def read_events(
     codes[rows], endings = read_endings(events[rows], censored, cause, known)
     # The checks for copies among the covariates need the usual status: 0 censored, 1 the event.
     table, status = inputs.table, (codes + 1.0) % 3
-    for name, series, values in (("y", times, days), ("event", events, status)):
+    columns = [("y", times, days), ("event", events, status)]
+    if arguments.get("entry") is not None:
+        entries = inputs.column("entry", arguments["entry"])
+        columns.append(("entry", entries, _entry_days(entries, days is not None)))
+    for name, series, values in columns:
         if values is not None and name in inputs.named:
             table = _with_column(table, inputs.positions[name][0], values)
         elif values is not None:
@@ -106,7 +164,8 @@ def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> Ti
             f"y must be the time followed, but holds {shown(sample.outcome.levels)}. Pass the time "
             "as y, and whether it ended with the event as event=."
         )
-    times = rejoined(sample.y, [0.0, *points])
+    given = sample.y if "entry" not in sample else np.append(sample.y, sample["entry"].values)
+    times, entry = np.split(rejoined(given, [0.0, *points]), [len(sample)])
     if (negative := times < 0).any():
         raise ValueError(
             f"y has {negative.sum()} negative times, the first at position {negative.argmax()}. It "
@@ -114,7 +173,60 @@ def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> Ti
         )
     name = sample.outcome.name + " (days)" * coding.durations
     read = replace(sample, outcome=replace(sample.outcome, name=name, values=times))
+    if "entry" in sample:
+        _check_entry(read, entry)
+        entered = (replace(sample["entry"], values=entry),)
+        read = replace(read, variables={**read.variables, "entry": entered})
     return read.extended(TimedSample, given=sample.y)
+
+
+def _check_entry(sample: Sample, entry: Array) -> None:
+    if levels := sample["entry"].levels:
+        raise ValueError(
+            f"entry must be the time at which each row came under observation, on the scale of y, "
+            f"but holds {shown(levels)}."
+        )
+
+    def named(rows: Mask) -> str:
+        where = np.flatnonzero(rows)[:9]
+        if sample.index is None:
+            return f"at position {shown(where.tolist())}"
+        return f"with index {shown(sample.index[where].tolist())}"
+
+    counted = sample.weights > 0
+    if (rows := counted & (entry < 0)).any():
+        raise ValueError(
+            f"entry is negative in {rows.sum():,} row(s), {named(rows)}. A row that was under "
+            "observation before time 0 enters at 0: use entry.clip(0)."
+        )
+    if (rows := counted & (sample.y < entry)).any():
+        raise ValueError(
+            f"{rows.sum():,} row(s) leave before they enter, {named(rows)}: y is below entry. Both "
+            "must be on one scale, such as the age at exit and the age at entry. If y is the time "
+            "since entry, pass entry + y. Otherwise correct or drop those rows."
+        )
+    if (rows := counted & (sample.y == entry)).any():
+        raise ValueError(
+            f"{rows.sum():,} row(s) leave at the time when they enter, {named(rows)}, and so are "
+            "never at risk. Drop them or, if they were followed for less than the unit in which "
+            "time was recorded, add half of that unit to their y."
+        )
+
+
+def _entry_days(entries: pd.Series, durations: bool) -> Array | None:
+    if _are_dates(entries):
+        raise ValueError(
+            "entry holds dates, but must be on the scale of y. Subtract each row's time 0, such as "
+            'its date of birth: entry=table["enrolled"] - table["born"].'
+        )
+    if ((days := _days(entries)) is not None) != durations:
+        raise ValueError(f"entry must hold {'timedeltas' if durations else 'numbers'}, as y does.")
+    return days
+
+
+def _are_dates(times: pd.Series) -> bool:
+    kind = pd.api.types.infer_dtype(times, skipna=True)
+    return times.dtype.kind == "M" or kind in ("date", "datetime", "datetime64", "period")
 
 
 def warn_of_sources(sample: Sample) -> None:
@@ -169,7 +281,7 @@ def unpaired(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def _days(times: pd.Series) -> Array | None:
     """Durations in days, or None for any other column."""
     kind = pd.api.types.infer_dtype(times, skipna=True)
-    if times.dtype.kind == "M" or kind in ("date", "datetime", "datetime64", "period"):
+    if _are_dates(times):
         raise ValueError(
             "y holds dates, but must be the time followed. Subtract the date on which each row's "
             'follow-up began: y=table["end"] - table["start"].'

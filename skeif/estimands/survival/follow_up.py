@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 
 from skeif.crossfit import Predictions
 from skeif.estimands.survival.endings import CENSORED, COMPETING, ENDINGS, EVENT
+from skeif.estimands.survival.events import Cell
 from skeif.estimands.survival.hazards import OUTLASTS, Hazards
 from skeif.exceptions import warn
 from skeif.nuisances import propensity
@@ -29,15 +30,29 @@ class LifeTable:
 
     `time` and `endings` describe those that leave in the interval, which come first in `weights`.
     A `shape` is the share of a cause's risk that is left before each distinct time, and 0 after the
-    last. In `early_shape`, each event counts by the time from it to `end`.
+    last. In `early_shape`, each event counts by the time from it to `end`. With `entry`, a row is
+    at risk only from the distinct time whose position is `joined`.
     """
 
-    def __init__(self, time: Array, endings: Positions, weights: Array, end: float) -> None:
+    def __init__(
+        self,
+        time: Array,
+        endings: Positions,
+        weights: Array,
+        end: float,
+        entry: Array | None = None,
+    ) -> None:
         times, self.index = np.unique(time, return_inverse=True)
         self.endings, self.weights, self.leaving, size = endings, weights, len(time), len(times)
         self.last_ending = int(endings[self.index == size - 1].max())
         counts = np.bincount(3 * self.index + endings, weights[: self.leaving], 3 * size)
         at_risk = weights[self.leaving :].sum() + counts[::-1].cumsum()[::-1]
+        self.joined: Any = 0
+        if entry is not None:
+            self.joined = np.searchsorted(times, entry, "right")
+            absent = np.bincount(self.joined, weights, size + 1)[::-1].cumsum()[::-1]
+            at_risk = np.maximum(at_risk - absent[1:].repeat(3), counts)
+        self.at_risk = at_risk[::3]
         hazards = (counts / np.where(at_risk > 0, at_risk, 1)).reshape(size, 3).T
         self.cases = counts.reshape(size, 3).sum(axis=0)
 
@@ -47,7 +62,8 @@ class LifeTable:
         self._passed = [1 - each / (each[0] or 1) for each in alone]
         # Aalen and Johansen's, in which the event and the competing one remove each other's rows.
         crude = hazards[EVENT], (1 - hazards[EVENT]) * hazards[COMPETING]
-        alive = np.append(1, np.cumprod((1 - hazards[EVENT]) * (1 - hazards[COMPETING]))[:-1])
+        self.alive = np.append(1, np.cumprod((1 - hazards[EVENT]) * (1 - hazards[COMPETING])))
+        alive = self.alive[:-1]
 
         def ahead(values: Array) -> Array:
             return np.append((alive * values)[::-1].cumsum()[::-1] / alive, 0)
@@ -64,7 +80,8 @@ class LifeTable:
         passed = self._passed[ending][self.index + (self.endings > ending)]
         exposure = self.weights / self.cases[ending]
         exposure[: self.leaving] *= np.where(self.endings == ending, 1, passed)
-        return root(lambda log: exposure @ probability(log, risk) - 1, -np.log(exposure @ risk))
+        exposure -= self.weights / self.cases[ending] * self._passed[ending][self.joined]
+        return baseline_for(exposure, risk)
 
     def crude(self, event: Array, competing: Array | None) -> list[Array]:
         """The probability of each kind of event, from what it would be without the other."""
@@ -96,6 +113,11 @@ class LifeTable:
 def probability(baseline: float, risk: Array) -> Array:
     """The probability of leaving in an interval, at a log baseline hazard and these relative risks."""
     return -np.expm1(-np.exp(baseline) * risk)
+
+
+def baseline_for(exposure: Array, risk: Array) -> float:
+    """The log baseline hazard at which rows with these exposures expect one case."""
+    return root(lambda log: exposure @ probability(log, risk) - 1, -np.log(exposure @ risk))
 
 
 def root(excess: Callable[[float], float], start: float) -> float:
@@ -142,7 +164,9 @@ class Interval(NamedTuple):
 
 @dataclass
 class FollowUp:
-    """One arm, whose rows have the weights `inverse`, 1{A = a} / π_a.
+    """One arm in a `cell`, whose rows have the weights `inverse`, 1{A = a} / π_a.
+
+    Each row counts in the population by its `share`, whose mean is 1.
 
     Rows are held with the arm's own last and by their times, so that those at risk are a slice.
     With `timed`, an interval has its `timing` too.
@@ -150,17 +174,19 @@ class FollowUp:
 
     hazards: Hazards
     predicted: Predictions
-    code: int
+    cell: Cell
     inverse: Array
+    share: Array
     timed: bool
 
     def __post_init__(self) -> None:
-        arms, mask = self.hazards.arms, self.hazards.sample.masks[self.code]
+        arms, mask = self.hazards.arms, self.cell.rows
         endings = self.hazards.endings_at(arms.sample.y)
         time = np.where(mask, np.where(endings == OUTLASTS, np.inf, arms.sample.y), -1)
         self._order = np.argsort(time, kind="stable")
         self._time, self._endings = time[self._order], endings[self._order]
         self._weights, self._inverse = arms.sample.weights[self._order], self.inverse[self._order]
+        self.start = self.share[self._order]
         self._first = len(mask) - int(np.count_nonzero(mask))
         self.has_competing = COMPETING in self._endings[self._first :]
         reaching = mask & (arms.sample.y >= min(self.hazards.horizon, arms.sample.y[mask].max()))
@@ -174,11 +200,15 @@ class FollowUp:
 
     def intervals(self, times: Sequence[float]) -> Iterator[Interval]:
         """The intervals in order. They end at `times`, and where a hazard's period does."""
-        ends = sorted(set(times).union(*(self.hazards.periods(each).ends for each in ENDINGS)))
+        last = max(times)
+        ends = sorted({*times, *(cut for cut in self._cuts() if cut < last)})
         for start, end in zip([0.0, *ends], ends, strict=False):
             yield self._interval(end, end - start)
         if self._unsolved > 1e-6:
             warn("The TMLE fluctuation did not converge. Compare with method='one_step'.")
+
+    def _cuts(self) -> list[float]:
+        return [end for each in ENDINGS for end in self.hazards.periods(each).ends]
 
     def in_row_order(self, values: Array) -> Array:
         restored = np.empty(len(values))
@@ -187,6 +217,13 @@ class FollowUp:
 
     def average(self, values: Array) -> Any:
         return self._weights @ values / len(values)
+
+    def mean(self, scores: Array) -> tuple[Any, Array]:
+        """The mean of the scores in the population, and its influence in the rows' own order."""
+        value = self.average(scores) / self.average(self.start)
+        influence = scores - value * self.start
+        # Scores that all agree must not leave a trace of rounding.
+        return value, self.in_row_order(influence * (np.abs(influence).max() > 1e-13 * abs(value)))
 
     def censoring_weights(self) -> Array:
         """1 / G for the arm's rows whose outcome at the horizon is known, and 0 for all others."""
@@ -205,7 +242,7 @@ class FollowUp:
     def _risk(self, ending: int) -> Array:
         period = int(np.searchsorted(self.hazards.periods(ending).ends, self._end))
         if self._risks.get(ending, (-1,))[0] != period:
-            risk = self.hazards.relative_risk(self.predicted, ending, self.code, period)
+            risk = self.hazards.relative_risk(self.predicted, ending, self.cell.code, period)
             self._risks[ending] = period, risk[self._order]
         return self._risks[ending][1]
 
@@ -245,12 +282,21 @@ class FollowUp:
             exposure[at_risk] = self._inverse[at_risk] * table.exposure(shape, before, after)
             return Terms(hazard, events, exposure)
 
-        hazards = self._hazards(baselines)
+        return self._with_terms(Interval(end, length, is_last=is_last), leaving, terms)
+
+    def _with_terms(self, k: Interval, leaving: slice, terms: Callable[..., Terms]) -> Interval:
+        """`terms` gives a cause's from its hazard, what each row that leaves counts, and a shape."""
+        table, endings, hazards = (
+            self._table,
+            self._endings[leaving],
+            self._hazards(self._baselines),
+        )
         causes = [terms(h, endings == j, table.risk_shapes[j]) for j, h in enumerate(hazards)]
         if not self.timed:
-            return Interval(end, length, causes, is_last=is_last)
-        timing = terms(hazards[EVENT], (endings == EVENT) * (end - time), table.early_shape)
-        return Interval(end, length, causes, timing, table.early_shape[0], is_last)
+            return k._replace(causes=causes)
+        left = (endings == EVENT) * (k.end - self._time[leaving])
+        timing = terms(hazards[EVENT], left, table.early_shape)
+        return k._replace(causes=causes, timing=timing, early=table.early_shape[0])
 
     def targeted(self, k: Interval, gap: Array) -> Interval:
         """TMLE: move each cause's baseline hazard until the plug-in loses to it what the scores do.
@@ -261,6 +307,7 @@ class FollowUp:
         baselines = self._baselines
         free = [cause for cause in baselines if baselines[cause] < FARTHEST]
         totals = {cause: self._weights @ k.causes[cause].events for cause in free}
+        free = [cause for cause in free if totals[cause] > 0]  # all its cases may have no weight
         weighted = {j: self._weights * (gap + k.causes[j].exposure) / totals[j] for j in free}
 
         def excess(cause: int, baseline: float) -> float:

@@ -1,7 +1,8 @@
 """The hazards of a time to an event: what to learn about them, and each row's relative risk.
 
 Follow-up has three endings, which at a tie count in this order: the event, a competing event, and
-censoring. Each has a hazard of its own, among the rows that the earlier ones left.
+censoring. Each has a hazard of its own, among the rows that the earlier ones left. With delayed entry,
+entering has one too, among the rows that are yet to enter, and it comes last at a tie.
 """
 
 from collections.abc import Iterable
@@ -21,9 +22,11 @@ from skeif.estimands.survival.events import TimedSample
 from skeif.estimands.survival.learners import (
     ClassifierHazards,
     Periods,
+    Spells,
     SurvivalHazards,
     is_survival_learner,
     signed_times,
+    takes_entry,
 )
 from skeif.exceptions import LearnerWarning, warn
 from skeif.learners import DefaultClassifier
@@ -32,6 +35,7 @@ from skeif.nuisances.names import column_name
 from skeif.utils.arrays import Array, Mask, Positions
 
 OUTLASTS = len(ENDINGS)  # in place of an ending, for a row that is still followed at the horizon
+ENTRY = OUTLASTS + 1  # has a hazard, as the endings do
 EDGE = 1e-15  # keeps the relative risk of a hazard of 0 or 1 finite and positive
 # One period's in the loss, relative to the baseline's. A forest's hazard of zero would otherwise be
 # most of the loss, although no formula divides by a hazard.
@@ -84,9 +88,12 @@ class Hazards:
             name = "censoring" if ending == CENSORED else "event"
             if ending != CENSORED and (sample.endings == COMPETING).any():
                 name = f"{'not ' * (ending == COMPETING)}cause {level_text(self.cause)}"
-            cases = (self.endings_at(self.times) == ending) & (sample.weights > 0)
+            times, cases = self.times, self.endings_at(self.times) == ending
+            if ending == ENTRY:
+                name, times, cases = "entry", sample["entry"].values, np.ones(len(sample), bool)
+            cases &= sample.weights > 0
             codes = [code for code, mask in enumerate(sample.masks) if (mask & cases).any()]
-            periods = Periods.of(self.times[cases], sample.weights[cases], self.horizon)
+            periods = Periods.of(times[cases], sample.weights[cases], self.horizon)
             return name, periods, codes
 
         return sample.chosen_in_fit(("hazard", ending, self.times is sample.y), decide)
@@ -106,19 +113,27 @@ class Hazards:
     def nuisances(self, outcome: Any, censoring: Any) -> list[Nuisance]:
         """The hazard of each ending in each arm, by these learners."""
         learners = {EVENT: outcome, COMPETING: outcome, CENSORED: censoring}
-        declared = [each for ending in ENDINGS for each in self._declare(ending, learners[ending])]
+        if "entry" in self.sample:
+            _check_takes_entry({"outcome_model": outcome, "censoring_model": censoring})
+            learners[ENTRY] = censoring
+        declared = [each for pair in learners.items() for each in self._declare(*pair)]
         if self.sample.sample_weight is not None and self.sample.X is not None:
             self.sample.check_once("unweighted", lambda: _warn_if_unweighted(declared))
         return declared
 
     def _declare(self, ending: int, learner: Any) -> list[Nuisance]:
-        sample, arms = self.sample, self.arms.variable
+        sample, arms, entry = self.sample, self.arms.variable, self.sample.entry
         name, periods, codes = self._plan(ending)
         # A row that left by an earlier ending was no longer at risk at its own time.
         times, endings = self.times, self.endings_at(self.times)
         time = np.minimum(np.where(endings < ending, np.nextafter(times, -1), times), self.horizon)
         target, at_risk = signed_times(time, endings == ending), time >= 0
-        count, event = periods.followed(target)
+        if ending == ENTRY:
+            target, at_risk = signed_times(sample["entry"].values, True), np.ones(len(time), bool)
+            entry = None
+        elif entry is not None:
+            at_risk = time > entry
+        spells = periods.followed(target, entry)
         pooled = pools(self.arms.pool, learner) and len(codes) > 1 and sample.X is not None
 
         def nuisance(title: str, among: list[int]) -> Nuisance:
@@ -126,17 +141,25 @@ class Hazards:
             losses: dict[str, Any] = {}
             for code in among:
                 columns, rows = self.columns(ending, code), arms.masks[code] & at_risk
-                cases, exposed = periods.counts(count, event, sample.weights * rows)
+                cases, exposed = periods.counts(spells, sample.weights * rows)
                 shares = cases / np.where(exposed > 0, exposed, 1)
                 read = partial(_hazard, code, arms.features(code) if pooled else None, shares)
                 outputs |= {column: partial(read, j) for j, column in enumerate(columns)}
-                loss = _loss(columns, count, event, shares, rows, sample.weights)
+                loss = _loss(columns, spells, shares, rows, sample.weights)
                 losses[column_name(name, arms.levels[code])] = loss
             features = Features(sample.X, arms.features() if pooled else {})
             rows = np.isin(arms.values, among) & at_risk
             model = _wrapped(learner, periods)
+            late = None if entry is None or features.empty else partial(_entries, entry)
             return Nuisance(
-                title, model, target, features, rows=rows, outputs=outputs, losses=losses
+                title,
+                model,
+                target,
+                features,
+                rows=rows,
+                outputs=outputs,
+                losses=losses,
+                fit_params=late,
             )
 
         if pooled:
@@ -168,6 +191,19 @@ def check_learner(name: str, learner: Any) -> None:
     )
 
 
+def _check_takes_entry(learners: dict[str, Any]) -> None:
+    for name, learner in learners.items():
+        if learner is not None and not takes_entry(learner):
+            raise TypeError(
+                f"{name} cannot be told when a row entered, and would count it as at risk before "
+                "that. With entry=, use a classifier, or lifelines' CoxPHFitter or an AFT fitter."
+            )
+
+
+def _entries(entry: Array, rows: Positions, _: Predictions) -> dict[str, Array]:
+    return {"entry": entry[rows]}
+
+
 def _wrapped(learner: Any, periods: Periods) -> Any:
     learner = DefaultClassifier() if learner is None else learner
     if is_survival_learner(learner):
@@ -188,10 +224,11 @@ def _hazard(code: int, at: Settings | None, shares: Array, period: int, fitted: 
 
 
 def _loss(
-    columns: list[str], count: Positions, event: Mask, shares: Array, rows: Mask, weights: Array
+    columns: list[str], spells: Spells, shares: Array, rows: Mask, weights: Array
 ) -> LossWithBaseline:
-    """Minus the log likelihood of a row's `count` periods. The baseline's hazards are `shares`."""
-    count, event, own = count[rows].astype(np.int8), event[rows], np.flatnonzero(rows)
+    """Minus the log likelihood of a row's periods at risk. The baseline's hazards are `shares`."""
+    missed, count = (each[rows].astype(np.int8) for each in (spells.missed, spells.count))
+    event, own = spells.event[rows], np.flatnonzero(rows)
 
     def of(hazards: Iterable[Any]) -> Array:
         total, losses = np.zeros(len(own)), np.zeros(len(rows))
@@ -201,7 +238,7 @@ def _loss(
             happened = event & (count == period)
             smallest = SMALLEST_LIKELIHOOD * np.where(happened, share or 1, 1)
             likelihood = np.maximum(np.where(happened, hazard, 1 - hazard), smallest)
-            total -= (count >= period) * np.log(likelihood)
+            total -= ((count >= period) & (missed < period)) * np.log(likelihood)
         losses[own] = total
         return losses
 

@@ -4,9 +4,11 @@ Their target is the time followed, with a minus sign where it did not end in the
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from inspect import signature
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.lib.recfunctions import append_fields
 from scipy.special import expit, logit
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
@@ -25,7 +27,7 @@ BLOCK_ROWS = 4096
 FEWEST_TO_INTERPOLATE = 9  # periods, from which neighbours are much alike
 
 
-def signed_times(time: Array, event: Mask) -> Array:
+def signed_times(time: Array, event: Any) -> Array:
     """The target of these learners. Minus zero keeps its sign."""
     return np.where(event, 1.0, -1.0) * np.abs(time)
 
@@ -58,23 +60,40 @@ class Periods:
     def __len__(self) -> int:
         return len(self.ends)
 
-    def followed(self, target: Array) -> tuple[Positions, Mask]:
-        """In how many periods each row was at risk, and whether the last ended in its event.
+    def followed(self, target: Array, entry: Array | None = None) -> "Spells":
+        """The periods in which each row was at risk.
 
-        A row that leaves for another reason counts in a period if it saw the middle.
+        A row counts in the period of its event, and in any other whose middle it saw.
         """
         time, event = np.abs(target), ~np.signbit(target)
         until_event = np.searchsorted(self.ends, time) + 1
-        return np.where(event, until_event, np.searchsorted(self.middles, time, "right")), event
+        count = np.where(event, until_event, np.searchsorted(self.middles, time, "right"))
+        if entry is None:
+            return Spells(np.broadcast_to(0, len(count)), count, event)
+        missed = np.minimum(np.searchsorted(self.middles, entry, "right"), count - event)
+        return Spells(missed, count, event)
 
-    def counts(
-        self, count: Positions, event: Mask, weights: Array | None = None
-    ) -> tuple[Array, Array]:
-        """For each period, the events and the rows at risk, from what `followed` gives."""
-        size = len(self) + 1
+    def counts(self, spells: "Spells", weights: Array | None = None) -> tuple[Array, Array]:
+        """For each period, the events and the rows at risk."""
+        (missed, count, event), size = spells, len(self) + 1
         weights = np.ones(len(count)) if weights is None else weights
         at_risk = np.bincount(count, weights, size)[::-1].cumsum()[::-1]
-        return np.bincount(count, weights * event, size)[1:], at_risk[1:]
+        events = np.bincount(count, weights * event, size)
+        if missed.any():
+            absent = np.bincount(missed, weights, size)[::-1].cumsum()[::-1]
+            at_risk = np.maximum(at_risk - absent, events)
+        return events[1:], at_risk[1:]
+
+
+class Spells(NamedTuple):
+    """Each row is at risk in the first `count` periods, but for the first `missed` of them.
+
+    `event` says whether the last ended in its event.
+    """
+
+    missed: Positions
+    count: Positions
+    event: Mask
 
 
 @dataclass(eq=False, repr=False)
@@ -88,16 +107,24 @@ class _Hazards(NamedByState, BaseEstimator):
     periods: Periods
 
     def fit(
-        self, X: Any, y: Array, sample_weight: Any = None, groups: Any = None, focus: Any = None
+        self,
+        X: Any,
+        y: Array,
+        sample_weight: Any = None,
+        groups: Any = None,
+        focus: Any = None,
+        entry: Array | None = None,
     ) -> Self:
         rows = np.arange(len(y)) if sample_weight is None else np.flatnonzero(sample_weight)
-        events, at_risk = self.periods.counts(*self.periods.followed(y[rows]))
+        entered = None if entry is None else entry[rows]
+        events, at_risk = self.periods.counts(self.periods.followed(y[rows], entered))
         self.used_ = np.flatnonzero((events > 0) & (events < at_risk))
         self.estimator_: Any = None
         if events[self.used_].sum() >= FEWEST_EVENTS:
-            self._fit(X, y, rows, {"sample_weight": sample_weight, "groups": groups}, focus)
+            per_row = {"sample_weight": sample_weight, "groups": groups}
+            self._fit(X, y, rows, entered, per_row, focus)
             return self
-        events, at_risk = self.periods.counts(*self.periods.followed(y), sample_weight)
+        events, at_risk = self.periods.counts(self.periods.followed(y, entry), sample_weight)
         self.constant_ = (events + 0.5) / (at_risk + 1)
         return self
 
@@ -108,7 +135,9 @@ class _Hazards(NamedByState, BaseEstimator):
         nearest = np.abs(np.arange(len(self.periods))[:, None] - self.used_).argmin(axis=1)
         return self._predict(X)[:, nearest]
 
-    def _fit(self, X: Any, y: Array, rows: Positions, per_row: dict[str, Any], focus: Any) -> None:
+    def _fit(
+        self, X: Any, y: Array, rows: Positions, entry: Any, per_row: dict[str, Any], focus: Any
+    ) -> None:
         raise NotImplementedError
 
     def _predict(self, X: Any) -> Array:
@@ -141,9 +170,11 @@ class ClassifierHazards(_Hazards):
     per_event: float = 3.0
     random_state: Any = None
 
-    def _fit(self, X: Any, y: Array, rows: Positions, per_row: dict[str, Any], focus: Any) -> None:
-        count, event = self.periods.followed(y[rows])
-        row, period = np.nonzero(count[:, None] > self.used_)
+    def _fit(
+        self, X: Any, y: Array, rows: Positions, entry: Any, per_row: dict[str, Any], focus: Any
+    ) -> None:
+        missed, count, event = self.periods.followed(y[rows], entry)
+        row, period = np.nonzero((count[:, None] > self.used_) & (missed[:, None] <= self.used_))
         happened = event[row] & (count[row] == self.used_[period] + 1)
         wanted = max(self.most_rows, self.per_event * happened.sum())
         self.sampled_ = min(1.0, wanted / np.count_nonzero(~happened))
@@ -212,7 +243,9 @@ class SurvivalHazards(_Hazards):
     periods : Periods
     """
 
-    def _fit(self, X: Any, y: Array, rows: Positions, per_row: dict[str, Any], focus: Any) -> None:
+    def _fit(
+        self, X: Any, y: Array, rows: Positions, entry: Any, per_row: dict[str, Any], focus: Any
+    ) -> None:
         time = np.abs(y[rows])
         if len(np.unique(time)) > 2 * MOST_TIMES:
             shares = np.arange(1, MOST_TIMES + 1) / MOST_TIMES
@@ -223,6 +256,8 @@ class SurvivalHazards(_Hazards):
         target["event"], target["time"] = ~np.signbit(y[rows]), time
         self.times_ = np.unique(time)
         metadata = {name: None if v is None else v[rows] for name, v in per_row.items()}
+        if entry is not None:
+            target = append_fields(target, "entry", entry, usemask=False)
         self.estimator_ = routing.fit_learner(
             clone_learner(self.estimator), tables.take_rows(X, rows), target, metadata
         )
@@ -250,3 +285,12 @@ def _survival_at(learner: Any, X: Any, times: Array) -> Any:
 def is_survival_learner(learner: Any) -> bool:
     """Whether it, or the learner that a pipeline or a search ends in, predicts survival curves."""
     return any(hasattr(part, "predict_survival_function") for part in estimators.parts(learner))
+
+
+def takes_entry(learner: Any) -> bool:
+    """Whether it can be told when each row came under observation. scikit-survival's cannot."""
+    fitters = [
+        each.fitter for each in estimators.parts(learner) if isinstance(each, LifelinesLearner)
+    ]
+    told = any("entry_col" in signature(each.fit).parameters for each in fitters)
+    return told or not is_survival_learner(learner)

@@ -60,10 +60,13 @@ class LifelinesLearner(BaseEstimator):
         time = np.maximum(y["time"], y["time"][y["time"] > 0].min(initial=y["time"].max() or 1) / 2)
         weights = 1.0 if sample_weight is None else sample_weight
         roles = dict(zip(ROLES.values(), (time, y["event"], weights), strict=True))
+        names = dict(ROLES)
+        if "entry" in (y.dtype.names or ()):
+            names["entry_col"], roles["_entry"] = "_entry", y["entry"]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", UNUSED_RESULTS)
             frame = numbers[self.columns_].join(strata).assign(**roles)
-            self.fitter_ = deepcopy(self.fitter).fit(frame, **ROLES)
+            self.fitter_ = deepcopy(self.fitter).fit(frame, **names)
         return self
 
     def predict_survival_function(self, X: Any, times: Array) -> Array:
