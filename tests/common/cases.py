@@ -42,6 +42,7 @@ ARGUMENTS = {
 # Roles of which one is needed, so that none is required. Repeated cross-sections are a flat table;
 # tests/estimands/did/test_did_panels.py tries panels.
 CHOSEN_ROLES = {"DifferenceInDifferences": ["first_treated"]}
+CHOSEN_ROLES |= {name: ["treatment"] for name in TIMED}  # with none, there is one curve
 
 
 @dataclass

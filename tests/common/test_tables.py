@@ -106,6 +106,7 @@ def test_absent_incomplete_and_constant_roles_are_refused(case):
                 case.fit(study, {name: faults[1][0]}, **UNTOUCHABLE)
             continue
         faults = faults[:1] if name == "first_treated" else faults  # there a gap means never
+        faults = faults[1:] if name == "treatment" and "event" in study.roles else faults
         constant = np.ones(200), "has only one level"
         if name == "event":  # every row may have the event, but some row must
             constant = np.zeros(200), "says that every row was censored"

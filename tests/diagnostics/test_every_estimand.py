@@ -51,7 +51,7 @@ def test_works_or_says_that_it_does_not_apply(kind, study, pyplot):
         settings["expression"] = E(regression.at(A, 1) - regression.at(A, 0))
     required = [name for name, role in kind.roles.items() if role.required]
     roles = {name: ROLES[name] for name in required if name in ROLES}
-    if "treatment" in required or "expression" in parameters:
+    if {"treatment", "event"} & set(required) or "expression" in parameters:
         dose = "treatment" in required and kind.roles["treatment"].kind == "number"
         roles["treatment"] = "dose" if dose else "a"
     if "first_treated" in kind.roles:

@@ -240,8 +240,9 @@ def tables(fit: Any, alpha: float) -> list[Table]:
     for name, (caption, labels) in (MEANS | fit.description_.tables).items():
         if isinstance(further := getattr(fit, name, None), Estimate):
             if labels == "arm":
-                labels = fit.description_.names["treatment"]
-                if isinstance(further.labels[0], tuple):
-                    labels += f", {question.label_parts[-1]}"
+                if (labels := fit.description_.names.get("treatment")) is None:
+                    continue  # with no arms, these are the estimates themselves
+                if isinstance(first := further.labels[0], tuple):
+                    labels = ", ".join([labels, *question.label_parts[1 - len(first) :]])
             found.append(blocks.estimates_table(caption, further, alpha, labels))
     return found

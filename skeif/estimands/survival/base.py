@@ -40,8 +40,8 @@ class TimeToEventEstimand(PropensityEstimand):
     roles: ClassVar = {
         **ANY_ARMS,
         "treatment": Role("levels", required=False),
-        "event": Role("number", may_be_constant=True),
         "entry": Role("number", required=False, may_be_constant=True),
+        "event": Role("number", may_be_constant=True),
         "subgroup": Role("levels", required=False, signed=False, covariate=True),
     }
     _overlap_advice: ClassVar = (

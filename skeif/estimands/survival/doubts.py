@@ -1,6 +1,6 @@
 """What refuses, or warns of, follow-up that does not support the question."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from skeif.utils.arrays import effective_size
 FEW_AT_RISK = 10
 HEAVY_CENSORING_WEIGHT = 2.0
 HEAVY_LAST_ROW = 0.02  # the share of an arm that its last row may stand for
+HEAVY_SHIFT = 0.03  # of a curve by one row, which also holds half of its variance
 LONG_THIN_START = 0.1  # as a share of the time from the first entry to the last `at`
 
 
@@ -162,17 +163,16 @@ def _warn_of_heavy_rows(fit: Any, sample: TimedSample, weighting: pd.DataFrame, 
 def warn_of_entry(fit: Any, sample: TimedSample, weighting: pd.DataFrame) -> None:
     """Warn of thin early risk sets, and of late entrants who stand for much of the population."""
     entry, horizon = sample["entry"].values, max(fit._times())
-    for cell in sample.cells:
-        if found := _thin_start(sample, cell, horizon):
-            cause, start = found[0], label_text(fit._label(found[1]))
-            warn(
-                f"Thin early risk sets: {cause} An event there moves the whole curve, so the estimate "
-                f"is unstable and its interval may miss. Start later, among those who are event-free "
-                f"at a time t of {start} or more: keep the rows with y > t, and pass entry.clip(t).",
-                OverlapWarning,
-            )
-            return
-    if sample.X is None:
+    if found := [each for cell in sample.cells if (each := _thin_start(sample, cell, horizon))]:
+        start = label_text(fit._label(max(each.until for each in found)))
+        warn(
+            f"Thin early risk sets: {min(found).cause} The estimate is unstable, and its interval may "
+            f"miss. Start later, among those who are event-free at a time t of {start} or more: keep "
+            "the rows with y > t, and pass entry.clip(t).",
+            OverlapWarning,
+        )
+        return
+    if sample.X is None or _warn_of_one_row(fit, sample):
         return
     counted = sample.weights > 0
     weights = (weighting["entry_weight"].to_numpy() * sample.weights)[counted]
@@ -187,22 +187,53 @@ def warn_of_entry(fit: Any, sample: TimedSample, weighting: pd.DataFrame) -> Non
         )
 
 
-def _thin_start(sample: TimedSample, cell: Cell, horizon: float) -> tuple[str, float] | None:
-    """Why the cell's early risk sets are in doubt, and the time from which they are not."""
+def _warn_of_one_row(fit: Any, sample: TimedSample) -> bool:
+    """A risk set that is large may still be thin for one kind of row."""
+    asked, curves = fit._times().values(), fit.curves_
+    for j, label in enumerate(curves.labels):
+        if (time := label[-1] if isinstance(label, tuple) else label) not in asked:
+            continue
+        shifts = np.abs(curves.influence[:, j]) / len(sample)
+        row = int(shifts.argmax())
+        if shifts[row] > HEAVY_SHIFT and shifts[row] ** 2 > shifts @ shifts / 2:
+            warn(
+                f"Thin risk sets for some kinds of rows: one row, which left at "
+                f"{label_text(fit._label(float(sample.y[row])))}, moves a curve at {label_text(time)} "
+                f"by about {shifts[row]:.2g}, since few like it were under observation then. The "
+                "estimate is unstable, and its interval may miss. Keep out of X whatever changes with "
+                "time and was measured at entry, or shorten the span from the first entry to the last. "
+                "skeif.diagnostics.influential_rows shows the row.",
+                OverlapWarning,
+            )
+            return True
+    return False
+
+
+class Thin(NamedTuple):
+    """The fewest at risk at an event, the time until which too few are, and that in words."""
+
+    fewest: int
+    until: float
+    cause: str
+
+
+def _thin_start(sample: TimedSample, cell: Cell, horizon: float) -> Thin | None:
     entry = sample["entry"].values
     entries = np.unique(entry[cell.rows & (entry < horizon)])
     sizes = sample.at_risk(cell.rows, np.nextafter(entries, np.inf))
-    # The last entry up to the peak that found too few at risk.
-    thin = np.flatnonzero(sample.at_risk(cell.rows, entries)[: sizes.argmax() + 1] < FEW_AT_RISK)
-    if not len(thin) or (start := float(entries[thin[-1]])) == sample.origin:
+    # Risk sets that never grow large again are the end of follow-up, which has its own warning.
+    last = np.flatnonzero(sizes >= min(3 * FEW_AT_RISK, sizes.max()))[-1]
+    thin = np.flatnonzero(sample.at_risk(cell.rows, entries[: last + 1]) < FEW_AT_RISK)
+    if not len(thin) or (until := float(entries[thin[-1]])) == sample.origin:
         return None
-    times = sample.y[cell.rows & (sample.endings != CENSORED) & (sample.y <= start)]
-    counts = sample.at_risk(cell.rows, times)
-    if len(times) and counts.min() < FEW_AT_RISK:
-        return f"an event came with only {counts.min()} row(s){cell.rows_text} at risk.", start
-    if start - sample.origin > LONG_THIN_START * (horizon - sample.origin):
-        return (
-            f"long after the first entry, fewer than {FEW_AT_RISK} rows{cell.rows_text} were at risk.",
-            start,
+    times = sample.y[cell.rows & (sample.endings != CENSORED) & (sample.y <= until)]
+    if (fewest := int(sample.at_risk(cell.rows, times).min(initial=FEW_AT_RISK))) < FEW_AT_RISK:
+        cause = (
+            f"an event came with only {fewest} row(s){cell.rows_text} at risk, and so counts for "
+            f"{1 / fewest:.0%} of all who were event-free then."
         )
-    return None
+    elif until - sample.origin > LONG_THIN_START * (horizon - sample.origin):
+        cause = f"for a long time, fewer than {FEW_AT_RISK} rows{cell.rows_text} were at risk."
+    else:
+        return None
+    return Thin(fewest, until, cause)

@@ -43,7 +43,7 @@ SHARED_DOC = """
         Learns the hazard of the event. A classifier is fitted on a row for each row and period at
         risk; a survival learner is scikit-survival's or lifelines'. None is the default learner.
     censoring_model : classifier or survival learner, default None
-        Learns the hazard of censoring in the same way, and that of a delayed entry.
+        Learns the hazard of censoring, in the same way. A classifier also learns that of entering.
     at : time or list of times, default None
         When to compare the arms, in the unit of `y`: timedeltas if `y` holds them. It is required.
     contrast : {contrasts}, default "difference"

@@ -22,7 +22,7 @@ from skeif.data.large import kept_sample
 from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
 from skeif.data.subpopulation import rows_to_read
 from skeif.data.taking import Inputs
-from skeif.data.variables import Variable, shown
+from skeif.data.variables import Variable, as_numbers, shown
 from skeif.estimands.survival.endings import Endings, read_endings
 from skeif.exceptions import warn
 from skeif.partitions.partitioned import Partitioned
@@ -181,12 +181,6 @@ def checked_times(sample: Sample, coding: Coding, points: Sequence[float]) -> Ti
 
 
 def _check_entry(sample: Sample, entry: Array) -> None:
-    if levels := sample["entry"].levels:
-        raise ValueError(
-            f"entry must be the time at which each row came under observation, on the scale of y, "
-            f"but holds {shown(levels)}."
-        )
-
     def named(rows: Mask) -> str:
         where = np.flatnonzero(rows)[:9]
         if sample.index is None:
@@ -219,7 +213,13 @@ def _entry_days(entries: pd.Series, durations: bool) -> Array | None:
             "entry holds dates, but must be on the scale of y. Subtract each row's time 0, such as "
             'its date of birth: entry=table["enrolled"] - table["born"].'
         )
-    if ((days := _days(entries)) is not None) != durations:
+    days = _days(entries)
+    if entries.dtype.kind == "b" or (days is None and as_numbers(entries, "entry") is None):
+        raise ValueError(
+            "entry must be the time at which each row came under observation, on the scale of y, "
+            f"but holds {shown(entries.dropna().unique().tolist())}."
+        )
+    if (days is not None) != durations:
         raise ValueError(f"entry must hold {'timedeltas' if durations else 'numbers'}, as y does.")
     return days
 

@@ -20,6 +20,7 @@ from skeif.data.variables import level_text
 from skeif.estimands.survival.endings import CENSORED, COMPETING, ENDINGS, EVENT
 from skeif.estimands.survival.events import TimedSample
 from skeif.estimands.survival.learners import (
+    FEWEST_EVENTS,
     ClassifierHazards,
     Periods,
     Spells,
@@ -115,7 +116,8 @@ class Hazards:
         learners = {EVENT: outcome, COMPETING: outcome, CENSORED: censoring}
         if "entry" in self.sample:
             _check_takes_entry({"outcome_model": outcome, "censoring_model": censoring})
-            learners[ENTRY] = censoring
+            # Many rows often enter at once, which a model of a lifetime fits badly.
+            learners[ENTRY] = None if is_survival_learner(censoring) else censoring
         declared = [each for pair in learners.items() for each in self._declare(*pair)]
         if self.sample.sample_weight is not None and self.sample.X is not None:
             self.sample.check_once("unweighted", lambda: _warn_if_unweighted(declared))
@@ -129,7 +131,8 @@ class Hazards:
         time = np.minimum(np.where(endings < ending, np.nextafter(times, -1), times), self.horizon)
         target, at_risk = signed_times(time, endings == ending), time >= 0
         if ending == ENTRY:
-            target, at_risk = signed_times(sample["entry"].values, True), np.ones(len(time), bool)
+            time = np.minimum(sample["entry"].values, self.horizon)  # new rows may enter later
+            target, at_risk = signed_times(time, True), np.ones(len(time), bool)
             entry = None
         elif entry is not None:
             at_risk = time > entry
@@ -145,7 +148,10 @@ class Hazards:
                 shares = cases / np.where(exposed > 0, exposed, 1)
                 read = partial(_hazard, code, arms.features(code) if pooled else None, shares)
                 outputs |= {column: partial(read, j) for j, column in enumerate(columns)}
-                loss = _loss(columns, spells, shares, rows, sample.weights)
+                # Where all had the event, no formula reads the learner's hazard. Where next to none
+                # enter, it is a neighbour's, whose level is not used.
+                judged = (shares < 1) & ((ending != ENTRY) | (cases >= FEWEST_EVENTS))
+                loss = _loss(columns, spells, shares, judged, rows, sample.weights)
                 losses[column_name(name, arms.levels[code])] = loss
             features = Features(sample.X, arms.features() if pooled else {})
             rows = np.isin(arms.values, among) & at_risk
@@ -224,16 +230,16 @@ def _hazard(code: int, at: Settings | None, shares: Array, period: int, fitted: 
 
 
 def _loss(
-    columns: list[str], spells: Spells, shares: Array, rows: Mask, weights: Array
+    columns: list[str], spells: Spells, shares: Array, judged: Mask, rows: Mask, weights: Array
 ) -> LossWithBaseline:
     """Minus the log likelihood of a row's periods at risk. The baseline's hazards are `shares`."""
-    missed, count = (each[rows].astype(np.int8) for each in (spells.missed, spells.count))
+    missed, count = (each[rows].astype(np.int8) for each in (spells.missed, spells.reached))
     event, own = spells.event[rows], np.flatnonzero(rows)
 
     def of(hazards: Iterable[Any]) -> Array:
         total, losses = np.zeros(len(own)), np.zeros(len(rows))
         for period, (hazard, share) in enumerate(zip(hazards, shares, strict=True), start=1):
-            if share == 1:  # all had the event, so no formula reads the learner's hazard
+            if not judged[period - 1]:
                 continue
             happened = event & (count == period)
             smallest = SMALLEST_LIKELIHOOD * np.where(happened, share or 1, 1)

@@ -86,13 +86,13 @@ class Periods:
 
 
 class Spells(NamedTuple):
-    """Each row is at risk in the first `count` periods, but for the first `missed` of them.
+    """Each row is at risk in the first `reached` periods, but for the first `missed` of them.
 
     `event` says whether the last ended in its event.
     """
 
     missed: Positions
-    count: Positions
+    reached: Positions
     event: Mask
 
 

@@ -31,7 +31,7 @@ class Population:
         self._counts = self._expected = arms.members
         if sample.entry is None:
             return
-        self.entry_weights, counts, ones = np.zeros(len(sample)), 0.0, np.ones(len(sample))
+        (self.entry_weights, counts), ones = np.zeros((2, len(sample))), np.ones(len(sample))
         self.masses = np.zeros((len(sample.masks), len(sample)))
         for cell in sample.cells:
             arm = LateFollowUp(hazards, predicted, cell, ones, ones, timed=False)
@@ -55,8 +55,8 @@ class Population:
         kind = FollowUp if sample.entry is None else LateFollowUp
         for cell in sample.cells:
             share = cell.group * self._counts / sample.average(cell.group * self._counts)
-            inverse = cell.group * self.inverses[cell.code]
-            inverse /= sample.average(cell.group * self._expected)
+            size = sample.average(cell.group * self._expected)
+            inverse = self.inverses[cell.code] * cell.group / size
             yield kind(self.hazards, self.predicted, cell, inverse, share, timed)
 
     def table(self, censoring: Array) -> pd.DataFrame:

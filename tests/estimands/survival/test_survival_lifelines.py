@@ -84,3 +84,13 @@ def test_containers_pipelines_and_columns_that_say_nothing():
 def test_a_fitter_without_covariates_is_refused():
     with pytest.raises(TypeError, match="KaplanMeierFitter gives no survival curve from"):
         fit(lifelines.KaplanMeierFitter())
+
+
+@pytest.mark.parametrize("fitter", [lifelines.CoxPHFitter(), lifelines.WeibullAFTFitter()])
+def test_a_fitter_is_told_of_delayed_entry(fitter):
+    entry = np.random.default_rng(1).uniform(-0.5, 1, N).clip(0)
+    seen = entry < TIME
+    estimand = SurvivalEffect(fitter, None, fitter, at=0.7, cv=2, random_state=0)
+    found = estimand.fit(TABLE[seen], TIME[seen], ARM[seen], event=EVENT[seen], entry=entry[seen])
+    assert found.models_["event[0]"][0].estimator_.fitter_.entry_col == "_entry"
+    assert (np.abs(found.means_.value - np.exp(-0.7 * RISK).mean()) < 3 * found.means_.stderr).all()
