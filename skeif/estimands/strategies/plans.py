@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -143,12 +144,17 @@ def _modified(step: Modify, histories: Histories, period: int, subject: str) -> 
 
     given, levelled = histories.as_learned[period].values.copy(), None
     given[at_risk] = found = result(own)
+    moves: np.ndarray
     if treatment.levels:
         moves = np.tile(np.arange(len(treatment.levels), dtype=np.float32), (len(given), 1))
         for code in np.unique(own):
             moves[at_risk, code] = histories.place_of(result(np.full(len(own), code)))
         again, expected = moves[at_risk, own], histories.place_of(found)
     else:
+        if period and (own == histories.treatments[period - 1].values[at_risk]).all():
+            histories.panel.long.check_once(
+                ("dose is kept", subject), partial(_refuse_second_change, subject, own, found)
+            )
         usual = histories.panel.long.chosen_in_fit(
             ("usual doses", period), lambda: np.quantile(own, [0.25, 0.9], method="nearest")
         )
@@ -167,6 +173,15 @@ def _modified(step: Modify, histories: Histories, period: int, subject: str) -> 
         closest = histories.doses_of(nearest(np.array(treatment.levels, float), given))
         given = np.where(np.isclose(given, closest, rtol=1e-9, atol=1e-12), closest, given)
     return Assignment("modified", given, moves, levelled)
+
+
+def _refuse_second_change(subject: str, own: Array, given: Array) -> None:
+    if (own != given).any():
+        raise ValueError(
+            f"{subject} modifies a dose that every unit kept from the period before, so nothing shows "
+            "what a change there does. To modify a dose that is set once, give a list with the Modify "
+            "for its first period and None for the later ones, in which it is then kept."
+        )
 
 
 def _rows_of(histories: Histories, period: int) -> pd.DataFrame:

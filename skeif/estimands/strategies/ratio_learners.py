@@ -93,7 +93,7 @@ class BalancedRatios(LastColumnLearner):
             self.coefficients_ = None
             return
         located, size = self._law.fit_parts(rows), effective_size(weights)
-        self._place_basis(located, weights, size)
+        self._place_basis(located, modified[:, 0], weights, size)
         few = line.thinned(located.residuals, weights, MAX_ROWS)
         located, weights = located.take(few), weights[few] / weights[few].sum()
         ridge = PRIOR_ROWS / effective_size(weights)
@@ -116,10 +116,16 @@ class BalancedRatios(LastColumnLearner):
         ]
         return self._law.capped(np.column_stack(logarithms))
 
-    def _place_basis(self, located: LocationScale, weights: Array, size: float) -> None:
+    def _place_basis(
+        self, located: LocationScale, given: Array, weights: Array, size: float
+    ) -> None:
         values, codes = np.unique(located.values, return_inverse=True)
         shares = np.bincount(codes, weights)
-        self._heaps = values[shares > max(HEAP_SHARE, PRIOR_ROWS / size), None]
+        common = shares > max(HEAP_SHARE, PRIOR_ROWS / size)
+        heaps, at_end = values[common, None], np.isin(values[common], values[[0, -1]])
+        # A heap that is mostly left, as round numbers are by a shift, must stand for the doses near it.
+        kept = [(each == heaps) @ weights > shares[common] / 2 for each in given]
+        self._heaps = [heaps[at_end | each] for each in kept]
         count = int(np.clip(1.5 * size**0.2, 3, 12))
         # The root keeps a heap from drawing several knots to itself.
         places = quantiles(values, np.sqrt(shares), np.linspace(0.02, 0.98, 2 * count + 1))
@@ -135,7 +141,10 @@ class BalancedRatios(LastColumnLearner):
         given, low, high = columns
         moves = np.array([low, high, high - self._usual_moves[position]])
         moves = 3 * np.tanh(moves / (3 * located.scales * self._noise[1]))
-        return [self._basis(each, moves) for each in (located, located._replace(values=given))]
+        return [
+            np.vstack([self._basis(each, moves), 2 * (each.values == self._heaps[position])])
+            for each in (located, located._replace(values=given))
+        ]
 
     def _basis(self, located: LocationScale, moves: Array) -> Array:
         """One bounded function to a row. None has a kink at a cap, which only a spike could balance."""
@@ -147,7 +156,7 @@ class BalancedRatios(LastColumnLearner):
         lines = 4 * np.vstack([np.ones(len(centre)), residual, centre, own * residual])
         bends = [residual**2 / 2, *np.tanh(2 * residual - np.array([[-2.0], [0.0], [2.0]]))]
         products = [residual * centre, own, 2 * own**2, 0.5 * centre * steps, unusual * steps]
-        return np.vstack([lines, *bends, steps, *products, 2 * (located.values == self._heaps)])
+        return np.vstack([lines, *bends, steps, *products])
 
 
 def _balance(bases: list[Array], weights: Array, ridge: float) -> Array:

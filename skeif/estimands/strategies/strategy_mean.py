@@ -195,8 +195,9 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         return [Period(sample, t, lags, first) for t in range(len(sample.panel.periods))]
 
     def nuisances(self, sample: Any) -> list[Nuisance]:
-        """Every model, last period first. A classifier leaves the pseudo-outcomes to the default."""
+        """The shared models, then a chain of regressions for each strategy and horizon."""
         periods, learner = self._periods(sample), self.outcome_model
+        # A classifier leaves the pseudo-outcomes to the default.
         regressor = None if learner is None or classifies(learner) else learner
         shared = [
             (each.outcome(learner), each.probabilities(self.propensity_model, self.censoring_model))

@@ -159,6 +159,20 @@ def test_the_ratio_for_a_shifted_normal_dose_is_learned(learner):
     assert np.mean((found.predictions_["ratio[time=1][strategy=add]"] - exact) ** 2) < 0.01
 
 
+def test_doses_heaped_on_round_numbers_stand_for_those_near_them():
+    rng = np.random.default_rng(0)
+    marker = rng.normal(size=3000)
+    drug = np.abs(rng.normal(20 + 3 * marker, 7)).round()
+    drug = np.where(rng.random(3000) < 0.85, 5 * (drug / 5).round(), drug)
+    table = pd.DataFrame({"unit": range(3000), "time": 1, "marker": marker, "drug": drug})
+    table["y"] = rng.normal(marker + (drug / 10) ** 2)
+    found = fit(
+        table, *LINES, strategies={"less": Modify(lambda now: 0.9 * now["drug"]), "same": None}
+    )
+    effect = found.result_["less"] - found.result_["same"]
+    assert abs(effect.value + 0.19 * np.mean((drug / 10) ** 2)) < 3 * effect.stderr < 0.06
+
+
 def test_no_change_is_the_observed_mean_and_default_learners_take_text():
     table = doses(600).assign(site=lambda each: np.array(["a", "b", None])[each["unit"] % 3])
     strategies = {"same": Modify(lambda now: now["drug"]), "natural": None, "add": Modify(add)}
@@ -283,6 +297,15 @@ def test_what_is_refused_before_any_fit(message):
     table, strategies = REFUSED[message]
     with pytest.raises((ValueError, KeyError), match=message):
         fit(table, *UNTOUCHED, strategies=strategies)
+
+
+def test_a_dose_that_is_set_once_is_modified_once():
+    table = doses().assign(drug=lambda each: each.groupby("unit")["drug"].transform("first"))
+    with pytest.raises(ValueError, match="every unit kept from the period before"):
+        fit(table, *UNTOUCHED, strategies={"add": Modify(add)})
+    found = fit(table, *LINES, strategies={"add": [Modify(add), None]})
+    flat = table.assign(y=table.groupby("unit")["y"].bfill()).query("time == 1")
+    assert_same(found, fit(flat, *LINES, strategies={"add": Modify(add)}))
 
 
 def test_what_else_is_refused():
