@@ -125,7 +125,7 @@ def tail_mean_effect(fit: Any, words: Words) -> Question:
         population=words.population(fit),
         labels=words.by_level_and(f"quantile of {words.y}"),
         assumptions=words.ignorable(fit),
-        note="Each arm has its own tail, and the two need not hold the same individuals.",
+        note="Each arm has its own tail, and the two need not contain the same individuals.",
     )
 
 

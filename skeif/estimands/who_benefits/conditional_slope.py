@@ -16,7 +16,7 @@ from skeif.estimands.partially_linear.residuals import Residuals
 from skeif.estimands.partially_linear.slope import ResidualEstimand
 from skeif.estimands.who_benefits import questions
 from skeif.estimands.who_benefits.serving import (
-    ServesEffects,
+    ServingEstimand,
     check_effect_model,
     effect_learner,
     own_covariates,
@@ -29,7 +29,7 @@ from skeif.utils.arrays import Array
 SLOPE = "slope"
 
 
-class ConditionalSlope(ResidualEstimand, ServesEffects):
+class ConditionalSlope(ResidualEstimand, ServingEstimand):
     """The effect per unit of a numeric treatment for rows with given covariates; and its average.
 
         τ(x) = Cov(A, Y | X = x) / Var(A | X = x),    ψ = E[(A − e)(Y − m)] / E[(A − e)²],

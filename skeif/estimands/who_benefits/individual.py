@@ -21,7 +21,7 @@ from skeif.estimands.who_benefits.effects import (
 )
 from skeif.estimands.who_benefits.serving import (
     FoldModels,
-    ServesEffects,
+    ServingEstimand,
     effect_learner,
     own_covariates,
 )
@@ -34,7 +34,7 @@ from skeif.utils.arrays import Array
 WEIGHING = "weighing "
 
 
-class LearnedEffectEstimand(EffectModelEstimand, ServesEffects):
+class LearnedEffectEstimand(EffectModelEstimand, ServingEstimand):
     """Base of the estimands that fit `effect_model` on all rows too, to serve new ones."""
 
     def _predict(

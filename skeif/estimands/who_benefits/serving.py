@@ -63,7 +63,7 @@ def takes_contrast(learner: Any, sample: Sample) -> bool:
     return sample.source is None and getattr(learner, "takes_contrast", False)
 
 
-class ServesEffects(CrossFitEstimand):
+class ServingEstimand(CrossFitEstimand):
     """Base of the estimands that keep a model of each effect, in `_final`, for new rows."""
 
     def _fit(self, X: Any, given: Mapping[str, Any], clusters: Any, predictions: Any) -> None:
