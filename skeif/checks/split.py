@@ -55,12 +55,7 @@ def sample_ratios(sample: Sample) -> dict[str, SampleRatio]:
     """The check of each role whose probabilities are known, made once for a fit."""
 
     def check() -> dict[str, SampleRatio]:
-        # Either of two ways of clustering may be the one that was randomised.
-        ways: Sequence[Positions | None] = sample.design.ways or [None]
-        return {
-            role: max((_compare(sample, role, way) for way in ways), key=lambda each: each.pvalue)
-            for role in sample.probabilities
-        }
+        return {role: compare_counts(sample, role) for role in sample.probabilities}
 
     inputs = [*sample.probabilities.values(), sample.sample_weight, sample.design.ways]
     return sample.chosen_in_fit("sample ratios", lambda: sample.shared.once("split", inputs, check))
@@ -84,6 +79,13 @@ def warn_of_mismatch(sample: Sample) -> None:
             "One number or column is the probability of the level that is not the reference; a "
             "mapping from level to probability leaves no doubt."
         )
+
+
+def compare_counts(sample: Sample, role: str) -> SampleRatio:
+    """The counts of a role's levels against their known probabilities."""
+    # Either of two ways of clustering may be the one that was randomised.
+    ways: Sequence[Positions | None] = sample.design.ways or [None]
+    return max((_compare(sample, role, way) for way in ways), key=lambda each: each.pvalue)
 
 
 def _compare(sample: Sample, role: str, clusters: Positions | None) -> SampleRatio:

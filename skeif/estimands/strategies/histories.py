@@ -17,6 +17,7 @@ from skeif.exceptions import warn
 from skeif.utils.arrays import Array, Mask, Positions
 
 FEWEST_EVENTS = 3  # fewer may end their units' rows by coincidence
+MOST_KINDS = 9  # of events. More values than that are a measurement.
 FEWEST_PADDED = 10  # fewer may lack a covariate and an outcome by coincidence
 
 
@@ -240,11 +241,16 @@ def _check_events(panel: Panel, outcomes: Array) -> None:
 
 def _warn_if_events(panel: Panel, outcomes: Array, outcome: str) -> None:
     """Warn if y is an event that ends a unit's rows: read as final, each would be a dropout."""
-    ones, goes_on = outcomes[:, :-1] == 1, _from_here_on(~np.isnan(outcomes))[:, 1:]
-    ends_rows = ones.sum() >= FEWEST_EVENTS and not (ones & goes_on).any()
-    if ends_rows and np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all():
+    ends, goes_on = np.abs(outcomes[:, :-1]) > 0, _from_here_on(~np.isnan(outcomes))[:, 1:]
+    if ends.sum() < FEWEST_EVENTS or (ends & goes_on).any():
+        return
+    codes = np.unique(outcomes[np.abs(outcomes) > 0])
+    # A score that is taken once, on leaving, has no zeros before it.
+    are_kinds = len(codes) <= MOST_KINDS and (goes_on & (outcomes[:, :-1] == 0)).any()
+    if codes.tolist() == [1] or (are_kinds and not (codes % 1).any()):
+        named = " or ".join(f"{code:g}" for code in codes)
         warn(
-            f"y is 1 for {ones.sum()} units before the last period, and none has a later y, as "
+            f"y is {named} for {ends.sum()} units before the last period, and none has a later y, as "
             f'after an event. With outcome="{outcome}" they count as having dropped out, and the mean '
             'in a period leaves out earlier events. For the risk by the end, set outcome="event".'
         )

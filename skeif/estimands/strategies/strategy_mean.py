@@ -28,7 +28,7 @@ from skeif.estimands.strategies.plans import check_strategies, kinds_of
 from skeif.estimands.strategies.stages import Stages, followers_table
 from skeif.estimands.strategies.studies import StrategySample
 from skeif.estimands.strategies.support import warn_of_support
-from skeif.exceptions import warn
+from skeif.exceptions import NotPathwiseDifferentiableError, warn
 from skeif.inference.labels import gather
 from skeif.utils.arrays import Array, Positions
 
@@ -160,7 +160,12 @@ class StrategyMean(LongTableEstimand, ArmsEstimand):
         return self.roles
 
     def _read(self, X: Any, arguments: Mapping[str, Any], new_rows: bool = False) -> Sample:
-        long, inputs = super()._read(X, arguments, new_rows), Inputs(X)
+        try:
+            long, inputs = super()._read(X, arguments, new_rows), Inputs(X)
+        except NotPathwiseDifferentiableError as error:
+            if not str(error).startswith("treatment "):
+                raise
+            raise NotPathwiseDifferentiableError(treatments.NO_LEVELS) from None
         inputs.column("y", arguments["y"])
         long.chosen_in_fit(
             "treatment's type", lambda: inputs.column("treatment", arguments["treatment"]).dtype

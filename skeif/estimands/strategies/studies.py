@@ -77,7 +77,8 @@ class StrategySample(UnitSample):
             if not np.isclose(held, doses[:, None], rtol=1e-5, atol=0)[self.weights > 0].all():
                 raise ValueError(
                     f"predictions holds other doses in {column!r} than the strategy of that name now "
-                    "gives, and its regressions were read at those. Leave predictions out."
+                    "gives, and its regressions were read at those. Leave predictions out or, if the "
+                    "table was rounded, save it with all its digits."
                 )
 
     def _refuse_unseen_levels(self) -> None:

@@ -6,14 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skeif.checks.split import warn_of_mismatch
+from skeif.checks.split import compare_counts, sample_ratios, warn_of_mismatch
 from skeif.data import Role, Sample, Variable, coding
 from skeif.data.taking import Inputs
 from skeif.data.variables import MAX_LEVELS, position_of
 from skeif.estimands.strategies.histories import Histories
+from skeif.exceptions import warn
+from skeif.inference.display import pvalue_text
 from skeif.utils.arrays import Array
 
 FEW_DOSES = 10  # up to so many, each dose's probability is learned
+NO_LEVELS = (
+    "treatment has so many distinct values that it looks continuous, but a strategy sets it to a level, "
+    "as a plain function also does. Change the dose that each unit has, with "
+    'strategies={"more": skeif.Modify(lambda now: now["dose"] + 1)}, or bin the doses with pd.cut. '
+    f"{coding.CATEGORICAL_HINT}"
+)
 
 
 def _take_probabilities(inputs: Inputs, argument: str, value: Any) -> list[pd.Series]:
@@ -74,6 +82,35 @@ def known_probabilities(histories: Histories) -> list[list[Array]] | None:
             )
         # Each period's draw is fair given the past, so all rows make one test.
         design = long.design.counting(long.weights * used)
-        warn_of_mismatch(replace(long, design=design, probabilities={"treatment": list(known)}))
+        rows = replace(long, design=design, probabilities={"treatment": list(known)})
+        warn_of_mismatch(rows)
+        if not sample_ratios(rows)["treatment"].mismatch:
+            long.check_once("drawn anew", lambda: _warn_if_kept(histories, known))
     by_level = [panel.wide(each, 0.0) for each in known]
     return [[each[:, t] for each in by_level] for t in range(len(panel.periods))]
+
+
+def _warn_if_kept(histories: Histories, known: Array) -> None:
+    """A treatment that was drawn once and then kept has the right counts, and the wrong weights."""
+    panel, long = histories.panel, histories.panel.long
+    treatment, later = long["treatment"], panel.present[:, 1:]
+    rows, before = panel.rows[:, 1:][later], treatment.values[panel.rows[:, :-1][later]]
+    kept, chance = np.zeros(len(long), np.int8), np.zeros(len(long))
+    kept[rows], chance[rows] = treatment.values[rows] == before, known[before, rows]
+    if not (weights := long.weights * (chance > 0) * (chance < 1)).any():
+        return
+    drawn = replace(
+        long,
+        design=long.design.counting(weights),
+        variables={"kept": (Variable("kept", kept, (False, True)),)},
+        probabilities={"kept": [1 - chance, chance]},
+    )
+    if (found := compare_counts(drawn, "kept")).mismatch:
+        observed, expected = (found.counts / found.counts.sum()).iloc[1]
+        warn(
+            f"By the known propensity, {expected:.0%} of the later draws would repeat the unit's "
+            f"previous {treatment.name}, but {observed:.0%} do (p-value {pvalue_text(found.pvalue)}), "
+            "so the weights are wrong. Give each row's probability given the unit's past. Where a "
+            "treatment was drawn once and then kept, that is 0 or 1 after the first period. If units "
+            "departed from the protocol, leave propensity out."
+        )

@@ -271,6 +271,35 @@ def test_a_propensity_that_the_trial_cannot_have_had_is_named():
         fit(table, strategies={"start": [0, 1]}, roles={"propensity": "p"})
 
 
+@pytest.mark.parametrize("roles", [{}, {"clusters": "site"}, {"sample_weight": "w"}])
+def test_a_treatment_that_was_drawn_once_is_not_taken_as_drawn_in_every_period(roles):
+    rng, n = np.random.default_rng(0), 600
+    drug, unit = rng.permutation(n) % 2, np.arange(n)
+    y = rng.normal(5 + drug)
+    first = pd.DataFrame({"unit": unit, "time": 1, "drug": drug, "site": unit % 40, "y": y})
+    table = pd.concat([first, first.assign(time=2)], ignore_index=True)
+    table["w"] = 1 + table["unit"] % 3
+    with pytest.warns(SkeifWarning, match="50% of the later draws would repeat.*but 100% do"):
+        fit(table, Line(), roles=roles | {"propensity": 0.5})
+    once = np.where(table["time"] == 1, 0.5, table["drug"])
+    found = fit(table, Line(), roles=roles | {"propensity": once})
+    assert np.all(np.abs(found.estimate_ - [5, 6]) < 3 * found.stderr_)
+    assert_allclose(found.followers_["propensity"], 0.5)
+    table["drug"] = np.append(drug, rng.permutation(drug))
+    assert not fit(table, Line(), roles=roles | {"propensity": 0.5}).warnings_
+
+
+@pytest.mark.parametrize("outcome", ["final", "each"])
+def test_competing_events_are_not_taken_for_a_measurement_in_silence(outcome):
+    with pytest.warns(SkeifWarning, match=r'y is 1 or 2 or 3 for \d+ units.*set outcome="event"'):
+        fit(with_causes(EVENTS), outcome=outcome)
+
+
+def test_a_score_that_is_taken_on_leaving_is_no_event():
+    leaves = EVENTS["time"] == EVENTS.groupby("unit")["time"].transform("max")
+    assert not fit(EVENTS.assign(y=(1 + EVENTS["unit"] % 3).where(leaves))).warnings_
+
+
 def test_the_bootstrap_takes_a_known_propensity_with_its_rows():
     table, estimand = trial(), make(Line(), UntouchableClassifier(), strategies=SWITCH)
     roles = ROLES | {"propensity": table.pop("p").to_numpy()}

@@ -269,6 +269,7 @@ def test_doses_within_the_data_are_not():
 
 
 REFUSED = {
+    "as a plain function also does. Change the dose": (DOSES, {"a": add, "b": None}),
     "sets drug to an exact value, but it is continuous": (DOSES, {"a": Modify(add), "b": 2}),
     "only for a fixed rule": (
         DOSES,
