@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import sparse
 
 from skeif import tables
+from skeif.checks import copies
 from skeif.data import Sample
 from skeif.data.large import kept_sample
 from skeif.data.probe import column_name, level_codes, probe_rows, varies_within
@@ -230,11 +231,13 @@ def _are_dates(times: pd.Series) -> bool:
 
 
 def warn_of_sources(sample: Sample) -> None:
-    """Warn of a covariate whose few values settle the event, as the status that it was made from."""
+    """Warn of a covariate that the event was made from, as a status, or y, as the time since entry."""
     sample = kept_sample(sample)
     event = sample["event"].values == 1
     if sample.X is None or sparse.issparse(sample.X):
         return
+    if "entry" in sample:
+        _warn_of_time_followed(sample)
     if min(event.sum(), (~event).sum()) < FEWEST_TO_SETTLE:
         return
     rows = probe_rows(len(sample), 512)
@@ -251,6 +254,19 @@ def warn_of_sources(sample: Sample) -> None:
                 "event. If the event was made from it, drop it from X: adjusting for it erases what "
                 "is to be estimated."
             )
+
+
+def _warn_of_time_followed(sample: Sample) -> None:
+    # Censored rows are left out: if a study closes on one date, the date of entry settles their time.
+    rows = np.flatnonzero(sample["event"].values > 0)
+    if len(rows) < copies.LEAST_ROWS:
+        return
+    followed = Variable("followed", (sample.y - sample["entry"].values)[rows])
+    for j in sorted(set(copies.near_copies(tables.take_rows(sample.X, rows), followed))):
+        warn(
+            f"Column {column_name(sample.X, j)} of X is the time from entry to y, but for units and "
+            "rounding. Drop it from X: adjusting for it erases what is to be estimated."
+        )
 
 
 def is_duration(value: Any) -> bool:

@@ -168,6 +168,26 @@ def test_thin_early_risk_sets_warn_and_the_advice_works(event, message):
     assert not fitted(table.query("time > 1"), at=3).warnings_
 
 
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_the_time_since_entry_among_the_covariates_is_named(frame):
+    table = cohort()
+    table["days"] = (365.25 * (table["time"] - table["entry"])).round()
+    with pytest.warns(skeif.exceptions.SkeifWarning) as caught:
+        fitted(frame(table.to_dict("list")))
+    assert any("'days' of X is the time from entry to y" in str(each.message) for each in caught)
+
+
+def test_a_date_of_entry_that_settles_only_the_censored_times_is_no_time_since_entry():
+    rng, n = np.random.default_rng(0), 3000
+    date, entry = rng.uniform(0, 2, n), rng.uniform(-1, 1, n).clip(0)
+    lives, closes = rng.exponential(60, n), 6 - date
+    table = pd.DataFrame({"date": date, "entry": entry, "event": 1 * (lives < closes)})
+    table["time"] = entry + np.minimum(lives, closes)
+    found = fitted(table, {"event": "event", "entry": "entry"}, at=3)
+    assert not found.warnings_
+    assert abs(found.estimate_ - np.exp(-3 / 60)) < 3 * found.stderr_
+
+
 def test_a_covariate_that_nearly_fixes_the_entry_warns():
     table = cohort(4000)
     born = np.random.default_rng(1).normal(-table["entry"], 0.05)
