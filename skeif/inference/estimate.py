@@ -369,10 +369,15 @@ class Estimate(Tabulated):
             raise TypeError("This estimate is a single number, with no labels to select by.")
         if isinstance(label, list):
             return Estimate.stack({each: self[each] for each in label})
-        if label not in self.labels:  # the first part of some pairs selects them all
-            pairs = (each for each in self.labels if isinstance(each, tuple) and len(each) == 2)
-            if parts := {each[1]: self[each] for each in pairs if each[0] == label}:
-                return Estimate.stack(parts)
+        if label not in self.labels:  # the first parts of some labels select them all
+            for start in [(label,), label] if isinstance(label, tuple) and label else [(label,)]:
+                size = len(start)
+                longer = (own for own in self.labels if isinstance(own, tuple) and len(own) > size)
+                if found := [own for own in longer if own[:size] == start]:
+                    rests = (own[size:] if len(own) > size + 1 else own[size] for own in found)
+                    return Estimate.stack(
+                        dict(zip(rests, map(self.__getitem__, found), strict=True))
+                    )
         position = self._position(label)
         part = Estimate(
             self.value[position],

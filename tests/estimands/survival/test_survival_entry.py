@@ -188,6 +188,18 @@ def test_a_date_of_entry_that_settles_only_the_censored_times_is_no_time_since_e
     assert abs(found.estimate_ - np.exp(-3 / 60)) < 3 * found.stderr_
 
 
+def test_the_first_parts_of_a_label_select_a_subgroup_s_curve():
+    found = fitted(cohort(), ROLES | {"subgroup": "x"})
+    curves = found.curves_
+    effect = curves[1, 0] - curves[0][0]
+    assert effect.labels[-1] == 2
+    assert_allclose(effect[2].value, found.result_[0].value)
+    assert_allclose(effect[2].stderr, found.result_[0].stderr)
+    assert_allclose(curves[1, 0].value, found.curve_values_.loc[(1, 0), list(effect.labels)])
+    with pytest.raises(KeyError, match="There is no label"):
+        curves[1, 2]
+
+
 def test_a_covariate_that_nearly_fixes_the_entry_warns():
     table = cohort(4000)
     born = np.random.default_rng(1).normal(-table["entry"], 0.05)
