@@ -14,10 +14,11 @@ from benchmarks.survival import rivals
 from benchmarks.tables import markdown
 from skeif import CumulativeIncidenceEffect, RestrictedMeanEffect, SurvivalEffect
 from skeif.datasets import make_survival
-from skeif.inference import intervals
+from skeif.inference import Estimate, intervals
 
 RESULTS = Path(__file__).with_name("results")
 DRAWS, TRIAL_DRAWS, ROWS, AT = 400, 50, 1000, [0.5, 1.0, 1.5]
+ORACLE_DRAWS = 4 * DRAWS
 CLASSES = {
     "survival": SurvivalEffect,
     "restricted_mean": RestrictedMeanEffect,
@@ -118,6 +119,26 @@ def error(found: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells).fillna("").reset_index()
 
 
+def run_oracle(draw: int) -> dict:
+    """The band of the three effects with the true nuisances. The first draws are those of `run`."""
+    data = make_survival(ROWS, dropout=0.6, random_state=draw)
+    control, treated = (rivals.true_scores(data, a, AT, ["survival"])["survival"] for a in (0, 1))
+    scores = (treated - control).T
+    effects = Estimate(scores.mean(axis=0), scores - scores.mean(axis=0), AT)
+    row = by_time("error", effects.value - true_effects("survival")) | by_time(
+        "stderr", effects.stderr
+    )
+    return row | {"effects band": int(covers(effects, true_effects("survival"), joint=True).all())}
+
+
+def oracle() -> pd.DataFrame:
+    intervals.BAND_DRAWS = 20_000
+    tasks = [{"draw": draw} for draw in range(ORACLE_DRAWS)]
+    found = run_missing(RESULTS / "oracle.csv", tasks, run_oracle)
+    by_block = found.groupby(found["draw"] // DRAWS * DRAWS)["effects band"].mean()
+    return (100 * by_block).map("{:.1f}".format).reset_index()
+
+
 def run_trial(draw: int) -> list[dict]:
     """Entry is staggered, so censoring is independent and Kaplan-Meier is unbiased too."""
     data = make_survival(ROWS, dropout=0, randomised=True, random_state=draw)
@@ -145,9 +166,9 @@ def trial() -> pd.DataFrame:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.survival.coverage", description=__doc__)
-    parser.add_argument("part", choices=["observational", "trial"])
-    if parser.parse_args().part == "trial":
-        print(markdown(trial()))
+    parser.add_argument("part", choices=["observational", "oracle", "trial"])
+    if (part := parser.parse_args().part) != "observational":
+        print(markdown(trial() if part == "trial" else oracle()))
     else:
         found = results()
         print(markdown(coverage(found)), markdown(error(found)), sep="\n\n")

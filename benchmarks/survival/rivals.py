@@ -58,7 +58,11 @@ def cox_standardised(X, time, event, everyone, at) -> dict:
 
 
 def with_true_nuisances(data, level: int, at) -> dict:
-    """The efficient estimator in continuous time, written as augmented censoring weights.
+    return {name: rows.mean(axis=1) for name, rows in true_scores(data, level, at).items()}
+
+
+def true_scores(data, level: int, at, values=("survival", "restricted_mean", "incidence")) -> dict:
+    """The efficient estimator's scores in continuous time, written as augmented censoring weights.
 
     With m(u) the mean outcome of a row that is event-free at u, an arm's row has the outcome
     m(exit) / G(exit) − ∫ m(u) / G(u) dΛ_censoring(u), where m(exit) is the outcome if that is known.
@@ -66,7 +70,7 @@ def with_true_nuisances(data, level: int, at) -> dict:
     x = {name: data.X[name].to_numpy()[:, None] for name in data.X}
     treated = data.truth["propensity"](x)[:, 0]
     weight = (data.roles["treatment"] == level) / (treated if level else 1 - treated)
-    found = {"survival": [], "restricted_mean": [], "incidence": []}
+    found = {name: [] for name in values}
     for t in at:
         grid = t * np.linspace(0, 1, STEPS + 1) ** 2
         first, second, censoring = data.truth["cumulative_hazards"](x, level, grid)
@@ -85,10 +89,11 @@ def with_true_nuisances(data, level: int, at) -> dict:
             "restricted_mean": (exit_time, grid + (area[:, -1:] - area) / alive),
             "incidence": (event == 1, (incidence[:, -1:] - incidence) / alive),
         }
-        for name, (seen, mean) in outcomes.items():
+        for name in values:
+            seen, mean = outcomes[name]
             own = np.where(known, seen, at_exit(mean)) * at_exit(inverse)
             own -= at_exit(_integral(mean, inverse))
-            found[name].append(np.mean(mean[:, 0] + weight * (own - mean[:, 0])))
+            found[name].append(mean[:, 0] + weight * (own - mean[:, 0]))
     return {name: np.array(values) for name, values in found.items()}
 
 
