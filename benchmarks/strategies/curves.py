@@ -22,10 +22,11 @@ class Design(NamedTuple):
     periods: int
     outcome: str
     plans: tuple[str, ...]
+    draws: int = DRAWS
 
 
 DESIGNS = {
-    "competing": Design(3, "event", ("natural", "always", "never")),
+    "competing": Design(3, "event", ("natural", "always", "never"), 2 * DRAWS),
     "randomised": Design(3, "each", ("natural", "always", "when_low")),
     "doses": Design(2, "each", ("natural", "add", "scale", "cap")),
 }
@@ -40,7 +41,7 @@ def strategy(plan: str) -> Any:
 
 
 def run(design: str, draw: int) -> list[dict[str, Any]]:
-    (periods, outcome, plans), start = DESIGNS[design], time.process_time()
+    (periods, outcome, plans, _), start = DESIGNS[design], time.process_time()
     table = study(design, UNITS, periods, draw)
     chance = table.pop("chance")
     known = {"propensity": chance} if design == "randomised" else {}
@@ -95,7 +96,7 @@ def main() -> None:
         "designs", nargs="*", help=f"any of {', '.join(DESIGNS)}; none only reports"
     )
     for design in parser.parse_args().designs:
-        tasks = ({"design": design, "draw": draw} for draw in range(DRAWS))
+        tasks = ({"design": design, "draw": draw} for draw in range(DESIGNS[design].draws))
         store.run_missing(RESULTS / f"{design}.csv", tasks, run)
     if stored := [store.load(path) for path in sorted(RESULTS.glob("*.csv"))]:
         print(markdown(summary(pd.concat(stored))))
