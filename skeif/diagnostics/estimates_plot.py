@@ -18,7 +18,6 @@ from skeif.utils.arrays import Array
 
 # The parameters that the manual promises a curve for, in any class. Another class offers "curve".
 POINTS = ("q", "quantile", "at", "threshold", "shift", "odds_multiplier", "grid", "shares")
-LINE = 0.065  # the height of a line of numbers, as a share of the curves' own
 COMPONENTS = ["total", "direct", "indirect"]
 
 
@@ -206,18 +205,11 @@ def _write_at_risk(ax: Axes, at_risk: pd.DataFrame, top: float) -> None:
     shown = np.unique(
         [np.abs(times - each).argmin() for each in np.linspace(times[0], times[-1], 6)]
     )
-    options: dict[str, Any] = {"fontsize": "small", "va": "center", **canvas.PLAIN}
-    ax.axhline(0, **canvas.GUIDE)
-    ax.text(times[0], -LINE * top, "number at risk", ha="left", **options)
-    for number, counts in enumerate(at_risk.to_numpy()):
-        height, colour = -LINE * top * (number + 2), canvas.style(number)["color"]
-        for j in shown:
-            ax.text(times[j], height, f"{counts[j]:,}", ha="center", color=colour, **options)
+    counts = at_risk.to_numpy()[:, shown]
+    canvas.write_counts(ax, "number at risk", times[shown], counts, (0.0, top))
     ax.set_xticks(
         times[shown], [f"{time:,.0f}" if time >= 1000 else f"{time:.3g}" for time in times[shown]]
     )
-    ax.set_ylim(-LINE * top * (len(at_risk) + 1.8), 1.03 * top)
-    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= 1.03 * top])
 
 
 def forest_rows(fit: Any) -> tuple[Estimate, list[Any], str, list[str]]:
