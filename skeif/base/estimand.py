@@ -1,6 +1,6 @@
 """The road that every estimand travels: table, sample, folds, predictions, formula, estimate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, replace
 from functools import partial
@@ -474,13 +474,37 @@ class CrossFitEstimand(BaseEstimand):
             return cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
 
         fresh, self._models = fit_sharing(fit, left, sample, self._partitions)
-        columns = [column for nuisance in nuisances for column in nuisance.columns]
         merged = (each | dict(held[repeat % len(held)]) for repeat, each in enumerate(fresh))
-        rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins
-        return [
-            OutOfFold({column: each[column][rows] for column in columns}, partition.fold_of[rows])
-            for each, partition in zip(merged, self._partitions, strict=True)
-        ]
+        return _for_every_row(sample, nuisances, merged, self._partitions)
+
+    def _fit_further(
+        self,
+        sample: Sample,
+        nuisances: Sequence[Nuisance],
+        partitions: Sequence[Partition],
+        seed: int,
+    ) -> tuple[list[OutOfFold], Models]:
+        """Cross-fit more nuisances, once `_predict` has fitted the declared ones."""
+        if self._fold_design is not sample.design:
+            sample = replace(sample, design=self._fold_design)
+        plan = Plan(nuisances, sample, partitions, seed, self.keep_models)
+        fresh, models = cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
+        return _for_every_row(sample, nuisances, fresh, partitions), models
+
+
+def _for_every_row(
+    sample: Sample,
+    nuisances: Sequence[Nuisance],
+    repeats: Iterable[Predictions],
+    partitions: Sequence[Partition],
+) -> list[OutOfFold]:
+    """The nuisances' columns, where a row outside a subpopulation takes those of its stand-in."""
+    columns = [column for nuisance in nuisances for column in nuisance.columns]
+    rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins
+    return [
+        OutOfFold({column: each[column][rows] for column in columns}, partition.fold_of[rows])
+        for each, partition in zip(repeats, partitions, strict=True)
+    ]
 
 
 def with_default_learner(nuisance: Nuisance, **options: Any) -> Nuisance:

@@ -5,7 +5,7 @@ its folds are further columns of `predictions_`, so a saved table gives the same
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from itertools import count
 from math import ceil
 from typing import Any, ClassVar
@@ -16,9 +16,7 @@ import pandas as pd
 from skeif.base import Solution, parameters
 from skeif.base.results import mean_over_repeats
 from skeif.crossfit import Nuisance, Predictions
-from skeif.crossfit.engine import cross_fit
 from skeif.crossfit.out_of_fold import OutOfFold
-from skeif.crossfit.plan import Plan
 from skeif.data import Sample
 from skeif.design.folds import Partition, make_partitions
 from skeif.estimands.who_benefits.effects import EffectModelEstimand
@@ -91,16 +89,12 @@ class OrderedEstimand(EffectModelEstimand):
     def _fit_order(
         self, sample: Sample, ordered: Sequence[Nuisance], repeat: int, order: int
     ) -> dict[str, Array]:
-        partition, folded = self._deal(sample, repeat, order), sample
-        if self._fold_design is not sample.design:
-            folded = replace(sample, design=self._fold_design)
         # Learners get a seed of their own too, or their noise would be common to all orders.
-        plan = Plan(ordered, folded, [partition], (self._seed + order) % 2**31, self.keep_models)
-        (fresh,), models = cross_fit(plan, n_jobs=self.n_jobs, verbose=self.verbose)
-        rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins
-        found = {_in_order(FOLD, order): partition.fold_of[rows].astype(float)}
+        partition, seed = self._deal(sample, repeat, order), (self._seed + order) % 2**31
+        (fresh,), models = self._fit_further(sample, ordered, [partition], seed)
+        found = {_in_order(FOLD, order): fresh.fold.astype(float)}
         for name in self._benefit_columns(sample):
-            found[_in_order(name, order)] = fresh[name][rows]
+            found[_in_order(name, order)] = fresh[name]
             if self.keep_models:
                 kept = self._further_models.setdefault(_in_order(name, order), [])
                 kept += [model and model.learner for model in models[name]]

@@ -13,9 +13,8 @@ from skeif.adapters import estimators
 from skeif.base import CrossFitEstimand
 from skeif.checks.training import warn_before_fitting
 from skeif.crossfit import Features, Nuisance
-from skeif.crossfit.engine import cross_fit, fit_everywhere
+from skeif.crossfit.engine import fit_everywhere
 from skeif.crossfit.fitted import Block, Model
-from skeif.crossfit.plan import Plan
 from skeif.crossfit.training import Trainer
 from skeif.data import Sample
 from skeif.data.column_types import restore_types
@@ -75,11 +74,8 @@ class ServingEstimand(CrossFitEstimand):
         self, sample: Sample, effect: Nuisance, repeats: int = 1
     ) -> tuple[list[Array], FoldModels]:
         """Some repeats' out-of-fold effects and models, for a regression of finished scores."""
-        folded = replace(sample, design=self._fold_design)
-        plan = Plan([effect], folded, self._partitions[:repeats], self._seed, self.keep_models)
-        found, models = cross_fit(plan, n_jobs=self.n_jobs, verbose=False)
-        rows: Any = slice(None) if sample.design.stand_ins is None else sample.design.stand_ins
-        return [each[effect.name][rows] for each in found], models[effect.name]
+        found, models = self._fit_further(sample, [effect], self._partitions[:repeats], self._seed)
+        return [each[effect.name] for each in found], models[effect.name]
 
     def _fit_final(
         self, sample: Sample, effect: Nuisance, contrast: Contrast, folds: FoldModels = ()
