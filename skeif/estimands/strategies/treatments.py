@@ -21,6 +21,7 @@ NO_LEVELS = (
     "as a plain function also does. Change the dose that each unit has, with "
     'strategies={"more": skeif.Modify(lambda now: now["dose"] + 1)}, or bin the doses with pd.cut. '
     f"{coding.CATEGORICAL_HINT}"
+    " For a dose that is given only once, use PartiallyLinearEffect."
 )
 
 
