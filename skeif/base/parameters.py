@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skeif.learners.tuning import TunedDefault
+from skeif.learners.tuning import stands_for_default
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
@@ -38,7 +38,7 @@ def check_clip(value: Any) -> None:
 def check_learner(name: str, value: Any) -> None:
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance, got the class. Pass {value.__name__}().")
-    is_default = value is None or isinstance(value, TunedDefault)
+    is_default = stands_for_default(value)
     if not is_default and not (hasattr(value, "fit") and hasattr(value, "get_params")):
         raise TypeError(
             f"{name} must be a scikit-learn estimator, or None for the default; got {value!r}."

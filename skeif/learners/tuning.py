@@ -31,6 +31,11 @@ class TunedDefault:
         return f"TunedDefault({listed})"
 
 
+def stands_for_default(learner: Any) -> bool:
+    """Whether a learner parameter is None, or what `set_params` has made of None."""
+    return learner is None or isinstance(learner, TunedDefault)
+
+
 def or_default(learner: Any, kind: type, **options: Any) -> Any:
     """The learner or, if it stands for the default, a `kind` with these options and its changes."""
     if isinstance(learner, TunedDefault):

@@ -19,7 +19,7 @@ from skeif.exceptions import OverlapWarning, warn
 from skeif.inference import Estimate
 from skeif.inference.display import label_text
 from skeif.learners import DefaultRegressor
-from skeif.learners.tuning import TunedDefault, or_default
+from skeif.learners.tuning import or_default, stands_for_default
 from skeif.nuisances.arms import Arms
 from skeif.nuisances.names import column_name
 from skeif.targeting import fluctuate
@@ -90,7 +90,7 @@ class Linked:
         """μ and, unless two arms give it, E[g(μ) | X]."""
         sample = self.sample
         binary = sample.chosen_in_fit("binary outcome", lambda: sample.bounds is not None)
-        is_default = outcome_model is None or isinstance(outcome_model, TunedDefault)
+        is_default = stands_for_default(outcome_model)
         if is_default and self.link == "log" and not binary:
             outcome_model = DefaultRateRegressor(or_default(outcome_model, DefaultRegressor))
         outcome = Nuisance("outcome", outcome_model, sample.y, Features(sample.X))
@@ -259,5 +259,5 @@ class Linked:
 
 def classifies(learner: Any) -> bool:
     """Whether the learner is one that the user gave, and a classifier."""
-    given = learner is not None and not isinstance(learner, TunedDefault)
+    given = not stands_for_default(learner)
     return given and estimators.classifies(learner)

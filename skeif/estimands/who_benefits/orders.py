@@ -20,7 +20,7 @@ from skeif.crossfit.out_of_fold import OutOfFold
 from skeif.data import Sample
 from skeif.design.folds import Partition, make_partitions
 from skeif.estimands.who_benefits.effects import EffectModelEstimand
-from skeif.learners.tuning import TunedDefault
+from skeif.learners.tuning import stands_for_default
 from skeif.utils.arrays import Array
 
 # The orders of a larger table together take about as long as one order of this many rows.
@@ -73,7 +73,7 @@ class OrderedEstimand(EffectModelEstimand):
     def _count_orders(self, sample: Sample, repeats: int) -> int:
         if not isinstance(self.n_orders, str):
             return int(self.n_orders)
-        is_default = self.effect_model is None or isinstance(self.effect_model, TunedDefault)
+        is_default = stands_for_default(self.effect_model)
         if not (is_default and isinstance(self.cv, int | np.integer)):
             return 1
         affordable = MOST_ROWS / np.count_nonzero(sample.weights)

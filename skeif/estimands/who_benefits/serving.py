@@ -27,7 +27,7 @@ from skeif.learners.effects.blend import blend
 from skeif.learners.effects.contrast import Contrast
 from skeif.learners.effects.ensemble import EffectEnsemble
 from skeif.learners.effects.errors import EffectErrors
-from skeif.learners.tuning import TunedDefault, or_default
+from skeif.learners.tuning import or_default, stands_for_default
 from skeif.utils.arrays import Array, Positions
 
 FoldModels = Sequence[Model | None]
@@ -167,7 +167,7 @@ class ServingEstimand(CrossFitEstimand):
 
     def _why_no_interval(self) -> str:
         learner = getattr(self, "effect_model", None)
-        if learner is not None and not isinstance(learner, TunedDefault):
+        if not stands_for_default(learner):
             return (
                 f"needs the default effect_model: the bias of a {type(learner).__name__} cannot be "
                 "measured. Leave effect_model as None, or use SubgroupEffect, EffectModification or "

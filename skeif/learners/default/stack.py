@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import expit, logit
 
 from skeif.learners.default.boosting import Bins, Trees
@@ -12,6 +11,7 @@ from skeif.learners.default.encoding import Matrix, dense
 from skeif.learners.default.expansion import Expansion
 from skeif.learners.default.response import Response
 from skeif.learners.default.rows import dense_blocks
+from skeif.utils.simplex import simplex_weights
 
 MIN_UNITS_FOR_TREES = 60
 ROWS_FOR_ONE_SPLIT = 5_000
@@ -231,7 +231,4 @@ def _convex_weights(margins: np.ndarray, response: Response) -> np.ndarray:
         mean = response.mean(margins).mean(axis=0)
         errors /= np.sqrt(mean * (1 - mean) + 0.01)
     errors /= max(np.linalg.norm(errors[0]), 1e-300)
-    # Whatever sum the last row leaves, the direction is the one with the least error.
-    system = np.vstack([np.linalg.qr(errors.T, mode="r"), np.ones(len(errors))])
-    weights = nnls(system, np.eye(len(system))[-1])[0]
-    return weights / weights.sum()
+    return simplex_weights(np.asarray(np.linalg.qr(errors.T, mode="r")))

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
 
 from skeif import tables
 from skeif.learners.effects.contrast import Contrast
 from skeif.learners.effects.ensemble import EffectEnsemble
 from skeif.utils.arrays import Array, Positions
+from skeif.utils.simplex import simplex_weights
 
 # The loss is mostly noise, so weights are held near equal as by this many rows' worth of it.
 EQUAL_WEIGHTS = 5.0
@@ -63,9 +63,7 @@ def _member_weights(members: Array, contrast: Contrast, weights: Array) -> Array
         return equal
     prior = np.sqrt(EQUAL_WEIGHTS) * (np.eye(len(members)) - equal[:, None])
     root = np.linalg.qr(np.vstack([errors.T / noise, prior]), mode="r") / np.sqrt(len(weights))
-    # Whatever sum the last row leaves, the direction is the one with the least error.
-    found = nnls(np.vstack([root, np.ones(len(members))]), np.eye(len(root) + 1)[-1])[0]
-    return np.asarray(found / found.sum())
+    return simplex_weights(root)
 
 
 def _shrinkage(
